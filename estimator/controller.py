@@ -1,0 +1,75 @@
+"""Events in, gradients and thresholds out. Replay and the live service run this same object."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .average import Average
+from .cost import PriceList, Prices
+from .estimator import Estimator
+from .events import Batch, Floats
+from .settings import Settings
+from .tuner import Decision, Tuner
+from .window import Window
+
+RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """What one window showed. Costs are a second; gradients have an entry for each threshold."""
+
+    window: Window
+    prices: Prices
+    cost: Floats  # of each class
+    gradient: Floats  # of the total cost, in this window
+    average_gradient: Floats  # over the recent windows
+    standard_error: Floats | None  # of that average; None at first
+    decision: Decision | None
+
+
+class Controller:
+    """Tunes one queue."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.estimator = Estimator(settings)
+        self._tuner = Tuner(settings)
+        self._recent = Average(RECENT_BATCH)
+        self._classes: tuple[str, ...] = ()
+        self._price_list = PriceList(settings, ())
+
+    @property
+    def thresholds(self) -> dict[str, int]:
+        """The advice for every class seen so far."""
+        return self.estimator.in_force | self._tuner.commanded
+
+    def feed(self, batch: Batch) -> list[Report]:
+        """Take the next events. Returns a report for each window that they complete."""
+        may_decide = not self.settings.fixed
+        return [self._report(window, may_decide) for window in self.estimator.feed(batch)]
+
+    def flush(self) -> Report:
+        """Report on the unfinished window, as at the end of a trace. It decides nothing."""
+        return self._report(self.estimator.close_window(), may_decide=False)
+
+    def _report(self, window: Window, may_decide: bool) -> Report:
+        if window.classes != self._classes:
+            self._classes = window.classes
+            self._price_list = PriceList(self.settings, window.classes)
+        prices = self._price_list.at(window.service_time)
+        derivatives = prices.derivatives(window)
+        gradient = derivatives.sum(axis=(0, 1))
+        if window.damaged:
+            self._recent.add(np.zeros_like(gradient), 0.0)
+        else:
+            self._recent.add(gradient, window.duration)
+
+        decision = None
+        priced = window.service_time > 0 or not self._price_list.defaulted
+        if may_decide and priced and not window.damaged:
+            decision = self._tuner.decide(window, prices, derivatives)
+        if decision:
+            self.estimator.assume_thresholds(np.array(list(decision.thresholds.values())))
+        cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
+        return Report(window, prices, cost, gradient, *self._recent.estimate(), decision)

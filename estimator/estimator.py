@@ -1,0 +1,177 @@
+"""Batches of events in, windows out."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from . import flow
+from .events import EVENT_NAMES, Batch, Event, Floats, Indices
+from .settings import Settings
+from .state import (
+    CONTENT_MISMATCH,
+    FAULTS,
+    FLOW_EVENTS,
+    GAP,
+    Perturbation,
+    Records,
+    State,
+)
+from .window import Window, window_limits
+
+_CONTENT_CHANGE = np.array([{Event.ARRIVAL: 1, Event.DROP: 0}.get(each, -1) for each in Event])
+
+
+class Estimator:
+    """Drives the compiled scan: grows its state, names its classes and cuts its windows."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.classes: tuple[str, ...] = ()
+        self.offered = 0  # jobs in the closed windows
+        self._settings = settings
+        self._numbers: dict[str, int] = {}
+        self._reported: dict[str, int] = {}
+        self._state = State(settings.servers, settings.infer_drops)
+        self._queue = self._state.queue
+        self._served = self._served_seconds = 0.0
+        self._open_window()
+
+    def feed(self, batch: Batch) -> Iterator[Window]:
+        """Scan the batch, pausing at the end of each window."""
+        if batch.thresholds:
+            self.report_thresholds(batch.thresholds)
+        if batch.content is not None and not self._settings.infer_drops:
+            self._agree_on_content(_content_before(batch, batch.content))
+        position, known_as = 0, self._known_as(batch)
+        while position < len(batch):
+            events = batch.time, batch.event, batch.class_index, known_as
+            position, stop = flow.scan(*self._arrays(), self._state.line, *events, position)
+            if stop == flow.WINDOW_OVER:
+                yield self.close_window()
+            elif stop == flow.RING_FULL:
+                self._state.make_room()
+            elif stop == flow.NEW_CLASS:
+                self._add_class(batch.classes[batch.class_index[position]])
+                known_as = self._known_as(batch)
+        if batch.content is not None and self._settings.infer_drops:
+            # Which arrivals were admitted is known only now.
+            self._agree_on_content(batch.content)
+
+    def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
+        state = self._state
+        return state.queues, state.classes, state.tally, state.extra, state.derivatives
+
+    def _known_as(self, batch: Batch) -> Indices:
+        return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
+
+    def _add_class(self, name: str) -> None:
+        self._numbers[name] = len(self.classes)
+        self.classes += (name,)
+        self._state.add_class(self._settings.start(name))
+        if name in self._reported:
+            self.report_thresholds({name: self._reported.pop(name)})
+
+    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
+        """The queue states what is in force. From now on we do not infer it for these classes."""
+        for name, threshold in thresholds.items():
+            if name in self._numbers:
+                klass = self._state.classes[self._numbers[name]]
+                klass["in_force"], klass["reported"] = threshold, True
+            else:
+                self._reported[name] = threshold
+
+    def assume_thresholds(self, thresholds: Floats) -> None:
+        """Where the queue does not say, take a command as obeyed until its events disagree."""
+        classes = self._state.classes
+        classes["in_force"] = np.where(classes["reported"], classes["in_force"], thresholds)
+
+    def note_gap(self) -> None:
+        """Events were lost before the next batch."""
+        self._queue["faults"][GAP] += 1
+        self._queue["damaged"] = True
+
+    def _agree_on_content(self, content: Mapping[str, int]) -> None:
+        for name, jobs in content.items():
+            if jobs > 0 and name not in self._numbers:
+                self._add_class(name)
+        ours = self._state.classes["content"].tolist()
+        theirs = [max(content.get(name, n), 0) for name, n in zip(self.classes, ours, strict=True)]
+        if theirs == ours:
+            return
+        if not np.isnan(self._queue["clock"]):
+            self._queue["faults"][CONTENT_MISMATCH] += 1
+            self._queue["damaged"] = True
+        self._state.refill(theirs)
+
+    def room(self) -> tuple[int, float]:
+        """The arrivals left in the open window, and the time at which it ends."""
+        queue = self._queue
+        end = queue["clock"] + (queue["duration_limit"] - queue["duration"])
+        return int(queue["offered_limit"] - queue["offered"]), float(end)
+
+    def close_window(self) -> Window:
+        state, queue = self._state, self._queue
+        rates = np.empty(len(self.classes))
+        capacity = flow.finish_window(*self._arrays(), rates)
+        self.offered += int(queue["offered"])
+        self._served += state.tally["events"][:, Event.DEPARTURE].sum()
+        self._served_seconds += state.tally["served_seconds"].sum()
+        window = Window(
+            classes=self.classes,
+            end=float(queue["clock"]),
+            duration=float(queue["duration"]),
+            offered=self.offered,
+            damaged=bool(queue["damaged"]),
+            content=state.classes["content"].astype(np.float64),
+            in_force=state.classes["in_force"].astype(np.float64),
+            arrival_rate=rates,
+            capacity=capacity,
+            service_time=float(self._served_seconds / self._served) if self._served else 0.0,
+            tally=state.tally.copy(),
+            derivatives=state.derivatives.copy(),
+        )
+        self._open_window()
+        return window
+
+    def _open_window(self) -> None:
+        queue = self._queue
+        self._state.tally.view(np.float64).fill(0)
+        self._state.derivatives.fill(0)
+        queue["duration"] = queue["offered"] = queue["damaged"] = 0
+        limits = window_limits(self._settings.window, self.offered)
+        queue["offered_limit"], queue["duration_limit"] = limits
+
+    @property
+    def clock(self) -> float:
+        """The time of the latest event; NaN before the first."""
+        return float(self._queue["clock"])
+
+    @property
+    def content(self) -> dict[str, int]:
+        return self._by_class("content")
+
+    @property
+    def in_force(self) -> dict[str, int]:
+        return self._by_class("in_force")
+
+    def _by_class(self, field: str) -> dict[str, int]:
+        return dict(zip(self.classes, self._state.classes[field].tolist(), strict=True))
+
+    @property
+    def events(self) -> dict[str, dict[str, int]]:
+        """Events since the start, by class and kind."""
+        counts = zip(self.classes, self._state.classes["events"].tolist(), strict=True)
+        return {name: dict(zip(EVENT_NAMES, row, strict=True)) for name, row in counts}
+
+    @property
+    def flow_events(self) -> dict[str, int]:
+        return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
+
+    @property
+    def faults(self) -> dict[str, int]:
+        return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
+
+
+def _content_before(batch: Batch, after: Mapping[str, int]) -> dict[str, int]:
+    changes = np.bincount(batch.class_index, _CONTENT_CHANGE[batch.event], len(batch.classes))
+    change = dict(zip(batch.classes, changes.tolist(), strict=True))
+    return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}

@@ -1,0 +1,107 @@
+"""What a queue tells us, in columns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import kernel
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int32]
+
+DEFAULT_CLASS = "default"
+
+
+class Event(IntEnum):
+    """What happened to a job."""
+
+    ARRIVAL = 0  # admitted
+    DROP = 1  # refused
+    DEPARTURE = 2  # served
+    ABANDON = 3  # left unserved
+
+
+EVENT_NAMES = tuple(event.name.lower() for event in Event)
+EVENT_CODES = {name: code for code, name in enumerate(EVENT_NAMES)}
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Events in the order in which they happened. `class_index` points into `classes`."""
+
+    time: Floats
+    event: NDArray[np.uint8]
+    class_index: Indices
+    classes: tuple[str, ...]
+    content: Mapping[str, int] | None = None  # after the last event
+    thresholds: Mapping[str, int] | None = None  # really in force
+
+    def __post_init__(self) -> None:
+        # The compiled scan checks no index, so this is the place that keeps it within its arrays.
+        for name, dtype in (("time", np.float64), ("event", np.uint8), ("class_index", np.int32)):
+            column = getattr(self, name)
+            if getattr(column, "dtype", None) != dtype or not column.flags.carray:
+                object.__setattr__(self, name, np.array(column, dtype))
+        if not self.time.shape == self.event.shape == self.class_index.shape == (self.time.size,):
+            raise ValueError("time, event and class_index must be columns of one length")
+        if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
+            raise ValueError("a time is not finite, or an event or class index is out of range")
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[tuple[float, str, str]]) -> Self:
+        """Build a batch from (time, event name, class name) rows."""
+        rows = list(rows)
+        if unknown := {event for _, event, _ in rows} - EVENT_CODES.keys():
+            raise ValueError(f"unknown event {min(unknown)!r}: use one of {', '.join(EVENT_NAMES)}")
+        class_index, classes = index_classes([name for _, _, name in rows])
+        time = np.array([time for time, _, _ in rows], np.float64)
+        event = np.array([EVENT_CODES[event] for _, event, _ in rows], np.uint8)
+        return cls(time, event, class_index, classes)
+
+    def __getitem__(self, part: slice) -> "Batch":
+        """Some of the events. The content goes with the last one."""
+        content = self.content if part.indices(len(self))[1] == len(self) else None
+        columns = self.time[part], self.event[part], self.class_index[part]
+        return Batch(*columns, self.classes, content, self.thresholds)
+
+    @property
+    def offered(self) -> int:
+        """The number of arrivals and drops."""
+        return int(np.count_nonzero(self.event <= Event.DROP))
+
+
+@dataclass(frozen=True, slots=True)
+class Jobs:
+    """Offered jobs in order of arrival. `class_index` points into `classes`."""
+
+    time: Floats
+    size: Floats
+    class_index: Indices
+    classes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, part: slice) -> "Jobs":
+        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes)
+
+
+@kernel
+def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, classes: int) -> bool:
+    sound = True
+    for n in range(len(time)):
+        sound &= np.isfinite(time[n]) & (event[n] < 4) & (0 <= class_index[n] < classes)
+    return sound
+
+
+def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:
+    """Number a column of class names in order of first appearance."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    return np.fromiter(map(numbers.__getitem__, names), np.int32, len(names)), tuple(numbers)

@@ -1,0 +1,31 @@
+"""How the package's kernels are compiled.
+
+Kernels work on arrays handed in and allocate none. That lets us switch off numba's reference
+counting, which would cost more than the arithmetic each time the state is passed on.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+
+# One element of a structured array. Inside a kernel its fields read as attributes.
+Record: TypeAlias = Any
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function for calls from Python, and keep the result on disk."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # No folder for the cache is writable: compile at every start.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a function that only kernels may call. It becomes part of each of them."""
+    compile_it = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(Function, compile_it(function))

@@ -1,0 +1,37 @@
+"""The closed loop on paper: a simulated queue that obeys a controller."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .controller import Controller, Report
+from .events import Batch, Jobs
+from .simulation import SimulatedQueue
+
+
+def run_loop(
+    controller: Controller, jobs: Iterable[Jobs], service_rate: float = 1.0
+) -> Iterator[Report]:
+    """Offer the jobs, then drain the queue. Each decision holds from the next job on."""
+    settings = controller.settings
+    queue = SimulatedQueue(settings.servers, service_rate, settings.start)
+
+    def tell(batch: Batch) -> list[Report]:
+        reports = controller.feed(batch)
+        for report in reports:
+            if report.decision:
+                queue.obey(report.decision.thresholds)
+        return reports
+
+    for chunk in jobs:
+        position = 0
+        while position < len(chunk):
+            arrivals, end = controller.estimator.room()
+            if np.isnan(end):  # The first job starts the clock.
+                arrivals = 1
+            elif end < np.inf:  # The first job past a window's end is what closes it.
+                arrivals = int(np.searchsorted(chunk.time[position:], end)) + 1
+            yield from tell(queue.offer(chunk[position : position + arrivals]))
+            position += arrivals
+    yield from tell(queue.run_until(np.inf))
+    yield controller.flush()

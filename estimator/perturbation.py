@@ -1,0 +1,149 @@
+"""Infinitesimal Perturbation Analysis of a FCFS queue's thresholds.
+
+Theory of operation
+-------------------
+Imagine a second queue that is offered the same jobs, with threshold j one higher. Column j of each
+matrix here says how many more jobs of each class that queue would hold. An extra job passes through
+three stages, and the derivative of class i's content is their sum:
+
+    waiting[i] + serving[i] + share[i] * backlog
+
+1. `waiting`. At a drop of class i we know the other queue's content of that class: it is at its own
+   threshold, so one more than ours in column i and the same in every other column. The difference
+   from what we believed is a number of extra admissions, hence of drops saved. They join the line
+   behind the last real job, as one *change*.
+2. `serving`. When the line has moved up to a change (the flow model's induced event), the extra
+   jobs start service, and they finish at their class's service rate.
+3. `backlog`. While all servers are busy, serving them delays everyone behind. That delay is shared
+   among the classes by their content, and it lasts until a server has nothing else to do (the flow
+   model's empty period) and works it off at the mean service rate.
+
+As jobs get small, stage 2 and the working off take no time, and this is the papers' estimator with
+no division by a rate left in it. Giving them their real duration removes its bias at small
+thresholds and with many servers: for M/M/c/K the result is the exact difference from K to K + 1.
+
+The matrices are brought up to date (`settle`) only when something is about to change them.
+"""
+
+import math
+
+from .events import Floats
+from .jit import Record, inline
+from .state import INDUCED, Perturbation, Records
+
+NEGLIGIBLE = 1e-9  # jobs
+
+
+@inline
+def settle(queue: Record, classes: Records, extra: Perturbation, workload: Floats) -> None:
+    """Credit the time since the last call to the workload derivative, and age the stages."""
+    seconds = queue.unsettled
+    if queue.perturbed and seconds > 0:
+        jobs, columns = extra.jobs, extra.columns
+        kept, lasted = _decay(seconds, 0.0 if queue.congested else queue.service_time)
+        for j in range(len(columns)):
+            columns[j].mean_backlog = columns[j].backlog * lasted / seconds
+            columns[j].backlog *= kept
+
+        for i in range(len(classes)):
+            kept, lasted = _decay(seconds, queue.service_time * classes[i].weight)
+            for j in range(len(columns)):
+                serving = jobs[i, j].serving
+                workload[i, j] += jobs[i, j].waiting * seconds + serving * lasted
+                jobs[i, j].serving = serving * kept if abs(serving) > NEGLIGIBLE else 0.0
+                if queue.congested:
+                    columns[j].backlog += serving * classes[i].weight * (1 - kept)
+                    columns[j].mean_backlog += serving * classes[i].weight * (1 - lasted / seconds)
+
+        left = 0.0
+        for i in range(len(classes)):
+            for j in range(len(columns)):
+                workload[i, j] += classes[i].share_seconds * columns[j].mean_backlog
+                left += abs(jobs[i, j].serving) + abs(columns[j].backlog)
+        queue.perturbed = left > NEGLIGIBLE or queue.changes_start < queue.changes_end
+
+    queue.unsettled, queue.congested = 0.0, queue.busy == queue.servers
+    for i in range(len(classes)):
+        classes[i].share_seconds = 0.0
+
+
+@inline
+def _decay(seconds: float, lifetime: float) -> tuple[float, float]:
+    """The part of one job that is left after `seconds`, and its job-seconds until then.
+
+    A lifetime of zero stands for none that is known: the job stays.
+    """
+    if lifetime <= 0:
+        return 1.0, seconds
+    gone = -math.expm1(-seconds / lifetime)
+    return 1 - gone, gone * lifetime
+
+
+@inline
+def change(
+    queue: Record,
+    klass: Record,
+    i: int,
+    extra: Perturbation,
+    kept: float,
+    own: float,
+    lost: Floats,
+) -> None:
+    """Multiply class i's content derivatives by `kept`, and add `own` in its threshold's column.
+
+    The jobs that this takes away are booked in `lost`. A drop pins the content to the threshold
+    (kept 0, own 1). When one of n waiting jobs gives up, so does that part of the extra ones.
+    """
+    mask = len(extra.changes) - 1
+    slot = klass.last_change & mask
+    # One change for each class and place in the line is enough: that bounds their number.
+    if klass.last_change < queue.changes_start or extra.changes[slot].job != queue.line_end:
+        klass.last_change, slot = queue.changes_end, queue.changes_end & mask
+        queue.changes_end += 1
+        extra.changes[slot].job, extra.changes[slot].class_index = queue.line_end, i
+        for j in range(len(extra.columns)):
+            extra.change_rows[slot, j] = 0.0
+
+    queue.perturbed = True
+    for j in range(len(extra.columns)):
+        jobs = extra.jobs[i, j]
+        derivative = jobs.waiting + jobs.serving + klass.share * extra.columns[j].backlog
+        added = derivative * (kept - 1) + (own if j == i else 0.0)
+        extra.change_rows[slot, j] += added
+        jobs.waiting += added
+        lost[i, j] -= added
+
+
+@inline
+def change_is_due(queue: Record, changes: Records) -> bool:
+    """Whether the first change has reached a server."""
+    if queue.changes_start == queue.changes_end:
+        return False
+    passed = changes[queue.changes_start & (len(changes) - 1)].job < queue.line_start
+    return bool(passed or queue.busy < queue.servers)
+
+
+@inline
+def start_service(queue: Record, extra: Perturbation) -> None:
+    induced = False
+    while change_is_due(queue, extra.changes):
+        slot = queue.changes_start & (len(extra.changes) - 1)
+        queue.changes_start += 1
+        i = extra.changes[slot].class_index
+        for j in range(len(extra.columns)):
+            jobs = extra.change_rows[slot, j]
+            extra.jobs[i, j].waiting -= jobs
+            extra.jobs[i, j].serving += jobs
+            induced |= abs(jobs) > NEGLIGIBLE
+    queue.flow_events[INDUCED] += induced
+
+
+@inline
+def time_out(classes: Records, i: int, extra: Perturbation, abandons: Floats) -> None:
+    """The wait has reached class i's timeout, so any extra work ahead only times out more jobs."""
+    for j in range(len(extra.columns)):
+        work, extra.columns[j].backlog = extra.columns[j].backlog, 0.0
+        for k in range(len(classes)):
+            work += extra.jobs[k, j].serving * classes[k].weight
+            extra.jobs[k, j].serving = 0.0
+        abandons[i, j] += work / classes[i].weight

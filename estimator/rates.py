@@ -1,0 +1,73 @@
+"""An online estimate of a rate, which starts afresh when the rate jumps.
+
+The estimate is ticks over time, with old gaps fading out. Two cumulative sums (Page's CUSUM) weigh
+each gap between ticks: one collects the evidence that the rate has halved, the other that it has
+doubled. When either is convinced, the gaps since it last stood at zero become the new estimate.
+The evidence is divided by the variance seen so far, so that heavy tails are not read as jumps.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import Record, inline
+
+MEMORY = 1000.0  # gaps; changes too small to be a jump are followed at this pace
+WARM_UP = 20.0  # gaps before the mean is worth testing against
+CONVINCED = 12.0  # log-likelihood ratio; a steady Poisson stream gets here about once in 10^6 gaps
+LONGEST_SURPRISE = 30.0  # mean gaps; one silence must not blunt the test for long
+
+_SUSPICION = np.dtype([("evidence", "f8"), ("ticks", "f8"), ("span", "f8")])
+RATE = np.dtype(
+    [
+        ("ticks", "f8"),
+        ("span", "f8"),
+        ("open_gap", "f8"),  # time since the last tick; the caller adds to it
+        ("tested", "f8"),
+        ("variance", "f8"),  # of a gap, in units of the mean gap
+        ("slower", _SUSPICION),
+        ("faster", _SUSPICION),
+    ]
+)
+
+
+@inline
+def tick(rate: Record) -> bool:
+    """Close the open gap. Returns whether the rate has jumped."""
+    gap, rate.open_gap = rate.open_gap, 0.0
+    if rate.ticks >= WARM_UP and rate.span > 0:
+        ratio = gap * rate.ticks / rate.span
+        noise = max(rate.variance, 1.0)
+        rate.tested = min(rate.tested + 1, MEMORY)
+        rate.variance += ((min(ratio, LONGEST_SURPRISE) - 1) ** 2 - rate.variance) / rate.tested
+        slower = _weigh(rate.slower, (ratio / 2 - math.log(2)) / noise, gap)
+        faster = _weigh(rate.faster, (math.log(2) - ratio) / noise, gap)
+        if slower or faster:
+            since = rate.slower if slower else rate.faster
+            rate.ticks, rate.span = since.ticks, since.span
+            rate.slower.evidence = rate.faster.evidence = 0.0
+            return True
+    rate.ticks = rate.ticks * (1 - 1 / MEMORY) + 1
+    rate.span = rate.span * (1 - 1 / MEMORY) + gap
+    return False
+
+
+@inline
+def _weigh(suspicion: Record, evidence: float, gap: float) -> bool:
+    if suspicion.evidence == 0:
+        suspicion.ticks = suspicion.span = 0.0
+    suspicion.evidence = max(suspicion.evidence + evidence, 0.0)
+    suspicion.ticks += 1
+    suspicion.span += gap
+    return bool(suspicion.evidence > CONVINCED)
+
+
+@inline
+def per_second(rate: Record) -> float:
+    """The current estimate: zero while unknown, and falling once the ticks have stopped."""
+    if rate.span <= 0:
+        return 0.0
+    estimate: float = rate.ticks / rate.span
+    if rate.open_gap * estimate > LONGEST_SURPRISE * max(rate.variance, 1.0):
+        return float(1 / rate.open_gap)
+    return estimate

@@ -1,0 +1,161 @@
+"""Everything the kernels remember, as plain arrays.
+
+Its size depends on the number of classes and on the most jobs that have waited at once, never on
+the length of the stream.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .events import EVENT_NAMES, Floats
+from .rates import RATE
+
+Records: TypeAlias = NDArray[Any]
+
+FLOW_EVENTS = ("exogenous", "full_start", "full_end", "empty", "induced")
+EXOGENOUS, FULL_START, FULL_END, EMPTY, INDUCED = range(len(FLOW_EVENTS))
+
+FAULTS = ("late_event", "clock_step", "departure_from_empty", "content_mismatch", "gap")
+LATE_EVENT, CLOCK_STEP, DEPARTURE_FROM_EMPTY, CONTENT_MISMATCH, GAP = range(len(FAULTS))
+
+# The measures that are differentiated: job-seconds, drops and abandons.
+WORKLOAD, LOSS, ABANDONMENT = range(3)
+
+QUEUE = np.dtype(
+    [
+        ("servers", "i8"),
+        ("infer_drops", "i8"),
+        ("clock", "f8"),  # NaN until the first event
+        ("busy", "i8"),  # servers
+        ("capacity", RATE),  # its clock runs in proportion to the busy servers
+        ("service_time", "f8"),  # the mean over all classes; zero while unknown
+        ("flow_events", "i8", len(FLOW_EVENTS)),
+        ("faults", "i8", len(FAULTS)),
+        # The waiting line holds the jobs numbered line_start to line_end - 1.
+        ("line_start", "i8"),
+        ("line_end", "i8"),
+        # The same for the changes of perturbation that travel with them.
+        ("changes_start", "i8"),
+        ("changes_end", "i8"),
+        ("perturbed", "i8"),  # false while every perturbation is zero
+        ("congested", "i8"),  # whether all servers were busy during the unsettled time
+        ("unsettled", "f8"),  # seconds not yet credited to the derivatives
+        # The open window.
+        ("duration", "f8"),
+        ("offered", "i8"),
+        ("offered_limit", "i8"),
+        ("duration_limit", "f8"),
+        ("damaged", "i8"),
+    ]
+)
+
+CLASS = np.dtype(
+    [
+        ("content", "i8"),
+        ("in_service", "i8"),
+        ("in_force", "i8"),  # the threshold
+        ("reported", "i8"),  # whether the queue states in_force, or we infer it
+        ("full", "i8"),  # whether a full period is under way
+        ("arrival_rate", RATE),
+        ("served", "f8"),  # jobs, fading
+        ("served_seconds", "f8"),  # fading alike
+        ("weight", "f8"),  # mean service time, over that of all classes
+        ("share", "f8"),  # of the jobs that leave, for one job of mean weight served
+        ("share_seconds", "f8"),  # its integral over the unsettled time
+        ("last_change", "i8"),
+        ("patience", "f8"),  # how long the oldest job had waited at the last abandon
+        ("timeouts", "f8"),  # fading share of abandons that came after that same wait
+        ("crest", "i8"),  # the highest content of this busy period
+        ("crest_age", "f8"),
+        ("events", "i8", len(EVENT_NAMES)),  # since the start
+    ]
+)
+
+# What a window adds up for each class, beside the derivatives.
+TALLY = np.dtype(
+    [
+        ("events", "f8", len(EVENT_NAMES)),
+        ("job_seconds", "f8"),
+        ("served_seconds", "f8"),
+        ("peak", "f8"),
+        ("longest_drain", "f8"),  # from a crest until a server fell idle
+    ]
+)
+
+JOB = np.dtype([("class_index", "i8"), ("arrived", "f8")])
+EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
+COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
+CHANGE = np.dtype([("job", "i8"), ("class_index", "i8")])
+
+
+class Perturbation(NamedTuple):
+    """There is a column for each threshold. See perturbation.py."""
+
+    jobs: Records  # [class, column]
+    columns: Records
+    changes: Records  # a ring
+    change_rows: Floats  # [place in that ring, column]
+
+
+class State:
+    """A ring's size is a power of two, and its entry number n lives at n modulo that size."""
+
+    def __init__(self, servers: int, infer_drops: bool) -> None:
+        self.queues = np.zeros(1, QUEUE)
+        self.queue = queue = self.queues[0]
+        queue["servers"], queue["infer_drops"], queue["clock"] = servers, infer_drops, np.nan
+        self.classes: Records = np.zeros(0, CLASS)
+        self.tally: Records = np.zeros(0, TALLY)
+        self.derivatives: Floats = np.zeros((3, 0, 0))  # [measure, class, column], in this window
+        self.line: Records = np.zeros(16, JOB)  # a ring
+        self.extra = Perturbation(
+            np.zeros((0, 0), EXTRA_JOBS),
+            np.zeros(0, COLUMN),
+            np.zeros(16, CHANGE),
+            np.zeros((16, 0)),
+        )
+
+    def add_class(self, threshold: int) -> None:
+        self.classes, self.tally = grown(self.classes, 1), grown(self.tally, 1)
+        added = self.classes[-1]
+        added["in_force"], added["weight"], added["last_change"] = threshold, 1.0, -1
+        self.derivatives = grown(self.derivatives, 0, 1, 1)
+        jobs, columns, changes, rows = self.extra
+        self.extra = Perturbation(grown(jobs, 1, 1), grown(columns, 1), changes, grown(rows, 0, 1))
+
+    def make_room(self, jobs: int = 1) -> None:
+        """For `jobs` more jobs and one more change. Two copies of a ring keep each entry's place."""
+        queue, extra = self.queue, self.extra
+        while queue["line_end"] - queue["line_start"] + jobs > len(self.line):
+            self.line = np.tile(self.line, 2)
+        if queue["changes_end"] - queue["changes_start"] == len(extra.changes):
+            self.extra = extra._replace(
+                changes=np.tile(extra.changes, 2), change_rows=np.tile(extra.change_rows, (2, 1))
+            )
+
+    def refill(self, content: Sequence[int]) -> None:
+        """Start again, unperturbed, from a queue with this content of each class."""
+        # The order of the jobs is unknown: spread each class evenly along the line.
+        places = np.concatenate([(np.arange(jobs) + 0.5) / max(jobs, 1) for jobs in content])
+        order = np.repeat(np.arange(len(content)), content)[places.argsort(kind="stable")]
+        queue = self.queue
+        serving, waiting = np.split(order, [queue["servers"]])
+        self.classes["content"] = content
+        self.classes["in_service"] = np.bincount(serving, minlength=len(content))
+        queue["busy"], queue["line_start"], queue["line_end"] = len(serving), 0, 0
+        self.make_room(len(waiting))
+        queue["line_end"] = len(waiting)
+        self.line["class_index"][: len(waiting)] = waiting
+        self.line["arrived"] = queue["clock"]
+        queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
+        self.extra.jobs[:] = self.extra.columns[:] = 0
+
+
+def grown(array: NDArray[Any], *more: int) -> NDArray[Any]:
+    """A copy that is longer along each axis by so many zeros."""
+    larger = np.zeros([size + add for size, add in zip(array.shape, more, strict=True)], array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger

@@ -1,0 +1,69 @@
+"""What was measured over a stretch of the stream, and how long such a stretch is."""
+
+import math
+from dataclasses import dataclass
+
+from .events import Event, Floats
+from .settings import seconds
+from .state import ABANDONMENT, LOSS, WORKLOAD, Records
+
+# The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
+# many early decisions, and a long or fast stream is not interrupted for nothing.
+SHORTEST, LONGEST, GROWTH = 20, 2000, 1 / 100
+
+NO_LIMIT = 2**62
+
+
+def window_limits(window: int | str, offered: int) -> tuple[int, float]:
+    """The arrivals and the seconds at which the next window closes, whichever comes first."""
+    if isinstance(window, int):
+        return window, math.inf
+    if window == "auto":
+        return min(max(int(offered * GROWTH), SHORTEST), LONGEST), math.inf
+    return NO_LIMIT, seconds(window)
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Arrays have an entry for each of `classes`; in matrices, [i, j] is class i by threshold j."""
+
+    classes: tuple[str, ...]
+    end: float
+    duration: float
+    offered: int  # jobs since the start of the stream
+    damaged: bool  # events were missing or impossible
+    content: Floats  # at the end
+    in_force: Floats  # thresholds, at the end
+    arrival_rate: Floats  # offered jobs a second
+    capacity: float  # jobs a second, with all servers busy
+    service_time: float  # the mean since the start of the stream; zero while unknown
+    tally: Records
+    derivatives: Floats  # of job-seconds, drops and abandons
+
+    def count(self, event: Event) -> Floats:
+        """How many such events each class had."""
+        counts: Floats = self.tally["events"][:, event]
+        return counts
+
+    @property
+    def job_seconds(self) -> Floats:
+        return self.tally["job_seconds"]
+
+    @property
+    def workload_gradient(self) -> Floats:
+        """The derivatives of the mean content."""
+        return self.per_second(self.derivatives[WORKLOAD])
+
+    @property
+    def loss_gradient(self) -> Floats:
+        """The derivatives of the drops a second."""
+        return self.per_second(self.derivatives[LOSS])
+
+    @property
+    def abandon_gradient(self) -> Floats:
+        """The derivatives of the abandons a second."""
+        return self.per_second(self.derivatives[ABANDONMENT])
+
+    def per_second(self, amount: Floats) -> Floats:
+        """A window of simultaneous events has no rates: they read zero."""
+        return amount / self.duration if self.duration > 0 else amount * 0.0

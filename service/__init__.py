@@ -1,0 +1,1 @@
+"""The wiring: command line, config, asyncio runtime, state and metrics."""
