@@ -50,7 +50,8 @@ class BalanceStep:
         factor = (PRIOR + evidence + saving) / (PRIOR + evidence + harm)
         self._evidence, self._level = np.minimum(evidence + saving, MEMORY), level
         self._ratio = targets * factor / level
-        return targets * np.minimum(np.maximum(factor, 1 / LONGEST_STEP), LONGEST_STEP)
+        bounded: Floats = np.minimum(np.maximum(factor, 1 / LONGEST_STEP), LONGEST_STEP)
+        return targets * bounded
 
     def restart(self, index: int) -> None:
         self._evidence[index : index + 1] = 0

@@ -49,6 +49,11 @@ class Controller:
         may_decide = not self.settings.fixed
         return [self._report(window, may_decide) for window in self.estimator.feed(batch)]
 
+    def advance(self, time: float) -> list[Report]:
+        """Nothing has happened until `time`. That may complete a window that closes by time."""
+        may_decide = not self.settings.fixed
+        return [self._report(window, may_decide) for window in self.estimator.advance(time)]
+
     def flush(self) -> Report:
         """Report on the unfinished window, as at the end of a trace. It decides nothing."""
         return self._report(self.estimator.close_window(), may_decide=False)
@@ -66,10 +71,10 @@ class Controller:
             self._recent.add(gradient, window.duration)
 
         decision = None
-        priced = window.service_time > 0 or not self._price_list.defaulted
+        priced = window.service_time > 0 or not prices.defaulted
         if may_decide and priced and not window.damaged:
             decision = self._tuner.decide(window, prices, derivatives)
         if decision:
-            self.estimator.assume_thresholds(np.array(list(decision.thresholds.values())))
+            self.estimator.assume_thresholds(decision.thresholds)
         cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
         return Report(window, prices, cost, gradient, *self._recent.estimate(), decision)

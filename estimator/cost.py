@@ -16,6 +16,7 @@ class Prices:
     """For each class: a job-second, a drop and an abandon."""
 
     table: Floats  # [measure, class]
+    defaulted: tuple[str, ...]  # the classes whose drop cost was not stated
 
     @property
     def hold(self) -> Floats:
@@ -50,7 +51,8 @@ class PriceList:
             ]
         )
         self._missing = np.isnan(self._stated)
-        self.defaulted = tuple(np.array(classes, object)[self._missing[1]])
+        self._defaulted = tuple(np.array(classes, object)[self._missing[1]])
 
     def at(self, service_time: float) -> Prices:
-        return Prices(np.where(self._missing, DEFAULT_DROP_COST * service_time, self._stated))
+        table = np.where(self._missing, DEFAULT_DROP_COST * service_time, self._stated)
+        return Prices(table, self._defaulted)

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import flow
 from .events import EVENT_NAMES, Batch, Event, Floats, Indices
-from .settings import Settings
+from .settings import ANY_CLASS, Settings
 from .state import (
     CONTENT_MISMATCH,
     FAULTS,
@@ -56,6 +56,13 @@ class Estimator:
             # Which arrivals were admitted is known only now.
             self._agree_on_content(batch.content)
 
+    def advance(self, time: float) -> Iterator[Window]:
+        """Let time pass. The scan does that for an event of an unknown class, and then stops."""
+        event = np.array([time], np.float64), np.zeros(1, np.uint8), np.zeros(1, np.int32)
+        unknown = np.array([-1], np.int32)
+        while flow.scan(*self._arrays(), self._state.line, *event, unknown, 0)[1] != flow.NEW_CLASS:
+            yield self.close_window()
+
     def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
         state = self._state
         return state.queues, state.classes, state.tally, state.extra, state.derivatives
@@ -66,7 +73,8 @@ class Estimator:
     def _add_class(self, name: str) -> None:
         self._numbers[name] = len(self.classes)
         self.classes += (name,)
-        self._state.add_class(self._settings.start(name))
+        stated = not {name, ANY_CLASS}.isdisjoint(self._settings.threshold)
+        self._state.add_class(self._settings.start(name), known=stated)
         if name in self._reported:
             self.report_thresholds({name: self._reported.pop(name)})
 
@@ -75,14 +83,16 @@ class Estimator:
         for name, threshold in thresholds.items():
             if name in self._numbers:
                 klass = self._state.classes[self._numbers[name]]
-                klass["in_force"], klass["reported"] = threshold, True
+                klass["in_force"], klass["reported"], klass["known"] = threshold, True, True
             else:
                 self._reported[name] = threshold
 
-    def assume_thresholds(self, thresholds: Floats) -> None:
+    def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
         """Where the queue does not say, take a command as obeyed until its events disagree."""
-        classes = self._state.classes
-        classes["in_force"] = np.where(classes["reported"], classes["in_force"], thresholds)
+        for name, threshold in thresholds.items():
+            klass = self._state.classes[self._numbers[name]]
+            if not klass["reported"]:
+                klass["in_force"] = threshold
 
     def note_gap(self) -> None:
         """Events were lost before the next batch."""
@@ -123,6 +133,7 @@ class Estimator:
             damaged=bool(queue["damaged"]),
             content=state.classes["content"].astype(np.float64),
             in_force=state.classes["in_force"].astype(np.float64),
+            known=state.classes["known"] > 0,
             arrival_rate=rates,
             capacity=capacity,
             service_time=float(self._served_seconds / self._served) if self._served else 0.0,

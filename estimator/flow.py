@@ -158,6 +158,7 @@ def _offer(queue: Record, klass: Record, tally: Record, kind: int) -> int:
     if kind == DROP or (queue.infer_drops and klass.content >= klass.in_force):
         if not klass.reported:
             klass.in_force = min(klass.in_force, klass.content)
+        klass.known = True
         periods.begin_full(queue, klass)
         return DROP
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .controller import Controller, Report
-from .events import Batch, Jobs
+from .events import Jobs
 from .simulation import SimulatedQueue
 
 
@@ -16,8 +16,7 @@ def run_loop(
     settings = controller.settings
     queue = SimulatedQueue(settings.servers, service_rate, settings.start)
 
-    def tell(batch: Batch) -> list[Report]:
-        reports = controller.feed(batch)
+    def obeyed(reports: list[Report]) -> list[Report]:
         for report in reports:
             if report.decision:
                 queue.obey(report.decision.thresholds)
@@ -29,9 +28,13 @@ def run_loop(
             arrivals, end = controller.estimator.room()
             if np.isnan(end):  # The first job starts the clock.
                 arrivals = 1
-            elif end < np.inf:  # The first job past a window's end is what closes it.
-                arrivals = int(np.searchsorted(chunk.time[position:], end)) + 1
-            yield from tell(queue.offer(chunk[position : position + arrivals]))
+            elif end < np.inf:
+                if (now := chunk.time[position]) >= end:  # Decide before this job is judged.
+                    yield from obeyed(controller.feed(queue.run_until(now)))
+                    yield from obeyed(controller.advance(now))
+                    end = controller.estimator.room()[1]
+                arrivals = max(int(np.searchsorted(chunk.time[position:], end)), 1)
+            yield from obeyed(controller.feed(queue.offer(chunk[position : position + arrivals])))
             position += arrivals
-    yield from tell(queue.run_until(np.inf))
+    yield from controller.feed(queue.run_until(np.inf))
     yield controller.flush()

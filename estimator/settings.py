@@ -78,7 +78,7 @@ class Settings(BaseModel):
     hold_cost: Prices = {}
     drop_cost: Prices = {}
     abandon_cost: Prices = {}
-    servers: Annotated[Count, Field(ge=1)] = 1
+    servers: Annotated[Count, Field(ge=1, le=10**6)] = 1
     window: Annotated[int | str, BeforeValidator(_window)] = "auto"
     step: Literal["auto", "constant", "decreasing"] = "auto"
     step_size: Positive | None = None
@@ -88,7 +88,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name in (*self.named_classes, ANY_CLASS):
+        for name in (*self.min, *self.max):
             low, high = self.bounds(name)
             if low > high:
                 which = "" if name == ANY_CLASS else f" for class {name!r}"
@@ -99,12 +99,10 @@ class Settings(BaseModel):
             raise ValueError(f"step {self.step} needs a step_size")
         return self
 
-    @property
-    def named_classes(self) -> tuple[str, ...]:
-        """The classes that some table names."""
-        tables = (value for _, value in self if isinstance(value, dict))
-        names = {name: None for table in tables for name in table if name != ANY_CLASS}
-        return tuple(names)
+    def named_classes(self) -> list[tuple[str, str]]:
+        """Each key whose table names a class, with that class."""
+        tables = ((key, value) for key, value in self if isinstance(value, dict))
+        return [(key, name) for key, table in tables for name in table if name != ANY_CLASS]
 
     def bounds(self, name: str) -> tuple[int, int]:
         """The lowest and highest threshold that the class may be given."""

@@ -58,6 +58,7 @@ CLASS = np.dtype(
         ("in_service", "i8"),
         ("in_force", "i8"),  # the threshold
         ("reported", "i8"),  # whether the queue states in_force, or we infer it
+        ("known", "i8"),  # whether in_force is more than a guess: stated, reported or hit
         ("full", "i8"),  # whether a full period is under way
         ("arrival_rate", RATE),
         ("served", "f8"),  # jobs, fading
@@ -118,16 +119,17 @@ class State:
             np.zeros((16, 0)),
         )
 
-    def add_class(self, threshold: int) -> None:
+    def add_class(self, threshold: int, known: bool) -> None:
         self.classes, self.tally = grown(self.classes, 1), grown(self.tally, 1)
         added = self.classes[-1]
-        added["in_force"], added["weight"], added["last_change"] = threshold, 1.0, -1
+        added["in_force"], added["known"] = threshold, known
+        added["weight"], added["last_change"] = 1.0, -1
         self.derivatives = grown(self.derivatives, 0, 1, 1)
         jobs, columns, changes, rows = self.extra
         self.extra = Perturbation(grown(jobs, 1, 1), grown(columns, 1), changes, grown(rows, 0, 1))
 
     def make_room(self, jobs: int = 1) -> None:
-        """For `jobs` more jobs and one more change. Two copies of a ring keep each entry's place."""
+        """For `jobs` more jobs and one more change. In a ring copied twice, no entry moves."""
         queue, extra = self.queue, self.extra
         while queue["line_end"] - queue["line_start"] + jobs > len(self.line):
             self.line = np.tile(self.line, 2)
@@ -156,6 +158,8 @@ class State:
 
 def grown(array: NDArray[Any], *more: int) -> NDArray[Any]:
     """A copy that is longer along each axis by so many zeros."""
-    larger = np.zeros([size + add for size, add in zip(array.shape, more, strict=True)], array.dtype)
+    larger = np.zeros(
+        [size + add for size, add in zip(array.shape, more, strict=True)], array.dtype
+    )
     larger[tuple(map(slice, array.shape))] = array
     return larger

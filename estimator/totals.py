@@ -6,21 +6,21 @@ import numpy as np
 
 from .average import Average
 from .controller import Report
-from .state import grown
+from .state import TALLY, grown
 from .window import Window
 
 
 class Totals:
     """`window` spans all reports so far. `latest` has the prices and rates at the end."""
 
-    def __init__(self, first: Report) -> None:
-        self.latest = first
+    latest: Report
+
+    def __init__(self) -> None:
         self.gradient = Average()
         self.windows = self.damaged_windows = 0
         self._duration = 0.0
-        self._tally = np.zeros_like(first.window.tally)
-        self._derivatives = np.zeros_like(first.window.derivatives)
-        self.add(first)
+        self._tally = np.zeros(0, TALLY)
+        self._derivatives = np.zeros((3, 0, 0))
 
     def add(self, report: Report) -> None:
         window = report.window

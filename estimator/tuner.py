@@ -72,8 +72,8 @@ class Tuner:
             bounds = [self._settings.bounds(name) for name in window.classes]
             self._low, self._high = np.array(bounds, np.float64).T
             self._floor = np.maximum(self._low - 0.49, 0.1)
-        for index in range(len(self.commanded), len(window.classes)):
-            if self._advice[index] != window.in_force[index]:
+        for index, name in enumerate(window.classes):
+            if name not in self.commanded and self._advice[index] != window.in_force[index]:
                 self._advice[index] = window.in_force[index]
                 self._targets[index] = max(window.in_force[index], self._floor[index])
                 self._step.restart(index)
@@ -99,5 +99,10 @@ class Tuner:
                 why += f" (held at {'min' if new == self._low[index] else 'max'})"
             reasons.append(f"{window.classes[index]} {old} -> {new}: {why}")
         self._since_command = 0.0
-        self.commanded = dict(zip(window.classes, map(int, self._advice), strict=True))
+        # A threshold that we have never seen is none of ours to overwrite with a guess.
+        self.commanded = {
+            name: int(self._advice[index])
+            for index, name in enumerate(window.classes)
+            if window.known[index] or index in changed or name in self.commanded
+        }
         return Decision(window.end, window.offered, dict(self.commanded), "; ".join(reasons))

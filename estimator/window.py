@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .events import Event, Floats
 from .settings import seconds
 from .state import ABANDONMENT, LOSS, WORKLOAD, Records
@@ -34,6 +37,7 @@ class Window:
     damaged: bool  # events were missing or impossible
     content: Floats  # at the end
     in_force: Floats  # thresholds, at the end
+    known: NDArray[np.bool_]  # whether that is more than a guess
     arrival_rate: Floats  # offered jobs a second
     capacity: float  # jobs a second, with all servers busy
     service_time: float  # the mean since the start of the stream; zero while unknown

@@ -1,0 +1,38 @@
+# `make demo` and `make test` set up all that they need in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := $(shell find estimator adapters service -type f -not -path '*/__pycache__/*')
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check \
+	--config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint clean
+
+demo: .venv/installed
+	$(BIN)/queuetune demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd .venv && bin/mypy --config-file ../pyproject.toml \
+		-p queuetune.estimator -p queuetune.adapters -p queuetune.service
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "queuetune needs Python 3.11 or later: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv .venv
+
+# A strict editable install links each file, so a new file needs it again. It also clears numba's
+# cache, which does not notice a change to a function that a cached one calls.
+.venv/installed: pyproject.toml $(SOURCES) | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml $(SOURCES) | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	touch .venv/installed $@

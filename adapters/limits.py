@@ -1,0 +1,28 @@
+"""What the service accepts. docs/protocol.md lists these for users."""
+
+MESSAGE_BYTES = 16 * 2**20
+CLASSES = 256  # of one queue
+QUEUES = 10_000
+NAME_LENGTH = 256  # characters, of a queue, class or source
+CONTENT = 10_000_000  # jobs that one message may say a queue holds
+TIME = 1e15  # seconds, either side of zero
+
+
+def name_problem(name: str) -> str | None:
+    """Why this cannot name a class or a source, if it cannot."""
+    if not name:
+        return "is empty"
+    if len(name) > NAME_LENGTH:
+        return f"is longer than {NAME_LENGTH} characters"
+    if not name.isprintable() and any(map(_is_control, name)):
+        return "holds a control character"
+    return None
+
+
+def queue_name_problem(name: str) -> str | None:
+    """A queue's name is also one level of an MQTT topic."""
+    return "holds one of / + #" if set(name) & set("/+#") else name_problem(name)
+
+
+def _is_control(character: str) -> bool:
+    return character < " " or "\x7f" <= character <= "\x9f" or "\ud800" <= character <= "\udfff"

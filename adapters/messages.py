@@ -1,0 +1,228 @@
+"""The JSON messages of docs/protocol.md."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, NotRequired
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
+from pydantic_core import to_json
+from typing_extensions import TypedDict
+
+from queuetune.estimator import Batch, Report
+from queuetune.estimator.events import (
+    DEFAULT_CLASS,
+    EVENT_CODES,
+    EVENT_NAMES,
+    Floats,
+    index_classes,
+)
+from queuetune.estimator.settings import HIGHEST_THRESHOLD
+
+from . import limits
+from .errors import quoted
+
+
+class BadMessage(Exception):
+    """`reason` is one of a few words, fit for a metric's label; the text has the detail."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def _read_time(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        moment = datetime.fromisoformat(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+_Number = Annotated[float, Field(strict=True)]
+_Time = _Number | Annotated[str, AfterValidator(_read_time)]
+_Event = Literal["arrival", "drop", "departure", "abandon"]
+_Class = str | Annotated[int, Field(strict=True), AfterValidator(str)] | None
+_Size = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)] | None
+_Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
+_FAST = Field(union_mode="left_to_right")
+
+_Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key "class")
+    "_Envelope",
+    {
+        "source": str | None,
+        "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
+        "content": dict[str, _Count] | None,
+        "thresholds": dict[str, _Count] | None,
+    },
+    total=False,
+)
+_RowFields = TypedDict(
+    "_RowFields",
+    {"time": _Time, "event": _Event, "class": NotRequired[_Class], "size": NotRequired[_Size]},
+)
+_ColumnFields = TypedDict(
+    "_ColumnFields",
+    {
+        "time": Annotated[list[_Number] | list[_Time], _FAST],
+        "event": list[_Event],
+        "class": Annotated[list[str] | list[_Class] | _Class, _FAST],
+        "size": list[_Size] | None,
+    },
+    total=False,
+)
+
+
+class _Row(_Envelope, _RowFields):
+    pass
+
+
+class _Columns(_Envelope, _ColumnFields):
+    pass
+
+
+_ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(list[_RowFields]), TypeAdapter(_Columns)
+_ONE_EVENT = re.compile(rb'"event"\s*:\s*"')
+
+
+@dataclass(frozen=True, slots=True)
+class Events:
+    """A message of the events topic."""
+
+    batch: Batch
+    source: str
+    seq: int | None
+
+
+def decode_events(payload: bytes) -> Events:
+    if len(payload) > limits.MESSAGE_BYTES:
+        raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
+    fields = _as_columns(payload.removeprefix(b"\xef\xbb\xbf"))
+    time = np.array(fields.get("time", ()), np.float64)
+    events, classes = fields.get("event", ()), fields.get("class")
+    for key in ("event", "class", "size"):
+        column = fields.get(key, () if key == "event" else None)
+        if isinstance(column, list | tuple) and len(column) != len(time):
+            raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
+    if len(time) and not np.abs(time).max() <= limits.TIME:
+        raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
+
+    names: tuple[str, ...]
+    if not isinstance(classes, list):
+        class_index, names = np.zeros(len(time), np.int32), (classes or DEFAULT_CLASS,)
+    else:
+        class_index, names = index_classes(classes)
+        if not all(names):
+            class_index, names = index_classes([name or DEFAULT_CLASS for name in classes])
+    content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
+    _check_names({*names, *(content or ()), *(thresholds or ())}, source)
+    if content and sum(content.values()) > limits.CONTENT:
+        raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
+
+    event = np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, events)), np.uint8)
+    batch = Batch(time, event, class_index, names, content, thresholds)
+    return Events(batch, source or "", fields.get("seq"))
+
+
+def _as_columns(payload: bytes) -> dict[str, Any]:
+    rows: list[Any]
+    try:
+        if payload.lstrip().startswith(b"["):
+            rows, envelope = _ROWS.validate_json(payload), {}
+        elif _ONE_EVENT.search(payload):
+            envelope = dict(_ROW.validate_json(payload))
+            rows = [envelope]
+        else:
+            columns = dict(_COLUMNS.validate_json(payload))
+            if not columns and json.loads(payload):
+                raise BadMessage("invalid", "the object has neither time nor event")
+            return columns
+    except ValidationError as error:
+        raise _explained(error) from None
+    keys = "time", "event", "class", "size"
+    return envelope | {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _explained(error: ValidationError) -> BadMessage:
+    first = error.errors(include_url=False)[0]
+    if first["type"] == "json_invalid":
+        return BadMessage("not_json", first["msg"])
+    # Pydantic also lists the member of a union that it tried, by the name of its type.
+    path = (str(part)[:40] for part in first["loc"] if not re.match(r"float$|str$|.*\[", str(part)))
+    value = "" if first["type"] == "missing" else f" (got {quoted(first['input'])})"
+    return BadMessage("invalid", f"{'.'.join(path) or 'message'}: {first['msg']}{value}")
+
+
+def _check_names(classes: set[str], source: str | None) -> None:
+    if len(classes) > limits.CLASSES:
+        raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
+    for name in (*classes, source or DEFAULT_CLASS):
+        if problem := limits.name_problem(name):
+            raise BadMessage("bad_name", f"the name {quoted(name)} {problem}")
+
+
+def encode_events(batch: Batch, source: str, seq: int, origin: float = 0.0) -> bytes:
+    message = {
+        "source": source,
+        "seq": seq,
+        "time": (batch.time + origin).tolist(),
+        "event": [EVENT_NAMES[code] for code in batch.event.tolist()],
+        "class": [batch.classes[index] for index in batch.class_index.tolist()],
+        "content": batch.content,
+        "thresholds": batch.thresholds,
+    }
+    return encode({key: value for key, value in message.items() if value is not None})
+
+
+class Command(BaseModel):
+    """A message of the thresholds topic."""
+
+    version: Annotated[int, Field(ge=0, lt=2**53)]
+    time: float = 0.0
+    thresholds: Annotated[dict[str, _Count], Field(max_length=limits.CLASSES)]
+    reason: str = ""
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+
+def decode_command(payload: bytes) -> Command:
+    try:
+        return Command.model_validate_json(payload)
+    except ValidationError as error:
+        raise _explained(error) from None
+
+
+def gradient_message(report: Report) -> dict[str, Any]:
+    window, names = report.window, report.window.classes
+    return {
+        "time": window.end,
+        "duration": window.duration,
+        "offered": window.offered,
+        "damaged": window.damaged,
+        "cost": float(report.cost.sum()),
+        "gradient": {
+            "cost": by_class(names, report.gradient),
+            "workload": by_class(names, window.workload_gradient),
+            "loss": by_class(names, window.loss_gradient),
+            "average": by_class(names, report.average_gradient),
+            "standard_error": by_class(names, report.standard_error),
+        },
+        "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
+    }
+
+
+def by_class(names: tuple[str, ...], values: Floats | None) -> dict[str, Any]:
+    """A vector or matrix as JSON objects. Unknown values are null."""
+    if values is None:
+        return dict.fromkeys(names)
+    if values.ndim == 2:
+        return {name: by_class(names, row) for name, row in zip(names, values, strict=True)}
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def encode(message: Mapping[str, Any]) -> bytes:
+    return to_json(message, inf_nan_mode="null")

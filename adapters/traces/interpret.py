@@ -1,0 +1,154 @@
+"""From a table of text to rows of numbers. Every format passes through here."""
+
+import re
+import unicodedata
+
+import numpy as np
+import polars as pl
+
+from queuetune.adapters import limits
+from queuetune.adapters.errors import InputError, quoted
+from queuetune.estimator.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
+from queuetune.estimator.state import Records
+
+from .columns import choose_columns
+from .numbers import choose_decimal, read_numbers
+from .reading import EXAMPLES, LINE, PROBLEM, Notes, Options, Source
+from .spool import ROW
+from .times import TimeReader
+
+_NO_SIZE = ["", "-", "n/a", "na", "null", "none", "unknown"]
+_NOT_DATA = re.compile(r"(#|//|```|(grand )?(total|sum)\b)", re.IGNORECASE)
+
+# Rows that cannot be used, why, and the column to quote.
+Check = tuple[pl.Series, str, pl.Series]
+
+
+class Interpreter:
+    def __init__(
+        self, source: Source, sample: pl.DataFrame, options: Options, notes: Notes
+    ) -> None:
+        self.classes: dict[str, int] = {}
+        self.columns = columns = choose_columns(source.columns, options)
+        self._source, self._options, self._notes = source, options, notes
+        notes.guesses.update(columns.describe())
+        numeric = [sample[name] for name in (columns.time, *columns.size)]
+        self._decimal = {"point": ".", "comma": ","}.get(options.decimal or "") or choose_decimal(
+            numeric, source.separator
+        )
+        if self._decimal == ",":
+            notes.guesses["decimal mark"] = "comma"
+        clock = sample[columns.time].cast(pl.String).str.contains(r"^\s*\d\d?:\d\d").any()
+        self._date = columns.date if clock else None
+        unit = columns.time_unit or source.time_unit
+        self._times = TimeReader(self._time_text(sample), unit, self._decimal, options, notes)
+
+    def _time_text(self, table: pl.DataFrame) -> pl.Series:
+        time = table[self.columns.time]
+        return table[self._date] + " " + time if self._date else time
+
+    def rows(self, table: pl.DataFrame) -> Records:
+        """The table's usable rows. A size that the file does not give is NaN."""
+        text = self._time_text(table)
+        time = self._times.read(text)
+        checks: list[Check] = [(~_is_time(time), "bad time", text)]
+        size, event = self._sizes(table, checks), self._events(table, checks)
+        names = self._class_names(table, checks)
+
+        bad = table[PROBLEM].is_not_null()
+        for failed, _, _ in checks:
+            bad |= failed
+        if bad.any():
+            self._refuse(table, bad, checks)
+            time, size, event, names = (each.filter(~bad) for each in (time, size, event, names))
+        rows = np.empty(len(time), ROW)
+        rows["time"], rows["size"] = time.to_numpy(), size.to_numpy()
+        rows["event"], rows["class_index"] = event.to_numpy(), self._class_numbers(names).to_numpy()
+        return rows
+
+    def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
+        columns = self.columns
+        if columns.start and columns.end:
+            start, end = (
+                self._times.read(table[columns.start]),
+                self._times.read(table[columns.end]),
+            )
+            for time, text in ((start, table[columns.start]), (end, table[columns.end])):
+                checks.append((~_is_time(time) & ~_blank(text), "bad time", text))
+            checks.append(((end < start).fill_null(False), "ends before it starts", text))
+            return end - start
+        total = pl.repeat(0.0 if columns.size else None, len(table), dtype=pl.Float64, eager=True)
+        for name, weight in columns.size.items():
+            size = read_numbers(table[name], self._decimal)
+            wrong = ~size.is_between(0, 1e18).fill_null(True)
+            if size.null_count():
+                wrong |= size.is_null() & ~_blank(table[name])
+            checks.append((wrong, "bad size (give a finite number, 0 or more)", table[name]))
+            total += size * weight
+        return total
+
+    def _events(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
+        if self.columns.event is None:
+            return pl.zeros(len(table), pl.UInt8, eager=True)
+        text = table[self.columns.event].cast(pl.String)
+        codes = {each: EVENT_CODES.get(_tidy(each).lower()) for each in text.drop_nulls().unique()}
+        event = text.replace_strict(codes, default=None, return_dtype=pl.UInt8)
+        checks.append((event.is_null(), f"bad event (use {', '.join(EVENT_NAMES)})", text))
+        return event
+
+    def _class_names(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
+        if self.columns.class_ is None:
+            return pl.repeat("", len(table), eager=True)
+        names = table[self.columns.class_].cast(pl.String).fill_null("")
+        for name in names.unique().head(4 * limits.CLASSES):
+            if problem := limits.name_problem(_tidy(name) or DEFAULT_CLASS):
+                checks.append((names == name, f"the class {problem}", names))
+        return names
+
+    def _class_numbers(self, names: pl.Series) -> pl.Series:
+        spellings = names.unique(maintain_order=True)
+        numbers = []
+        for spelling in spellings:
+            name = _tidy(spelling) or DEFAULT_CLASS
+            numbers.append(self.classes.setdefault(name, len(self.classes)))
+            if len(self.classes) > limits.CLASSES:
+                raise InputError(
+                    f"column {quoted(self.columns.class_)} has more than {limits.CLASSES} classes: "
+                    "choose another with --class-column, or --class-column none"
+                )
+        places = names.cast(pl.Enum(spellings)).to_physical()
+        return pl.Series(numbers, dtype=pl.Int32).gather(places)
+
+    def _refuse(self, table: pl.DataFrame, bad: pl.Series, checks: list[Check]) -> None:
+        """Stop at a bad row, or note it. Empty rows, comments and totals are not data at all."""
+        notes = self._notes
+        cells = table.select(pl.exclude(LINE, PROBLEM)).filter(bad).rows()
+        for index, row in zip(bad.arg_true(), cells, strict=True):
+            texts = [text for cell in row if cell is not None and (text := str(cell).strip())]
+            reason, value = table[PROBLEM][index], ""
+            if texts and (_NOT_DATA.match(texts[0]) or texts == self._source.columns):
+                continue
+            if reason is None:
+                if not texts:
+                    continue
+                _, reason, column = next(check for check in checks if check[0][index])
+                value = f": {quoted(column[index] or '')}"
+            line = table[LINE][index]
+            if not self._options.skip_bad:
+                raise InputError(f"line {line}: {reason}{value}. Mend it, or use --skip-bad")
+            notes.skipped[reason] += 1
+            if len(notes.examples) < EXAMPLES:
+                notes.examples.append((line, reason + value))
+
+
+def _is_time(seconds: pl.Series) -> pl.Series:
+    return seconds.is_between(-limits.TIME, limits.TIME).fill_null(False)
+
+
+def _blank(column: pl.Series) -> pl.Series:
+    text = column.cast(pl.String).str.strip_chars().str.to_lowercase()
+    return text.is_in(_NO_SIZE).fill_null(True)
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip())

@@ -1,0 +1,137 @@
+"""The command line. It imports nothing heavy: values stay text until a command checks them."""
+
+import argparse
+import importlib
+import io
+import math
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from queuetune.adapters.errors import InputError
+
+BY_CLASS = "N|a=N,b=M"
+
+# Each is a field of estimator.Settings, and so a key of the config. No metavar means a switch.
+QUEUE_FLAGS = {
+    "threshold": (BY_CLASS, "the threshold at the start, unless the queue reports its own (100)"),
+    "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (100 mean service times)"),
+    "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
+    "abandon_cost": (BY_CLASS, "the cost of a job that leaves unserved (0)"),
+    "min": (BY_CLASS, "never advise less (1)"),
+    "max": (BY_CLASS, "never advise more (no limit)"),
+    "servers": ("N", "jobs served at once (1)"),
+    "window": ("200|5s", "arrivals, or event time, between two steps (auto)"),
+    "step": ("RULE", "auto, constant or decreasing (auto)"),
+    "step_size": ("X", "places moved for a gradient of 1, with constant or decreasing"),
+    "command_interval": ("TIME", "the least event time between two commands (250ms)"),
+    "infer_drops": (None, "the source calls every offered job an arrival"),
+    "fixed": (None, "estimate, but never move a threshold"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a number above 0, not {text!r}")
+
+
+def _add_queue_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a TOML file; flags win over it")
+    group = parser.add_argument_group("the queue (defaults in brackets)")
+    for name, (metavar, text) in QUEUE_FLAGS.items():
+        how: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
+        group.add_argument(f"--{name.replace('_', '-')}", help=text, default=None, **how)
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a trace, or - for standard input")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    group = parser.add_argument_group("reading the file (guessed unless given)")
+    for role in ("time", "class", "size", "event"):
+        group.add_argument(f"--{role}-column", metavar="NAME", help="a name, a number or none")
+    group.add_argument("--time-unit", choices=["ns", "us", "ms", "s", "min", "h", "d"])
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
+    group.add_argument("--zone", help="of dates that state none, such as Europe/Berlin (UTC)")
+    group.add_argument("--decimal", choices=["point", "comma"])
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    group.add_argument("--skip-bad", action="store_true", help="go on past unusable lines")
+
+
+def _add_capacity_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--queue", metavar="NAME", help="in the config and topics (the file's name)"
+    )
+    capacity = parser.add_mutually_exclusive_group()
+    capacity.add_argument(
+        "--service-rate", type=_positive, metavar="R", help="size units a second, per server (1)"
+    )
+    capacity.add_argument(
+        "--load", type=_positive, metavar="X", help="choose the rate that gives this mean load"
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="queuetune",
+        description="Tunes a queue's admission thresholds from its events. Try: queuetune demo",
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    demo = command("demo", "Watch the live loop tune a generated queue")
+    demo.add_argument("--seconds", type=_positive, default=20.0, help="how long it plays (20)")
+    demo.add_argument("--metrics-port", metavar="N", default="0", help="(any free port)")
+
+    serve = command("serve", "Tune live queues over MQTT")
+    serve.add_argument("--broker", metavar="mqtt://HOST:PORT", help="(an embedded one)")
+    serve.add_argument("--embedded-port", metavar="N", help="of the embedded broker (1883)")
+    serve.add_argument("--metrics-port", metavar="N", help="for HTTP (9817)")
+    serve.add_argument("--metrics-host", metavar="ADDRESS", help="for HTTP (127.0.0.1)")
+    serve.add_argument("--state", metavar="DIR", help="where to keep what must outlive a restart")
+    serve.add_argument("--log-level", metavar="LEVEL", help="debug, info, warning or error (info)")
+    _add_queue_flags(serve)
+
+    replay = command("replay", "Run a trace through a simulated queue under the controller")
+    replay.add_argument("--broker", metavar="mqtt://HOST:PORT", help="play against a live service")
+    replay.add_argument("--speed", type=_positive, metavar="X", help="times real time, live (1)")
+    _add_capacity_flags(replay)
+    _add_queue_flags(replay)
+    _add_file_flags(replay)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    parser = build_parser()
+    try:
+        args = parser.parse_args(argv)
+        if args.version:
+            print("queuetune", importlib.import_module("importlib.metadata").version("queuetune"))
+        elif args.command is None:
+            parser.print_help()
+        else:
+            importlib.import_module(f"queuetune.service.commands.{args.command}").run(args)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"queuetune: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # As under `| head`. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,86 @@
+"""`queuetune demo`: the real service and broker, and a generated queue that obeys them."""
+
+import argparse
+import asyncio
+from dataclasses import replace
+
+import numpy as np
+
+from queuetune.adapters.player import Player
+from queuetune.estimator import Settings
+from queuetune.estimator.events import Jobs
+from queuetune.estimator.simulation import SimulatedQueue
+from queuetune.estimator.traffic import merge, modulated_arrivals
+from queuetune.service.config import Config, load_config
+from queuetune.service.logs import configure_logs
+from queuetune.service.runtime import compile_kernels, running
+from queuetune.service.terminal import against, number
+
+QUEUE = "demo"
+SERVICE_TIME = 0.02  # seconds
+LENGTH = 600.0  # seconds of traffic
+LINES = 15
+# A poor guess: the precious class is starved, and the cheap one may fill the queue.
+SETTINGS = Settings(threshold={"web": 2, "batch": 150}, drop_cost={"web": 4.0, "batch": 1.0})
+
+
+def run(args: argparse.Namespace) -> None:
+    service = load_config(args).service.model_copy(update={"embedded_port": 0})
+    configure_logs("warning")
+    print(
+        f"One server, {SERVICE_TIME * 1000:.0f} ms a job, two bursty classes. A refused web job is "
+        f"as bad as {SETTINGS.drop_cost['web']:g} s\nof waiting, a batch job as "
+        f"{SETTINGS.drop_cost['batch']:g} s. The first start compiles for some seconds.\n",
+        flush=True,
+    )
+    compile_kernels()
+    asyncio.run(_demo(Config(service, SETTINGS), args.seconds))
+
+
+def _traffic() -> Jobs:
+    rng = np.random.default_rng(1)
+    arrivals = {}
+    for name, calm, burst, spell in (("web", 0.3, 0.8, 1.0), ("batch", 0.1, 0.8, 3.0)):
+        spells = rng.exponential(spell, int(2 * LENGTH / spell))
+        rates = np.resize([calm, burst], len(spells)) / SERVICE_TIME
+        arrivals[name] = modulated_arrivals(rng, rates, spells)
+    jobs = merge(arrivals, LENGTH)
+    return replace(jobs, size=rng.exponential(SERVICE_TIME, len(jobs)))
+
+
+def _cost(queue: SimulatedQueue) -> float:
+    prices = [SETTINGS.drop_cost[name] for name in queue.thresholds]
+    return float(queue.outcome["job_seconds"].sum() + queue.outcome["dropped"] @ prices)
+
+
+async def _demo(config: Config, seconds: float) -> None:
+    jobs = _traffic()
+    tuned, untuned = (SimulatedQueue(1, 1.0, SETTINGS.start) for _ in range(2))
+    untuned.offer(jobs[:0])
+    # The first lines come sooner, because that is when the thresholds move most.
+    marks = [round(len(jobs) * (line / LINES) ** 2) for line in range(LINES, 0, -1)]
+    offered = shown = 0
+
+    async with running(config) as service:
+        await service.link.connected.wait()
+        print(f"Broker {service.broker}, metrics {service.url}/metrics\n")
+        print("           thresholds    cost a second so far")
+        print("   time    web  batch    tuned   never tuned")
+        player = Player(service.broker, QUEUE, LENGTH / seconds, origin=0.0)
+        async with player.connected():
+            async for batch in player.play_jobs(tuned, [jobs]):
+                offered += batch.offered
+                if marks and offered >= marks[-1]:
+                    marks.pop()
+                    untuned.offer(jobs[shown:offered])
+                    shown, now = offered, jobs.time[offered - 1]
+                    web, batch_jobs = tuned.thresholds.values()
+                    costs = f"{_cost(tuned) / now:9.1f}{_cost(untuned) / now:14.1f}"
+                    print(f"{now:6.0f}s{web:7}{batch_jobs:7}{costs}", flush=True)
+
+    untuned.offer(jobs[shown:], until=np.inf)
+    cost, start_cost = _cost(tuned), _cost(untuned)
+    print(f"\nCost {number(cost)}: {against(cost, start_cost)} than with the starting thresholds.")
+    if player.decisions:
+        print(f"{len(player.decisions)} commands; last: {player.decisions[-1].reason}.")
+    print("Next, with a trace of your own: queuetune replay jobs.csv --load 0.9")

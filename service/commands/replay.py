@@ -1,0 +1,108 @@
+"""`queuetune replay`."""
+
+import argparse
+import asyncio
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from queuetune.adapters.errors import InputError
+from queuetune.adapters.topics import Broker
+from queuetune.estimator import Batch, Controller, Decision, Report
+from queuetune.estimator.loop import run_loop
+from queuetune.estimator.simulation import SimulatedQueue
+from queuetune.estimator.state import Records
+from queuetune.estimator.totals import Totals
+from queuetune.service.result import Result
+from queuetune.service.terminal import progress, warn
+from queuetune.service.workload import Workload, open_workload
+
+Advance = Callable[[float], None]
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.speed and not args.broker:
+        raise InputError("--speed needs --broker; without one a replay runs as fast as it can")
+    broker = Broker.parse(args.broker) if args.broker else None
+    with open_workload(args) as workload:
+        with progress("Replaying", workload.trace.jobs) as advance:
+            if broker:
+                result = asyncio.run(_play(workload, broker, args.speed or 1.0, advance))
+            else:
+                result = replay(workload, advance)
+        print(json.dumps(result.as_json()) if args.json else result.as_text())
+
+
+def replay(workload: Workload, advance: Advance) -> Result:
+    controller, trace = Controller(workload.settings), workload.trace
+    reports: Iterator[Report]
+    if trace.has_events:
+        reports = (report for batch in _record(workload) for report in controller.feed(batch))
+    else:
+        reports = run_loop(controller, trace.job_chunks(), workload.service_rate)
+    totals, offered = Totals(), 0
+    decisions: list[Decision] = []
+    for report in reports:
+        totals.add(report)
+        if report.decision:
+            decisions.append(report.decision)
+        advance(report.window.offered - offered)
+        offered = report.window.offered
+    if trace.has_events:
+        totals.add(controller.flush())
+    thresholds = controller.thresholds
+    return Result(workload, controller, totals, decisions, thresholds, _untuned(workload))
+
+
+async def _play(workload: Workload, broker: Broker, speed: float, advance: Advance) -> Result:
+    """The service decides. A controller of our own only watches, for the summary."""
+    from queuetune.adapters.player import Player
+    from queuetune.service.logs import configure_logs
+
+    configure_logs("warning")
+    trace, settings = workload.trace, workload.settings
+    watcher, totals = Controller(settings.model_copy(update={"fixed": True})), Totals()
+    queue = _simulated(workload)
+    # Compile now, or the trace would run on while we do.
+    Controller(settings).feed(_simulated(workload).offer(next(trace.job_chunks())[:50]))
+
+    player = Player(broker, workload.queue, speed, trace.origin, obey=not settings.fixed)
+    async with player.connected():
+        if trace.has_events:
+            batches = player.play_events(_record(workload))
+        else:
+            batches = player.play_jobs(queue, trace.job_chunks())
+        async for batch in batches:
+            for report in watcher.feed(batch):
+                totals.add(report)
+            advance(batch.offered)
+    totals.add(watcher.flush())
+    if not player.decisions and not settings.fixed:
+        warn(f"no thresholds came back: does `queuetune serve --broker {broker}` run?")
+    thresholds = watcher.thresholds | (player.decisions[-1].thresholds if player.decisions else {})
+    return Result(workload, watcher, totals, player.decisions, thresholds, _untuned(workload))
+
+
+def _record(workload: Workload) -> Iterator[Batch]:
+    """An event trace. Where drops are inferred, it is by the thresholds of the recorded queue."""
+    trace, settings = workload.trace, workload.settings
+    stated = {name: settings.start(name) for name in trace.classes}
+    for batch in trace.event_chunks():
+        yield replace(batch, thresholds=stated) if settings.infer_drops else batch
+
+
+def _simulated(workload: Workload) -> SimulatedQueue:
+    settings = workload.settings
+    return SimulatedQueue(settings.servers, workload.service_rate, settings.start)
+
+
+def _untuned(workload: Workload) -> Records | None:
+    if workload.trace.has_events:
+        return None
+    queue = _simulated(workload)
+    for jobs in workload.trace.job_chunks():
+        queue.offer(jobs)
+    queue.run_until(np.inf)
+    return queue.outcome

@@ -1,0 +1,27 @@
+"""`queuetune serve`."""
+
+import argparse
+import asyncio
+import contextlib
+import signal
+
+from queuetune.service.config import Config, load_config
+from queuetune.service.logs import configure_logs, log
+from queuetune.service.runtime import compile_kernels, running
+
+
+def run(args: argparse.Namespace) -> None:
+    config = load_config(args)
+    configure_logs(config.service.log_level)
+    compile_kernels()
+    asyncio.run(_serve(config))
+    log.info("stopped")
+
+
+async def _serve(config: Config) -> None:
+    stop = asyncio.Event()
+    with contextlib.suppress(NotImplementedError):  # Windows; Ctrl-C cancels us there.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with running(config):
+        await stop.wait()

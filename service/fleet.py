@@ -1,0 +1,110 @@
+"""All queues of one process: payloads in, payloads out. It knows no transport."""
+
+import sqlite3
+import time
+from collections import Counter
+from typing import Protocol
+
+import structlog
+
+from queuetune.adapters import limits
+from queuetune.adapters.errors import quoted
+from queuetune.adapters.messages import (
+    BadMessage,
+    Command,
+    decode_command,
+    decode_events,
+    encode,
+    gradient_message,
+)
+from queuetune.adapters.topics import GRADIENT, THRESHOLDS, topic
+from queuetune.estimator import Decision
+
+from .config import Config
+from .logs import Throttle
+from .queue import LiveQueue
+from .store import Store
+
+log = structlog.get_logger()
+
+
+class Outlet(Protocol):
+    def publish(self, topic: str, payload: bytes) -> None: ...
+    def retain(self, topic: str, payload: bytes) -> None: ...
+
+
+class Fleet:
+    def __init__(self, config: Config, outlet: Outlet, store: Store | None = None) -> None:
+        self.queues: dict[str, LiveQueue] = {}
+        self.commands: dict[str, Command] = dict(store.commands) if store else {}
+        self.rejected: Counter[tuple[str, str]] = Counter()  # by queue and reason
+        self._config, self._outlet, self._store = config, outlet, store
+        self._log = Throttle()
+
+    def on_events(self, name: str, payload: bytes) -> None:
+        try:
+            events = decode_events(payload)
+            queue = self.queues.get(name) or self._take_up(name)
+            for report in queue.take(events):
+                if report.decision:
+                    self._command(queue, report.decision)
+                self._outlet.publish(topic(name, GRADIENT), encode(gradient_message(report)))
+        except BadMessage as error:
+            self.reject(name, error.reason, str(error))
+        except Exception:  # A defect of ours must not stop the other queues.
+            self.reject(name, "internal_error", "please report this", exc_info=True)
+
+    def on_command(self, name: str, payload: bytes) -> None:
+        """A command on the broker: the echo of ours, or one retained from before a restart."""
+        if not payload or len(self.commands) >= limits.QUEUES or limits.queue_name_problem(name):
+            return
+        try:
+            command = decode_command(payload)
+        except BadMessage as error:
+            self.reject(name, error.reason, f"on the thresholds topic: {error}")
+            return
+        if name not in self.commands or command.version > self.commands[name].version:
+            self.commands[name] = command
+
+    def reject(self, name: str, reason: str, detail: str, exc_info: bool = False) -> None:
+        # Rubbish alone creates no queue, and so no label: anyone can make up topics.
+        queue = self.queues.get(name)
+        self.rejected[name if queue else "", reason] += 1
+        fields = {"queue": name[: limits.NAME_LENGTH], "reason": reason, "detail": detail}
+        (queue.log if queue else self._log).warning("message skipped", **fields, exc_info=exc_info)
+
+    def _take_up(self, name: str) -> LiveQueue:
+        if problem := limits.queue_name_problem(name):
+            raise BadMessage("bad_name", f"the queue name {quoted(name)} {problem}")
+        if len(self.queues) >= limits.QUEUES:
+            raise BadMessage("too_many_queues", f"one process tunes {limits.QUEUES:,} queues")
+        settings = self._config.settings(name)
+        if last := self.commands.get(name):
+            start = settings.threshold | last.thresholds
+            settings = settings.model_copy(update={"threshold": start})
+            if self._store and name in self._store.commands:  # The broker may have lost it.
+                self._outlet.retain(topic(name, THRESHOLDS), last.encode())
+        self.queues[name] = LiveQueue(name, settings)
+        price = settings.drop_cost or "100 mean service times"
+        log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
+        return self.queues[name]
+
+    def _command(self, queue: LiveQueue, decision: Decision) -> None:
+        last = self.commands.get(queue.name)
+        # The clock keeps versions growing even when neither broker nor state remembers the last.
+        version = max(time.time_ns() // 1_000_000, last.version + 1 if last else 0)
+        thresholds = (last.thresholds if last else {}) | decision.thresholds
+        if len(thresholds) > limits.CLASSES:
+            thresholds = decision.thresholds
+        command = Command(
+            version=version, time=decision.time, thresholds=thresholds, reason=decision.reason
+        )
+        self.commands[queue.name] = command
+        if self._store:
+            try:
+                self._store.save(queue.name, command)
+            except sqlite3.Error as error:
+                self._log.warning("cannot save the state", why=str(error))
+        self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
+        queue.counts["commands"] += 1
+        log.info("thresholds", queue=queue.name, thresholds=thresholds, reason=decision.reason)

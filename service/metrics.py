@@ -1,0 +1,119 @@
+"""The Prometheus metrics. They are read from the live objects at a scrape, not kept up to date."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from queuetune.adapters.mqtt import Link
+from queuetune.estimator import Report
+from queuetune.estimator.events import Floats
+
+from .fleet import Fleet
+from .inbox import Inbox
+from .queue import LiveQueue
+
+# name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
+METRICS = {
+    "events_total": ("queue class event", "Events taken in"),
+    "flow_events_total": ("queue event", "Flow-model events found in them"),
+    "arrival_rate": ("queue class", "Offered jobs a second"),
+    "capacity": ("queue", "Jobs a second that the servers finish when all are busy"),
+    "content": ("queue class", "Jobs waiting or in service"),
+    "threshold": ("queue class", "The advised threshold"),
+    "threshold_in_force": ("queue class", "The threshold that the queue reports or shows"),
+    "drop_cost": ("queue class", "The price of one refusal"),
+    "cost": ("queue class", "Cost a second in the last window"),
+    "accrued_cost_total": ("queue", "Cost of all finished windows"),
+    "cost_gradient": ("queue class", "Recent change of the cost a second for one more place"),
+    "cost_gradient_error": ("queue class", "Standard error of the cost gradient"),
+    "workload_gradient": ("queue class", "Last window's change of the mean total content"),
+    "loss_gradient": ("queue class", "Last window's change of all drops a second"),
+    "windows_total": ("queue", "Finished windows"),
+    "commands_total": ("queue", "Commands published"),
+    "messages_total": ("queue", "Event messages accepted"),
+    "rejected_messages_total": ("queue reason", "Messages skipped"),
+    "duplicate_events_total": ("queue", "Events dropped because their number was seen before"),
+    "stream_faults_total": ("queue kind", "Gaps, clock steps and impossible events"),
+    "lag_seconds": ("queue", "Age of the newest event when it was handled"),
+    "silence_seconds": ("queue", "Time since the last message"),
+    "queues": ("", "Queues being tuned"),
+    "inbox_bytes": ("", "Messages waiting to be handled"),
+    "unsent_messages_total": ("", "Gradient messages shed while the broker was slow or away"),
+    "broker_connected": ("", "1 while connected to the broker"),
+    "broker_connections_total": ("", "Connections made to the broker"),
+}
+
+Sample = tuple[str, tuple[str, ...], float]
+
+
+class Metrics(Collector):
+    def __init__(self, fleet: Fleet, inbox: Inbox, link: Link) -> None:
+        self._fleet, self._inbox, self._link = fleet, inbox, link
+
+    def collect(self) -> Iterable[Metric]:
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                f"queuetune_{name}", meaning, labels=labels.split()
+            )
+            for name, (labels, meaning) in METRICS.items()
+        }
+        for name, labels, value in self._samples():
+            families[name].add_metric(labels, value)
+        return families.values()
+
+    def _samples(self) -> Iterator[Sample]:
+        yield "queues", (), len(self._fleet.queues)
+        yield "inbox_bytes", (), self._inbox.bytes
+        yield "unsent_messages_total", (), self._link.shed
+        yield "broker_connected", (), self._link.connected.is_set()
+        yield "broker_connections_total", (), self._link.connections
+        # One series stands at zero from the start, so that an alert sees the first increase.
+        for labels, count in ({("", "invalid"): 0} | dict(self._fleet.rejected)).items():
+            yield "rejected_messages_total", labels, count
+        for queue in self._fleet.queues.values():
+            for name, rest, value in _of_queue(queue):
+                yield name, (queue.name, *rest), value
+
+
+def _each(name: str, values: Mapping[str, float]) -> Iterator[Sample]:
+    return ((name, (label,), value) for label, value in values.items())
+
+
+def _of_queue(queue: LiveQueue) -> Iterator[Sample]:
+    estimator = queue.controller.estimator
+    for class_, counts in estimator.events.items():
+        for event, count in counts.items():
+            yield "events_total", (class_, event), count
+    yield from _each("flow_events_total", estimator.flow_events)
+    yield from _each("stream_faults_total", estimator.faults)
+    yield from _each("content", estimator.content)
+    yield from _each("threshold", queue.controller.thresholds)
+    yield from _each("threshold_in_force", estimator.in_force)
+    for name in ("messages", "windows", "commands"):
+        yield f"{name}_total", (), queue.counts[name]
+    yield "accrued_cost_total", (), queue.cost
+    yield "duplicate_events_total", (), queue.ordering.duplicates
+    yield "lag_seconds", (), queue.lag
+    yield "silence_seconds", (), time.monotonic() - queue.heard_at
+    if queue.latest:
+        yield from _of_report(queue.latest)
+
+
+def _of_report(report: Report) -> Iterator[Sample]:
+    window = report.window
+    yield "capacity", (), window.capacity
+    vectors: dict[str, Floats | None] = {
+        "arrival_rate": window.arrival_rate,
+        "drop_cost": report.prices.drop,
+        "cost": report.cost,
+        "cost_gradient": report.average_gradient,
+        "cost_gradient_error": report.standard_error,
+        "workload_gradient": window.workload_gradient.sum(axis=0),
+        "loss_gradient": window.loss_gradient.sum(axis=0),
+    }
+    for name, vector in vectors.items():
+        if vector is not None:
+            yield from _each(name, dict(zip(window.classes, vector.tolist(), strict=True)))

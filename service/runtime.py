@@ -1,0 +1,92 @@
+"""The running service: broker, inbox, fleet and HTTP, started and stopped in order."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+
+import structlog
+
+from queuetune.adapters import topics
+from queuetune.adapters.messages import encode
+from queuetune.adapters.mqtt import Link
+from queuetune.adapters.tasks import background
+from queuetune.adapters.topics import Broker
+from queuetune.estimator import Batch, Controller, Settings
+
+from .config import Config
+from .fleet import Fleet
+from .inbox import Inbox
+from .metrics import Metrics
+from .store import Store
+from .web import build_app, listening
+
+log = structlog.get_logger()
+
+ONLINE, OFFLINE = encode({"status": "online"}), encode({"status": "offline"})
+GRACE = 2.0  # seconds at shutdown, for handling what waits and again for sending
+
+
+class Service:
+    def __init__(self, config: Config, broker: Broker, store: Store | None) -> None:
+        self.broker, self.url = broker, ""
+        # Retained commands must come before the first events: they say where to resume.
+        kinds = topics.THRESHOLDS, topics.EVENTS
+        subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
+        self.link = Link(broker, subscriptions, self._receive, will=(topics.STATUS, OFFLINE))
+        self.fleet = Fleet(config, self.link, store)
+        self.inbox = Inbox(self.fleet.on_events, self._shed)
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        queue, kind = topics.split_topic(topic)
+        if kind == topics.EVENTS:
+            self.inbox.put(queue, payload)
+        else:
+            self.fleet.on_command(queue, payload)
+
+    def _shed(self, queue: str) -> None:
+        self.fleet.reject(queue, "overload", "messages come faster than they can be handled")
+        if queue in self.fleet.queues:
+            self.fleet.queues[queue].controller.estimator.note_gap()
+
+    def not_ready(self) -> str | None:
+        if self.link.connected.is_set():
+            return None
+        return f"not connected to {self.broker}: {self.link.error or 'starting'}"
+
+    async def finish(self) -> None:
+        self.inbox.work(GRACE)
+        self.link.retain(topics.STATUS, OFFLINE)
+        if self.link.connected.is_set():
+            await self.link.drain(GRACE)
+
+
+@asynccontextmanager
+async def running(config: Config) -> AsyncIterator[Service]:
+    settings = config.service
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(closing(Store(settings.state))) if settings.state else None
+        if settings.broker:
+            broker = Broker.parse(settings.broker)
+        else:
+            from queuetune.adapters.embedded import embedded_broker  # slow to import
+
+            broker = await stack.enter_async_context(embedded_broker(settings.embedded_port))
+        service = Service(config, broker, store)
+        app = build_app(Metrics(service.fleet, service.inbox, service.link), service.not_ready)
+        service.url = await stack.enter_async_context(
+            listening(app, settings.metrics_host, settings.metrics_port)
+        )
+        log.info("listening", broker=str(broker), embedded=not settings.broker, http=service.url)
+
+        service.link.retain(topics.STATUS, ONLINE)
+        async with background(service.link.run(), service.inbox.run()):
+            try:
+                yield service
+            finally:
+                await service.finish()
+
+
+def compile_kernels() -> None:
+    """Takes some seconds once after installing. Better now than in the middle of traffic."""
+    controller = Controller(Settings())
+    controller.feed(Batch.from_rows([(0.0, "arrival", "a")]))
+    controller.flush()

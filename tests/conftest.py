@@ -1,0 +1,93 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from queuetune.service.cli import main
+from tests.processes import Mosquitto, Serve
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"a skip fails under CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def traces():
+    folder = ROOT.parent / "shared" / "traces"
+    if not folder.is_dir():
+        pytest.skip("the real traces are not in ../shared/traces")
+    return folder
+
+
+class Cli:
+    """The command line, run in this process."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def run(self, *args):
+        self._capsys.readouterr()
+        code = main([str(arg) for arg in args])
+        self.out, self.err = self._capsys.readouterr()
+        return code
+
+    def text(self, *args):
+        assert self.run(*args) == 0, self.err
+        return self.out
+
+    def json(self, *args):
+        return json.loads(self.text(*args, "--json"))
+
+    def error(self, *args):
+        assert self.run(*args) == 2
+        assert self.out == ""
+        assert self.err.count("\n") == 1, self.err
+        return self.err
+
+
+@pytest.fixture
+def cli(capsys):
+    return Cli(capsys)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="trace.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts `queuetune serve` with these flags, and waits until it is ready."""
+    started = []
+
+    def serve(*flags, ready=True):
+        started.append(Serve(tmp_path / f"serve-{len(started)}.log", *flags))
+        if ready:
+            started[-1].wait_ready()
+        return started[-1]
+
+    yield serve
+    for each in started:
+        each.kill()

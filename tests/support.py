@@ -1,0 +1,61 @@
+"""Carries the reference simulator's traffic into the product."""
+
+import numpy as np
+
+from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator.events import EVENT_NAMES, Jobs
+from queuetune.estimator.loop import run_loop
+
+
+def batch_of(traffic, thresholds):
+    return Batch(*traffic.events(thresholds), traffic.names)
+
+
+def jobs_of(traffic):
+    return Jobs(traffic.time, traffic.service, traffic.klass.astype(np.int32), traffic.names)
+
+
+def message_of(batch, **more):
+    return {
+        "time": batch.time.tolist(),
+        "event": [EVENT_NAMES[code] for code in batch.event],
+        "class": [batch.classes[index] for index in batch.class_index],
+        **more,
+    }
+
+
+def csv_of(traffic, origin=0):
+    rows = zip(traffic.time.round(5), traffic.klass, traffic.service.round(5), strict=True)
+    lines = [f"{origin + time:.5f},{traffic.names[klass]},{size}\n" for time, klass, size in rows]
+    return "time,class,size\n" + "".join(lines)
+
+
+def watch(batch, **settings):
+    """The controller after the batch, and the batch as one window."""
+    controller = Controller(Settings(window=10**9, **settings))
+    controller.feed(batch)
+    return controller, controller.flush().window
+
+
+def estimate(traffic, thresholds, **settings):
+    """[measure, class, threshold], as Traffic.differences gives it."""
+    _, window = watch(batch_of(traffic, thresholds), servers=traffic.servers, **settings)
+    order = np.argsort(window.classes)
+    return window.derivatives[:, order][:, :, order]
+
+
+def tune(traffic, **settings):
+    controller = Controller(Settings(servers=traffic.servers, **settings))
+    return list(run_loop(controller, [jobs_of(traffic)]))
+
+
+def decisions_of(reports):
+    return [report.decision for report in reports if report.decision]
+
+
+def cost_of(reports):
+    return sum(report.cost.sum() * report.window.duration for report in reports)
+
+
+def relative_error(estimated, true):
+    return np.linalg.norm(estimated - true) / np.linalg.norm(true)
