@@ -18,7 +18,8 @@ from .spool import ROW
 from .times import TimeReader
 
 _NO_SIZE = ["", "-", "n/a", "na", "null", "none", "unknown"]
-_NOT_DATA = re.compile(r"(#|//|```|(grand )?(total|sum)\b)", re.IGNORECASE)
+# A comment or a row of totals; but not a spreadsheet's error, such as #N/A or #DIV/0!.
+_NOT_DATA = re.compile(r"#(?![A-Z/0]+[!?]?$)|//|```|(?i:(grand )?(totals?|sum):?$)")
 
 # Rows that cannot be used, why, and the column to quote.
 Check = tuple[pl.Series, str, pl.Series]
@@ -129,7 +130,7 @@ class Interpreter:
             if texts and (_NOT_DATA.match(texts[0]) or texts == self._source.columns):
                 continue
             if reason is None:
-                if not texts:
+                if set(texts) <= {"-"}:
                     continue
                 _, reason, column = next(check for check in checks if check[0][index])
                 value = f": {quoted(column[index] or '')}"

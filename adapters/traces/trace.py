@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
+from unicodedata import normalize
 
 import numpy as np
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.errors import InputError, quoted
 from queuetune.estimator.events import Batch, Event, Floats, Jobs
 from queuetune.estimator.state import Records, grown
 
@@ -76,8 +77,11 @@ class Trace:
                 f"{self.sizeless:,} of {self.jobs:,} jobs have no size; "
                 f"each gets {self.mean_size:.6g} ({why})"
             )
-        if len({name.casefold().rstrip(".") for name in self.classes}) < len(self.classes):
-            warnings["classes"] = "some classes differ only in letter case or a final period"
+        spellings: dict[str, str] = {}
+        for name in self.classes:
+            like = spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)
+            if like != name:
+                warnings["classes"] = f"{quoted(like)} and {quoted(name)} count as two classes"
         if skipped := self.notes.skipped.total():
             warnings["skipped"] = "{:,} lines were skipped; the first is line {}: {}".format(
                 skipped, *self.notes.examples[0]

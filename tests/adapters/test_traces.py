@@ -89,6 +89,7 @@ def test_reads_as_the_clean_file(read, name):
         ("time,class,size\n", "no rows"),
         ("when,size\n1,2\n", "'when', 'size': use --time-column"),
         (CLEAN.replace("1.25", "soon"), "line 3: bad time: 'soon'"),
+        (CLEAN.replace("1.25", "#DIV/0!"), "line 3: bad time"),
         (CLEAN.replace("1.25", "inf"), "line 3: bad time"),
         (CLEAN.replace(",2\n", ",-2\n"), "line 3: bad size"),
         (CLEAN.replace(",2\n", ",NaN\n"), "line 3: bad size"),
