@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal, NotRequired
+from typing import Annotated, Any, Literal, NotRequired, cast
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
@@ -20,7 +20,7 @@ from queuetune.estimator.events import (
     Floats,
     index_classes,
 )
-from queuetune.estimator.settings import HIGHEST_THRESHOLD
+from queuetune.estimator.settings import HIGHEST_THRESHOLD, Feedback
 
 from . import limits
 from .errors import quoted
@@ -44,7 +44,7 @@ def _read_time(text: str) -> float:
 
 _Number = Annotated[float, Field(strict=True)]
 _Time = _Number | Annotated[str, AfterValidator(_read_time)]
-_Event = Literal["arrival", "drop", "departure", "abandon"]
+_Event = Literal["arrival", "drop", "departure", "abandon", "throttle"]
 _Class = str | Annotated[int, Field(strict=True), AfterValidator(str)] | None
 _Size = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)] | None
 _Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
@@ -177,6 +177,15 @@ def encode_events(batch: Batch, source: str, seq: int, origin: float = 0.0) -> b
     return encode({key: value for key, value in message.items() if value is not None})
 
 
+_Chance = Annotated[float, Field(ge=0, le=1)]
+
+
+class FeedbackTables(TypedDict, total=False):
+    gain: dict[str, _Chance]
+    level: dict[str, _Count]
+    slope: dict[str, _Chance]
+
+
 class Command(BaseModel):
     """A message of the thresholds topic."""
 
@@ -184,9 +193,15 @@ class Command(BaseModel):
     time: float = 0.0
     thresholds: Annotated[dict[str, _Count], Field(max_length=limits.CLASSES)]
     reason: str = ""
+    feedback: FeedbackTables | None = None
+    mode: dict[str, Any] | None = None
+
+    @property
+    def feedback_tables(self) -> Feedback:
+        return cast(Feedback, self.feedback or {})
 
     def encode(self) -> bytes:
-        return self.model_dump_json().encode()
+        return self.model_dump_json(exclude_none=True).encode()
 
 
 def decode_command(payload: bytes) -> Command:
@@ -210,7 +225,9 @@ def gradient_message(report: Report) -> dict[str, Any]:
             "loss": by_class(names, window.loss_gradient),
             "average": by_class(names, report.average_gradient),
             "standard_error": by_class(names, report.standard_error),
+            **{key: by_class(names, each) for key, each in report.feedback_gradient.items()},
         },
+        "capacity_saving": report.capacity_saving,
         "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
     }
 

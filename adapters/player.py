@@ -47,7 +47,7 @@ class Player:
     async def play_jobs(self, queue: SimulatedQueue, jobs: Iterable[Jobs]) -> AsyncIterator[Batch]:
         self._simulated = queue
         for decision in self.decisions:  # A retained command comes with the connection.
-            queue.obey(decision.thresholds)
+            queue.obey(decision.thresholds, decision.feedback)
 
         def stamped(batch: Batch) -> Batch:
             return replace(batch, content=queue.content, thresholds=queue.thresholds)
@@ -102,10 +102,10 @@ class Player:
             return
         if command.version > self._version:
             self._version = command.version
-            decision = Decision(self._clock, self._offered, command.thresholds, command.reason)
-            self.decisions.append(decision)
+            change = command.thresholds, command.reason, command.feedback_tables
+            self.decisions.append(Decision(self._clock, self._offered, *change))
             if self._simulated:
-                self._simulated.obey(command.thresholds)
+                self._simulated.obey(command.thresholds, command.feedback_tables)
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:

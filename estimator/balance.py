@@ -35,7 +35,7 @@ class BalanceStep:
         self._evidence = self._level = self._ratio = np.zeros(0)
 
     def propose(self, targets: Floats, signal: Signal) -> Floats:
-        level = signal.in_force + 0.5
+        level = signal.level
         if more := len(targets) - len(self._evidence):
             self._evidence = grown(self._evidence, more)
             self._level = np.concatenate([self._level, level[-more:]])

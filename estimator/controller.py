@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .average import Average
+from .average import BATCHES, Average
+from .capacity_value import CapacityValue
 from .cost import PriceList, Prices
 from .estimator import Estimator
 from .events import Batch, Floats
@@ -25,7 +26,13 @@ class Report:
     gradient: Floats  # of the total cost, in this window
     average_gradient: Floats  # over the recent windows
     standard_error: Floats | None  # of that average; None at first
+    capacity_saving: float | None  # with 10% more capacity, lately; None where that is not valid
     decision: Decision | None
+
+    @property
+    def feedback_gradient(self) -> dict[str, Floats]:
+        """Of the total cost in this window, by each class's gain and level, if it has them."""
+        return self.prices.feedback_gradient(self.window)
 
 
 class Controller:
@@ -36,7 +43,7 @@ class Controller:
         self.estimator = Estimator(settings)
         self._tuner = Tuner(settings)
         self._recent = Average(RECENT_BATCH)
-        self._classes: tuple[str, ...] = ()
+        self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
         self._price_list = PriceList(settings, ())
 
     @property
@@ -59,22 +66,25 @@ class Controller:
         return self._report(self.estimator.close_window(), may_decide=False)
 
     def _report(self, window: Window, may_decide: bool) -> Report:
-        if window.classes != self._classes:
-            self._classes = window.classes
+        if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
-        prices = self._price_list.at(window.service_time)
-        derivatives = prices.derivatives(window)
-        gradient = derivatives.sum(axis=(0, 1))
+        prices = self._price_list.at(window.service_time, window.in_force)
+        gradient = prices.derivatives(window).sum(axis=(0, 1))
         if window.damaged:
             self._recent.add(np.zeros_like(gradient), 0.0)
         else:
             self._recent.add(gradient, window.duration)
+            self._capacity.add(window, prices)
 
         decision = None
         priced = window.service_time > 0 or not prices.defaulted
         if may_decide and priced and not window.damaged:
-            decision = self._tuner.decide(window, prices, derivatives)
+            decision = self._tuner.decide(window, prices)
         if decision:
             self.estimator.assume_thresholds(decision.thresholds)
+            self.estimator.assume_feedback(decision.feedback)
         cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
-        return Report(window, prices, cost, gradient, *self._recent.estimate(), decision)
+        average, error = self._recent.estimate()
+        return Report(
+            window, prices, cost, gradient, average, error, self._capacity.saving(), decision
+        )

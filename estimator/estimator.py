@@ -1,12 +1,13 @@
 """Batches of events in, windows out."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from . import flow
-from .events import EVENT_NAMES, Batch, Event, Floats, Indices
-from .settings import ANY_CLASS, Settings
+from .events import CONTENT_CHANGE, EVENT_NAMES, Batch, Event, Floats, Indices
+from .settings import ANY_CLASS, Feedback, Settings
 from .state import (
     CONTENT_MISMATCH,
     FAULTS,
@@ -18,8 +19,6 @@ from .state import (
 )
 from .window import Window, window_limits
 
-_CONTENT_CHANGE = np.array([{Event.ARRIVAL: 1, Event.DROP: 0}.get(each, -1) for each in Event])
-
 
 class Estimator:
     """Drives the compiled scan: grows its state, names its classes and cuts its windows."""
@@ -28,12 +27,15 @@ class Estimator:
         self.classes: tuple[str, ...] = ()
         self.offered = 0  # jobs in the closed windows
         self._settings = settings
+        self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}
-        self._state = State(settings.servers, settings.infer_drops)
+        self._state = State(settings)
         self._queue = self._state.queue
         self._served = self._served_seconds = 0.0
         self._open_window()
+        for name in settings.sharing_classes:
+            self._add_class(name)
 
     def feed(self, batch: Batch) -> Iterator[Window]:
         """Scan the batch, pausing at the end of each window."""
@@ -75,6 +77,8 @@ class Estimator:
         self.classes += (name,)
         stated = not {name, ANY_CLASS}.isdisjoint(self._settings.threshold)
         self._state.add_class(self._settings.start(name), known=stated)
+        for key, value in self._settings.start_feedback(name).items():
+            self._state.classes[key][-1] = value
         if name in self._reported:
             self.report_thresholds({name: self._reported.pop(name)})
 
@@ -93,6 +97,12 @@ class Estimator:
             klass = self._state.classes[self._numbers[name]]
             if not klass["reported"]:
                 klass["in_force"] = threshold
+
+    def assume_feedback(self, feedback: Feedback) -> None:
+        for key, values in feedback.items():
+            for name, value in values.items():
+                if name in self._numbers:
+                    self._state.classes[key][self._numbers[name]] = value
 
     def note_gap(self) -> None:
         """Events were lost before the next batch."""
@@ -138,7 +148,8 @@ class Estimator:
             capacity=capacity,
             service_time=float(self._served_seconds / self._served) if self._served else 0.0,
             tally=state.tally.copy(),
-            derivatives=state.derivatives.copy(),
+            columns=state.derivatives.copy(),
+            feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
         )
         self._open_window()
         return window
@@ -164,7 +175,11 @@ class Estimator:
     def in_force(self) -> dict[str, int]:
         return self._by_class("in_force")
 
-    def _by_class(self, field: str) -> dict[str, int]:
+    @property
+    def feedback(self) -> Feedback:
+        return {key: self._by_class(key) for key in self._feedback_keys}
+
+    def _by_class(self, field: str) -> dict[str, Any]:
         return dict(zip(self.classes, self._state.classes[field].tolist(), strict=True))
 
     @property
@@ -183,6 +198,6 @@ class Estimator:
 
 
 def _content_before(batch: Batch, after: Mapping[str, int]) -> dict[str, int]:
-    changes = np.bincount(batch.class_index, _CONTENT_CHANGE[batch.event], len(batch.classes))
+    changes = np.bincount(batch.class_index, CONTENT_CHANGE[batch.event], len(batch.classes))
     change = dict(zip(batch.classes, changes.tolist(), strict=True))
     return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}

@@ -23,7 +23,13 @@ class Event(IntEnum):
     DROP = 1  # refused
     DEPARTURE = 2  # served
     ABANDON = 3  # left unserved
+    THROTTLE = 4  # refused below the threshold, by feedback
 
+
+ARRIVAL, DROP, DEPARTURE, ABANDON, THROTTLE = map(int, Event)  # for kernels
+# By event: whether it is an offered job, and what it does to the content.
+IS_OFFER = np.array([True, True, False, False, True])
+CONTENT_CHANGE = np.array([1, 0, -1, -1, 0])
 
 EVENT_NAMES = tuple(event.name.lower() for event in Event)
 EVENT_CODES = {name: code for code, name in enumerate(EVENT_NAMES)}
@@ -73,8 +79,8 @@ class Batch:
 
     @property
     def offered(self) -> int:
-        """The number of arrivals and drops."""
-        return int(np.count_nonzero(self.event <= Event.DROP))
+        """The number of jobs offered, admitted or not."""
+        return int(np.count_nonzero(IS_OFFER[self.event]))
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +103,7 @@ class Jobs:
 def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, classes: int) -> bool:
     sound = True
     for n in range(len(time)):
-        sound &= np.isfinite(time[n]) & (event[n] < 4) & (0 <= class_index[n] < classes)
+        sound &= np.isfinite(time[n]) & (event[n] <= THROTTLE) & (0 <= class_index[n] < classes)
     return sound
 
 

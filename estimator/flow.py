@@ -22,9 +22,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from . import capacity, feedback, periods, perturbation
 from . import line as lines
-from . import periods, perturbation
-from .events import Event, Floats, Indices
+from .events import ABANDON, ARRIVAL, DEPARTURE, DROP, THROTTLE, Floats, Indices
 from .jit import Record, inline, kernel
 from .rates import per_second, tick
 from .state import (
@@ -33,7 +33,6 @@ from .state import (
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
     LATE_EVENT,
-    LOSS,
     WORKLOAD,
     Perturbation,
     Records,
@@ -41,8 +40,6 @@ from .state import (
 
 # Why `scan` returned.
 EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL = range(4)
-
-ARRIVAL, DROP, DEPARTURE, ABANDON = map(int, Event)
 
 LATENESS = 2.0  # seconds; an event older than this means that the source's clock was set back
 
@@ -79,15 +76,17 @@ def scan(
         if line_full or queue.changes_end - queue.changes_start == len(extra.changes):
             return n, RING_FULL
 
-        klass, kept, timeout = classes[i], 1.0, False
-        if kind < DEPARTURE:
+        klass, kept, timeout, changes = classes[i], 1.0, False, False
+        if kind not in (DEPARTURE, ABANDON):
             kind = _offer(queue, klass, tally[i], kind)
             if kind == ARRIVAL:
                 lines.join(queue, line, i)
-            else:
-                kept = 0.0
+            changes = kind != ARRIVAL or (queue.feedback > 0 and feedback.is_at_an_edge(klass))
         elif klass.content > 0:
+            if kind == DEPARTURE:
+                capacity.on_departure(queue, classes, tally)
             kept, timeout = _leave(queue, classes, line, i, kind)
+            changes = kept < 1
         else:
             queue.faults[DEPARTURE_FROM_EMPTY] += 1
             queue.damaged = True
@@ -98,12 +97,11 @@ def scan(
         flipped = queue.congested != (queue.busy == queue.servers)
         if flipped and queue.congested:
             periods.begin_empty(queue, classes, tally)
-        if flipped or kept < 1 or timeout or perturbation.change_is_due(queue, extra.changes):
+        if flipped or changes or timeout or perturbation.change_is_due(queue, extra.changes):
             perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
-            if kept < 1:
-                own, measure = (1.0, LOSS) if kind == DROP else (0.0, ABANDONMENT)
-                perturbation.change(queue, klass, i, extra, kept, own, derivatives[measure])
-            perturbation.start_service(queue, extra)
+            if changes:
+                perturbation.change(queue, klass, i, extra, derivatives, kind, kept)
+            perturbation.start_service(queue, classes, extra)
             if timeout:
                 perturbation.time_out(classes, i, extra, derivatives[ABANDONMENT])
         lines.update_shares(classes)
@@ -152,13 +150,16 @@ def _pass_time(queue: Record, classes: Records, tally: Records, seconds: float) 
 
 @inline
 def _offer(queue: Record, klass: Record, tally: Record, kind: int) -> int:
-    """A job is offered. Returns whether it turned out an arrival or a drop."""
+    """A job is offered. Returns what became of it, since a drop may have to be inferred."""
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
+    if kind == THROTTLE:
+        return THROTTLE
     if kind == DROP or (queue.infer_drops and klass.content >= klass.in_force):
         if not klass.reported:
             klass.in_force = min(klass.in_force, klass.content)
         klass.known = True
+        capacity.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
         return DROP
 

@@ -26,7 +26,8 @@ class Headroom:
         if more := len(targets) - len(self.peak):
             self.peak = np.pad(self.peak, (0, more))
             self._silence = np.pad(self._silence, (0, more), constant_values=PATIENCE)
-        self._silence = np.where(window.count(Event.DROP) > 0, 0, self._silence + 1)
+        refused = window.count(Event.DROP) + window.count(Event.THROTTLE)
+        self._silence = np.where(refused > 0, 0, self._silence + 1)
         self.peak = np.maximum(self.peak * (1 - 1 / PATIENCE), window.tally["peak"])
         too_long = window.tally["longest_drain"] * prices.hold > prices.drop
         wasted: NDArray[np.bool_] = too_long & (self._silence > PATIENCE) & (self.peak < targets)

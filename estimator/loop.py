@@ -13,13 +13,12 @@ def run_loop(
     controller: Controller, jobs: Iterable[Jobs], service_rate: float = 1.0
 ) -> Iterator[Report]:
     """Offer the jobs, then drain the queue. Each decision holds from the next job on."""
-    settings = controller.settings
-    queue = SimulatedQueue(settings.servers, service_rate, settings.start)
+    queue = SimulatedQueue(controller.settings, service_rate)
 
     def obeyed(reports: list[Report]) -> list[Report]:
         for report in reports:
             if report.decision:
-                queue.obey(report.decision.thresholds)
+                queue.obey(report.decision.thresholds, report.decision.feedback)
         return reports
 
     for chunk in jobs:

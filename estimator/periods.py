@@ -34,7 +34,7 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
     note_drain(classes, tally, 0.0)
     for i in range(len(classes)):
         queue.flow_events[FULL_END] += classes[i].full
-        classes[i].full, classes[i].crest = False, 0
+        classes[i].full, classes[i].crest, classes[i].delay = False, 0, 0.0
 
 
 @inline

@@ -22,14 +22,28 @@ As jobs get small, stage 2 and the working off take no time, and this is the pap
 no division by a rate left in it. Giving them their real duration removes its bias at small
 thresholds and with many servers: for M/M/c/K the result is the exact difference from K to K + 1.
 
+With `model = "fluid"` they take none. Under feedback, the gain and the level have columns too, and
+extra jobs also come and go at throttled and admitted jobs (`_answer_offer`).
+
 The matrices are brought up to date (`settle`) only when something is about to change them.
 """
 
 import math
 
-from .events import Floats
+from .events import ABANDON, ARRIVAL, DROP, THROTTLE, Floats
+from .feedback import admission
 from .jit import Record, inline
-from .state import INDUCED, Perturbation, Records
+from .state import (
+    ABANDONMENT,
+    GAIN,
+    INDUCED,
+    LEVEL,
+    LOSS,
+    THRESHOLD,
+    THROTTLING,
+    Perturbation,
+    Records,
+)
 
 NEGLIGIBLE = 1e-9  # jobs
 
@@ -85,14 +99,13 @@ def change(
     klass: Record,
     i: int,
     extra: Perturbation,
+    derivatives: Floats,
+    kind: int,
     kept: float,
-    own: float,
-    lost: Floats,
 ) -> None:
-    """Multiply class i's content derivatives by `kept`, and add `own` in its threshold's column.
+    """Class i had an event that adds or removes extra jobs, at the end of the line.
 
-    The jobs that this takes away are booked in `lost`. A drop pins the content to the threshold
-    (kept 0, own 1). When one of n waiting jobs gives up, so does that part of the extra ones.
+    Of an abandon we are told what part of them is `kept`: they are as impatient as the real ones.
     """
     mask = len(extra.changes) - 1
     slot = klass.last_change & mask
@@ -108,10 +121,44 @@ def change(
     for j in range(len(extra.columns)):
         jobs = extra.jobs[i, j]
         derivative = jobs.waiting + jobs.serving + klass.share * extra.columns[j].backlog
-        added = derivative * (kept - 1) + (own if j == i else 0.0)
+        if kind == ABANDON:
+            added = derivative * (kept - 1)
+            derivatives[ABANDONMENT, i, j] -= added
+        else:
+            added, drops = _answer_offer(klass, kind, j - i * queue.parameters, queue, derivative)
+            derivatives[LOSS, i, j] += drops
+            derivatives[THROTTLING, i, j] -= added + drops
         extra.change_rows[slot, j] += added
         jobs.waiting += added
-        lost[i, j] -= added
+
+
+@inline
+def _answer_offer(
+    klass: Record, kind: int, parameter: int, queue: Record, extra: float
+) -> tuple[float, float]:
+    """How many more jobs the other queue admits, and drops, of one that was offered to ours.
+
+    It holds `extra` more of the class, and has a higher value of `parameter`, if that is one of
+    this class. Both queues toss the same coin for the feedback.
+    """
+    content = klass.content - (kind == ARRIVAL)
+    chance = admission(klass, content)
+    if kind == DROP:  # It has room where its threshold is further above ours than its content.
+        room = (parameter == THRESHOLD) - extra
+        return room * chance, -room
+
+    added = drops = 0.0
+    own_feedback = THRESHOLD < parameter < queue.parameters
+    if own_feedback and content + 1 >= klass.in_force:  # With an extra job it is already full.
+        added, drops = -extra * (kind == ARRIVAL), extra
+    elif kind == ARRIVAL and chance > 0 and not (own_feedback and parameter == LEVEL):
+        added = extra * (admission(klass, content + 1) / chance - 1)
+    if kind == THROTTLE and own_feedback and chance < 1:
+        if parameter == GAIN:
+            added += 1 / (1 - chance)
+        elif content == klass.level:
+            added += 1 - extra
+    return added, drops
 
 
 @inline
@@ -124,7 +171,7 @@ def change_is_due(queue: Record, changes: Records) -> bool:
 
 
 @inline
-def start_service(queue: Record, extra: Perturbation) -> None:
+def start_service(queue: Record, classes: Records, extra: Perturbation) -> None:
     induced = False
     while change_is_due(queue, extra.changes):
         slot = queue.changes_start & (len(extra.changes) - 1)
@@ -133,9 +180,15 @@ def start_service(queue: Record, extra: Perturbation) -> None:
         for j in range(len(extra.columns)):
             jobs = extra.change_rows[slot, j]
             extra.jobs[i, j].waiting -= jobs
-            extra.jobs[i, j].serving += jobs
+            if queue.fluid:
+                extra.columns[j].backlog += jobs * classes[i].weight
+            else:
+                extra.jobs[i, j].serving += jobs
             induced |= abs(jobs) > NEGLIGIBLE
     queue.flow_events[INDUCED] += induced
+    if queue.fluid and not queue.congested:
+        for j in range(len(extra.columns)):
+            extra.columns[j].backlog = 0.0
 
 
 @inline

@@ -12,6 +12,7 @@ from .events import Floats
 ANY_CLASS = "*"
 HIGHEST_THRESHOLD = 10**12
 START_THRESHOLD = 100
+START_GAIN = 0.5
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DURATION = re.compile(rf"\s*([0-9.]+(?:e-?[0-9]+)?)\s*({'|'.join(_SECONDS)})\s*", re.IGNORECASE)
@@ -48,6 +49,10 @@ def _by_class(value: Any) -> Any:
     return table
 
 
+def _listed(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
 def _window(value: Any) -> Any:
     text = str(value).strip().lower()
     if text == "auto":
@@ -65,6 +70,23 @@ Positive = Annotated[float, BeforeValidator(_no_boolean), Field(gt=0, le=1e18)]
 Duration = Annotated[float, BeforeValidator(seconds), Field(ge=0)]
 Counts = Annotated[dict[str, Count], BeforeValidator(_by_class)]
 Prices = Annotated[dict[str, Price], BeforeValidator(_by_class)]
+Weights = Annotated[dict[str, Positive], BeforeValidator(_by_class)]
+Shares = Annotated[dict[str, Annotated[float, Field(ge=0, le=1e9)]], BeforeValidator(_by_class)]
+Gains = Annotated[dict[str, Annotated[float, Field(gt=0, lt=1)]], BeforeValidator(_by_class)]
+Slopes = Annotated[dict[str, Annotated[float, Field(ge=0, le=1)]], BeforeValidator(_by_class)]
+
+Parameter = Literal["threshold", "gain", "level"]
+PARAMETERS: tuple[Parameter, ...] = ("threshold", "gain", "level")
+# For each of gain, level and slope that the rule has: its value for each class.
+Feedback = dict[str, dict[str, float]]
+
+# Keys that mean something in one mode only. Elsewhere they would be ignored in silence.
+_NEEDS = {
+    "negotiation_weight": ("optimiser", "negotiation"),
+    "gain": ("feedback", "multiplicative"),
+    "level": ("feedback", "multiplicative"),
+    "slope": ("feedback", "linear"),
+}
 
 
 class Settings(BaseModel):
@@ -86,6 +108,20 @@ class Settings(BaseModel):
     infer_drops: bool = False
     fixed: bool = False
 
+    model: Literal["discrete", "fluid"] = "discrete"
+    objective: Literal["linear", "threshold_weighted"] = "linear"
+    weight: Weights = {}
+    optimiser: Literal["system", "users", "negotiation"] = "system"
+    negotiation_weight: Shares = {}
+    total: Annotated[Count, Field(ge=1)] | None = None
+
+    feedback: Literal["none", "multiplicative", "linear"] = "none"
+    gain: Gains = {}
+    level: Counts = {}
+    slope: Slopes = {}
+    throttle_cost: Prices = {}
+    tune: Annotated[tuple[Parameter, ...], BeforeValidator(_listed)] = PARAMETERS
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name in (*self.min, *self.max):
@@ -97,7 +133,36 @@ class Settings(BaseModel):
             raise ValueError("step_size needs step constant or decreasing")
         if self.step != "auto" and self.step_size is None:
             raise ValueError(f"step {self.step} needs a step_size")
+        for key, (mode, value) in _NEEDS.items():
+            if getattr(self, key) and getattr(self, mode) != value:
+                raise ValueError(f"{key} needs {mode} {value}")
+        if self.feedback == "linear" and not self.slope:
+            raise ValueError("feedback linear needs a slope")
+        if self.feedback != "none" and self.infer_drops:
+            raise ValueError("infer_drops cannot tell which jobs the feedback refused")
+        if self.total is not None:
+            least = sum(self.bounds(name)[0] for name in self.sharing_classes or [ANY_CLASS])
+            if least > self.total:
+                raise ValueError(f"total ({self.total}) is below the sum of min ({least})")
         return self
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What gradients are taken by, for each class."""
+        return PARAMETERS if self.feedback == "multiplicative" else ("threshold",)
+
+    @property
+    def mode(self) -> dict[str, Any]:
+        """What is being optimised, and how: the part of the settings that commands repeat."""
+        always = {"model", "objective", "optimiser", "feedback"}
+        stated = {key for key in ("weight", "negotiation_weight", "total") if getattr(self, key)}
+        return self.model_dump(include=always | stated)
+
+    @property
+    def sharing_classes(self) -> list[str]:
+        """The classes that have a part of the total even before they send a job."""
+        names = {**self.threshold, **self.min, **self.max} if self.total is not None else {}
+        return [name for name in names if name != ANY_CLASS]
 
     def named_classes(self) -> list[tuple[str, str]]:
         """Each key whose table names a class, with that class."""
@@ -112,6 +177,21 @@ class Settings(BaseModel):
         """The threshold that the class starts with, unless the queue reports another."""
         low, high = self.bounds(name)
         return of_class(self.threshold, name, max(low, min(START_THRESHOLD, high)))
+
+    def resumed(self, thresholds: Mapping[str, int], feedback: Feedback) -> Self:
+        """The same, but starting from a command. What does not fit the mode is left out."""
+        update: dict[str, Any] = {"threshold": {**self.threshold, **thresholds}}
+        if self.feedback == "multiplicative":
+            gains = {name: gain for name, gain in feedback.get("gain", {}).items() if 0 < gain < 1}
+            update |= {"gain": self.gain | gains, "level": self.level | feedback.get("level", {})}
+        return self.model_copy(update=update)
+
+    def start_feedback(self, name: str) -> dict[str, float]:
+        """The parameters of the class's feedback rule at the start."""
+        if self.feedback == "multiplicative":
+            level = of_class(self.level, name, max(self.start(name) // 2, 1))
+            return {"gain": of_class(self.gain, name, START_GAIN), "level": level}
+        return {"slope": of_class(self.slope, name, 0.0)} if self.feedback == "linear" else {}
 
 
 def of_class(table: Mapping[str, Number], name: str, default: Number) -> Number:

@@ -4,21 +4,23 @@ It tells only what a live queue would know: a departure is reported when it happ
 job's size is never looked at.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import Batch, Event, Floats, Indices, Jobs
+from .events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Batch, Floats, Indices, Jobs
+from .feedback import FEEDBACK, admission, coin
 from .jit import inline, kernel
-from .state import Records
+from .settings import Feedback, Settings
+from .state import Records, grown
 
-ARRIVAL, DROP, DEPARTURE, _ = map(int, Event)
-
-OUTCOME = np.dtype([("admitted", "i8"), ("dropped", "i8"), ("job_seconds", "f8")])
-_QUEUE = np.dtype([("busy", "i8"), ("line_start", "i8"), ("line_end", "i8"), ("written", "i8")])
-_CLASS = np.dtype([("threshold", "i8"), ("content", "i8"), ("outcome", OUTCOME)])
+OUTCOME = np.dtype([(name, "f8") for name in ("admitted", "dropped", "throttled", "job_seconds")])
+_QUEUE = np.dtype(
+    [("busy", "i8"), ("line_start", "i8"), ("line_end", "i8"), ("written", "i8"), ("offered", "i8")]
+)
+_CLASS = np.dtype([("threshold", "i8"), ("content", "i8"), *FEEDBACK, ("outcome", OUTCOME)])
 # `time` is the service time of a waiting job, and the end of service of one at a server.
 _JOB = np.dtype([("time", "f8"), ("arrived", "f8"), ("class_index", "i8")])
 
@@ -37,11 +39,11 @@ class _Log(NamedTuple):
 
 
 class SimulatedQueue:
-    """`start` gives the threshold of a class that has had no command yet."""
+    """A class that has had no command yet follows the settings' starting values."""
 
-    def __init__(self, servers: int, service_rate: float, start: Callable[[str], int]) -> None:
-        self._service_rate, self._start = service_rate, start
-        self._commanded: dict[str, int] = {}
+    def __init__(self, settings: Settings, service_rate: float = 1.0) -> None:
+        self._settings, self._service_rate, servers = settings, service_rate, settings.servers
+        self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
         self._state = _State(
             np.zeros(1, _QUEUE), np.zeros(0, _CLASS), np.zeros(servers, _JOB), np.zeros(16, _JOB)
@@ -60,20 +62,28 @@ class SimulatedQueue:
         """An OUTCOME for each class. A job's seconds count once it has left."""
         return self._state.classes["outcome"]
 
-    def obey(self, thresholds: Mapping[str, int]) -> None:
+    def obey(self, thresholds: Mapping[str, int], feedback: Feedback | None = None) -> None:
         """Jobs that are already in stay, even above a lowered threshold."""
-        self._commanded.update(thresholds)
-        self._state.classes["threshold"] = [
-            self._commanded[name] if name in self._commanded else self._start(name)
-            for name in self._classes
-        ]
+        tables: dict[str, Mapping[str, float]] = {**(feedback or {}), "threshold": thresholds}
+        for field, values in tables.items():
+            for name, value in values.items():
+                self._commanded.setdefault(name, {})[field] = value
+                if name in self._classes:
+                    self._state.classes[field][self._classes.index(name)] = value
+
+    def _add_classes(self, names: tuple[str, ...]) -> None:
+        classes = grown(self._state.classes, len(names) - len(self._classes))
+        for index, name in list(enumerate(names))[len(self._classes) :]:
+            start = {"threshold": self._settings.start(name), "gain": 1.0}
+            start |= self._settings.start_feedback(name) | self._commanded.get(name, {})
+            for field, value in start.items():
+                classes[field][index] = value
+        self._state, self._classes = self._state._replace(classes=classes), names
 
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
-        if more := len(jobs.classes) - len(self._classes):
-            classes = np.concatenate([self._state.classes, np.zeros(more, _CLASS)])
-            self._state, self._classes = self._state._replace(classes=classes), jobs.classes
-            self.obey({})
+        if len(jobs.classes) > len(self._classes):
+            self._add_classes(jobs.classes)
         queue = self._state.queue[0]
         most_held = int(queue["busy"] + queue["line_end"] - queue["line_start"]) + len(jobs)
         while len(self._state.line) < most_held:
@@ -92,6 +102,15 @@ class SimulatedQueue:
         return self.offer(Jobs(none, none, np.empty(0, np.int32), self._classes), time)
 
 
+def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0) -> Records:
+    """Each class's OUTCOME if the settings' starting values are kept to the end."""
+    queue = SimulatedQueue(settings, service_rate)
+    for chunk in jobs:
+        queue.offer(chunk)
+    queue.run_until(np.inf)
+    return queue.outcome
+
+
 @kernel
 def _run(
     state: _State,
@@ -107,11 +126,17 @@ def _run(
     for n in range(len(time)):
         _serve_until(state, time[n], log)
         klass = state.classes[class_index[n]]
-        admitted = klass.content < klass.threshold
-        _write(state, log, time[n], ARRIVAL if admitted else DROP, class_index[n])
-        if not admitted:
+        queue.offered += 1
+        if klass.content >= klass.threshold:
+            _write(state, log, time[n], DROP, class_index[n])
             klass.outcome.dropped += 1
             continue
+        chance = admission(klass, klass.content)
+        if chance < 1 and coin(queue.offered) >= chance:
+            _write(state, log, time[n], THROTTLE, class_index[n])
+            klass.outcome.throttled += 1
+            continue
+        _write(state, log, time[n], ARRIVAL, class_index[n])
         klass.outcome.admitted += 1
         klass.content += 1
         if queue.busy < len(state.servers):

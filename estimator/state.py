@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .events import EVENT_NAMES, Floats
+from .feedback import FEEDBACK
 from .rates import RATE
+from .settings import Settings
 
 Records: TypeAlias = NDArray[Any]
 
@@ -21,13 +23,18 @@ EXOGENOUS, FULL_START, FULL_END, EMPTY, INDUCED = range(len(FLOW_EVENTS))
 FAULTS = ("late_event", "clock_step", "departure_from_empty", "content_mismatch", "gap")
 LATE_EVENT, CLOCK_STEP, DEPARTURE_FROM_EMPTY, CONTENT_MISMATCH, GAP = range(len(FAULTS))
 
-# The measures that are differentiated: job-seconds, drops and abandons.
-WORKLOAD, LOSS, ABANDONMENT = range(3)
+# The measures that are differentiated: job-seconds, drops, abandons and throttled jobs.
+WORKLOAD, LOSS, ABANDONMENT, THROTTLING = MEASURES = range(4)
+# What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
+THRESHOLD, GAIN, LEVEL = range(3)
 
 QUEUE = np.dtype(
     [
         ("servers", "i8"),
         ("infer_drops", "i8"),
+        ("fluid", "i8"),  # whether to use the papers' estimator, in which jobs have no size
+        ("feedback", "i8"),
+        ("parameters", "i8"),  # of each class
         ("clock", "f8"),  # NaN until the first event
         ("busy", "i8"),  # servers
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
@@ -59,6 +66,8 @@ CLASS = np.dtype(
         ("in_force", "i8"),  # the threshold
         ("reported", "i8"),  # whether the queue states in_force, or we infer it
         ("known", "i8"),  # whether in_force is more than a guess: stated, reported or hit
+        *FEEDBACK,
+        ("delay", "f8"),  # see capacity.py
         ("full", "i8"),  # whether a full period is under way
         ("arrival_rate", RATE),
         ("served", "f8"),  # jobs, fading
@@ -81,6 +90,8 @@ TALLY = np.dtype(
         ("events", "f8", len(EVENT_NAMES)),
         ("job_seconds", "f8"),
         ("served_seconds", "f8"),
+        ("slower_job_seconds", "f8"),  # the derivatives by the scale of all service times
+        ("slower_drops", "f8"),
         ("peak", "f8"),
         ("longest_drain", "f8"),  # from a crest until a server fell idle
     ]
@@ -93,7 +104,7 @@ CHANGE = np.dtype([("job", "i8"), ("class_index", "i8")])
 
 
 class Perturbation(NamedTuple):
-    """There is a column for each threshold. See perturbation.py."""
+    """There is a column for each parameter of each class. See perturbation.py."""
 
     jobs: Records  # [class, column]
     columns: Records
@@ -104,13 +115,20 @@ class Perturbation(NamedTuple):
 class State:
     """A ring's size is a power of two, and its entry number n lives at n modulo that size."""
 
-    def __init__(self, servers: int, infer_drops: bool) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.queues = np.zeros(1, QUEUE)
         self.queue = queue = self.queues[0]
-        queue["servers"], queue["infer_drops"], queue["clock"] = servers, infer_drops, np.nan
+        queue["servers"], queue["clock"] = settings.servers, np.nan
+        queue["infer_drops"], queue["fluid"] = settings.infer_drops, settings.model == "fluid"
+        queue["feedback"], queue["parameters"] = (
+            settings.feedback != "none",
+            len(settings.parameters),
+        )
         self.classes: Records = np.zeros(0, CLASS)
         self.tally: Records = np.zeros(0, TALLY)
-        self.derivatives: Floats = np.zeros((3, 0, 0))  # [measure, class, column], in this window
+        self.derivatives: Floats = np.zeros(
+            (len(MEASURES), 0, 0)
+        )  # [measure, class, column], in this window
         self.line: Records = np.zeros(16, JOB)  # a ring
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
@@ -123,10 +141,13 @@ class State:
         self.classes, self.tally = grown(self.classes, 1), grown(self.tally, 1)
         added = self.classes[-1]
         added["in_force"], added["known"] = threshold, known
-        added["weight"], added["last_change"] = 1.0, -1
-        self.derivatives = grown(self.derivatives, 0, 1, 1)
+        added["weight"], added["gain"], added["last_change"] = 1.0, 1.0, -1
+        more = int(self.queue["parameters"])
+        self.derivatives = grown(self.derivatives, 0, 1, more)
         jobs, columns, changes, rows = self.extra
-        self.extra = Perturbation(grown(jobs, 1, 1), grown(columns, 1), changes, grown(rows, 0, 1))
+        self.extra = Perturbation(
+            grown(jobs, 1, more), grown(columns, more), changes, grown(rows, 0, more)
+        )
 
     def make_room(self, jobs: int = 1) -> None:
         """For `jobs` more jobs and one more change. In a ring copied twice, no entry moves."""
@@ -145,7 +166,7 @@ class State:
         order = np.repeat(np.arange(len(content)), content)[places.argsort(kind="stable")]
         queue = self.queue
         serving, waiting = np.split(order, [queue["servers"]])
-        self.classes["content"] = content
+        self.classes["content"], self.classes["delay"] = content, 0.0
         self.classes["in_service"] = np.bincount(serving, minlength=len(content))
         queue["busy"], queue["line_start"], queue["line_end"] = len(serving), 0, 0
         self.make_room(len(waiting))

@@ -15,7 +15,7 @@ class Signal:
     saving: Floats  # from the class's own drops
     harm: Floats  # everything else: waiting, and the drops of other classes
     drop_cost: Floats
-    in_force: Floats
+    level: Floats  # where this was measured: half a place above the threshold in force
     duration: float
 
 

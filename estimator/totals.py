@@ -6,7 +6,8 @@ import numpy as np
 
 from .average import Average
 from .controller import Report
-from .state import TALLY, grown
+from .events import Floats
+from .state import MEASURES, TALLY, WORKLOAD, grown
 from .window import Window
 
 
@@ -20,19 +21,22 @@ class Totals:
         self.windows = self.damaged_windows = 0
         self._duration = 0.0
         self._tally = np.zeros(0, TALLY)
-        self._derivatives = np.zeros((3, 0, 0))
+        self._columns = np.zeros((len(MEASURES), 0, 0))
+        self._holding = np.zeros(0)  # cost; a job-second's price may change with the threshold
 
     def add(self, report: Report) -> None:
         window = report.window
         if more := len(window.classes) - len(self._tally):
-            self._tally = grown(self._tally, more)
-            self._derivatives = grown(self._derivatives, 0, more, more)
+            self._tally, self._holding = grown(self._tally, more), grown(self._holding, more)
+            columns = window.columns.shape[2] - self._columns.shape[2]
+            self._columns = grown(self._columns, 0, more, columns)
         self.latest = report
         self.windows += 1
         self.damaged_windows += window.damaged
         self._duration += window.duration
         self._tally.view(np.float64)[:] += window.tally.view(np.float64)
-        self._derivatives += window.derivatives
+        self._columns += window.columns
+        self._holding += report.prices.hold * window.job_seconds
         self.gradient.add(report.gradient * window.duration, window.duration)
 
     @property
@@ -42,5 +46,13 @@ class Totals:
             duration=self._duration,
             damaged=self.damaged_windows > 0,
             tally=self._tally,
-            derivatives=self._derivatives,
+            columns=self._columns,
         )
+
+    @property
+    def cost(self) -> Floats:
+        """Of each class. A default drop cost has its final value throughout."""
+        costs = self.latest.prices.table * self.window.amounts
+        costs[WORKLOAD] = self._holding
+        total: Floats = costs.sum(axis=0)
+        return total

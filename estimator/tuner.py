@@ -1,108 +1,90 @@
-"""From a window's gradient to a command: the step, its guards, and the rounding."""
+"""From a window to a command: turns the dials, and decides when their advice is worth sending."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from .balance import BalanceStep
 from .cost import Prices
-from .events import Floats
-from .headroom import Headroom
-from .settings import Settings
-from .state import LOSS
-from .step import GradientStep, Signal, Step
+from .dials import Gains, Levels, SharedThresholds, Thresholds
+from .settings import Feedback, Settings
 from .window import Window
-
-# A gradient speaks only for the neighbourhood of the threshold in force. Keeping the target within
-# this factor of it also stops wind-up while commands are late, clamped or ignored.
-REACH = 4.0
-# A target must leave the last command by half a place and these margins before a new one is sent.
-MARGIN, RELATIVE_MARGIN = 0.2, 0.05
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """New thresholds, which hold from job number `offered` + 1 on."""
+    """New thresholds and feedback, which hold from job number `offered` + 1 on."""
 
     time: float
     offered: int
     thresholds: dict[str, int]
     reason: str
+    feedback: Feedback = field(default_factory=dict)
 
 
 class Tuner:
     def __init__(self, settings: Settings) -> None:
         self.commanded: dict[str, int] = {}
         self._settings = settings
-        self._step: Step = BalanceStep()
-        if settings.step_size is not None:
-            self._step = GradientStep(settings.step_size, settings.step == "decreasing")
-        self._headroom = Headroom()
-        self._targets = self._advice = self._low = self._high = self._floor = np.zeros(0)
-        self._notes: dict[int, str] = {}  # why a guard moved a target, until that is sent
+        self.thresholds = (
+            SharedThresholds(settings, settings.total) if settings.total else Thresholds(settings)
+        )
+        self._gains, self._levels = Gains(settings), Levels(settings)
+        dials: dict[str, Thresholds | SharedThresholds | Gains | Levels]
+        dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
+        self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
         self._since_command = np.inf
 
-    def decide(self, window: Window, prices: Prices, derivatives: Floats) -> Decision | None:
+    def decide(self, window: Window, prices: Prices) -> Decision | None:
         if len(self.commanded) < len(window.classes):
             self._follow_queue(window)
-        saving = -derivatives[LOSS].diagonal()
-        harm = derivatives.sum(axis=(0, 1)) + saving
-        signal = Signal(saving, harm, prices.drop, window.in_force, window.duration)
-        targets = self._step.propose(self._targets, signal)
-
-        level = window.in_force + 0.5
-        targets = np.minimum(np.maximum(targets, level / REACH), level * REACH)
-        for index in self._headroom.wasted(targets, window, prices).nonzero()[0].tolist():
-            targets[index] = self._headroom.peak[index]
-            self._step.restart(index)
-            self._notes[index] = "nothing is dropped, yet the longest waits cost more than a drop"
-        # Half a place of slack, so that noise at a bound does not pull the target off it.
-        self._targets = np.minimum(np.maximum(targets, self._floor), self._high + 0.49)
-
+        for dial in self._tuned:
+            dial.turn(window, prices)
         self._since_command += window.duration
-        if self._since_command < self._settings.command_interval:
-            return None
-        return self._command(window)
+        may_command = self._since_command >= self._settings.command_interval
+
+        reasons: list[str] = []
+        changed: set[str] = set()
+        for dial in self._tuned:
+            if dial is self._levels:  # At the threshold a level would have no effect or gradient.
+                dial.high = np.maximum(self.thresholds.advice - 1, 1)
+            dial.bound()
+            if may_command:
+                updates = dial.update_advice(window.classes)
+                reasons += updates.values()
+                changed |= updates.keys()
+        # A queue learns its feedback rule from us, so each new class needs a command.
+        if may_command and window.feedback and len(self.commanded) < len(window.classes):
+            reasons = reasons or [f"{self._settings.feedback} feedback starts"]
+        return self._command(window, reasons, changed) if reasons else None
 
     def _follow_queue(self, window: Window) -> None:
         """Until a class has had a command, we start from whatever is found in force."""
-        if more := len(window.classes) - len(self._targets):
-            self._targets = np.pad(self._targets, (0, more))
-            self._advice = np.pad(self._advice, (0, more), constant_values=-1)
+        if len(self.thresholds.low) < len(window.classes):
             bounds = [self._settings.bounds(name) for name in window.classes]
-            self._low, self._high = np.array(bounds, np.float64).T
-            self._floor = np.maximum(self._low - 0.49, 0.1)
+            self.thresholds.low, self.thresholds.high = np.array(bounds, np.float64).T
+            self._levels.low = np.ones(len(bounds))
         for index, name in enumerate(window.classes):
-            if name not in self.commanded and self._advice[index] != window.in_force[index]:
-                self._advice[index] = window.in_force[index]
-                self._targets[index] = max(window.in_force[index], self._floor[index])
-                self._step.restart(index)
+            if name not in self.commanded:
+                self.thresholds.start_from(index, window.in_force[index])
+                if "gain" in window.feedback:
+                    self._gains.start_from(index, window.feedback["gain"][index])
+                    self._levels.start_from(index, window.feedback["level"][index])
 
-    def _command(self, window: Window) -> Decision | None:
-        advice = self._advice
-        outside = (advice < self._low) | (advice > self._high)
-        moved = np.abs(self._targets - advice) > 0.5 + MARGIN + RELATIVE_MARGIN * advice
-        at_bound = (self._targets < self._low) | (self._targets > self._high)
-        self._advice = np.where(moved | outside | at_bound, np.rint(self._targets), advice)
-        changed = (self._advice != advice).nonzero()[0].tolist()
-        notes, self._notes = self._notes, {}
-        if not changed:
-            return None
-
-        reasons = []
-        for index in changed:
-            old, new = int(advice[index]), int(self._advice[index])
-            why = notes.get(index) or self._step.explain(index)
-            if outside[index]:
-                why = f"{old} is outside min and max"
-            elif at_bound[index]:
-                why += f" (held at {'min' if new == self._low[index] else 'max'})"
-            reasons.append(f"{window.classes[index]} {old} -> {new}: {why}")
-        self._since_command = 0.0
+    def _command(self, window: Window, reasons: list[str], changed: set[str]) -> Decision:
+        names, self._since_command = window.classes, 0.0
         # A threshold that we have never seen is none of ours to overwrite with a guess.
+        every = self._settings.total or window.feedback
         self.commanded = {
-            name: int(self._advice[index])
-            for index, name in enumerate(window.classes)
-            if window.known[index] or index in changed or name in self.commanded
+            name: int(self.thresholds.advice[index])
+            for index, name in enumerate(names)
+            if every or window.known[index] or name in changed or name in self.commanded
         }
-        return Decision(window.end, window.offered, dict(self.commanded), "; ".join(reasons))
+        values = window.feedback
+        if "gain" in values:
+            values = {"gain": self._gains.advice, "level": self._levels.advice.astype(int)}
+        feedback = {
+            key: dict(zip(names, each.tolist(), strict=True)) for key, each in values.items()
+        }
+        return Decision(
+            window.end, window.offered, dict(self.commanded), "; ".join(reasons), feedback
+        )

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from .events import Event, Floats
 from .settings import seconds
-from .state import ABANDONMENT, LOSS, WORKLOAD, Records
+from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
 
 # The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
 # many early decisions, and a long or fast stream is not interrupted for nothing.
 SHORTEST, LONGEST, GROWTH = 20, 2000, 1 / 100
 
 NO_LIMIT = 2**62
+_COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
 
 
 def window_limits(window: int | str, offered: int) -> tuple[int, float]:
@@ -42,7 +43,23 @@ class Window:
     capacity: float  # jobs a second, with all servers busy
     service_time: float  # the mean since the start of the stream; zero while unknown
     tally: Records
-    derivatives: Floats  # of job-seconds, drops and abandons
+    columns: Floats  # [measure, class, column]: the derivatives, laid out as in state.py
+    feedback: dict[str, Floats]  # the rule's parameters
+
+    def by(self, parameter: int) -> Floats:
+        """[measure, i, j]: the derivatives by one parameter of each class j."""
+        return self.columns[:, :, parameter :: 3 if "gain" in self.feedback else 1]
+
+    @property
+    def derivatives(self) -> Floats:
+        return self.by(THRESHOLD)
+
+    @property
+    def amounts(self) -> Floats:
+        """[measure, class]: job-seconds, drops, abandons and throttled jobs."""
+        amounts: Floats = self.tally["events"].T[_COUNTED]
+        amounts[WORKLOAD] = self.job_seconds
+        return amounts
 
     def count(self, event: Event) -> Floats:
         """How many such events each class had."""

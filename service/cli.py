@@ -14,7 +14,8 @@ from queuetune.adapters.errors import InputError
 BY_CLASS = "N|a=N,b=M"
 
 # Each is a field of estimator.Settings, and so a key of the config. No metavar means a switch.
-QUEUE_FLAGS = {
+Flags = dict[str, tuple[str | None, str]]
+QUEUE_FLAGS: Flags = {
     "threshold": (BY_CLASS, "the threshold at the start, unless the queue reports its own (100)"),
     "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (100 mean service times)"),
     "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
@@ -28,6 +29,20 @@ QUEUE_FLAGS = {
     "command_interval": ("TIME", "the least event time between two commands (250ms)"),
     "infer_drops": (None, "the source calls every offered job an arrival"),
     "fixed": (None, "estimate, but never move a threshold"),
+}
+MODE_FLAGS: Flags = {
+    "model": ("NAME", "discrete, or fluid for the papers' own estimator (discrete)"),
+    "objective": ("NAME", "linear or threshold_weighted (linear)"),
+    "weight": (BY_CLASS, "multiplies the class's whole cost (1)"),
+    "optimiser": ("WHO", "system, users or negotiation (system)"),
+    "negotiation_weight": (BY_CLASS, "the class's power in negotiation (1)"),
+    "total": ("N", "the thresholds always sum to this"),
+    "feedback": ("RULE", "none, multiplicative or linear (none)"),
+    "gain": (BY_CLASS, "multiplicative: the chance of admission from the level on (0.5)"),
+    "level": (BY_CLASS, "multiplicative: the content at which it starts (half the threshold)"),
+    "slope": (BY_CLASS, "linear: the chance of refusal for each job of content"),
+    "throttle_cost": (BY_CLASS, "the cost of a job refused by feedback (the drop cost)"),
+    "tune": ("LIST", "which of threshold,gain,level may move (all)"),
 }
 
 
@@ -47,10 +62,11 @@ def _positive(text: str) -> float:
 
 def _add_queue_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file; flags win over it")
-    group = parser.add_argument_group("the queue (defaults in brackets)")
-    for name, (metavar, text) in QUEUE_FLAGS.items():
-        how: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
-        group.add_argument(f"--{name.replace('_', '-')}", help=text, default=None, **how)
+    for title, flags in (("the queue (defaults in brackets)", QUEUE_FLAGS), ("modes", MODE_FLAGS)):
+        group = parser.add_argument_group(title)
+        for name, (metavar, text) in flags.items():
+            how: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
+            group.add_argument(f"--{name.replace('_', '-')}", help=text, default=None, **how)
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -110,6 +126,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_capacity_flags(replay)
     _add_queue_flags(replay)
     _add_file_flags(replay)
+
+    reproduce = command("reproduce", "Run an experiment of the papers")
+    reproduce.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list them")
+    reproduce.add_argument("--json", action="store_true", help="print one JSON object")
+    reproduce.add_argument("--plot", metavar="FILE", help="a .png, .svg or .pdf (NAME.png)")
+    reproduce.add_argument("--seed", type=int, default=1, metavar="N", help="of the traffic (1)")
     return parser
 
 

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections import Counter
-from typing import Protocol
+from typing import Protocol, cast
 
 import structlog
 
@@ -12,6 +12,7 @@ from queuetune.adapters.errors import quoted
 from queuetune.adapters.messages import (
     BadMessage,
     Command,
+    FeedbackTables,
     decode_command,
     decode_events,
     encode,
@@ -80,8 +81,7 @@ class Fleet:
             raise BadMessage("too_many_queues", f"one process tunes {limits.QUEUES:,} queues")
         settings = self._config.settings(name)
         if last := self.commands.get(name):
-            start = settings.threshold | last.thresholds
-            settings = settings.model_copy(update={"threshold": start})
+            settings = settings.resumed(last.thresholds, last.feedback_tables)
             if self._store and name in self._store.commands:  # The broker may have lost it.
                 self._outlet.retain(topic(name, THRESHOLDS), last.encode())
         self.queues[name] = LiveQueue(name, settings)
@@ -94,10 +94,16 @@ class Fleet:
         # The clock keeps versions growing even when neither broker nor state remembers the last.
         version = max(time.time_ns() // 1_000_000, last.version + 1 if last else 0)
         thresholds = (last.thresholds if last else {}) | decision.thresholds
-        if len(thresholds) > limits.CLASSES:
+        settings = queue.controller.settings
+        if len(thresholds) > limits.CLASSES or settings.total:
             thresholds = decision.thresholds
         command = Command(
-            version=version, time=decision.time, thresholds=thresholds, reason=decision.reason
+            version=version,
+            time=decision.time,
+            thresholds=thresholds,
+            reason=decision.reason,
+            feedback=cast(FeedbackTables, decision.feedback) or None,
+            mode=settings.mode,
         )
         self.commands[queue.name] = command
         if self._store:

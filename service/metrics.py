@@ -8,8 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from queuetune.adapters.mqtt import Link
-from queuetune.estimator import Report
+from queuetune.estimator import Controller, Report
 from queuetune.estimator.events import Floats
+from queuetune.estimator.settings import of_class
 
 from .fleet import Fleet
 from .inbox import Inbox
@@ -31,6 +32,13 @@ METRICS = {
     "cost_gradient_error": ("queue class", "Standard error of the cost gradient"),
     "workload_gradient": ("queue class", "Last window's change of the mean total content"),
     "loss_gradient": ("queue class", "Last window's change of all drops a second"),
+    "capacity_saving": ("queue", "Cost a second that 10% more capacity would save, where valid"),
+    "mode_info": ("queue model objective optimiser feedback", "Always 1"),
+    "shared_total": ("queue", "What the thresholds sum to, if they must"),
+    "weight": ("queue class", "The class's weight in the cost"),
+    "negotiation_weight": ("queue class", "The class's power, under negotiation"),
+    "feedback": ("queue class parameter", "The advised gain, level or slope"),
+    "feedback_gradient": ("queue class parameter", "Last window's cost gradient by gain or level"),
     "windows_total": ("queue", "Finished windows"),
     "commands_total": ("queue", "Commands published"),
     "messages_total": ("queue", "Event messages accepted"),
@@ -98,16 +106,40 @@ def _of_queue(queue: LiveQueue) -> Iterator[Sample]:
     yield "duplicate_events_total", (), queue.ordering.duplicates
     yield "lag_seconds", (), queue.lag
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
+    yield from _of_mode(queue.controller)
     if queue.latest:
         yield from _of_report(queue.latest)
+
+
+def _of_mode(controller: Controller) -> Iterator[Sample]:
+    settings = controller.settings
+    yield (
+        "mode_info",
+        (settings.model, settings.objective, settings.optimiser, settings.feedback),
+        1,
+    )
+    if settings.total:
+        yield "shared_total", (), settings.total
+    for name in controller.estimator.classes:
+        yield "weight", (name,), of_class(settings.weight, name, 1.0)
+        if settings.optimiser == "negotiation":
+            yield "negotiation_weight", (name,), of_class(settings.negotiation_weight, name, 1.0)
+    for parameter, values in controller.estimator.feedback.items():
+        for name, value in values.items():
+            yield "feedback", (name, parameter), value
 
 
 def _of_report(report: Report) -> Iterator[Sample]:
     window = report.window
     yield "capacity", (), window.capacity
+    if report.capacity_saving is not None:
+        yield "capacity_saving", (), report.capacity_saving
+    for parameter, gradient in report.feedback_gradient.items():
+        for name, value in zip(window.classes, gradient.tolist(), strict=True):
+            yield "feedback_gradient", (name, parameter), value
     vectors: dict[str, Floats | None] = {
         "arrival_rate": window.arrival_rate,
-        "drop_cost": report.prices.drop,
+        "drop_cost": report.prices.drop / report.prices.weight,
         "cost": report.cost,
         "cost_gradient": report.average_gradient,
         "cost_gradient_error": report.standard_error,

@@ -7,6 +7,8 @@ import numpy as np
 
 from queuetune.adapters.messages import by_class
 from queuetune.estimator import Controller, Decision, Event
+from queuetune.estimator.capacity_value import CapacityValue
+from queuetune.estimator.cost import PriceList
 from queuetune.estimator.events import Floats
 from queuetune.estimator.state import Records
 from queuetune.estimator.totals import Totals
@@ -23,6 +25,7 @@ class Result:
     decisions: list[Decision]
     thresholds: dict[str, int]
     start: Records | None  # the outcome of each of the trace's classes, had nothing been tuned
+    system_cost: float | None = None  # had the system optimised, where the classes did
 
     def as_json(self) -> dict[str, Any]:
         window, prices = self.totals.window, self.totals.latest.prices
@@ -32,12 +35,14 @@ class Result:
             "admitted": admitted.astype(int),
             "dropped": window.count(Event.DROP).astype(int),
             "abandoned": window.count(Event.ABANDON).astype(int),
+            "throttled": window.count(Event.THROTTLE).astype(int),
             "mean_wait": window.job_seconds / np.maximum(admitted, 1),
-            "drop_cost": prices.drop,
-            "cost": prices.cost(window),
+            "drop_cost": prices.drop / prices.weight,
+            "cost": self.totals.cost,
         }
+        cost, (gradient, error) = float(columns["cost"].sum()), self.totals.gradient.estimate()
         return {
-            "cost": float(columns["cost"].sum()),
+            "cost": cost,
             "start_cost": None if self.start is None else float(self._start_costs().sum()),
             "duration": window.duration,
             "service_rate": None if trace.has_events else self.workload.service_rate,
@@ -46,13 +51,18 @@ class Result:
                 for i, name in enumerate(names)
             },
             "default_drop_cost": list(prices.defaulted),
+            "mode": self.workload.settings.mode,
+            "price_of_anarchy": cost / self.system_cost if self.system_cost else None,
+            "capacity_saving": self._capacity_saving(),
             "thresholds": self.thresholds,
+            "feedback": self.controller.estimator.feedback,
             "decisions": [
                 {
                     "time": trace.origin + decision.time,
                     "offered": decision.offered,
                     "thresholds": decision.thresholds,
                     "reason": decision.reason,
+                    **({"feedback": decision.feedback} if decision.feedback else {}),
                 }
                 for decision in self.decisions
             ],
@@ -60,8 +70,9 @@ class Result:
                 "workload": by_class(names, window.workload_gradient),
                 "loss": by_class(names, window.loss_gradient),
                 "abandon": by_class(names, window.abandon_gradient),
-                "cost": by_class(names, self._cost_gradient()),
-                "standard_error": by_class(names, self.totals.gradient.estimate()[1]),
+                "cost": by_class(names, gradient),
+                "standard_error": by_class(names, error),
+                **{k: by_class(names, v) for k, v in prices.feedback_gradient(window).items()},
             },
             "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
             "windows": self.totals.windows,
@@ -69,20 +80,21 @@ class Result:
             "faults": self.controller.estimator.faults,
         }
 
-    def _cost_gradient(self) -> Floats:
-        window = self.totals.window
-        return window.per_second(self.totals.latest.prices.derivatives(window).sum(axis=(0, 1)))
-
     def _start_outcome(self) -> Records:
         assert self.start is not None
-        return self.start[
-            [self.workload.trace.classes.index(n) for n in self.totals.window.classes]
-        ]
+        order = map(self.workload.trace.classes.index, self.totals.window.classes)
+        return self.start[list(order)]
 
     def _start_costs(self) -> Floats:
-        outcome, prices = self._start_outcome(), self.totals.latest.prices
-        costs: Floats = prices.hold * outcome["job_seconds"] + prices.drop * outcome["dropped"]
-        return costs
+        window, settings = self.totals.window, self.workload.settings
+        thresholds = np.array([settings.start(name) for name in window.classes], np.float64)
+        prices = PriceList(settings, window.classes).at(window.service_time, thresholds)
+        return prices.cost_of(self._start_outcome())
+
+    def _capacity_saving(self) -> float | None:
+        value = CapacityValue(self.workload.settings)
+        value.add(self.totals.window, self.totals.latest.prices)
+        return value.saving()
 
     def as_text(self) -> str:
         result = self.as_json()
@@ -100,14 +112,18 @@ class Result:
         settings, start = self.workload.settings, self.start is not None
         rows = [["class", "threshold", "mean wait", "loss", "cost", "gradient"]]
         for i, (name, now) in enumerate(result["classes"].items()):
-            offered = now["admitted"] + now["dropped"]
+            refused = now["dropped"] + now["throttled"]
+            offered = now["admitted"] + refused
             cells = [str(self.thresholds[name]), duration(now["mean_wait"])]
-            cells += [percent(now["dropped"], offered), number(now["cost"])]
+            cells += [percent(refused, offered), number(now["cost"])]
             if start and not settings.fixed:
                 was = self._start_outcome()[i]
                 before = [str(settings.start(name))]
                 before += [duration(was["job_seconds"] / max(was["admitted"], 1))]
-                before += [percent(was["dropped"], offered), number(self._start_costs()[i])]
+                before += [
+                    percent(offered - was["admitted"], offered),
+                    number(self._start_costs()[i]),
+                ]
                 cells = [f"{old} -> {new}" for old, new in zip(before, cells, strict=True)]
             error = result["gradient"]["standard_error"][name]
             spread = "" if error is None else f" +- {error:.2g}"
@@ -131,6 +147,16 @@ class Result:
             remarks.append(
                 f"{count:,} change{'s' * (count > 1)}; last: {self.decisions[-1].reason}."
             )
+        for key, values in result["feedback"].items():
+            remarks.append(f"Feedback {key}: {', '.join(f'{n}={v:g}' for n, v in values.items())}.")
+        if result["price_of_anarchy"]:
+            remarks.append(
+                f"Price of anarchy: {result['price_of_anarchy']:.3f} times the cost "
+                "under --optimiser system."
+            )
+        if result["capacity_saving"] and cost:
+            part = result["capacity_saving"] * result["duration"] / cost
+            remarks.append(f"10% more capacity would save about {part:.0%} of the cost.")
         remarks.append("Wait includes service. Gradient is the cost a second of one more place.")
         if defaulted := result["default_drop_cost"]:
             price = number(result["classes"][defaulted[0]]["drop_cost"])

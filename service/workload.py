@@ -7,11 +7,14 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from queuetune.adapters import limits
 from queuetune.adapters.errors import InputError, quoted
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
 from queuetune.estimator import Settings
+from queuetune.estimator.sharing import whole_places
 
 from .config import load_config
 from .terminal import progress, warn
@@ -63,7 +66,13 @@ def open_workload(args: argparse.Namespace) -> Iterator[Workload]:
         _check_classes(args, settings, trace)
         if not trace.has_events:  # We set up the queue, so its thresholds are known.
             start = {name: settings.start(name) for name in trace.classes}
+            if settings.total and not settings.threshold:
+                even = whole_places(
+                    np.full(len(start), settings.total / len(start)), settings.total
+                )
+                start = dict(zip(start, map(int, even), strict=True))
             settings = settings.model_copy(update={"threshold": start})
+        _check_total(settings, trace)
         workload = Workload(trace, queue, settings, _service_rate(args, trace, settings.servers))
         load = workload.load
         if load and not args.load and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]:
@@ -89,6 +98,14 @@ def _check_classes(args: argparse.Namespace, settings: Settings, trace: Trace) -
             if getattr(args, key) is not None:
                 raise InputError(f"--{key.replace('_', '-')}: {problem}")
             warn(f"{key}: {problem}")
+
+
+def _check_total(settings: Settings, trace: Trace) -> None:
+    least, most = map(sum, zip(*map(settings.bounds, trace.classes), strict=True))
+    if settings.total and not least <= settings.total <= most:
+        raise InputError(
+            f"--total: the bounds of {len(trace.classes)} classes cannot sum to {settings.total}"
+        )
 
 
 def _service_rate(args: argparse.Namespace, trace: Trace, servers: int) -> float:

@@ -41,7 +41,7 @@ def estimate(traffic, thresholds, **settings):
     """[measure, class, threshold], as Traffic.differences gives it."""
     _, window = watch(batch_of(traffic, thresholds), servers=traffic.servers, **settings)
     order = np.argsort(window.classes)
-    return window.derivatives[:, order][:, :, order]
+    return window.derivatives[:3, order][:, :, order]
 
 
 def tune(traffic, **settings):

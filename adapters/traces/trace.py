@@ -12,7 +12,7 @@ from unicodedata import normalize
 import numpy as np
 
 from queuetune.adapters.errors import InputError, quoted
-from queuetune.estimator.events import Batch, Event, Floats, Jobs
+from queuetune.estimator.events import IS_OFFER, Batch, Floats, Jobs
 from queuetune.estimator.state import Records, grown
 
 from .formats import recognise
@@ -60,7 +60,7 @@ class Trace:
         self._spool.add(rows)
         self.origin = min(self.origin, float(rows["time"].min()))
         self._end = max(self._end, float(rows["time"].max()))
-        offered = rows["event"] <= Event.DROP
+        offered = IS_OFFER[rows["event"]]
         sizes = rows["size"][offered]
         self.offered = grown(self.offered, classes - len(self.offered))
         self.offered += np.bincount(rows["class_index"][offered], minlength=classes)
@@ -115,7 +115,7 @@ class Trace:
         """The offered jobs."""
         for rows in self._spool.chunks():
             if self.has_events:
-                rows = rows[rows["event"] <= Event.DROP]
+                rows = rows[IS_OFFER[rows["event"]]]
             size = rows["size"].copy()
             if self.sizeless:
                 size[np.isnan(size)] = self.mean_size

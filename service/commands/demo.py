@@ -55,7 +55,7 @@ def _cost(queue: SimulatedQueue) -> float:
 
 async def _demo(config: Config, seconds: float) -> None:
     jobs = _traffic()
-    tuned, untuned = (SimulatedQueue(1, 1.0, SETTINGS.start) for _ in range(2))
+    tuned, untuned = (SimulatedQueue(SETTINGS) for _ in range(2))
     untuned.offer(jobs[:0])
     # The first lines come sooner, because that is when the thresholds move most.
     marks = [round(len(jobs) * (line / LINES) ** 2) for line in range(LINES, 0, -1)]

@@ -6,13 +6,11 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from queuetune.adapters.errors import InputError
 from queuetune.adapters.topics import Broker
 from queuetune.estimator import Batch, Controller, Decision, Report
 from queuetune.estimator.loop import run_loop
-from queuetune.estimator.simulation import SimulatedQueue
+from queuetune.estimator.simulation import SimulatedQueue, simulate
 from queuetune.estimator.state import Records
 from queuetune.estimator.totals import Totals
 from queuetune.service.result import Result
@@ -32,6 +30,7 @@ def run(args: argparse.Namespace) -> None:
                 result = asyncio.run(_play(workload, broker, args.speed or 1.0, advance))
             else:
                 result = replay(workload, advance)
+        result = _with_system_cost(result)
         print(json.dumps(result.as_json()) if args.json else result.as_text())
 
 
@@ -64,9 +63,9 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
     configure_logs("warning")
     trace, settings = workload.trace, workload.settings
     watcher, totals = Controller(settings.model_copy(update={"fixed": True})), Totals()
-    queue = _simulated(workload)
+    queue = SimulatedQueue(settings, workload.service_rate)
     # Compile now, or the trace would run on while we do.
-    Controller(settings).feed(_simulated(workload).offer(next(trace.job_chunks())[:50]))
+    Controller(settings).feed(SimulatedQueue(settings).offer(next(trace.job_chunks())[:50]))
 
     player = Player(broker, workload.queue, speed, trace.origin, obey=not settings.fixed)
     async with player.connected():
@@ -77,6 +76,8 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
         async for batch in batches:
             for report in watcher.feed(batch):
                 totals.add(report)
+            if player.decisions:
+                watcher.estimator.assume_feedback(player.decisions[-1].feedback)
             advance(batch.offered)
     totals.add(watcher.flush())
     if not player.decisions and not settings.fixed:
@@ -93,16 +94,18 @@ def _record(workload: Workload) -> Iterator[Batch]:
         yield replace(batch, thresholds=stated) if settings.infer_drops else batch
 
 
-def _simulated(workload: Workload) -> SimulatedQueue:
-    settings = workload.settings
-    return SimulatedQueue(settings.servers, workload.service_rate, settings.start)
-
-
 def _untuned(workload: Workload) -> Records | None:
     if workload.trace.has_events:
         return None
-    queue = _simulated(workload)
-    for jobs in workload.trace.job_chunks():
-        queue.offer(jobs)
-    queue.run_until(np.inf)
-    return queue.outcome
+    return simulate(workload.settings, workload.trace.job_chunks(), workload.service_rate)
+
+
+def _with_system_cost(result: Result) -> Result:
+    """The price of anarchy needs the same jobs under a controller that serves all classes."""
+    workload = result.workload
+    if workload.settings.optimiser == "system" or workload.trace.has_events:
+        return result
+    settings = workload.settings.model_copy(update={"optimiser": "system"})
+    with progress("Comparing", workload.trace.jobs) as advance:
+        system = replay(replace(workload, settings=settings), advance)
+    return replace(result, system_cost=float(system.totals.cost.sum()))

@@ -4,14 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from queuetune.estimator import Event
+from queuetune.estimator import Event, Settings
 from queuetune.estimator.simulation import SimulatedQueue
 from tests.reference import Traffic, bursty, poisson
 from tests.support import jobs_of
 
 
 def simulate(traffic, thresholds):
-    queue = SimulatedQueue(traffic.servers, 1.0, lambda name: thresholds[traffic.names.index(name)])
+    queue = SimulatedQueue(
+        Settings(servers=traffic.servers, threshold=dict(zip("ab", thresholds, strict=True)))
+    )
     return queue, queue.offer(jobs_of(traffic), until=np.inf)
 
 
@@ -70,7 +72,7 @@ def test_agrees_with_the_reference_also_with_ties(seed, servers, thresholds):
 
 
 def test_tells_nothing_of_the_future():
-    queue = SimulatedQueue(1, 1.0, lambda _: 5)
+    queue = SimulatedQueue(Settings())
     jobs = jobs_of(Traffic(np.array([0.0, 1.0]), np.zeros(2, int), np.array([9.0, 9.0])))
     assert queue.offer(jobs).event.tolist() == [Event.ARRIVAL, Event.ARRIVAL]
     assert queue.run_until(10).time.tolist() == [9]

@@ -121,7 +121,7 @@ def test_a_threshold_that_was_never_seen_is_left_out_of_commands():
 
 
 @pytest.mark.parametrize(
-    "columns", [([0, 1], [0], [0]), ([0], [4], [0]), ([0], [0], [1]), ([np.nan], [0], [0])]
+    "columns", [([0, 1], [0], [0]), ([0], [9], [0]), ([0], [0], [1]), ([np.nan], [0], [0])]
 )
 def test_an_unsound_batch_is_refused(columns):
     with pytest.raises(ValueError, match=r"length|range"):

@@ -1,7 +1,7 @@
 import pytest
 
 from queuetune.estimator import Settings
-from queuetune.service.cli import QUEUE_FLAGS, build_parser
+from queuetune.service.cli import MODE_FLAGS, QUEUE_FLAGS, build_parser
 from queuetune.service.config import load_config
 
 CONFIG = """
@@ -29,7 +29,7 @@ def test_a_flag_wins_over_a_queue_which_wins_over_the_defaults(write, encoding):
 
 
 def test_every_setting_has_a_flag():
-    assert QUEUE_FLAGS.keys() == Settings.model_fields.keys()
+    assert (QUEUE_FLAGS | MODE_FLAGS).keys() == Settings.model_fields.keys()
 
 
 @pytest.mark.parametrize(

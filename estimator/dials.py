@@ -1,0 +1,194 @@
+"""One kind of parameter for every class: a real-valued target, and the advice rounded from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .balance import BalanceStep
+from .cost import Prices
+from .events import Floats
+from .headroom import Headroom
+from .players import Players
+from .settings import Settings
+from .sharing import along_total, project, whole_places
+from .state import GAIN, LEVEL, THRESHOLD, grown
+from .step import GradientStep, Signal, Step
+from .window import Window
+
+# A gradient speaks only for the neighbourhood of the value in force. Keeping the target within this
+# factor of it also stops wind-up while commands are late, clamped or ignored.
+REACH = 4.0
+# A target must leave the last advice by half a place and these margins before the advice follows.
+MARGIN, RELATIVE_MARGIN = 0.2, 0.05
+SLACK = 0.49  # places that a target may pass a bound by, so that noise does not pull it off
+GAIN_BOUNDS = 0.02, 0.98  # at 0 and 1 the path shows nothing of the derivative
+
+
+class Dial:
+    """A whole number between bounds."""
+
+    label = ""  # after the class's name, in a reason
+
+    def __init__(self, settings: Settings, parameter: int) -> None:
+        self.advice = self.targets = self.low = self.high = np.zeros(0)
+        self._settings = settings
+        self._players = Players(settings, parameter)
+        self._step: Step = BalanceStep()
+        self._relative_margin = RELATIVE_MARGIN
+        if settings.step_size is not None and parameter != GAIN:
+            self._relative_margin = 0.0  # Whoever chooses the steps wants to see them.
+            self._step = GradientStep(settings.step_size, settings.step == "decreasing")
+        self._notes: dict[int, str] = {}  # why a target was put somewhere, until that is sent
+
+    def start_from(self, index: int, value: float) -> None:
+        """Take this value as the advice. The index is that of a known class, or of the next one."""
+        if index == len(self.advice):
+            self.advice, self.targets = grown(self.advice, 1), grown(self.targets, 1)
+        elif self.advice[index] == value:
+            return
+        self.advice[index] = value
+        self.put(index, value)
+
+    def put(self, index: int, target: float, why: str = "") -> None:
+        self.targets[index] = max(target, 0.1)
+        self._step.restart(index)
+        self._notes[index] = why
+
+    def _propose(self, signal: Signal) -> None:
+        targets = self._step.propose(self.targets, signal)
+        self.targets = np.minimum(np.maximum(targets, signal.level / REACH), signal.level * REACH)
+
+    def bound(self) -> None:
+        floor = np.maximum(self.low - SLACK, 0.1)
+        self.targets = np.minimum(np.maximum(self.targets, floor), self.high + SLACK)
+
+    def _rounded(self) -> Floats:
+        advice, targets = self.advice, self.targets
+        moved = np.abs(targets - advice) > 0.5 + MARGIN + self._relative_margin * advice
+        moved |= (np.minimum(advice, targets) < self.low) | (
+            np.maximum(advice, targets) > self.high
+        )
+        return np.where(moved, np.rint(targets), advice)
+
+    def update_advice(self, classes: tuple[str, ...]) -> dict[str, str]:
+        """Follow the targets. Returns the reason for each class whose advice has changed."""
+        old, self.advice = self.advice, self._rounded()
+        notes, self._notes = self._notes, {}
+        return {
+            classes[index]: f"{classes[index]}{self.label} {old[index]:.12g} -> "
+            f"{self.advice[index]:.12g}: {self._why(index, old[index], notes.get(index))}"
+            for index in (self.advice != old).nonzero()[0].tolist()
+        }
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        if not self.low[index] <= old <= self.high[index]:
+            return f"{old:.12g} is outside min and max"
+        why = note or self._step.explain(index)
+        if self.targets[index] < self.low[index]:
+            return f"{why} (held at min)"
+        return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
+
+
+class Thresholds(Dial):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, THRESHOLD)
+        self._headroom = Headroom()
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        self._propose(self._players.signal(window, prices, window.in_force + 0.5))
+        for index in self._headroom.wasted(self.targets, window, prices).nonzero()[0].tolist():
+            why = "nothing is dropped, yet the longest waits cost more than a drop"
+            self.put(index, self._headroom.peak[index], why)
+
+
+class SharedThresholds(Dial):
+    """Thresholds that always sum to the total. While the bounds rule that out, nothing changes."""
+
+    def __init__(self, settings: Settings, total: int) -> None:
+        super().__init__(settings, THRESHOLD)
+        self._total = total
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.low.sum() <= self._total <= self.high.sum())
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        signal = self._players.signal(window, prices, window.in_force + 0.5)
+        if self._players.turn is None:
+            free = (self.targets > np.maximum(self.low, 0.1)) & (self.targets < self.high)
+            self._propose(along_total(signal, free))
+            return
+        # A user takes what it wants, as far as the others' bounds allow, and they share the rest.
+        before, mover = self.targets, self._players.turn
+        self._propose(signal)
+        wanted, self.targets = self.targets[mover], before.copy()
+        if len(before) > 1:
+            self.targets -= (wanted - before[mover]) / (len(before) - 1)
+            self.targets[mover] = wanted
+
+    def bound(self) -> None:
+        if self.feasible:
+            self.targets = project(self.targets, self.low, self.high, self._total)
+        self.targets = np.maximum(self.targets, 0.1)
+
+    def _rounded(self) -> Floats:
+        moved = self.advice.sum() != self._total or (super()._rounded() != self.advice).any()
+        if not (moved and self.feasible):
+            return self.advice
+        return whole_places(project(self.targets, self.low, self.high, self._total), self._total)
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        if self._players.turn is not None:
+            mine = index == self._players.turn
+            return "its turn, on its own cost" if mine else f"what is left of {self._total}"
+        more = "more" if self.advice[index] > old else "less"
+        return f"a place of the {self._total} is worth {more} here than to the others"
+
+
+class Levels(Dial):
+    label = " level"
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, LEVEL)
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        self._propose(self._players.signal(window, prices, window.feedback["level"] + 0.5))
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        if old > self.high[index]:
+            return "it stays below the threshold"
+        return self._step.explain(index)
+
+
+class Gains(Dial):
+    """The step works on the odds, gain / (1 - gain), which like a threshold have no upper end."""
+
+    label = " gain"
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, GAIN)
+
+    def put(self, index: int, target: float, why: str = "") -> None:
+        self.targets[index] = _odds(target)
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        gain = window.feedback["gain"]
+        signal = self._players.signal(window, prices, gain / (1 - gain))
+        scale = gain * (1 - gain)  # from the derivative by the gain to that by the log of the odds
+        self._propose(replace(signal, saving=signal.saving * scale, harm=signal.harm * scale))
+
+    def bound(self) -> None:
+        self.targets = np.clip(self.targets, _odds(GAIN_BOUNDS[0]), _odds(GAIN_BOUNDS[1]))
+
+    def _rounded(self) -> Floats:
+        gain = self.targets / (1 + self.targets)
+        return np.where(np.abs(gain - self.advice) > 0.019, gain.round(2), self.advice)
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        if self.advice[index] > old:
+            return "throttling costs more than the waiting and overflow that it prevents"
+        return "throttling costs less than the waiting and overflow that it prevents"
+
+
+def _odds(chance: float) -> float:
+    return chance / (1 - chance)
