@@ -12,11 +12,12 @@ from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationEr
 from pydantic_core import to_json
 from typing_extensions import TypedDict
 
-from queuetune.estimator import Batch, Report
+from queuetune.estimator import Batch, Controller, Report
 from queuetune.estimator.events import (
     DEFAULT_CLASS,
     EVENT_CODES,
     EVENT_NAMES,
+    IS_OFFER,
     Floats,
     index_classes,
 )
@@ -46,7 +47,7 @@ _Number = Annotated[float, Field(strict=True)]
 _Time = _Number | Annotated[str, AfterValidator(_read_time)]
 _Event = Literal["arrival", "drop", "departure", "abandon", "throttle"]
 _Class = str | Annotated[int, Field(strict=True), AfterValidator(str)] | None
-_Size = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)] | None
+_Size = Annotated[float, Field(strict=True, ge=0, le=1e18)] | None
 _Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
 _FAST = Field(union_mode="left_to_right")
 
@@ -55,7 +56,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
     {
         "source": str | None,
         "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
-        "content": dict[str, _Count] | None,
+        "content": dict[str, Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": dict[str, _Count] | None,
     },
     total=False,
@@ -97,7 +98,8 @@ class Events:
     seq: int | None
 
 
-def decode_events(payload: bytes) -> Events:
+def decode_events(payload: bytes, sized: bool = False) -> Events:
+    """`sized` says whether the queue counts sizes. If not, they are checked but not kept."""
     if len(payload) > limits.MESSAGE_BYTES:
         raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
     fields = _as_columns(payload.removeprefix(b"\xef\xbb\xbf"))
@@ -119,11 +121,14 @@ def decode_events(payload: bytes) -> Events:
             class_index, names = index_classes([name or DEFAULT_CLASS for name in classes])
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
     _check_names({*names, *(content or ()), *(thresholds or ())}, source)
-    if content and sum(content.values()) > limits.CONTENT:
+    if content and not sized and sum(content.values()) > limits.CONTENT:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
 
     event = np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, events)), np.uint8)
-    batch = Batch(time, event, class_index, names, content, thresholds)
+    size = np.array(fields.get("size") or [None] * len(time), np.float64) if sized else None
+    if size is not None and np.isnan(size[IS_OFFER[event]]).any():
+        raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
+    batch = Batch(time, event, class_index, names, content, thresholds, size)
     return Events(batch, source or "", fields.get("seq"))
 
 
@@ -171,6 +176,7 @@ def encode_events(batch: Batch, source: str, seq: int, origin: float = 0.0) -> b
         "time": (batch.time + origin).tolist(),
         "event": [EVENT_NAMES[code] for code in batch.event.tolist()],
         "class": [batch.classes[index] for index in batch.class_index.tolist()],
+        "size": None if batch.size is None else batch.size.tolist(),
         "content": batch.content,
         "thresholds": batch.thresholds,
     }
@@ -211,7 +217,7 @@ def decode_command(payload: bytes) -> Command:
         raise _explained(error) from None
 
 
-def gradient_message(report: Report) -> dict[str, Any]:
+def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
     window, names = report.window, report.window.classes
     return {
         "time": window.end,
@@ -227,6 +233,9 @@ def gradient_message(report: Report) -> dict[str, Any]:
             "standard_error": by_class(names, report.standard_error),
             **{key: by_class(names, each) for key, each in report.feedback_gradient.items()},
         },
+        "advice": controller.thresholds,
+        "saving": controller.saving,
+        "alarm": controller.alarm,
         "capacity_saving": report.capacity_saving,
         "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
     }

@@ -4,10 +4,10 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy
+from . import accuracy, live, quality, speed
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-TABLES = accuracy.TABLES
+TABLES = accuracy.TABLES | quality.TABLES | speed.TABLES | live.TABLES
 
 
 def markdown(rows):

@@ -4,7 +4,8 @@ Only the names in `__all__` are public; docs/library.md describes them.
 """
 
 from .busy_period import busy_period_derivatives
-from .controller import Controller, Report
+from .controller import Controller
+from .engine import Report
 from .events import Batch, Event
 from .fluid import FluidPath, simulate_fluid
 from .fluid_feedback import simulate_linear, simulate_multiplicative

@@ -24,10 +24,10 @@ from .state import grown
 from .step import Signal
 
 PRIOR = 1.0  # drops of evidence that any target is credited with
-MEMORY = 50.0  # drops of evidence at most, so that the target can follow a change of load
+MEMORY = 35.0  # drops of evidence kept beyond 3 windows, so that a change of load is followed
 FADING = 0.005  # of the evidence, each window
 DISTRUST = 0.7  # evidence counts as (old threshold / new threshold) to this power after a move
-LONGEST_STEP = 2.0  # factor, each window
+LONGEST_STEP = 3.0  # factor, each window
 
 
 class BalanceStep:
@@ -48,7 +48,7 @@ class BalanceStep:
         moved = np.abs(np.log(level / self._level))
         evidence = self._evidence * np.exp(-DISTRUST * moved - FADING)
         factor = (PRIOR + evidence + saving) / (PRIOR + evidence + harm)
-        self._evidence, self._level = np.minimum(evidence + saving, MEMORY), level
+        self._evidence, self._level = np.minimum(evidence, MEMORY + 2 * saving) + saving, level
         self._ratio = targets * factor / level
         bounded: Floats = np.minimum(np.maximum(factor, 1 / LONGEST_STEP), LONGEST_STEP)
         return targets * bounded

@@ -16,7 +16,7 @@ def on_departure(queue: Record, classes: Records, tally: Records) -> None:
     service_time = queue.capacity.open_gap
     content = queue.busy + queue.line_end - queue.line_start
     for i in range(len(classes)):
-        part = classes[i].content / content
+        part = classes[i].jobs / content
         if queue.fluid:
             tally[i].slower_job_seconds += (classes[i].delay + part / 2) * service_time
             classes[i].delay += part

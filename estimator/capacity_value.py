@@ -11,10 +11,10 @@ MORE = 0.1
 
 
 class CapacityValue:
-    """Valid for one server, without feedback, while hardly any job abandons."""
+    """Valid for one server, without feedback or sizes, while hardly any job abandons."""
 
     def __init__(self, settings: Settings, memory: float = math.inf) -> None:
-        self._applies = settings.servers == 1 and settings.feedback == "none"
+        self._applies = (settings.servers, settings.feedback, settings.unit) == (1, "none", "jobs")
         self._kept = 1 - 1 / memory
         self._sums = [0.0] * 7
 

@@ -1,90 +1,116 @@
-"""Events in, gradients and thresholds out. Replay and the live service run this same object."""
+"""Tunes one queue. Replay and the live service run this same object.
 
-from dataclasses import dataclass
+It is the IPA engine with a twin beside it, which runs the same offered traffic once more:
+
+- under the starting thresholds, which gives the saving so far;
+- or, in shadow mode, under an engine of its own that it obeys. Advice that nobody follows would
+  have no way to correct itself, and this way it has one.
+"""
 
 import numpy as np
 
-from .average import BATCHES, Average
-from .capacity_value import CapacityValue
-from .cost import PriceList, Prices
-from .estimator import Estimator
-from .events import Batch, Floats
+from .alarm import Alarm
+from .cost import PriceList
+from .engine import Engine, Report
+from .events import Jobs
+from .loop import ClosedLoop
 from .settings import Settings
-from .tuner import Decision, Tuner
+from .simulation import OUTCOME, SimulatedQueue
+from .state import HISTORY, Records, grown
+from .twin import Rebuilder
 from .window import Window
 
-RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
 
-
-@dataclass(frozen=True, slots=True)
-class Report:
-    """What one window showed. Costs are a second; gradients have an entry for each threshold."""
-
-    window: Window
-    prices: Prices
-    cost: Floats  # of each class
-    gradient: Floats  # of the total cost, in this window
-    average_gradient: Floats  # over the recent windows
-    standard_error: Floats | None  # of that average; None at first
-    capacity_saving: float | None  # with 10% more capacity, lately; None where that is not valid
-    decision: Decision | None
-
-    @property
-    def feedback_gradient(self) -> dict[str, Floats]:
-        """Of the total cost in this window, by each class's gain and level, if it has them."""
-        return self.prices.feedback_gradient(self.window)
-
-
-class Controller:
-    """Tunes one queue."""
-
+class Controller(Engine):
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.estimator = Estimator(settings)
-        self._tuner = Tuner(settings)
-        self._recent = Average(RECENT_BATCH)
-        self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
-        self._price_list = PriceList(settings, ())
+        super().__init__(settings)
+        self._rebuilder = Rebuilder()
+        self._alarm = Alarm(settings)
+        self._untuned = SimulatedQueue(settings)
+        self._shadow: ClosedLoop | None = None
+        self._counted: Records = np.zeros(0, OUTCOME)  # of the twin's outcome
+        self._saving = self._real_cost = 0.0
+        self._service_time = 0.0
 
     @property
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
-        return self.estimator.in_force | self._tuner.commanded
+        if self._shadow and self._rebuilder.faithful:
+            return self.estimator.in_force | self._shadow.controller.thresholds
+        return super().thresholds
 
-    def feed(self, batch: Batch) -> list[Report]:
-        """Take the next events. Returns a report for each window that they complete."""
-        may_decide = not self.settings.fixed
-        return [self._report(window, may_decide) for window in self.estimator.feed(batch)]
+    @property
+    def saving(self) -> float | None:
+        """The cost saved so far; in shadow mode, what following the advice would have saved."""
+        return self._saving if self._rebuilder.faithful else None
 
-    def advance(self, time: float) -> list[Report]:
-        """Nothing has happened until `time`. That may complete a window that closes by time."""
-        may_decide = not self.settings.fixed
-        return [self._report(window, may_decide) for window in self.estimator.advance(time)]
+    @property
+    def saving_ratio(self) -> float | None:
+        """The saving, as a part of the cost without tuning."""
+        untuned = self._real_cost + (0.0 if self.settings.shadow else self._saving)
+        return self._saving / untuned if self._rebuilder.faithful and untuned > 0 else None
+
+    @property
+    def alarm(self) -> list[str]:
+        """The classes whose gradient the twin has contradicted for long."""
+        return sorted(self._alarm.classes) if self._rebuilder.faithful else []
 
     def flush(self) -> Report:
-        """Report on the unfinished window, as at the end of a trace. It decides nothing."""
-        return self._report(self.estimator.close_window(), may_decide=False)
+        report = super().flush()
+        self._use_history(everything=True)
+        return report
 
     def _report(self, window: Window, may_decide: bool) -> Report:
-        if window.classes != self._price_list.classes:
-            self._price_list = PriceList(self.settings, window.classes)
-        prices = self._price_list.at(window.service_time, window.in_force)
-        gradient = prices.derivatives(window).sum(axis=(0, 1))
-        if window.damaged:
-            self._recent.add(np.zeros_like(gradient), 0.0)
-        else:
-            self._recent.add(gradient, window.duration)
-            self._capacity.add(window, prices)
+        self._service_time = window.service_time
+        # Until its first command, a class shows us the threshold that it would have kept.
+        if len(self._tuner.commanded) < len(window.classes):
+            found = self.estimator.in_force.items()
+            self._untuned.obey({name: k for name, k in found if name not in self._tuner.commanded})
+        report = super()._report(window, may_decide)
+        self._alarm.add_window(window)
+        # At first after every window; later more seldom, which is cheaper.
+        if self.estimator.history_length >= min(window.offered / 20, HISTORY / 2):
+            self._use_history()
+            self._alarm.check()
+        return report
 
-        decision = None
-        priced = window.service_time > 0 or not prices.defaulted
-        if may_decide and priced and not window.damaged:
-            decision = self._tuner.decide(window, prices)
-        if decision:
-            self.estimator.assume_thresholds(decision.thresholds)
-            self.estimator.assume_feedback(decision.feedback)
-        cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
-        average, error = self._recent.estimate()
-        return Report(
-            window, prices, cost, gradient, average, error, self._capacity.saving(), decision
+    def _use_history(self, everything: bool = False) -> None:
+        names = self.estimator.classes
+        jobs, real = self._rebuilder.rebuild(self.estimator.take_history(everything), names)
+        if self.settings.feedback == "none":
+            self._alarm.add_jobs(jobs)
+        twin = self._run_twin(jobs)
+        if everything and not any(self.estimator.content.values()):  # The real one has drained.
+            twin.run_until(np.inf)
+
+        added = twin.outcome.copy()
+        added.view(np.float64)[:] -= grown(self._counted, len(names) - len(self._counted)).view(
+            float
         )
+        self._counted = twin.outcome.copy()
+        real_cost = self._cost(real, self.estimator.in_force)
+        twin_cost = self._cost(added, twin.thresholds)
+        self._real_cost += real_cost
+        if self.settings.shadow:
+            self._saving += real_cost - twin_cost
+        elif self._tuner.commanded:
+            self._saving += twin_cost - real_cost
+
+    def _run_twin(self, jobs: Jobs) -> SimulatedQueue:
+        if not self.settings.shadow:
+            self._untuned.run(jobs)
+            return self._untuned
+        if self._shadow is None:
+            start = self.settings.threshold | self.estimator.in_force
+            settings = self.settings.model_copy(update={"shadow": False, "threshold": start})
+            self._shadow = ClosedLoop(Engine(settings))
+        self._shadow.queue.run(jobs[:0])  # It learns of new classes even without jobs.
+        for _ in self._shadow.offer(jobs):
+            pass
+        return self._shadow.queue
+
+    def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
+        if self._price_list.classes != self.estimator.classes:
+            self._price_list = PriceList(self.settings, self.estimator.classes)
+        prices = self._price_list.at(self._service_time, np.array(list(thresholds.values()), float))
+        return float(prices.cost_of(outcome).sum())

@@ -39,7 +39,7 @@ class Prices:
     def cost_of(self, outcome: Records) -> Floats:
         """Each class's cost in a simulated queue's outcome."""
         refusals = self.drop * outcome["dropped"] + self.table[THROTTLING] * outcome["throttled"]
-        cost: Floats = self.hold * outcome["job_seconds"] + refusals
+        cost: Floats = self.hold * outcome["content_seconds"] + refusals
         return cost
 
     def derivatives(self, window: Window, parameter: int = THRESHOLD) -> Floats:
@@ -48,7 +48,7 @@ class Prices:
         priced = self.table[:, :, np.newaxis] * derivatives
         if self.hold_slope is not None and parameter == THRESHOLD:
             # The product rule for a step of one: (K + 1)(Q + dQ) - KQ = K dQ + (Q + dQ).
-            raised = window.job_seconds + derivatives[WORKLOAD].diagonal()
+            raised = window.content_seconds + derivatives[WORKLOAD].diagonal()
             priced[WORKLOAD] += np.diag(self.hold_slope * raised)
         return priced
 
@@ -77,7 +77,7 @@ class PriceList:
             ]
         )
         self._missing = np.isnan(self._stated)
-        self._defaulted = tuple(np.array(classes, object)[np.isnan(drop)])
+        self.defaulted = tuple(np.array(classes, object)[np.isnan(drop)])
         self._weight = of_classes(settings.weight, classes, 1.0)
         self._by_threshold = settings.objective == "threshold_weighted"
 
@@ -88,4 +88,4 @@ class PriceList:
         if self._by_threshold:
             slope = table[WORKLOAD].copy()
             table[WORKLOAD] *= thresholds
-        return Prices(table, self._weight, slope, self._defaulted)
+        return Prices(table, self._weight, slope, self.defaulted)

@@ -7,6 +7,8 @@ import numpy as np
 from .balance import BalanceStep
 from .cost import Prices
 from .events import Floats
+from .foresight import PROLONGED, Foresight
+from .goals import Goal, LossGoal, WaitGoal
 from .headroom import Headroom
 from .players import Players
 from .settings import Settings
@@ -80,10 +82,13 @@ class Dial:
             for index in (self.advice != old).nonzero()[0].tolist()
         }
 
+    def _explain(self, index: int) -> str:
+        return self._step.explain(index)
+
     def _why(self, index: int, old: float, note: str | None) -> str:
         if not self.low[index] <= old <= self.high[index]:
             return f"{old:.12g} is outside min and max"
-        why = note or self._step.explain(index)
+        why = note or self._explain(index)
         if self.targets[index] < self.low[index]:
             return f"{why} (held at min)"
         return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
@@ -93,12 +98,31 @@ class Thresholds(Dial):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, THRESHOLD)
         self._headroom = Headroom()
+        plain = settings.optimiser == "system" and settings.step == "auto"
+        self._foresight = Foresight() if plain else None
+        self._goal: Goal | None = None
+        if settings.max_loss or settings.max_wait:
+            self._goal = WaitGoal(settings.max_wait) if settings.max_wait else LossGoal(settings)
 
     def turn(self, window: Window, prices: Prices) -> None:
-        self._propose(self._players.signal(window, prices, window.in_force + 0.5))
-        for index in self._headroom.wasted(self.targets, window, prices).nonzero()[0].tolist():
-            why = "nothing is dropped, yet the longest waits cost more than a drop"
+        signal = self._players.signal(window, prices, window.in_force + 0.5)
+        if self._foresight:
+            signal = self._foresight.applied(signal, window, prices)
+        drain = window.tally["longest_drain"] + PROLONGED * window.backlog
+        too_long = drain * prices.hold > prices.drop
+        why = "nothing is dropped, yet the longest waits cost more than a drop"
+        before = self.targets
+        if self._goal:
+            signal, too_long = self._goal.steer(signal, window, too_long)
+            why = "nothing is dropped, and there is waiting to be saved"
+        self._propose(signal)
+        for index in self._headroom.wasted(self.targets, window, too_long).nonzero()[0].tolist():
             self.put(index, self._headroom.peak[index], why)
+        if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
+            self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
+
+    def _explain(self, index: int) -> str:
+        return (self._goal and self._goal.explain(index)) or super()._explain(index)
 
 
 class SharedThresholds(Dial):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import flow
-from .events import CONTENT_CHANGE, EVENT_NAMES, Batch, Event, Floats, Indices
+from .events import CONTENT_CHANGE, EVENT_NAMES, IS_OFFER, Batch, Event, Floats, Indices
 from .settings import ANY_CLASS, Feedback, Settings
 from .state import (
     CONTENT_MISMATCH,
@@ -18,6 +18,8 @@ from .state import (
     State,
 )
 from .window import Window, window_limits
+
+_NO_SIZES = np.zeros(0)
 
 
 class Estimator:
@@ -37,33 +39,63 @@ class Estimator:
         for name in settings.sharing_classes:
             self._add_class(name)
 
-    def feed(self, batch: Batch) -> Iterator[Window]:
-        """Scan the batch, pausing at the end of each window."""
+    def feed(self, batch: Batch) -> Iterator[Window | None]:
+        """Scan the batch. Pauses with each window, and with None when the history must be taken."""
+        sized = self._settings.unit == "size"
+        sizes = batch.size if sized and batch.size is not None else _NO_SIZES
+        if sized and not (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() == batch.offered:
+            raise ValueError("with unit size, every offered job needs a size")
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
-        if batch.content is not None and not self._settings.infer_drops:
-            self._agree_on_content(_content_before(batch, batch.content))
+        # In these two modes, what the batch adds to the content is known only after the scan.
+        content, check_after = batch.content, sized or self._settings.infer_drops
+        if content is not None and not check_after:
+            self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
+        events = batch.time, batch.event, batch.class_index, sizes
         while position < len(batch):
-            events = batch.time, batch.event, batch.class_index, known_as
-            position, stop = flow.scan(*self._arrays(), self._state.line, *events, position)
+            position, stop = flow.scan(
+                *self._arrays(), self._state.line, *events, known_as, position
+            )
             if stop == flow.WINDOW_OVER:
                 yield self.close_window()
+            elif stop == flow.HISTORY_FULL:
+                yield None
             elif stop == flow.RING_FULL:
                 self._state.make_room()
             elif stop == flow.NEW_CLASS:
                 self._add_class(batch.classes[batch.class_index[position]])
                 known_as = self._known_as(batch)
-        if batch.content is not None and self._settings.infer_drops:
-            # Which arrivals were admitted is known only now.
-            self._agree_on_content(batch.content)
+        if content is not None and check_after:
+            self._agree_on_content(content)
 
     def advance(self, time: float) -> Iterator[Window]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
-        event = np.array([time], np.float64), np.zeros(1, np.uint8), np.zeros(1, np.int32)
+        event = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32), _NO_SIZES
         unknown = np.array([-1], np.int32)
         while flow.scan(*self._arrays(), self._state.line, *event, unknown, 0)[1] != flow.NEW_CLASS:
             yield self.close_window()
+
+    def take_history(self, everything: bool = False) -> Records:
+        """The OFFERs not yet taken, up to the first job that is still in the queue.
+
+        If that would leave the ring more than half full, unfinished jobs come along.
+        """
+        queue, ring = self._queue, self._state.line.history
+        start, count = queue["history_start"] % len(ring), self.history_length
+        offers = ring[start : start + count]
+        offers = np.concatenate([offers, ring[: count - len(offers)]])
+        unfinished = (offers["fate"] == Event.ARRIVAL).nonzero()[0]
+        if len(unfinished):
+            offers["wait"][unfinished] = queue["elapsed"] - offers["time"][unfinished]
+            if not everything:
+                offers = offers[: max(unfinished[0], count - len(ring) // 2)]
+        queue["history_start"] += len(offers)
+        return offers
+
+    @property
+    def history_length(self) -> int:
+        return int(self._queue["history_end"] - self._queue["history_start"])
 
     def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
         state = self._state
@@ -109,18 +141,24 @@ class Estimator:
         self._queue["faults"][GAP] += 1
         self._queue["damaged"] = True
 
-    def _agree_on_content(self, content: Mapping[str, int]) -> None:
-        for name, jobs in content.items():
-            if jobs > 0 and name not in self._numbers:
+    def _agree_on_content(self, content: Mapping[str, float]) -> None:
+        for name, amount in content.items():
+            if amount > 0 and name not in self._numbers:
                 self._add_class(name)
-        ours = self._state.classes["content"].tolist()
+        classes = self._state.classes
+        ours = classes["content"].tolist()
         theirs = [max(content.get(name, n), 0) for name, n in zip(self.classes, ours, strict=True)]
-        if theirs == ours:
+        if theirs == ours or np.allclose(theirs, ours, rtol=1e-9, atol=1e-6):
             return
         if not np.isnan(self._queue["clock"]):
             self._queue["faults"][CONTENT_MISMATCH] += 1
             self._queue["damaged"] = True
-        self._state.refill(theirs)
+        if self._settings.unit == "jobs":
+            self._state.refill(np.rint(theirs), 1.0)
+            return
+        seen = (classes["served"] + classes["content"]).sum() or max(theirs)
+        jobs = (classes["served_jobs"] + classes["jobs"]).sum()
+        self._state.refill(np.array(theirs, np.float64), seen / (jobs or 1))
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""
@@ -131,7 +169,8 @@ class Estimator:
     def close_window(self) -> Window:
         state, queue = self._state, self._queue
         rates = np.empty(len(self.classes))
-        capacity = flow.finish_window(*self._arrays(), rates)
+        extra = np.empty((len(self.classes),) * 2)
+        capacity, backlog = flow.finish_window(*self._arrays(), rates, extra)
         self.offered += int(queue["offered"])
         self._served += state.tally["events"][:, Event.DEPARTURE].sum()
         self._served_seconds += state.tally["served_seconds"].sum()
@@ -146,6 +185,8 @@ class Estimator:
             known=state.classes["known"] > 0,
             arrival_rate=rates,
             capacity=capacity,
+            backlog=backlog,
+            extra=extra,
             service_time=float(self._served_seconds / self._served) if self._served else 0.0,
             tally=state.tally.copy(),
             columns=state.derivatives.copy(),
@@ -168,7 +209,7 @@ class Estimator:
         return float(self._queue["clock"])
 
     @property
-    def content(self) -> dict[str, int]:
+    def content(self) -> dict[str, float]:
         return self._by_class("content")
 
     @property
@@ -193,11 +234,15 @@ class Estimator:
         return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
 
     @property
+    def overtakes(self) -> int:
+        return int(self._queue["overtakes"])
+
+    @property
     def faults(self) -> dict[str, int]:
         return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
 
 
-def _content_before(batch: Batch, after: Mapping[str, int]) -> dict[str, int]:
+def _content_before(batch: Batch, after: Mapping[str, float]) -> dict[str, float]:
     changes = np.bincount(batch.class_index, CONTENT_CHANGE[batch.event], len(batch.classes))
     change = dict(zip(batch.classes, changes.tolist(), strict=True))
     return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}

@@ -43,8 +43,9 @@ class Batch:
     event: NDArray[np.uint8]
     class_index: Indices
     classes: tuple[str, ...]
-    content: Mapping[str, int] | None = None  # after the last event
+    content: Mapping[str, float] | None = None  # after the last event
     thresholds: Mapping[str, int] | None = None  # really in force
+    size: Floats | None = None  # NaN where unknown
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -54,6 +55,10 @@ class Batch:
                 object.__setattr__(self, name, np.array(column, dtype))
         if not self.time.shape == self.event.shape == self.class_index.shape == (self.time.size,):
             raise ValueError("time, event and class_index must be columns of one length")
+        if self.size is not None:
+            object.__setattr__(self, "size", np.require(self.size, np.float64, ["C", "W"]))
+            if self.size.shape != self.time.shape:
+                raise ValueError("time and size must be columns of one length")
         if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
             raise ValueError("a time is not finite, or an event or class index is out of range")
 
@@ -75,7 +80,8 @@ class Batch:
         """Some of the events. The content goes with the last one."""
         content = self.content if part.indices(len(self))[1] == len(self) else None
         columns = self.time[part], self.event[part], self.class_index[part]
-        return Batch(*columns, self.classes, content, self.thresholds)
+        size = None if self.size is None else self.size[part]
+        return Batch(*columns, self.classes, content, self.thresholds, size)
 
     @property
     def offered(self) -> int:
@@ -91,12 +97,14 @@ class Jobs:
     size: Floats
     class_index: Indices
     classes: tuple[str, ...]
+    work: Floats | None = None  # where the service time does not follow from the size
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, part: slice) -> "Jobs":
-        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes)
+        work = None if self.work is None else self.work[part]
+        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes, work)
 
 
 @kernel

@@ -23,8 +23,8 @@ def admission(klass: Record, content: int) -> float:
 @inline
 def is_at_an_edge(klass: Record) -> bool:
     """Whether the job just admitted could have been refused, had the queue held one more."""
-    steeper = admission(klass, klass.content) < admission(klass, klass.content - 1)
-    return bool(steeper or klass.content >= klass.in_force)
+    steeper = admission(klass, klass.jobs) < admission(klass, klass.jobs - 1)
+    return bool(steeper or klass.jobs >= klass.in_force)
 
 
 @inline

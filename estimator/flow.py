@@ -27,6 +27,7 @@ from . import line as lines
 from .events import ABANDON, ARRIVAL, DEPARTURE, DROP, THROTTLE, Floats, Indices
 from .jit import Record, inline, kernel
 from .rates import per_second, tick
+from .settings import HIGHEST_THRESHOLD
 from .state import (
     ABANDONMENT,
     CLOCK_STEP,
@@ -34,12 +35,13 @@ from .state import (
     EXOGENOUS,
     LATE_EVENT,
     WORKLOAD,
+    Line,
     Perturbation,
     Records,
 )
 
 # Why `scan` returned.
-EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL = range(4)
+EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(5)
 
 LATENESS = 2.0  # seconds; an event older than this means that the source's clock was set back
 
@@ -51,16 +53,18 @@ def scan(
     tally: Records,
     extra: Perturbation,
     derivatives: Floats,
-    line: Records,
+    line: Line,
     time: Floats,
     event: NDArray[np.uint8],
     class_index: Indices,
+    sizes: Floats,
     known_as: Indices,
     start: int,
 ) -> tuple[int, int]:
     """Handle events from `start` on. Returns the first one not handled, and why it stopped.
 
-    `known_as` maps the batch's class numbers to the state's, or to -1.
+    `known_as` maps the batch's class numbers to the state's, or to -1. `sizes` is empty unless
+    the unit is size.
     """
     queue = queues[0]
     lines.update_shares(classes)
@@ -72,27 +76,40 @@ def scan(
         i, kind = int(known_as[class_index[n]]), int(event[n])
         if i < 0:
             return n, NEW_CLASS
-        line_full = queue.line_end - queue.line_start == len(line)
+        line_full = queue.line_end - queue.line_start == len(line.waiting)
         if line_full or queue.changes_end - queue.changes_start == len(extra.changes):
             return n, RING_FULL
+        if queue.history_end - queue.history_start == len(line.history):
+            return n, HISTORY_FULL
 
         klass, kept, timeout, changes = classes[i], 1.0, False, False
+        size = sizes[n] if len(sizes) else math.nan
         if kind not in (DEPARTURE, ABANDON):
-            kind = _offer(queue, klass, tally[i], kind)
+            size = size if size >= 0 else 1.0
+            kind = _offer(queue, klass, tally[i], kind, size)
+            lines.record_offer(queue, line.history, i, size, kind)
             if kind == ARRIVAL:
-                lines.join(queue, line, i)
+                lines.join(queue, line.waiting, i, size)
             changes = kind != ARRIVAL or (queue.feedback > 0 and feedback.is_at_an_edge(klass))
-        elif klass.content > 0:
+        elif klass.jobs > 0:
             if kind == DEPARTURE:
                 capacity.on_departure(queue, classes, tally)
-            kept, timeout = _leave(queue, classes, line, i, kind)
-            changes = kept < 1
+            waiting, jobs = klass.jobs - klass.jobs_in_service, klass.jobs
+            size, wait = lines.leave(queue, klass, line, i, kind, size)
+            if kind == DEPARTURE:
+                queue.flow_events[EXOGENOUS] += tick(queue.capacity)
+                lines.count_service(queue, classes, i, size)
+            else:
+                timeout = waiting > 0 and lines.is_timeout(klass, wait)
+                changes, kept = not timeout, 1 - 1 / (waiting or jobs)
+            periods.test_full(queue, klass)
         else:
             queue.faults[DEPARTURE_FROM_EMPTY] += 1
-            queue.damaged = True
+            queue.damaged, size = True, 0.0
         lines.dispatch(queue, classes, line)
         klass.events[kind] += 1
         tally[i].events[kind] += 1
+        tally[i].sizes[kind] += size
 
         flipped = queue.congested != (queue.busy == queue.servers)
         if flipped and queue.congested:
@@ -136,20 +153,23 @@ def _advance(queue: Record, time: float) -> tuple[float, bool]:
 @inline
 def _pass_time(queue: Record, classes: Records, tally: Records, seconds: float) -> None:
     queue.duration += seconds
+    queue.elapsed += seconds
     queue.unsettled += seconds
     queue.capacity.open_gap += seconds * queue.busy / queue.servers
     for i in range(len(classes)):
         klass = classes[i]
         klass.arrival_rate.open_gap += seconds
         klass.share_seconds += seconds * klass.share
-        klass.served_seconds += seconds * klass.in_service
+        klass.served_seconds += seconds * klass.jobs_in_service
+        klass.served_content_seconds += seconds * klass.content_in_service
         klass.crest_age += seconds
-        tally[i].served_seconds += seconds * klass.in_service
-        tally[i].job_seconds += seconds * klass.content
+        tally[i].served_seconds += seconds * klass.jobs_in_service
+        tally[i].job_seconds += seconds * klass.jobs
+        tally[i].content_seconds += seconds * klass.content
 
 
 @inline
-def _offer(queue: Record, klass: Record, tally: Record, kind: int) -> int:
+def _offer(queue: Record, klass: Record, tally: Record, kind: int, size: float) -> int:
     """A job is offered. Returns what became of it, since a drop may have to be inferred."""
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
@@ -157,41 +177,20 @@ def _offer(queue: Record, klass: Record, tally: Record, kind: int) -> int:
         return THROTTLE
     if kind == DROP or (queue.infer_drops and klass.content >= klass.in_force):
         if not klass.reported:
-            klass.in_force = min(klass.in_force, klass.content)
+            klass.in_force = int(min(klass.in_force, klass.content))
         klass.known = True
         capacity.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
         return DROP
 
-    klass.content += 1
     if not klass.reported:
-        klass.in_force = max(klass.in_force, klass.content)
+        klass.in_force = max(klass.in_force, int(min(klass.content, HIGHEST_THRESHOLD - 1)) + 1)
+    klass.jobs += 1
+    klass.content += size
     if klass.content > klass.crest:
         klass.crest, klass.crest_age = klass.content, 0.0
     tally.peak = max(tally.peak, klass.content)
     return ARRIVAL
-
-
-@inline
-def _leave(queue: Record, classes: Records, line: Records, i: int, kind: int) -> tuple[float, bool]:
-    """A job leaves. Returns the part of its class's extra jobs that stay, and if it timed out."""
-    klass, kept, timeout = classes[i], 1.0, False
-    waiting = klass.content - klass.in_service
-    # A departure from the line is a job that overtook: the queue is not quite FCFS.
-    if klass.in_service == 0 or (kind == ABANDON and waiting > 0):
-        waited = lines.remove_oldest(queue, line, i)
-        timeout = kind == ABANDON and lines.is_timeout(klass, waited)
-    else:
-        klass.in_service -= 1
-        queue.busy -= 1
-    if kind == DEPARTURE:
-        queue.flow_events[EXOGENOUS] += tick(queue.capacity)
-        lines.count_service(queue, classes, i)
-    elif not timeout:
-        kept = 1 - 1 / (waiting or klass.content)
-    klass.content -= 1
-    periods.test_full(queue, klass)
-    return kept, timeout
 
 
 @kernel
@@ -202,15 +201,22 @@ def finish_window(
     extra: Perturbation,
     derivatives: Floats,
     arrival_rates: Floats,
-) -> float:
-    """Bring the tally and derivatives up to date. Fills in the rates, and returns the capacity."""
+    extra_content: Floats,
+) -> tuple[float, float]:
+    """Bring the tally and derivatives up to date, and fill in the last two arrays.
+
+    Returns the capacity, and the seconds that the servers need for the line.
+    """
     queue = queues[0]
     perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
     for i in range(len(classes)):
         arrival_rates[i] = per_second(classes[i].arrival_rate)
         tally[i].peak = max(tally[i].peak, classes[i].content)
         periods.test_full(queue, classes[i])
+        for j in range(len(classes)):
+            column = j * queue.parameters
+            extra_content[i, j] = perturbation.content_derivative(classes[i], extra, i, column)
+    backlog = (queue.line_end - queue.line_start) * queue.service_time / queue.servers
     if queue.congested:  # The busy period lasts at least until the line has been served.
-        waiting = queue.line_end - queue.line_start
-        periods.note_drain(classes, tally, waiting * queue.service_time / queue.servers)
-    return per_second(queue.capacity)
+        periods.note_drain(classes, tally, backlog)
+    return per_second(queue.capacity), backlog

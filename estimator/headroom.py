@@ -9,7 +9,6 @@ threshold comes down to the highest content seen, where drops and the gradient b
 import numpy as np
 from numpy.typing import NDArray
 
-from .cost import Prices
 from .events import Event, Floats
 from .window import Window
 
@@ -21,14 +20,15 @@ class Headroom:
         self.peak = np.zeros(0)  # the highest content lately
         self._silence = np.zeros(0)  # windows since the last drop
 
-    def wasted(self, targets: Floats, window: Window, prices: Prices) -> NDArray[np.bool_]:
-        """The classes whose target should come down to `peak`."""
+    def wasted(
+        self, targets: Floats, window: Window, too_long: NDArray[np.bool_]
+    ) -> NDArray[np.bool_]:
+        """The classes whose target should come down to `peak`, of those that waited `too_long`."""
         if more := len(targets) - len(self.peak):
             self.peak = np.pad(self.peak, (0, more))
             self._silence = np.pad(self._silence, (0, more), constant_values=PATIENCE)
         refused = window.count(Event.DROP) + window.count(Event.THROTTLE)
         self._silence = np.where(refused > 0, 0, self._silence + 1)
         self.peak = np.maximum(self.peak * (1 - 1 / PATIENCE), window.tally["peak"])
-        too_long = window.tally["longest_drain"] * prices.hold > prices.drop
         wasted: NDArray[np.bool_] = too_long & (self._silence > PATIENCE) & (self.peak < targets)
         return wasted

@@ -2,10 +2,14 @@
 
 FCFS tells the rest: we keep the classes of the waiting jobs in a line, and move its first job to a
 server whenever one is free. That yields each class's service time, with any number of servers.
+Each offered job is also written to the history, where the twin finds it.
 """
 
+import math
+
+from .events import DEPARTURE
 from .jit import Record, inline
-from .state import Records
+from .state import Line, Records
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
@@ -13,32 +17,82 @@ TIMEOUT_JITTER = 0.02  # relative; waits this close count as the same
 
 
 @inline
-def join(queue: Record, line: Records, i: int) -> None:
-    job = line[queue.line_end & (len(line) - 1)]
-    job.class_index, job.arrived = i, queue.clock
+def record_offer(queue: Record, history: Records, i: int, size: float, fate: int) -> None:
+    offer = history[queue.history_end & (len(history) - 1)]
+    offer.time, offer.class_index, offer.size, offer.fate = queue.elapsed, i, size, fate
+    offer.service_time, offer.wait = math.nan, 0.0
+    queue.history_end += 1
+
+
+@inline
+def join(queue: Record, waiting: Records, i: int, size: float) -> None:
+    """The job that was offered last."""
+    job = waiting[queue.line_end & (len(waiting) - 1)]
+    job.class_index, job.number = i, queue.history_end - 1
+    job.size, job.arrived = size, queue.elapsed
     queue.line_end += 1
 
 
 @inline
-def dispatch(queue: Record, classes: Records, line: Records) -> None:
+def dispatch(queue: Record, classes: Records, line: Line) -> None:
     """Give a free server the first job in the line."""
     if queue.busy < queue.servers and queue.line_start < queue.line_end:
-        classes[line[queue.line_start & (len(line) - 1)].class_index].in_service += 1
+        job = line.waiting[queue.line_start & (len(line.waiting) - 1)]
+        job.began = queue.elapsed
+        line.serving[(queue.serving_start + queue.busy) & (len(line.serving) - 1)] = job
+        classes[job.class_index].jobs_in_service += 1
+        classes[job.class_index].content_in_service += job.size
         queue.line_start += 1
         queue.busy += 1
 
 
 @inline
-def remove_oldest(queue: Record, line: Records, i: int) -> float:
-    """Take out class i's oldest waiting job, and return how long it waited."""
-    job, mask = queue.line_start, len(line) - 1
-    while line[job & mask].class_index != i:
-        job += 1
-    waited: float = queue.clock - line[job & mask].arrived
-    for behind in range(job, queue.line_start, -1):
-        line[behind & mask] = line[(behind - 1) & mask]
-    queue.line_start += 1
-    return waited
+def leave(
+    queue: Record, klass: Record, line: Line, i: int, kind: int, size: float
+) -> tuple[float, float]:
+    """Take out the job of class i that the event concerns. Returns its size and its wait.
+
+    A departure is the class's oldest job in service (of that size, if one is given), and an abandon
+    its oldest waiting job. A class that has no such job gives up one of the others.
+    """
+    in_service = klass.jobs_in_service > 0 and (
+        kind == DEPARTURE or klass.jobs_in_service == klass.jobs
+    )
+    if in_service:
+        ring, start, end = line.serving, queue.serving_start, queue.serving_start + queue.busy
+        queue.serving_start += 1
+        queue.busy -= 1
+    else:
+        ring, start, end = line.waiting, queue.line_start, queue.line_end
+        queue.line_start += 1
+        queue.overtakes += kind == DEPARTURE
+
+    mask, place = len(ring) - 1, -1
+    for each in range(start, end):
+        if ring[each & mask].class_index == i:
+            found = math.isnan(size) or ring[each & mask].size == size
+            if found or place < 0:
+                place = each
+            if found:
+                break
+    job = ring[place & mask]
+    held, wait = job.size, queue.elapsed - job.arrived
+    if job.number >= queue.history_start:
+        offer = line.history[job.number & (len(line.history) - 1)]
+        offer.fate, offer.wait = kind, wait
+        if kind == DEPARTURE and queue.servers == 1:  # Right in any order of service.
+            offer.service_time = queue.capacity.open_gap
+        elif kind == DEPARTURE and in_service:
+            offer.service_time = queue.elapsed - job.began
+    for behind in range(place, start, -1):
+        ring[behind & mask] = ring[(behind - 1) & mask]
+
+    klass.jobs -= 1
+    klass.content = klass.content - held if klass.jobs else 0.0
+    if in_service:
+        klass.jobs_in_service -= 1
+        klass.content_in_service = klass.content_in_service - held if klass.jobs_in_service else 0.0
+    return held, wait
 
 
 @inline
@@ -51,19 +105,25 @@ def is_timeout(klass: Record, waited: float) -> bool:
 
 
 @inline
-def count_service(queue: Record, classes: Records, i: int) -> None:
-    """A job of class i was served: update the mean service time and each class's weight."""
-    classes[i].served = classes[i].served * (1 - 1 / SERVICE_MEMORY) + 1
-    classes[i].served_seconds *= 1 - 1 / SERVICE_MEMORY
-    jobs = seconds = 0.0
+def count_service(queue: Record, classes: Records, i: int, size: float) -> None:
+    """A job of class i was served: update the mean service time, and each class's own."""
+    klass, kept = classes[i], 1 - 1 / SERVICE_MEMORY
+    klass.served, klass.served_jobs = klass.served * kept + size, klass.served_jobs * kept + 1
+    klass.served_seconds *= kept
+    klass.served_content_seconds *= kept
+    served = jobs = seconds = content_seconds = 0.0
     for k in range(len(classes)):
-        jobs += classes[k].served
+        served += classes[k].served
+        jobs += classes[k].served_jobs
         seconds += classes[k].served_seconds
-    queue.service_time = seconds / jobs
-    if seconds > 0:
+        content_seconds += classes[k].served_content_seconds
+    if seconds > 0 and served > 0:
+        queue.service_time = content_seconds / served
+        prior, speed = PRIOR_JOBS * served / jobs, served / seconds
         for k in range(len(classes)):
-            mean_jobs = classes[k].served_seconds / queue.service_time
-            classes[k].weight = (mean_jobs + PRIOR_JOBS) / (classes[k].served + PRIOR_JOBS)
+            klass, each = classes[k], 1 / (classes[k].served + prior)
+            klass.weight = (klass.served_seconds * speed + prior) * each
+            klass.lifetime = (klass.served_content_seconds + prior * queue.service_time) * each
 
 
 @inline

@@ -4,36 +4,47 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .controller import Controller, Report
+from .engine import Engine, Report
 from .events import Jobs
 from .simulation import SimulatedQueue
 
 
-def run_loop(
-    controller: Controller, jobs: Iterable[Jobs], service_rate: float = 1.0
-) -> Iterator[Report]:
-    """Offer the jobs, then drain the queue. Each decision holds from the next job on."""
-    queue = SimulatedQueue(controller.settings, service_rate)
+class ClosedLoop:
+    """Each decision holds from the next job on."""
 
-    def obeyed(reports: list[Report]) -> list[Report]:
-        for report in reports:
-            if report.decision:
-                queue.obey(report.decision.thresholds, report.decision.feedback)
-        return reports
+    def __init__(self, controller: Engine, service_rate: float = 1.0) -> None:
+        self.controller = controller
+        self.queue = SimulatedQueue(controller.settings, service_rate)
 
-    for chunk in jobs:
-        position = 0
-        while position < len(chunk):
+    def offer(self, jobs: Jobs) -> Iterator[Report]:
+        controller, queue, position = self.controller, self.queue, 0
+        while position < len(jobs):
             arrivals, end = controller.estimator.room()
             if np.isnan(end):  # The first job starts the clock.
                 arrivals = 1
             elif end < np.inf:
-                if (now := chunk.time[position]) >= end:  # Decide before this job is judged.
-                    yield from obeyed(controller.feed(queue.run_until(now)))
-                    yield from obeyed(controller.advance(now))
+                if (now := jobs.time[position]) >= end:  # Decide before this job is judged.
+                    yield from self._obeyed(controller.feed(queue.run_until(now)))
+                    yield from self._obeyed(controller.advance(now))
                     end = controller.estimator.room()[1]
-                arrivals = max(int(np.searchsorted(chunk.time[position:], end)), 1)
-            yield from obeyed(controller.feed(queue.offer(chunk[position : position + arrivals])))
+                arrivals = max(int(np.searchsorted(jobs.time[position:], end)), 1)
+            events = queue.offer(jobs[position : position + arrivals])
+            yield from self._obeyed(controller.feed(events))
             position += arrivals
-    yield from controller.feed(queue.run_until(np.inf))
+
+    def _obeyed(self, reports: list[Report]) -> list[Report]:
+        for report in reports:
+            if report.decision:
+                self.queue.obey(report.decision.thresholds, report.decision.feedback)
+        return reports
+
+
+def run_loop(
+    controller: Engine, jobs: Iterable[Jobs], service_rate: float = 1.0
+) -> Iterator[Report]:
+    """Offer the jobs, then drain the queue."""
+    loop = ClosedLoop(controller, service_rate)
+    for chunk in jobs:
+        yield from loop.offer(chunk)
+    yield from controller.feed(loop.queue.run_until(np.inf))
     yield controller.flush()

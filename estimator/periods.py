@@ -18,11 +18,11 @@ def begin_full(queue: Record, klass: Record) -> None:
 
 @inline
 def test_full(queue: Record, klass: Record) -> None:
-    room = klass.in_force - klass.content
-    if not klass.full or room <= 0:
+    if not klass.full or klass.content >= klass.in_force:
         return
-    content_if_full = max(queue.busy + queue.line_end - queue.line_start + room, queue.servers)
-    served_if_full = per_second(queue.capacity) * klass.in_force / content_if_full
+    own = klass.in_force * (klass.served_jobs / klass.served if klass.served > 0 else 1.0)
+    others = queue.busy + queue.line_end - queue.line_start - klass.jobs
+    served_if_full = per_second(queue.capacity) * own / max(own + others, queue.servers)
     if per_second(klass.arrival_rate) < served_if_full:
         klass.full = False
         queue.flow_events[FULL_END] += 1
@@ -34,7 +34,7 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
     note_drain(classes, tally, 0.0)
     for i in range(len(classes)):
         queue.flow_events[FULL_END] += classes[i].full
-        classes[i].full, classes[i].crest, classes[i].delay = False, 0, 0.0
+        classes[i].full, classes[i].crest, classes[i].delay = False, 0.0, 0.0
 
 
 @inline

@@ -60,7 +60,7 @@ def settle(queue: Record, classes: Records, extra: Perturbation, workload: Float
             columns[j].backlog *= kept
 
         for i in range(len(classes)):
-            kept, lasted = _decay(seconds, queue.service_time * classes[i].weight)
+            kept, lasted = _decay(seconds, classes[i].lifetime)
             for j in range(len(columns)):
                 serving = jobs[i, j].serving
                 workload[i, j] += jobs[i, j].waiting * seconds + serving * lasted
@@ -94,6 +94,12 @@ def _decay(seconds: float, lifetime: float) -> tuple[float, float]:
 
 
 @inline
+def content_derivative(klass: Record, extra: Perturbation, i: int, j: int) -> float:
+    jobs = extra.jobs[i, j]
+    return float(jobs.waiting + jobs.serving + klass.share * extra.columns[j].backlog)
+
+
+@inline
 def change(
     queue: Record,
     klass: Record,
@@ -119,8 +125,7 @@ def change(
 
     queue.perturbed = True
     for j in range(len(extra.columns)):
-        jobs = extra.jobs[i, j]
-        derivative = jobs.waiting + jobs.serving + klass.share * extra.columns[j].backlog
+        derivative = content_derivative(klass, extra, i, j)
         if kind == ABANDON:
             added = derivative * (kept - 1)
             derivatives[ABANDONMENT, i, j] -= added
@@ -129,7 +134,7 @@ def change(
             derivatives[LOSS, i, j] += drops
             derivatives[THROTTLING, i, j] -= added + drops
         extra.change_rows[slot, j] += added
-        jobs.waiting += added
+        extra.jobs[i, j].waiting += added
 
 
 @inline
@@ -141,7 +146,7 @@ def _answer_offer(
     It holds `extra` more of the class, and has a higher value of `parameter`, if that is one of
     this class. Both queues toss the same coin for the feedback.
     """
-    content = klass.content - (kind == ARRIVAL)
+    content = klass.jobs - (kind == ARRIVAL)
     chance = admission(klass, content)
     if kind == DROP:  # It has room where its threshold is further above ours than its content.
         room = (parameter == THRESHOLD) - extra

@@ -49,6 +49,13 @@ def _by_class(value: Any) -> Any:
     return table
 
 
+def _part(value: Any) -> Any:
+    """Read `1%` as 0.01."""
+    if isinstance(value, str) and re.fullmatch(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*%\s*", value):
+        return float(value.strip()[:-1]) / 100
+    return value
+
+
 def _listed(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
@@ -75,10 +82,15 @@ Shares = Annotated[dict[str, Annotated[float, Field(ge=0, le=1e9)]], BeforeValid
 Gains = Annotated[dict[str, Annotated[float, Field(gt=0, lt=1)]], BeforeValidator(_by_class)]
 Slopes = Annotated[dict[str, Annotated[float, Field(ge=0, le=1)]], BeforeValidator(_by_class)]
 
+Loss = Annotated[float, BeforeValidator(_part), Field(gt=0, lt=1)]
+Losses = Annotated[dict[str, Loss], BeforeValidator(_by_class)]
+
 Parameter = Literal["threshold", "gain", "level"]
 PARAMETERS: tuple[Parameter, ...] = ("threshold", "gain", "level")
 # For each of gain, level and slope that the rule has: its value for each class.
 Feedback = dict[str, dict[str, float]]
+
+_IN_COMMANDS = "weight", "negotiation_weight", "total", "max_loss", "max_wait"
 
 # Keys that mean something in one mode only. Elsewhere they would be ignored in silence.
 _NEEDS = {
@@ -107,6 +119,10 @@ class Settings(BaseModel):
     command_interval: Duration = 0.25
     infer_drops: bool = False
     fixed: bool = False
+    shadow: bool = False
+    unit: Literal["jobs", "size"] = "jobs"
+    max_loss: Losses = {}
+    max_wait: Annotated[Duration, Field(gt=0)] | None = None
 
     model: Literal["discrete", "fluid"] = "discrete"
     objective: Literal["linear", "threshold_weighted"] = "linear"
@@ -140,6 +156,14 @@ class Settings(BaseModel):
             raise ValueError("feedback linear needs a slope")
         if self.feedback != "none" and self.infer_drops:
             raise ValueError("infer_drops cannot tell which jobs the feedback refused")
+        if self.feedback != "none" and self.unit == "size":
+            raise ValueError("feedback counts jobs, so it cannot go with unit size")
+        goals = [key for key in ("max_loss", "max_wait", "total") if getattr(self, key)]
+        if len(goals) > 1:
+            raise ValueError(f"{' and '.join(goals)} each decide the thresholds: give one")
+        plain = self.step == "auto" and self.optimiser == "system" and self.feedback == "none"
+        if (self.max_loss or self.max_wait) and not plain:
+            raise ValueError(f"{goals[0]} needs step auto, optimiser system and feedback none")
         if self.total is not None:
             least = sum(self.bounds(name)[0] for name in self.sharing_classes or [ANY_CLASS])
             if least > self.total:
@@ -154,8 +178,8 @@ class Settings(BaseModel):
     @property
     def mode(self) -> dict[str, Any]:
         """What is being optimised, and how: the part of the settings that commands repeat."""
-        always = {"model", "objective", "optimiser", "feedback"}
-        stated = {key for key in ("weight", "negotiation_weight", "total") if getattr(self, key)}
+        always = {"model", "objective", "optimiser", "feedback", "unit"}
+        stated = {key for key in _IN_COMMANDS if getattr(self, key)}
         return self.model_dump(include=always | stated)
 
     @property

@@ -4,6 +4,7 @@ It tells only what a live queue would know: a departure is reported when it happ
 job's size is never looked at.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -12,17 +13,35 @@ from numpy.typing import NDArray
 
 from .events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Batch, Floats, Indices, Jobs
 from .feedback import FEEDBACK, admission, coin
-from .jit import inline, kernel
+from .jit import Record, inline, kernel
 from .settings import Feedback, Settings
 from .state import Records, grown
 
-OUTCOME = np.dtype([(name, "f8") for name in ("admitted", "dropped", "throttled", "job_seconds")])
-_QUEUE = np.dtype(
-    [("busy", "i8"), ("line_start", "i8"), ("line_end", "i8"), ("written", "i8"), ("offered", "i8")]
+# Admitted jobs and their seconds are counted as jobs; the rest in the unit of the content.
+OUTCOME = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "admitted",
+            "job_seconds",
+            "offered",
+            "dropped",
+            "throttled",
+            "content_seconds",
+        )
+    ]
 )
-_CLASS = np.dtype([("threshold", "i8"), ("content", "i8"), *FEEDBACK, ("outcome", OUTCOME)])
+# Waits are counted in bins that are 1% wide, from a nanosecond on.
+SHORTEST_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
+
+_QUEUE = np.dtype(
+    [(name, "i8") for name in ("sized", "busy", "line_start", "line_end", "written", "offered")]
+)
+_CLASS = np.dtype(
+    [("threshold", "i8"), ("jobs", "i8"), ("content", "f8"), *FEEDBACK, ("outcome", OUTCOME)]
+)
 # `time` is the service time of a waiting job, and the end of service of one at a server.
-_JOB = np.dtype([("time", "f8"), ("arrived", "f8"), ("class_index", "i8")])
+_JOB = np.dtype([("time", "f8"), ("arrived", "f8"), ("size", "f8"), ("class_index", "i8")])
 
 
 class _State(NamedTuple):
@@ -30,31 +49,45 @@ class _State(NamedTuple):
     classes: Records
     servers: Records  # a heap: the next departure is first
     line: Records  # a ring, whose size is a power of two
+    waits: Floats  # [class, bin]; without bins unless asked for
 
 
 class _Log(NamedTuple):
+    """Empty columns are not written."""
+
     time: Floats
     event: NDArray[np.uint8]
     class_index: Indices
+    size: Floats
+
+    @classmethod
+    def of(cls, events: int, sizes: int) -> "_Log":
+        columns = np.empty(events), np.empty(events, np.uint8), np.empty(events, np.int32)
+        return cls(*columns, np.empty(sizes))
+
+
+_NO_LOG = _Log.of(0, 0)
 
 
 class SimulatedQueue:
     """A class that has had no command yet follows the settings' starting values."""
 
-    def __init__(self, settings: Settings, service_rate: float = 1.0) -> None:
-        self._settings, self._service_rate, servers = settings, service_rate, settings.servers
+    def __init__(self, settings: Settings, service_rate: float = 1.0, bins: bool = False) -> None:
+        self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
-        self._state = _State(
-            np.zeros(1, _QUEUE), np.zeros(0, _CLASS), np.zeros(servers, _JOB), np.zeros(16, _JOB)
-        )
+        jobs = np.zeros(settings.servers, _JOB), np.zeros(16, _JOB)
+        waits = np.zeros((0, BINS if bins else 0))
+        self._state = _State(np.zeros(1, _QUEUE), np.zeros(0, _CLASS), *jobs, waits)
+        self._queue = self._state.queue[0]
+        self._queue["sized"] = self._sized = settings.unit == "size"
 
     @property
     def thresholds(self) -> dict[str, int]:
         return dict(zip(self._classes, self._state.classes["threshold"].tolist(), strict=True))
 
     @property
-    def content(self) -> dict[str, int]:
+    def content(self) -> dict[str, float]:
         return dict(zip(self._classes, self._state.classes["content"].tolist(), strict=True))
 
     @property
@@ -78,35 +111,52 @@ class SimulatedQueue:
             start |= self._settings.start_feedback(name) | self._commanded.get(name, {})
             for field, value in start.items():
                 classes[field][index] = value
-        self._state, self._classes = self._state._replace(classes=classes), names
+        waits = grown(self._state.waits, len(names) - len(self._classes), 0)
+        self._state, self._classes = self._state._replace(classes=classes, waits=waits), names
+
+    def wait_quantile(self, part: float, classes: slice) -> float:
+        """The wait that this part of those classes' jobs stayed within. Needs `bins`."""
+        counts = self._state.waits[classes].sum(axis=0).cumsum()
+        if not counts[-1]:
+            return 0.0
+        return SHORTEST_WAIT * math.exp(
+            (np.searchsorted(counts, part * counts[-1]) + 0.5) * BIN_WIDTH
+        )
 
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
-        if len(jobs.classes) > len(self._classes):
-            self._add_classes(jobs.classes)
-        queue = self._state.queue[0]
-        most_held = int(queue["busy"] + queue["line_end"] - queue["line_start"]) + len(jobs)
-        while len(self._state.line) < most_held:
-            self._state = self._state._replace(line=np.tile(self._state.line, 2))
+        queue = self._queue
+        most = int(queue["busy"] + queue["line_end"] - queue["line_start"]) + 2 * len(jobs)
+        log = _Log.of(most, most * self._sized)
+        self._run(jobs, until, log)
+        count = queue["written"]
+        columns = log.time[:count], log.event[:count], log.class_index[:count]
+        return Batch(*columns, self._classes, size=log.size[:count] if self._sized else None)
 
-        size = most_held + len(jobs)
-        log = _Log(np.empty(size), np.empty(size, np.uint8), np.empty(size, np.int32))
-        count = _run(
-            self._state, jobs.time, jobs.size, jobs.class_index, self._service_rate, until, log
-        )
-        return Batch(log.time[:count], log.event[:count], log.class_index[:count], self._classes)
+    def run(self, jobs: Jobs, until: float = -np.inf) -> None:
+        """Like `offer`, for the outcome alone."""
+        self._run(jobs, until, _NO_LOG)
 
     def run_until(self, time: float) -> Batch:
         """The departures up to `time`. Infinity drains the queue."""
         none = np.empty(0)
         return self.offer(Jobs(none, none, np.empty(0, np.int32), self._classes), time)
 
+    def _run(self, jobs: Jobs, until: float, log: _Log) -> None:
+        if len(jobs.classes) > len(self._classes):
+            self._add_classes(jobs.classes)
+        work = jobs.size if jobs.work is None else jobs.work
+        columns = jobs.time, jobs.size, work, jobs.class_index
+        self._queue["written"] = start = 0
+        while (start := _run(self._state, *columns, self._service_rate, until, log, start)) >= 0:
+            self._state = self._state._replace(line=np.tile(self._state.line, 2))
+
 
 def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0) -> Records:
     """Each class's OUTCOME if the settings' starting values are kept to the end."""
     queue = SimulatedQueue(settings, service_rate)
     for chunk in jobs:
-        queue.offer(chunk)
+        queue.run(chunk)
     queue.run_until(np.inf)
     return queue.outcome
 
@@ -115,69 +165,88 @@ def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0
 def _run(
     state: _State,
     time: Floats,
-    size: Floats,
+    sizes: Floats,
+    work: Floats,
     class_index: Indices,
     service_rate: float,
     until: float,
     log: _Log,
+    start: int,
 ) -> int:
+    """Returns the job at which the line was full, or -1 at the end."""
     queue = state.queue[0]
-    queue.written = 0
-    for n in range(len(time)):
-        _serve_until(state, time[n], log)
-        klass = state.classes[class_index[n]]
+    for n in range(start, len(time) + 1):
+        _serve_until(state, time[n] if n < len(time) else until, log)
+        if n == len(time):
+            break
+        if queue.line_end - queue.line_start == len(state.line):
+            return n
+        i, size = class_index[n], sizes[n] if queue.sized else 1.0
+        klass, event = state.classes[i], ARRIVAL
         queue.offered += 1
+        klass.outcome.offered += size
+        chance = admission(klass, klass.jobs)
         if klass.content >= klass.threshold:
-            _write(state, log, time[n], DROP, class_index[n])
-            klass.outcome.dropped += 1
-            continue
-        chance = admission(klass, klass.content)
-        if chance < 1 and coin(queue.offered) >= chance:
-            _write(state, log, time[n], THROTTLE, class_index[n])
-            klass.outcome.throttled += 1
-            continue
-        _write(state, log, time[n], ARRIVAL, class_index[n])
-        klass.outcome.admitted += 1
-        klass.content += 1
-        if queue.busy < len(state.servers):
-            _start_service(state, time[n] + size[n] / service_rate, time[n], class_index[n])
+            event = DROP
+            klass.outcome.dropped += size
+        elif chance < 1 and coin(queue.offered) >= chance:
+            event = THROTTLE
+            klass.outcome.throttled += size
         else:
+            klass.outcome.admitted += 1
+            klass.jobs += 1
+            klass.content += size
             job = state.line[queue.line_end & (len(state.line) - 1)]
-            job.time, job.arrived, job.class_index = size[n] / service_rate, time[n], class_index[n]
+            job.time, job.arrived, job.size, job.class_index = (
+                work[n] / service_rate,
+                time[n],
+                size,
+                i,
+            )
             queue.line_end += 1
-    _serve_until(state, until, log)
-    return int(queue.written)
+            if queue.busy < len(state.servers):
+                _start_service(state, time[n])
+        _write(queue, log, time[n], event, i, size)
+    return -1
 
 
 @inline
 def _serve_until(state: _State, time: float, log: _Log) -> None:
     queue = state.queue[0]
     while queue.busy > 0 and state.servers[0].time <= time:
-        now, i = state.servers[0].time, state.servers[0].class_index
-        _write(state, log, now, DEPARTURE, i)
-        state.classes[i].content -= 1
-        state.classes[i].outcome.job_seconds += now - state.servers[0].arrived
-        _finish_service(state)
+        job = state.servers[0]
+        now, wait, klass = job.time, job.time - job.arrived, state.classes[job.class_index]
+        _write(queue, log, now, DEPARTURE, job.class_index, job.size)
+        klass.jobs -= 1
+        klass.content = klass.content - job.size if klass.jobs else 0.0
+        klass.outcome.job_seconds += wait
+        klass.outcome.content_seconds += wait * job.size
+        if state.waits.shape[1]:
+            place = math.log(max(wait / SHORTEST_WAIT, 1.0)) / BIN_WIDTH
+            state.waits[job.class_index, int(min(place, BINS - 1))] += 1
+        _finish_service(queue, state.servers)
         if queue.line_start < queue.line_end:
-            job = state.line[queue.line_start & (len(state.line) - 1)]
-            _start_service(state, now + job.time, job.arrived, job.class_index)
-            queue.line_start += 1
+            _start_service(state, now)
 
 
 @inline
-def _start_service(state: _State, end: float, arrived: float, class_index: int) -> None:
-    heap, place = state.servers, state.queue[0].busy
-    state.queue[0].busy += 1
-    while place > 0 and heap[(place - 1) // 2].time > end:
+def _start_service(state: _State, now: float) -> None:
+    """Of the first job in the line."""
+    queue, heap = state.queue[0], state.servers
+    job, place = state.line[queue.line_start & (len(state.line) - 1)], queue.busy
+    job.time += now
+    queue.line_start += 1
+    queue.busy += 1
+    while place > 0 and heap[(place - 1) // 2].time > job.time:
         heap[place] = heap[(place - 1) // 2]
         place = (place - 1) // 2
-    heap[place].time, heap[place].arrived, heap[place].class_index = end, arrived, class_index
+    heap[place] = job
 
 
 @inline
-def _finish_service(state: _State) -> None:
-    state.queue[0].busy -= 1
-    heap, last, place = state.servers, state.queue[0].busy, 0
+def _finish_service(queue: Record, heap: Records) -> None:
+    queue.busy -= 1
+    last, place = queue.busy, 0
     while 2 * place + 1 < last:
         child = 2 * place + 1
         if child + 1 < last and heap[child + 1].time < heap[child].time:
@@ -190,7 +259,10 @@ def _finish_service(state: _State) -> None:
 
 
 @inline
-def _write(state: _State, log: _Log, time: float, event: int, class_index: int) -> None:
-    n = state.queue[0].written
-    log.time[n], log.event[n], log.class_index[n] = time, event, class_index
-    state.queue[0].written += 1
+def _write(queue: Record, log: _Log, time: float, event: int, i: int, size: float) -> None:
+    if len(log.time):
+        n = queue.written
+        log.time[n], log.event[n], log.class_index[n] = time, event, i
+        if len(log.size):
+            log.size[n] = size
+        queue.written += 1

@@ -4,13 +4,12 @@ Its size depends on the number of classes and on the most jobs that have waited 
 the length of the stream.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import EVENT_NAMES, Floats
+from .events import EVENT_NAMES, Event, Floats
 from .feedback import FEEDBACK
 from .rates import RATE
 from .settings import Settings
@@ -38,13 +37,20 @@ QUEUE = np.dtype(
         ("clock", "f8"),  # NaN until the first event
         ("busy", "i8"),  # servers
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
-        ("service_time", "f8"),  # the mean over all classes; zero while unknown
+        ("service_time", "f8"),  # the mean over all content; zero while unknown
+        ("elapsed", "f8"),  # unlike the clock, this never steps back
+        ("overtakes", "i8"),  # departures out of turn
+        # The history holds the offered jobs numbered history_start to history_end - 1.
+        ("history_start", "i8"),
+        ("history_end", "i8"),
         ("flow_events", "i8", len(FLOW_EVENTS)),
         ("faults", "i8", len(FAULTS)),
         # The waiting line holds the jobs numbered line_start to line_end - 1.
         ("line_start", "i8"),
         ("line_end", "i8"),
-        # The same for the changes of perturbation that travel with them.
+        # The same for the jobs in service, of which there are `busy`.
+        ("serving_start", "i8"),
+        # The same for the changes of perturbation that travel with the line.
         ("changes_start", "i8"),
         ("changes_end", "i8"),
         ("perturbed", "i8"),  # false while every perturbation is zero
@@ -61,8 +67,10 @@ QUEUE = np.dtype(
 
 CLASS = np.dtype(
     [
-        ("content", "i8"),
-        ("in_service", "i8"),
+        ("jobs", "i8"),
+        ("jobs_in_service", "i8"),
+        ("content", "f8"),  # the same as `jobs`, unless the unit is size
+        ("content_in_service", "f8"),
         ("in_force", "i8"),  # the threshold
         ("reported", "i8"),  # whether the queue states in_force, or we infer it
         ("known", "i8"),  # whether in_force is more than a guess: stated, reported or hit
@@ -70,15 +78,18 @@ CLASS = np.dtype(
         ("delay", "f8"),  # see capacity.py
         ("full", "i8"),  # whether a full period is under way
         ("arrival_rate", RATE),
-        ("served", "f8"),  # jobs, fading
-        ("served_seconds", "f8"),  # fading alike
-        ("weight", "f8"),  # mean service time, over that of all classes
+        ("served", "f8"),  # content, fading
+        ("served_jobs", "f8"),  # all three fade alike
+        ("served_seconds", "f8"),
+        ("served_content_seconds", "f8"),
+        ("weight", "f8"),  # service time of a unit of content, over that of all classes
+        ("lifetime", "f8"),  # how long a unit of content stays in service; zero while unknown
         ("share", "f8"),  # of the jobs that leave, for one job of mean weight served
         ("share_seconds", "f8"),  # its integral over the unsettled time
         ("last_change", "i8"),
         ("patience", "f8"),  # how long the oldest job had waited at the last abandon
         ("timeouts", "f8"),  # fading share of abandons that came after that same wait
-        ("crest", "i8"),  # the highest content of this busy period
+        ("crest", "f8"),  # the highest content of this busy period
         ("crest_age", "f8"),
         ("events", "i8", len(EVENT_NAMES)),  # since the start
     ]
@@ -88,7 +99,9 @@ CLASS = np.dtype(
 TALLY = np.dtype(
     [
         ("events", "f8", len(EVENT_NAMES)),
+        ("sizes", "f8", len(EVENT_NAMES)),  # of those events; 1 each, unless the unit is size
         ("job_seconds", "f8"),
+        ("content_seconds", "f8"),
         ("served_seconds", "f8"),
         ("slower_job_seconds", "f8"),  # the derivatives by the scale of all service times
         ("slower_drops", "f8"),
@@ -97,10 +110,33 @@ TALLY = np.dtype(
     ]
 )
 
-JOB = np.dtype([("class_index", "i8"), ("arrived", "f8")])
+JOB = np.dtype(
+    [("class_index", "i8"), ("number", "i8"), ("size", "f8"), ("arrived", "f8"), ("began", "f8")]
+)
+# An offered job, for the twin. `fate` is the last event that it had.
+OFFER = np.dtype(
+    [
+        ("time", "f8"),
+        ("size", "f4"),
+        ("service_time", "f4"),  # NaN unless we saw it served
+        ("wait", "f4"),
+        ("class_index", "i2"),
+        ("fate", "i2"),
+    ]
+)
+HISTORY = 2**13  # offered jobs
+MOST_JOBS = 10**7  # that a stated content is taken to consist of
 EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
 COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
 CHANGE = np.dtype([("job", "i8"), ("class_index", "i8")])
+
+
+class Line(NamedTuple):
+    """Three rings. See line.py."""
+
+    waiting: Records
+    serving: Records
+    history: Records
 
 
 class Perturbation(NamedTuple):
@@ -129,7 +165,8 @@ class State:
         self.derivatives: Floats = np.zeros(
             (len(MEASURES), 0, 0)
         )  # [measure, class, column], in this window
-        self.line: Records = np.zeros(16, JOB)  # a ring
+        servers = np.zeros(1 << (settings.servers - 1).bit_length(), JOB)
+        self.line = Line(np.zeros(16, JOB), servers, np.zeros(HISTORY, OFFER))
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
             np.zeros(0, COLUMN),
@@ -152,27 +189,37 @@ class State:
     def make_room(self, jobs: int = 1) -> None:
         """For `jobs` more jobs and one more change. In a ring copied twice, no entry moves."""
         queue, extra = self.queue, self.extra
-        while queue["line_end"] - queue["line_start"] + jobs > len(self.line):
-            self.line = np.tile(self.line, 2)
+        while queue["line_end"] - queue["line_start"] + jobs > len(self.line.waiting):
+            self.line = self.line._replace(waiting=np.tile(self.line.waiting, 2))
         if queue["changes_end"] - queue["changes_start"] == len(extra.changes):
             self.extra = extra._replace(
                 changes=np.tile(extra.changes, 2), change_rows=np.tile(extra.change_rows, (2, 1))
             )
 
-    def refill(self, content: Sequence[int]) -> None:
+    def refill(self, content: Floats, mean_size: float) -> None:
         """Start again, unperturbed, from a queue with this content of each class."""
+        queue, classes = self.queue, self.classes
+        counts = np.ceil(np.minimum(content / mean_size, MOST_JOBS / len(content))).astype(np.int64)
         # The order of the jobs is unknown: spread each class evenly along the line.
-        places = np.concatenate([(np.arange(jobs) + 0.5) / max(jobs, 1) for jobs in content])
-        order = np.repeat(np.arange(len(content)), content)[places.argsort(kind="stable")]
-        queue = self.queue
-        serving, waiting = np.split(order, [queue["servers"]])
-        self.classes["content"], self.classes["delay"] = content, 0.0
-        self.classes["in_service"] = np.bincount(serving, minlength=len(content))
-        queue["busy"], queue["line_start"], queue["line_end"] = len(serving), 0, 0
+        places = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in counts])
+        jobs = np.zeros(len(places), JOB)
+        jobs["class_index"] = np.repeat(np.arange(len(counts)), counts)[
+            places.argsort(kind="stable")
+        ]
+        sizes = content / np.maximum(counts, 1)
+        jobs["size"], jobs["number"] = sizes[jobs["class_index"]], -1
+        jobs["arrived"] = jobs["began"] = queue["elapsed"]
+        serving, waiting = np.split(jobs, [queue["servers"]])
+
+        classes["jobs"], classes["content"], classes["delay"] = counts, content, 0.0
+        classes["jobs_in_service"] = np.bincount(serving["class_index"], minlength=len(counts))
+        classes["content_in_service"] = classes["jobs_in_service"] * sizes
+        queue["serving_start"] = queue["line_start"] = queue["line_end"] = 0
         self.make_room(len(waiting))
-        queue["line_end"] = len(waiting)
-        self.line["class_index"][: len(waiting)] = waiting
-        self.line["arrived"] = queue["clock"]
+        queue["busy"], queue["line_end"] = len(serving), len(waiting)
+        self.line.serving[: len(serving)], self.line.waiting[: len(waiting)] = serving, waiting
+        fates = self.line.history["fate"]
+        fates[fates == Event.ARRIVAL] = Event.DEPARTURE  # We will never hear of them again.
         queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
         self.extra.jobs[:] = self.extra.columns[:] = 0
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .average import Average
-from .controller import Report
+from .engine import Report
 from .events import Floats
 from .state import MEASURES, TALLY, WORKLOAD, grown
 from .window import Window
@@ -36,7 +36,7 @@ class Totals:
         self._duration += window.duration
         self._tally.view(np.float64)[:] += window.tally.view(np.float64)
         self._columns += window.columns
-        self._holding += report.prices.hold * window.job_seconds
+        self._holding += report.prices.hold * window.content_seconds
         self.gradient.add(report.gradient * window.duration, window.duration)
 
     @property

@@ -12,7 +12,7 @@ from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
 
 # The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
 # many early decisions, and a long or fast stream is not interrupted for nothing.
-SHORTEST, LONGEST, GROWTH = 20, 2000, 1 / 100
+SHORTEST, LONGEST, GROWTH = 12, 2000, 1 / 100
 
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
@@ -44,6 +44,8 @@ class Window:
     service_time: float  # the mean since the start of the stream; zero while unknown
     tally: Records
     columns: Floats  # [measure, class, column]: the derivatives, laid out as in state.py
+    extra: Floats  # the derivatives of the content at the end
+    backlog: float  # seconds that the servers need for the jobs that wait at the end
     feedback: dict[str, Floats]  # the rule's parameters
 
     def by(self, parameter: int) -> Floats:
@@ -56,9 +58,9 @@ class Window:
 
     @property
     def amounts(self) -> Floats:
-        """[measure, class]: job-seconds, drops, abandons and throttled jobs."""
-        amounts: Floats = self.tally["events"].T[_COUNTED]
-        amounts[WORKLOAD] = self.job_seconds
+        """[measure, class]: content-seconds, and the content dropped, abandoned and throttled."""
+        amounts: Floats = self.tally["sizes"].T[_COUNTED]
+        amounts[WORKLOAD] = self.content_seconds
         return amounts
 
     def count(self, event: Event) -> Floats:
@@ -69,6 +71,10 @@ class Window:
     @property
     def job_seconds(self) -> Floats:
         return self.tally["job_seconds"]
+
+    @property
+    def content_seconds(self) -> Floats:
+        return self.tally["content_seconds"]
 
     @property
     def workload_gradient(self) -> Floats:

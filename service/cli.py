@@ -28,6 +28,10 @@ QUEUE_FLAGS: Flags = {
     "step_size": ("X", "places moved for a gradient of 1, with constant or decreasing"),
     "command_interval": ("TIME", "the least event time between two commands (250ms)"),
     "infer_drops": (None, "the source calls every offered job an arrival"),
+    "unit": ("jobs|size", "what content, thresholds and costs count (jobs)"),
+    "max_loss": ("1%", "instead of a drop cost: the least wait with this loss, for each class"),
+    "max_wait": ("TIME", "instead of a drop cost: the least loss with this mean wait"),
+    "shadow": (None, "send no command, but show the advice and what it would save"),
     "fixed": (None, "estimate, but never move a threshold"),
 }
 MODE_FLAGS: Flags = {
@@ -123,9 +127,14 @@ def build_parser() -> argparse.ArgumentParser:
     replay = command("replay", "Run a trace through a simulated queue under the controller")
     replay.add_argument("--broker", metavar="mqtt://HOST:PORT", help="play against a live service")
     replay.add_argument("--speed", type=_positive, metavar="X", help="times real time, live (1)")
-    _add_capacity_flags(replay)
-    _add_queue_flags(replay)
-    _add_file_flags(replay)
+    replay.add_argument("--report", metavar="FILE", help="write an HTML page with plots")
+
+    advise = command("advise", "Find the best fixed thresholds for a trace, with a report")
+    advise.add_argument("--report", metavar="FILE", help="the HTML page (NAME-report.html)")
+    for each in (replay, advise):
+        _add_capacity_flags(each)
+        _add_queue_flags(each)
+        _add_file_flags(each)
 
     reproduce = command("reproduce", "Run an experiment of the papers")
     reproduce.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list them")

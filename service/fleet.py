@@ -44,12 +44,13 @@ class Fleet:
 
     def on_events(self, name: str, payload: bytes) -> None:
         try:
-            events = decode_events(payload)
+            events = decode_events(payload, sized=self._config.settings(name).unit == "size")
             queue = self.queues.get(name) or self._take_up(name)
             for report in queue.take(events):
                 if report.decision:
                     self._command(queue, report.decision)
-                self._outlet.publish(topic(name, GRADIENT), encode(gradient_message(report)))
+                message = gradient_message(report, queue.controller)
+                self._outlet.publish(topic(name, GRADIENT), encode(message))
         except BadMessage as error:
             self.reject(name, error.reason, str(error))
         except Exception:  # A defect of ours must not stop the other queues.
@@ -82,7 +83,9 @@ class Fleet:
         settings = self._config.settings(name)
         if last := self.commands.get(name):
             settings = settings.resumed(last.thresholds, last.feedback_tables)
-            if self._store and name in self._store.commands:  # The broker may have lost it.
+            if (
+                self._store and name in self._store.commands and not settings.shadow
+            ):  # The broker may have lost it.
                 self._outlet.retain(topic(name, THRESHOLDS), last.encode())
         self.queues[name] = LiveQueue(name, settings)
         price = settings.drop_cost or "100 mean service times"

@@ -33,6 +33,10 @@ METRICS = {
     "workload_gradient": ("queue class", "Last window's change of the mean total content"),
     "loss_gradient": ("queue class", "Last window's change of all drops a second"),
     "capacity_saving": ("queue", "Cost a second that 10% more capacity would save, where valid"),
+    "shadow": ("queue", "1 if commands are withheld"),
+    "saving": ("queue", "Cost saved over the starting thresholds; in shadow mode, predicted"),
+    "saving_ratio": ("queue", "That saving, as a part of the cost without tuning"),
+    "model_alarm": ("queue", "1 while the twin contradicts the gradient"),
     "mode_info": ("queue model objective optimiser feedback", "Always 1"),
     "shared_total": ("queue", "What the thresholds sum to, if they must"),
     "weight": ("queue class", "The class's weight in the cost"),
@@ -118,6 +122,11 @@ def _of_mode(controller: Controller) -> Iterator[Sample]:
         (settings.model, settings.objective, settings.optimiser, settings.feedback),
         1,
     )
+    yield "shadow", (), settings.shadow
+    yield "model_alarm", (), bool(controller.alarm)
+    for name, saving in (("saving", controller.saving), ("saving_ratio", controller.saving_ratio)):
+        if saving is not None:
+            yield name, (), saving
     if settings.total:
         yield "shared_total", (), settings.total
     for name in controller.estimator.classes:

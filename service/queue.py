@@ -26,6 +26,7 @@ class LiveQueue:
         self.lag = 0.0
         self.heard_at = time.monotonic()
         self.log = Throttle()
+        self._alarm: list[str] = []
         self._names: set[str] = set()
         self._least_offset = math.inf
         self._faults = self.controller.estimator.faults
@@ -55,6 +56,13 @@ class LiveQueue:
         if len(batch):
             self._measure_lag(float(batch.time[-1]))
         self._log_faults()
+        if reports and (alarm := self.controller.alarm) != self._alarm:
+            self._alarm = alarm
+            if alarm:
+                hint = "is the queue first come, first served, and is servers right?"
+                self.log.warning(
+                    "twin contradicts gradient", queue=self.name, classes=alarm, hint=hint
+                )
         return reports
 
     def _measure_lag(self, event_time: float) -> None:

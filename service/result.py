@@ -1,6 +1,6 @@
 """The result of a replay, as JSON and as text."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ from queuetune.adapters.messages import by_class
 from queuetune.estimator import Controller, Decision, Event
 from queuetune.estimator.capacity_value import CapacityValue
 from queuetune.estimator.cost import PriceList
-from queuetune.estimator.events import Floats
-from queuetune.estimator.state import Records
+from queuetune.estimator.events import IS_OFFER, Floats
+from queuetune.estimator.state import LOSS, THROTTLING, Records
 from queuetune.estimator.totals import Totals
 
-from .terminal import against, duration, number, percent, table
+from .terminal import against, duration, number, pairs, percent, table
 from .workload import Workload
 
 
@@ -25,17 +25,20 @@ class Result:
     decisions: list[Decision]
     thresholds: dict[str, int]
     start: Records | None  # the outcome of each of the trace's classes, had nothing been tuned
+    advice: list[tuple[float, dict[str, int]]] = field(default_factory=list)  # in shadow mode
     system_cost: float | None = None  # had the system optimised, where the classes did
 
     def as_json(self) -> dict[str, Any]:
         window, prices = self.totals.window, self.totals.latest.prices
         names, trace = window.classes, self.workload.trace
         admitted = window.count(Event.ARRIVAL)
+        offered = window.tally["sizes"][:, IS_OFFER].sum(axis=1)
         columns = {
             "admitted": admitted.astype(int),
             "dropped": window.count(Event.DROP).astype(int),
             "abandoned": window.count(Event.ABANDON).astype(int),
             "throttled": window.count(Event.THROTTLE).astype(int),
+            "loss": window.amounts[[LOSS, THROTTLING]].sum(axis=0) / np.maximum(offered, 1e-300),
             "mean_wait": window.job_seconds / np.maximum(admitted, 1),
             "drop_cost": prices.drop / prices.weight,
             "cost": self.totals.cost,
@@ -55,6 +58,9 @@ class Result:
             "price_of_anarchy": cost / self.system_cost if self.system_cost else None,
             "capacity_saving": self._capacity_saving(),
             "thresholds": self.thresholds,
+            "advice": self.advice[-1][1] if self.advice else self.thresholds,
+            "saving": self.controller.saving if self.advice or not self._watched else None,
+            "alarm": self.controller.alarm,
             "feedback": self.controller.estimator.feedback,
             "decisions": [
                 {
@@ -96,32 +102,39 @@ class Result:
         value.add(self.totals.window, self.totals.latest.prices)
         return value.saving()
 
-    def as_text(self) -> str:
-        result = self.as_json()
-        parts = [self._heading(), table(self._rows(result)), "\n".join(self._remarks(result))]
-        return "\n\n".join(parts)
+    @property
+    def path(self) -> list[tuple[float, dict[str, int]]]:
+        return self.advice or [(each.time, each.thresholds) for each in self.decisions]
 
-    def _heading(self) -> str:
-        trace, load = self.workload.trace, self.workload.load
-        servers = self.workload.settings.servers
-        heading = f"{trace.name}: {trace.jobs:,} jobs in {duration(trace.duration)}"
-        heading += f", {servers} server{'s' * (servers > 1)}"
-        return heading if load is None else f"{heading} at load {load:.2f}"
+    @property
+    def _watched(self) -> bool:
+        """Whether the controller only watched, so that its twin knows of no commands."""
+        return self.controller.settings.fixed or self.start is None
+
+    @property
+    def _tuned(self) -> bool:
+        settings = self.workload.settings
+        return self.start is not None and not (settings.fixed or settings.shadow)
+
+    def as_text(self) -> str:
+        legend = "Wait includes service. Gradient is the cost a second of one more place."
+        if self._tuned:
+            legend += "\nLeft of each arrow: the starting thresholds, kept throughout."
+        parts = self.workload.heading, table(self._rows(self.as_json())), "\n".join(self.remarks())
+        return "\n\n".join([*parts, legend])
 
     def _rows(self, result: dict[str, Any]) -> list[list[str]]:
-        settings, start = self.workload.settings, self.start is not None
+        settings = self.workload.settings
         rows = [["class", "threshold", "mean wait", "loss", "cost", "gradient"]]
         for i, (name, now) in enumerate(result["classes"].items()):
-            refused = now["dropped"] + now["throttled"]
-            offered = now["admitted"] + refused
             cells = [str(self.thresholds[name]), duration(now["mean_wait"])]
-            cells += [percent(refused, offered), number(now["cost"])]
-            if start and not settings.fixed:
+            cells += [f"{now['loss']:.2%}", number(now["cost"])]
+            if self._tuned:
                 was = self._start_outcome()[i]
                 before = [str(settings.start(name))]
                 before += [duration(was["job_seconds"] / max(was["admitted"], 1))]
                 before += [
-                    percent(offered - was["admitted"], offered),
+                    percent(was["dropped"] + was["throttled"], was["offered"]),
                     number(self._start_costs()[i]),
                 ]
                 cells = [f"{old} -> {new}" for old, new in zip(before, cells, strict=True)]
@@ -130,18 +143,29 @@ class Result:
             rows.append([name, *cells, f"{result['gradient']['cost'][name]:+.3g}{spread}"])
         return [rows[0], *sorted(rows[1:])]
 
-    def _remarks(self, result: dict[str, Any]) -> list[str]:
+    def remarks(self) -> list[str]:
+        result = self.as_json()
         cost, start_cost = result["cost"], result["start_cost"]
         remarks = [f"Cost {number(cost)}."]
-        if start_cost is None:
-            remarks = [f"Cost {number(cost)} as recorded. A record cannot obey: this is advice."]
-        elif not self.workload.settings.fixed:
+        if self._tuned and cost != start_cost:
             remarks = [
                 f"Cost {number(cost)}: {against(cost, start_cost)} than the "
-                f"{number(start_cost)} of keeping the starting thresholds (left of the arrows)."
-                if cost != start_cost
-                else f"Cost {number(cost)}, the same as with the starting thresholds."
+                f"{number(start_cost)} of keeping the starting thresholds."
             ]
+        if self.advice:
+            remarks.append(f"Nothing was changed. The advice is {pairs(result['advice'])}.")
+            if (saving := result["saving"]) is not None:
+                remarks.append(
+                    f"Following it would have cost about {number(cost - saving)}: "
+                    f"{against(cost - saving, cost)}."
+                )
+        elif start_cost is None and self.decisions:
+            remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
+        if result["alarm"]:
+            remarks.append(
+                f"ALARM: the twin contradicts the gradient of {', '.join(result['alarm'])}. "
+                "Is the queue first come, first served, and is --servers right?"
+            )
         if self.decisions:
             count = len(self.decisions)
             remarks.append(
@@ -157,7 +181,6 @@ class Result:
         if result["capacity_saving"] and cost:
             part = result["capacity_saving"] * result["duration"] / cost
             remarks.append(f"10% more capacity would save about {part:.0%} of the cost.")
-        remarks.append("Wait includes service. Gradient is the cost a second of one more place.")
         if defaulted := result["default_drop_cost"]:
             price = number(result["classes"][defaulted[0]]["drop_cost"])
             remarks.append(

@@ -1,7 +1,7 @@
 """Output for people. Users' text is never read as markup."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 
@@ -35,17 +35,27 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
+def unit_of(seconds: float) -> tuple[str, float]:
+    """The unit in which this time reads best, and its length."""
+    units = ("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1), ("ms", 1e-3, 1)
+    fitting = ((unit, length) for unit, length, least in units if seconds >= least * length)
+    return next(fitting, ("us", 1e-6) if seconds else ("s", 1))
+
+
 def duration(seconds: float) -> str:
-    for unit, length, least in (("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
-        if seconds >= least * length:
-            return f"{seconds / length:.3g} {unit}"
-    if 0 < seconds < 1e-3:
-        return f"{seconds * 1e6:.3g} us"
-    return f"{seconds * 1e3:.3g} ms"
+    unit, length = unit_of(seconds)
+    return f"{float(f'{seconds / length:.3g}'):g} {unit}"
 
 
 def percent(part: float, whole: float) -> str:
     return f"{part / whole:.2%}" if whole else "-"
+
+
+def pairs(values: Mapping[str, float]) -> str:
+    """As a flag takes them: `5` for one class, else `a=5,b=7`."""
+    if len(values) == 1:
+        return str(*values.values())
+    return ",".join(f"{name}={value}" for name, value in values.items())
 
 
 def against(cost: float, other: float) -> str:

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,12 @@ from queuetune.adapters import limits
 from queuetune.adapters.errors import InputError, quoted
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
-from queuetune.estimator import Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.settings import ANY_CLASS, START_THRESHOLD
 from queuetune.estimator.sharing import whole_places
 
 from .config import load_config
-from .terminal import progress, warn
+from .terminal import duration, progress, warn
 
 PLAUSIBLE_LOAD = 0.02, 5.0
 
@@ -28,6 +29,20 @@ class Workload:
     queue: str
     settings: Settings
     service_rate: float
+    start_given: bool
+
+    @property
+    def heading(self) -> str:
+        trace, servers = self.trace, self.settings.servers
+        heading = f"{trace.name}: {trace.jobs:,} jobs in {duration(trace.duration)}"
+        heading += f", {servers} server{'s' * (servers > 1)}"
+        return heading if self.load is None else f"{heading} at load {self.load:.2f}"
+
+    def record(self) -> Iterator[Batch]:
+        """An event trace. Where drops are inferred, it is by the recorded queue's thresholds."""
+        stated = {name: self.settings.start(name) for name in self.trace.classes}
+        for batch in self.trace.event_chunks():
+            yield replace(batch, thresholds=stated) if self.settings.infer_drops else batch
 
     @property
     def load(self) -> float | None:
@@ -64,20 +79,45 @@ def open_workload(args: argparse.Namespace) -> Iterator[Workload]:
         for warning in trace.notes.warnings.values():
             warn(f"{trace.name}: {warning}")
         _check_classes(args, settings, trace)
-        if not trace.has_events:  # We set up the queue, so its thresholds are known.
-            start = {name: settings.start(name) for name in trace.classes}
-            if settings.total and not settings.threshold:
-                even = whole_places(
-                    np.full(len(start), settings.total / len(start)), settings.total
-                )
-                start = dict(zip(start, map(int, even), strict=True))
-            settings = settings.model_copy(update={"threshold": start})
+        if settings.unit == "size":
+            _check_sizes(trace)
         _check_total(settings, trace)
-        workload = Workload(trace, queue, settings, _service_rate(args, trace, settings.servers))
+        rate, given = _service_rate(args, trace, settings.servers), bool(settings.threshold)
+        if not trace.has_events:  # We set up the queue, so its thresholds are known.
+            settings = settings.model_copy(update={"threshold": _start(settings, trace)})
+        workload = Workload(trace, queue, settings, rate, given)
         load = workload.load
         if load and not args.load and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]:
             warn(f"the load comes out as {load:.3g}: set --service-rate or --load to change it")
         yield workload
+
+
+def report_path(args: argparse.Namespace, default: str = "") -> Path:
+    path = Path(args.report or default)
+    if path.exists() and Path(args.file).exists() and path.samefile(args.file):
+        raise InputError("--report: that is the trace itself; choose another file")
+    if not path.parent.is_dir():
+        raise InputError(f"--report: there is no folder {path.parent}")
+    return path
+
+
+def _start(settings: Settings, trace: Trace) -> dict[str, int]:
+    if settings.total and not settings.threshold:
+        even = np.full(len(trace.classes), settings.total / len(trace.classes))
+        return dict(zip(trace.classes, map(int, whole_places(even, settings.total)), strict=True))
+    start = {name: settings.start(name) for name in trace.classes}
+    if settings.unit == "size" and ANY_CLASS not in settings.threshold:
+        for name in start.keys() - settings.threshold.keys():
+            low, high = settings.bounds(name)
+            start[name] = max(low, min(round(START_THRESHOLD * trace.mean_size), high))
+    return start
+
+
+def _check_sizes(trace: Trace) -> None:
+    if trace.sizeless == trace.jobs:
+        raise InputError(f"--unit size: {trace.name} has no sizes; see --size-column")
+    if trace.mean_size < 1:
+        warn("thresholds are whole numbers, so sizes below 1 are too small: use a smaller unit")
 
 
 def _queue_name(args: argparse.Namespace) -> str:

@@ -140,6 +140,7 @@ class Client:
         if prepare:
             prepare(self._client)
         self._client.connect("127.0.0.1", port)
+        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.loop_start()
         for topic in topics:
             self._client.subscribe(topic, qos=1)

@@ -44,9 +44,9 @@ def estimate(traffic, thresholds, **settings):
     return window.derivatives[:3, order][:, :, order]
 
 
-def tune(traffic, **settings):
+def tune(traffic, service_rate=1.0, **settings):
     controller = Controller(Settings(servers=traffic.servers, **settings))
-    return list(run_loop(controller, [jobs_of(traffic)]))
+    return list(run_loop(controller, [jobs_of(traffic)], service_rate))
 
 
 def decisions_of(reports):

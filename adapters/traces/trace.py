@@ -116,16 +116,20 @@ class Trace:
         for rows in self._spool.chunks():
             if self.has_events:
                 rows = rows[IS_OFFER[rows["event"]]]
-            size = rows["size"].copy()
-            if self.sizeless:
-                size[np.isnan(size)] = self.mean_size
             index = rows["class_index"].astype(np.int32)
-            yield Jobs(self._since_origin(rows["time"]), size, index, self.classes)
+            yield Jobs(self._since_origin(rows["time"]), self._sizes_of(rows), index, self.classes)
+
+    def _sizes_of(self, rows: Records) -> Floats:
+        size: Floats = rows["size"].copy()
+        if self.sizeless:
+            size[np.isnan(size) & IS_OFFER[rows["event"]]] = self.mean_size
+        return size
 
     def event_chunks(self) -> Iterator[Batch]:
         for rows in self._spool.chunks():
             index = rows["class_index"].astype(np.int32)
-            yield Batch(self._since_origin(rows["time"]), rows["event"].copy(), index, self.classes)
+            time, size = self._since_origin(rows["time"]), self._sizes_of(rows)
+            yield Batch(time, rows["event"].copy(), index, self.classes, size=size)
 
 
 @contextmanager

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from queuetune.adapters.errors import InputError
 from queuetune.adapters.topics import Broker
-from queuetune.estimator import Batch, Controller, Decision, Report
+from queuetune.estimator import Controller, Decision, Report
 from queuetune.estimator.loop import run_loop
 from queuetune.estimator.simulation import SimulatedQueue, simulate
 from queuetune.estimator.state import Records
 from queuetune.estimator.totals import Totals
 from queuetune.service.result import Result
 from queuetune.service.terminal import progress, warn
-from queuetune.service.workload import Workload, open_workload
+from queuetune.service.workload import Workload, open_workload, report_path
 
 Advance = Callable[[float], None]
 
@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--speed needs --broker; without one a replay runs as fast as it can")
     broker = Broker.parse(args.broker) if args.broker else None
     with open_workload(args) as workload:
+        report = report_path(args) if args.report else None
         with progress("Replaying", workload.trace.jobs) as advance:
             if broker:
                 result = asyncio.run(_play(workload, broker, args.speed or 1.0, advance))
@@ -32,27 +33,35 @@ def run(args: argparse.Namespace) -> None:
                 result = replay(workload, advance)
         result = _with_system_cost(result)
         print(json.dumps(result.as_json()) if args.json else result.as_text())
+        if report:
+            from queuetune.service.advice import advise
+            from queuetune.service.report import write_report  # slow to import
+
+            write_report(report, advise(workload), result)
 
 
 def replay(workload: Workload, advance: Advance) -> Result:
     controller, trace = Controller(workload.settings), workload.trace
     reports: Iterator[Report]
     if trace.has_events:
-        reports = (report for batch in _record(workload) for report in controller.feed(batch))
+        reports = (report for batch in workload.record() for report in controller.feed(batch))
     else:
         reports = run_loop(controller, trace.job_chunks(), workload.service_rate)
     totals, offered = Totals(), 0
     decisions: list[Decision] = []
+    advice: list[tuple[float, dict[str, int]]] = []
     for report in reports:
         totals.add(report)
         if report.decision:
             decisions.append(report.decision)
+        if workload.settings.shadow and (not advice or advice[-1][1] != controller.thresholds):
+            advice.append((report.window.end, controller.thresholds))
         advance(report.window.offered - offered)
         offered = report.window.offered
     if trace.has_events:
         totals.add(controller.flush())
-    thresholds = controller.thresholds
-    return Result(workload, controller, totals, decisions, thresholds, _untuned(workload))
+    thresholds = controller.estimator.in_force if advice else controller.thresholds
+    return Result(workload, controller, totals, decisions, thresholds, _untuned(workload), advice)
 
 
 async def _play(workload: Workload, broker: Broker, speed: float, advance: Advance) -> Result:
@@ -62,15 +71,19 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
 
     configure_logs("warning")
     trace, settings = workload.trace, workload.settings
-    watcher, totals = Controller(settings.model_copy(update={"fixed": True})), Totals()
+    watcher, totals = (
+        Controller(settings.model_copy(update={"fixed": True, "shadow": False})),
+        Totals(),
+    )
     queue = SimulatedQueue(settings, workload.service_rate)
     # Compile now, or the trace would run on while we do.
-    Controller(settings).feed(SimulatedQueue(settings).offer(next(trace.job_chunks())[:50]))
+    list(run_loop(Controller(settings), [next(trace.job_chunks())[:50]]))
 
-    player = Player(broker, workload.queue, speed, trace.origin, obey=not settings.fixed)
+    obey = not (settings.fixed or settings.shadow)
+    player = Player(broker, workload.queue, speed, trace.origin, obey=obey)
     async with player.connected():
         if trace.has_events:
-            batches = player.play_events(_record(workload))
+            batches = player.play_events(workload.record())
         else:
             batches = player.play_jobs(queue, trace.job_chunks())
         async for batch in batches:
@@ -80,18 +93,10 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
                 watcher.estimator.assume_feedback(player.decisions[-1].feedback)
             advance(batch.offered)
     totals.add(watcher.flush())
-    if not player.decisions and not settings.fixed:
+    if not player.decisions and obey:
         warn(f"no thresholds came back: does `queuetune serve --broker {broker}` run?")
     thresholds = watcher.thresholds | (player.decisions[-1].thresholds if player.decisions else {})
     return Result(workload, watcher, totals, player.decisions, thresholds, _untuned(workload))
-
-
-def _record(workload: Workload) -> Iterator[Batch]:
-    """An event trace. Where drops are inferred, it is by the thresholds of the recorded queue."""
-    trace, settings = workload.trace, workload.settings
-    stated = {name: settings.start(name) for name in trace.classes}
-    for batch in trace.event_chunks():
-        yield replace(batch, thresholds=stated) if settings.infer_drops else batch
 
 
 def _untuned(workload: Workload) -> Records | None:

@@ -164,3 +164,28 @@ def test_a_replay_without_a_broker_says_so(cli, write):
     url = f"mqtt://127.0.0.1:{free_port()}"
     assert cli.run("replay", write("time,size\n0,1\n1,1\n"), "--broker", url) == 2
     assert f"cannot reach the broker at {url}" in cli.err
+
+
+def test_shadow_mode_publishes_no_command_and_shows_its_advice(mosquitto, serve):
+    service = serve("--broker", mosquitto.url, "--shadow", "--drop-cost", 50)
+    with Client(mosquitto.port, "queuetune/q/+") as client:
+        client.send("queuetune/q/events", message_of(STARVED))
+        eventually(lambda: [m for m in client.on("queuetune/q/gradient") if m["offered"] > 1900])
+        assert not client.on("queuetune/q/thresholds")
+        assert client.on("queuetune/q/gradient")[-1]["saving"] > 0
+    assert service.metric("threshold_in_force") == 2 < 6 < service.metric("threshold") < 30
+    assert service.metric("saving_ratio") > 0.3
+
+
+def test_sizes_are_tuned_live(cli, write, mosquitto, serve):
+    flags, traffic = ("--unit", "size", "--drop-cost", 40), bursty(1, 5000, [0.9])
+    service = serve("--broker", mosquitto.url, *flags)
+    traffic.service = traffic.service * 1000
+    live = "--broker", mosquitto.url, "--speed", 2000, "--service-rate", 1000, "--threshold", 500
+    result = cli.json("replay", write(csv_of(traffic)), *flags, *live)
+    assert result["thresholds"]["a"] > 3000
+    assert result["cost"] < 0.7 * result["start_cost"]
+    assert service.metric("stream_faults_total") == service.metric("rejected_messages_total") == 0
+    with Client(mosquitto.port) as client:
+        client.send("queuetune/q/events", ONE_DROP)
+    assert "needs one" in eventually(lambda: service.logged("message skipped"))[0]["detail"]

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from queuetune.estimator import Batch, Controller, Event, Settings
+from queuetune.estimator.engine import Engine
 from queuetune.estimator.ordering import Ordering
 from tests.reference import bursty, poisson
 from tests.support import batch_of, decisions_of, watch
@@ -60,19 +61,20 @@ def test_windows_by_time_end_on_their_grid_and_a_silence_costs_one():
 
 def test_memory_does_not_grow_with_a_busy_period_that_never_ends():
     batch = batch_of(poisson(1, 400_000, 3.0, classes=2), [30, 30])
-    controller, sizes = Controller(Settings()), []
+    controller, sizes = Engine(Settings()), []
     for part in (slice(0, 50_000), slice(50_000, None)):
         controller.feed(batch[part])
         sizes.append(len(pickle.dumps(controller)))
     assert controller.estimator.flow_events["empty"] < 5
-    assert sizes[1] < 1.2 * sizes[0] < 40_000
+    assert sizes[1] - sizes[0] < 2000
 
 
 def test_a_stuck_server_under_endless_drops_and_abandons_needs_no_more_memory():
     rows = [(0, "arrival", "a"), (0, "arrival", "a")]
     events = itertools.cycle([("arrival", "b"), ("drop", "a"), ("drop", "b"), ("abandon", "b")])
     rows += [(time, *event) for time, event in zip(range(40_000), events, strict=False)]
-    assert len(pickle.dumps(watch(Batch.from_rows(rows))[0])) < 20_000
+    short, long = (watch(Batch.from_rows(rows[:n]))[0].estimator for n in (100, None))
+    assert len(pickle.dumps(long)) - len(pickle.dumps(short)) < 100
 
 
 @given(

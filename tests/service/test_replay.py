@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -114,8 +115,15 @@ def test_fixed_thresholds_reproduce_the_best_cost_of_each_real_case(cli, traces)
         assert result["cost"] == pytest.approx(case["best_cost"], rel=1e-5)
 
 
-def test_a_bad_start_on_real_traffic_costs_little(cli, traces):
-    case = json.loads((traces / "cases.json").read_text())[4]
-    assert (case["trace"], case["load"]) == ("azure-both", 0.8)
-    result = cli.json("replay", *case_flags(traces, case), "--threshold", "code=40,conv=2")
-    assert result["cost"] < 1.15 * case["best_cost"]
+def test_bad_starts_on_real_traffic_cost_little(cli, traces):
+    cases, ratios = json.loads((traces / "cases.json").read_text()), []
+    for case, factor in itertools.product(cases, (0.1, 10)):
+        start = {
+            name: max(round(best * factor), 1) for name, best in case["best_thresholds"].items()
+        }
+        result = cli.json("replay", *case_flags(traces, case), "--threshold", pairs(start))
+        ratios.append(result["cost"] / case["best_cost"])
+    assert np.exp(np.log(ratios).mean()) <= 1.03
+    assert max(ratios) <= 1.10
+    result = cli.json("replay", *case_flags(traces, cases[4]), "--threshold", "code=40,conv=2")
+    assert result["cost"] < 1.15 * cases[4]["best_cost"]

@@ -1,0 +1,117 @@
+"""`serve` on a real Mosquitto, beside a subscriber that only receives."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import aiomqtt
+import numpy as np
+
+from tests.processes import Client, Mosquitto, Serve, eventually
+from tests.reference import bursty
+from tests.support import batch_of, message_of
+
+BATCH, BATCHES, QUEUES = 500, 6000, 1000
+
+
+def payloads(count):
+    events = batch_of(bursty(1, count * BATCH / 1.5, [0.5, 0.5]), [8, 8])
+    events = type(events)(events.time.round(5), events.event, events.class_index, events.classes)
+    return [
+        json.dumps(message_of(events[start : start + BATCH], source="s", seq=start)).encode()
+        for start in range(0, count * BATCH, BATCH)
+    ]
+
+
+async def bare_subscriber(port, count):
+    async with aiomqtt.Client("127.0.0.1", port) as client:
+        await client.subscribe("bare/events", qos=1)
+        print(flush=True)
+        async for _ in client.messages:
+            count -= 1
+            if not count:
+                print(flush=True)
+                return
+
+
+def flood(port, topic, messages, wait_until_handled):
+    """Events a second, from the first message sent to the last one handled."""
+    with Client(port) as client:
+        began = time.perf_counter()
+        for message in messages:
+            client.send(topic, message, wait=False)
+        wait_until_handled()
+        return len(messages) * BATCH / (time.perf_counter() - began)
+
+
+def bare_rate(broker, messages):
+    command = [sys.executable, "-m", __name__, str(broker.port), str(len(messages))]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as peer:
+        peer.stdout.readline()
+        return flood(broker.port, "bare/events", messages, peer.stdout.readline)
+
+
+def serve_rate(broker, service, queue, messages):
+    def handled():
+        while service.metric("messages_total", queue=queue) < len(messages):
+            time.sleep(0.1)
+
+    return flood(broker.port, f"queuetune/{queue}/events", messages, handled)
+
+
+def latencies(broker, messages, rate):
+    """From sending the batch that ends a window to receiving that window's command."""
+    ends, sent = [json.loads(message)["time"][-1] for message in messages], []
+    with Client(broker.port, "queuetune/paced/thresholds") as client:
+        began = time.monotonic()
+        for number, message in enumerate(messages):
+            time.sleep(max(began + number * BATCH / rate - time.monotonic(), 0))
+            sent.append(time.monotonic())
+            client.send("queuetune/paced/events", message, wait=False)
+        time.sleep(1)
+        batches = np.searchsorted(
+            ends, [each["time"] for each in client.on("queuetune/paced/thresholds")]
+        )
+        return np.array([each.timestamp for each in client.received]) - np.take(sent, batches)
+
+
+def live_table():
+    yield ["", "Measured", "Beside the bare subscriber"]
+    messages = payloads(BATCHES)
+    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
+        folder, flags = Path(name), ("--broker", broker.url, "--log-level", "warning")
+        bare = max(bare_rate(broker, messages) for _ in range(3))
+        yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events a second", "1"]
+        # A step this large commands in most windows, which gives enough samples for a p99.
+        (folder / "c.toml").write_text('[queues.paced]\nstep = "constant"\nstep_size = 30\n')
+        with Serve(folder / "serve.log", *flags, "--config", folder / "c.toml") as service:
+            service.wait_ready()
+            ours = max(serve_rate(broker, service, f"q{n}", messages) for n in range(3))
+            yield ["`serve`", f"{ours:,.0f} events a second", f"{ours / bare:.2f}"]
+            waits = latencies(broker, messages, ours / 2) * 1000
+            measured = f"median {np.median(waits):.1f} ms, p99 {np.quantile(waits, 0.99):.1f} ms"
+            yield [f"Last event to command at half that load, {len(waits)} commands", measured, ""]
+
+        with Serve(folder / "serve.log", *flags) as service, Client(broker.port) as client:
+            service.wait_ready()
+            whole = [json.loads(each) for each in messages[:36]]
+            merged = {
+                key: [v for each in whole for v in each[key]] for key in ("time", "event", "class")
+            }
+            payload = json.dumps(merged).encode()
+            for queue in range(QUEUES):
+                client.send(f"queuetune/q{queue}/events", payload)
+                if queue % 100 == 99:
+                    eventually(lambda n=queue: service.metric("messages_total") > n, 300)
+            memory = service.metric("process_resident_memory_bytes") / 2**20
+            yield [f"{QUEUES:,} queues, each with a full history", f"{memory:.0f} MB", ""]
+
+
+TABLES = {"speed-live": live_table}
+
+if __name__ == "__main__":
+    asyncio.run(bare_subscriber(*map(int, sys.argv[1:])))

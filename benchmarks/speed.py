@@ -1,0 +1,110 @@
+"""Replay and the estimator, each beside a peer measured in the same run."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import simpy
+
+from queuetune.estimator import Controller, Settings
+from tests.processes import QUEUETUNE
+from tests.reference import poisson
+from tests.support import batch_of
+
+JOBS, PIECE = 5_000_000, 1_000_000
+REPEATS = 3  # the best counts, for us and for the peer
+
+
+def write_trace(path, jobs):
+    with path.open("wb") as file:
+        for piece in range(jobs // PIECE):
+            traffic = poisson(piece, PIECE, 0.9, classes=2)
+            columns = {
+                "time": (traffic.time / traffic.time[-1] + piece) * PIECE / 90,
+                "class": np.array(["web", "batch"])[traffic.klass],
+                "size": traffic.service / 100,
+            }
+            pl.DataFrame(columns).write_csv(file, include_header=not piece, float_precision=6)
+
+
+def timed(*command):
+    """Seconds and peak megabytes of a whole process."""
+    # A child's peak starts from its parent's, so a small process stands between.
+    script = (
+        "import resource, subprocess, sys, time; began = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
+        "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    seconds, kilobytes = subprocess.check_output([sys.executable, "-c", script, *command]).split()
+    return float(seconds), float(kilobytes) / 1024
+
+
+def simpy_rate(jobs=100_000):
+    """Jobs a second of the bare queue, in the usual form: a process for each job."""
+    traffic, world = poisson(0, jobs, 0.9, classes=2), simpy.Environment()
+    server, content = simpy.Resource(world), [0, 0]
+
+    def job(klass, service):
+        with server.request() as turn:
+            yield turn
+            yield world.timeout(service)
+        content[klass] -= 1
+
+    def source(rows):
+        for gap, klass, service in rows:
+            yield world.timeout(gap)
+            if content[klass] < 10:
+                content[klass] += 1
+                world.process(job(klass, service))
+
+    columns = np.diff(traffic.time, prepend=0), traffic.klass, traffic.service
+    world.process(source(zip(*(each.tolist() for each in columns), strict=True)))
+    began = time.perf_counter()
+    world.run()
+    return jobs / (time.perf_counter() - began)
+
+
+def replay_table():
+    yield ["", "Jobs a second", "Times SimPy", "Peak memory"]
+    peer = max(simpy_rate() for _ in range(REPEATS))
+    yield ["SimPy, the bare queue", f"{peer:,.0f}", "1", ""]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "jobs.csv"
+        for jobs, repeats in ((JOBS, REPEATS), (10 * JOBS, 1)):
+            write_trace(path, jobs)
+            os.sync()
+            seconds, peak = min(timed(QUEUETUNE, "replay", path, "--json") for _ in range(repeats))
+            rates = f"{jobs / seconds:,.0f}", f"{jobs / seconds / peer:.1f}"
+            yield [f"`replay --json`, {jobs // PIECE} million jobs", *rates, f"{peak:.0f} MB"]
+
+
+def classes_table():
+    yield ["Classes", "Nanoseconds an event", "Times one class"]
+    first = None
+    for classes in (1, 2, 4, 8, 16, 32):
+        traffic = poisson(1, 500_000, 1.0, classes=classes)
+        traffic.names = tuple(map(str, range(classes)))
+        batch, best = batch_of(traffic, [max(16 // classes, 2)] * classes), np.inf
+        for _ in range(REPEATS):
+            began = time.perf_counter()
+            Controller(Settings(window=2000)).feed(batch)
+            best = min(best, (time.perf_counter() - began) / len(batch))
+        first = first or best
+        yield [str(classes), f"{best * 1e9:.0f}", f"{best / first:.1f}"]
+
+
+def help_table():
+    yield ["", "Seconds"]
+    for name, command in (
+        ("`python -c pass`", (sys.executable, "-c", "pass")),
+        ("`queuetune --help`", (QUEUETUNE, "--help")),
+    ):
+        yield [name, f"{min(timed(*command)[0] for _ in range(5)):.3f}"]
+
+
+TABLES = {"speed-replay": replay_table, "speed-classes": classes_table, "speed-help": help_table}

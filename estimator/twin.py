@@ -1,0 +1,80 @@
+"""The twin: the traffic that a queue was offered, rebuilt so that it can be run again.
+
+Every offered job keeps its time, class and size, and a served one its service time. For the others
+we draw one from the served jobs of the same class; the draw depends only on the job's number.
+"""
+
+import numpy as np
+
+from .events import Event, Floats, Jobs
+from .feedback import coin
+from .jit import Record, inline, kernel
+from .simulation import OUTCOME
+from .state import Records, grown
+
+# Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
+SAMPLE = 128
+
+_POOL = np.dtype([("seen", "i8"), ("service_time", "f4", SAMPLE), ("size", "f4", SAMPLE)])
+_ABANDON, _DROP, _THROTTLE = int(Event.ABANDON), int(Event.DROP), int(Event.THROTTLE)
+
+
+class Rebuilder:
+    def __init__(self) -> None:
+        self.jobs = self.abandons = 0
+        self._pools: Records = np.zeros(0, _POOL)
+
+    def rebuild(self, offers: Records, classes: tuple[str, ...]) -> tuple[Jobs, Records]:
+        """The jobs, with their service times as `work`; and each class's real OUTCOME."""
+        if more := len(classes) - len(self._pools):
+            self._pools = grown(self._pools, more)
+        work, real = np.empty(len(offers)), np.zeros(len(classes), OUTCOME)
+        self.abandons += _rebuild(offers, self._pools, self.jobs, work, real)
+        self.jobs += len(offers)
+        columns = offers["time"].copy(), offers["size"].astype(np.float64)
+        return Jobs(*columns, offers["class_index"].astype(np.int32), classes, work), real
+
+    @property
+    def faithful(self) -> bool:
+        """The twin's jobs never give up, so it stands only for a queue whose jobs seldom do."""
+        return self.abandons <= 0.01 * self.jobs
+
+
+@kernel
+def _rebuild(offers: Records, pools: Records, first: int, work: Floats, real: Records) -> int:
+    """Returns the number of abandons."""
+    abandons = 0
+    for n in range(len(offers)):
+        offer = offers[n]
+        pool, outcome = pools[offer.class_index], real[offer.class_index]
+        work[n] = offer.service_time
+        if not np.isnan(work[n]):
+            pool.service_time[pool.seen % SAMPLE] = offer.service_time
+            pool.size[pool.seen % SAMPLE] = offer.size
+            pool.seen += 1
+        else:
+            if pool.seen == 0:  # Until a job of this class has been served, borrow from another.
+                for i in range(len(pools)):
+                    pool = pools[i] if pools[i].seen > pool.seen else pool
+            work[n] = _draw(pool, offer.size, first + n)
+        outcome.offered += offer.size
+        outcome.dropped += offer.size * (offer.fate == _DROP)
+        outcome.throttled += offer.size * (offer.fate == _THROTTLE)
+        outcome.content_seconds += offer.size * offer.wait
+        abandons += offer.fate == _ABANDON
+    return abandons
+
+
+@inline
+def _draw(pool: Record, size: float, job: int) -> float:
+    """Of eight served jobs, the one nearest in size gives its time for each unit of size."""
+    best, nearest = 0.0, np.inf
+    for attempt in range(8 if pool.seen else 0):
+        # Negative numbers keep these coins apart from those of the feedback.
+        place = int(coin(-8 * job - attempt - 1) * min(pool.seen, SAMPLE))
+        if abs(pool.size[place] - size) < nearest:
+            nearest = abs(pool.size[place] - size)
+            best = pool.service_time[place] * (size / pool.size[place] if pool.size[place] else 1.0)
+        if nearest == 0:
+            break
+    return best
