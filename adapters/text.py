@@ -48,7 +48,8 @@ def whole_lines(
     for chunk in chunks:
         data = rest + chunk
         # A carriage return at the very end may be the first half of a pair.
-        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        cut = data.rfind(b"\n") + 1
+        cut = max(cut, data.rfind(b"\r", cut, -1) + 1)
         block, rest = data[:cut], data[cut:]
         if len(rest) > LONGEST_LINE:
             raise InputError(f"a line is longer than {LONGEST_LINE >> 20} MiB: is this text?")

@@ -78,7 +78,7 @@ def limiter(time, klass, service, drop_cost, rule, first, second, per_class):
             continue
         held[group] += 1
         free = max(free, time[n]) + service[n]
-        inside[tail] = free, free - time[n], held[group], group
+        inside[tail] = free, free - time[n], held[group], float(group)
         tail, cost = tail + 1, cost + free - time[n]
     return cost
 

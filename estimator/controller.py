@@ -13,7 +13,7 @@ from .alarm import Alarm
 from .cost import PriceList
 from .engine import Engine, Report
 from .events import Jobs
-from .loop import ClosedLoop
+from .loop import ClosedLoop, run_loop
 from .settings import Settings
 from .simulation import OUTCOME, SimulatedQueue
 from .state import HISTORY, Records, grown
@@ -22,8 +22,10 @@ from .window import Window
 
 
 class Controller(Engine):
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, *, twin: bool = True) -> None:
+        """No decision needs the twin, so a caller who knows the true saving may omit it."""
         super().__init__(settings)
+        self._has_twin = twin or settings.shadow
         self._rebuilder = Rebuilder()
         self._alarm = Alarm(settings)
         self._untuned = SimulatedQueue(settings)
@@ -42,7 +44,7 @@ class Controller(Engine):
     @property
     def saving(self) -> float | None:
         """The cost saved so far; in shadow mode, what following the advice would have saved."""
-        return self._saving if self._rebuilder.faithful else None
+        return self._saving if self._has_twin and self._rebuilder.faithful else None
 
     @property
     def saving_ratio(self) -> float | None:
@@ -61,6 +63,8 @@ class Controller(Engine):
         return report
 
     def _report(self, window: Window, may_decide: bool) -> Report:
+        if not self._has_twin:
+            return super()._report(window, may_decide)
         self._service_time = window.service_time
         # Until its first command, a class shows us the threshold that it would have kept.
         if len(self._tuner.commanded) < len(window.classes):
@@ -75,6 +79,9 @@ class Controller(Engine):
         return report
 
     def _use_history(self, everything: bool = False) -> None:
+        if not self._has_twin:
+            super()._use_history()
+            return
         names = self.estimator.classes
         jobs, real = self._rebuilder.rebuild(self.estimator.take_history(everything), names)
         if self.settings.feedback == "none":
@@ -114,3 +121,10 @@ class Controller(Engine):
             self._price_list = PriceList(self.settings, self.estimator.classes)
         prices = self._price_list.at(self._service_time, np.array(list(thresholds.values()), float))
         return float(prices.cost_of(outcome).sum())
+
+
+def compile_kernels() -> None:
+    """Some seconds once after installing, and half a second to load after that."""
+    jobs = Jobs(np.arange(2.0), np.ones(2), np.zeros(2, np.int32), ("any",))
+    for _ in run_loop(Controller(Settings()), [jobs]):
+        pass

@@ -72,7 +72,7 @@ class Engine:
         return reports
 
     def _use_history(self) -> None:
-        self.estimator.take_history(everything=True)
+        self.estimator.forget_history()
 
     def _report(self, window: Window, may_decide: bool) -> Report:
         if window.classes != self._price_list.classes:

@@ -83,8 +83,9 @@ class Estimator:
         """
         queue, ring = self._queue, self._state.line.history
         start, count = queue["history_start"] % len(ring), self.history_length
-        offers = ring[start : start + count]
-        offers = np.concatenate([offers, ring[: count - len(offers)]])
+        # As bytes, since numpy copies records field by field.
+        parts = ring[start : start + count], ring[: max(start + count - len(ring), 0)]
+        offers = np.concatenate([part.view(np.uint8) for part in parts]).view(ring.dtype)
         unfinished = (offers["fate"] == Event.ARRIVAL).nonzero()[0]
         if len(unfinished):
             offers["wait"][unfinished] = queue["elapsed"] - offers["time"][unfinished]
@@ -92,6 +93,9 @@ class Estimator:
                 offers = offers[: max(unfinished[0], count - len(ring) // 2)]
         queue["history_start"] += len(offers)
         return offers
+
+    def forget_history(self) -> None:
+        self._queue["history_start"] = self._queue["history_end"]
 
     @property
     def history_length(self) -> int:
@@ -188,7 +192,7 @@ class Estimator:
             backlog=backlog,
             extra=extra,
             service_time=float(self._served_seconds / self._served) if self._served else 0.0,
-            tally=state.tally.copy(),
+            tally=state.tally.view(np.float64).copy().view(state.tally.dtype),
             columns=state.derivatives.copy(),
             feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
         )

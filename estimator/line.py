@@ -111,6 +111,9 @@ def count_service(queue: Record, classes: Records, i: int, size: float) -> None:
     klass.served, klass.served_jobs = klass.served * kept + size, klass.served_jobs * kept + 1
     klass.served_seconds *= kept
     klass.served_content_seconds *= kept
+    # Once the means are steady, they need not follow every job.
+    if klass.served_jobs > 200 and klass.events[DEPARTURE] % 16:
+        return
     served = jobs = seconds = content_seconds = 0.0
     for k in range(len(classes)):
         served += classes[k].served

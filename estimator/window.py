@@ -12,7 +12,8 @@ from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
 
 # The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
 # many early decisions, and a long or fast stream is not interrupted for nothing.
-SHORTEST, LONGEST, GROWTH = 12, 2000, 1 / 100
+SHORTEST = 12
+GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
 
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
@@ -23,7 +24,7 @@ def window_limits(window: int | str, offered: int) -> tuple[int, float]:
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        return min(max(int(offered * GROWTH), SHORTEST), LONGEST), math.inf
+        return max(SHORTEST, *(min(int(offered * part), most) for part, most in GROWTH)), math.inf
     return NO_LIMIT, seconds(window)
 
 

@@ -1,12 +1,14 @@
 """The command line. It imports nothing heavy: values stay text until a command checks them."""
 
 import argparse
+import gc
 import importlib
 import io
 import math
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NoReturn
 
 from queuetune.adapters.errors import InputError
@@ -144,6 +146,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _load(command: str) -> ModuleType:
+    """The libraries leave no garbage worth the collector's many walks through them."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"queuetune.service.commands.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -155,7 +167,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif args.command is None:
             parser.print_help()
         else:
-            importlib.import_module(f"queuetune.service.commands.{args.command}").run(args)
+            _load(args.command).run(args)
         sys.stdout.flush()
     except InputError as error:
         print(f"queuetune: {error}", file=sys.stderr)

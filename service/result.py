@@ -44,9 +44,13 @@ class Result:
             "cost": self.totals.cost,
         }
         cost, (gradient, error) = float(columns["cost"].sum()), self.totals.gradient.estimate()
+        start_cost = None if self.start is None else float(self._start_costs().sum())
+        saving = None if start_cost is None else start_cost - cost
+        if self.advice:
+            saving = self.controller.saving
         return {
             "cost": cost,
-            "start_cost": None if self.start is None else float(self._start_costs().sum()),
+            "start_cost": start_cost,
             "duration": window.duration,
             "service_rate": None if trace.has_events else self.workload.service_rate,
             "classes": {
@@ -59,7 +63,7 @@ class Result:
             "capacity_saving": self._capacity_saving(),
             "thresholds": self.thresholds,
             "advice": self.advice[-1][1] if self.advice else self.thresholds,
-            "saving": self.controller.saving if self.advice or not self._watched else None,
+            "saving": saving,
             "alarm": self.controller.alarm,
             "feedback": self.controller.estimator.feedback,
             "decisions": [
@@ -105,11 +109,6 @@ class Result:
     @property
     def path(self) -> list[tuple[float, dict[str, int]]]:
         return self.advice or [(each.time, each.thresholds) for each in self.decisions]
-
-    @property
-    def _watched(self) -> bool:
-        """Whether the controller only watched, so that its twin knows of no commands."""
-        return self.controller.settings.fixed or self.start is None
 
     @property
     def _tuned(self) -> bool:

@@ -10,7 +10,6 @@ from queuetune.adapters.messages import encode
 from queuetune.adapters.mqtt import Link
 from queuetune.adapters.tasks import background
 from queuetune.adapters.topics import Broker
-from queuetune.estimator import Batch, Controller, Settings
 
 from .config import Config
 from .fleet import Fleet
@@ -83,10 +82,3 @@ async def running(config: Config) -> AsyncIterator[Service]:
                 yield service
             finally:
                 await service.finish()
-
-
-def compile_kernels() -> None:
-    """Takes some seconds once after installing. Better now than in the middle of traffic."""
-    controller = Controller(Settings())
-    controller.feed(Batch.from_rows([(0.0, "arrival", "a")]))
-    controller.flush()

@@ -1,6 +1,7 @@
 """Tables with commas, semicolons, tabs, bars or blanks between the fields."""
 
 import csv
+import functools
 import io
 import itertools
 import re
@@ -34,8 +35,9 @@ def open_delimited(head: bytes, rest: Iterator[bytes], options: Options, notes: 
             unit, first = next(filter(None, units), None), first + 1
 
     body = head[sum(len(line) + 1 for line in lines[:first]) :]
-    tables = _tables(itertools.chain([body], rest), first + 1, names, separator)
-    return Source(_FORMATS[separator], names, tables, separator, unit)
+    numeric: set[str] = set()
+    tables = _tables(itertools.chain([body], rest), first + 1, names, separator, numeric)
+    return Source(_FORMATS[separator], names, tables, separator, unit, numeric)
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -90,7 +92,7 @@ def _guess_header(lines: list[str], notes: Notes) -> tuple[str, list[str], int]:
 
 
 def _tables(
-    blocks: Iterator[bytes], line: int, names: list[str], separator: str
+    blocks: Iterator[bytes], line: int, names: list[str], separator: str, numeric: set[str]
 ) -> Iterator[pl.DataFrame]:
     width = len(names)
     keep = {name: str(names.index(name)) for name in names}
@@ -99,11 +101,12 @@ def _tables(
             if block.count(b'"') % 2:  # The block ends inside a quoted field.
                 block += next(blocks, b"")
             table = _split_quoted(block, line, width, separator)
+            line += block.count(b"\n")
         elif block:
-            table = _split_plain(block, line, width, separator)
+            table = _split_plain(block, line, width, separator, [keep[name] for name in numeric])
+            line += len(table)
         else:
             continue
-        line += block.count(b"\n")
         surplus = pl.col(str(width)).str.strip_chars() != ""
         yield table.select(
             *(pl.col(place).alias(name) for name, place in keep.items()),
@@ -117,18 +120,25 @@ def _schema(width: int) -> dict[str, type[pl.String]]:
     return {str(place): pl.String for place in range(width + 1)}
 
 
-def _split_plain(block: bytes, line: int, width: int, separator: str) -> pl.DataFrame:
+def _split_plain(
+    block: bytes, line: int, width: int, separator: str, numeric: list[str]
+) -> pl.DataFrame:
     if separator == BLANKS:
         block = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", block))
     # Polars takes the number of fields from the first row, so we supply that row.
     header = separator.join(_schema(width)).encode() + b"\n"
-    table = pl.read_csv(
+    read = functools.partial(
+        pl.read_csv,
         header + block,
         separator=separator,
         quote_char=None,
         infer_schema=False,
         truncate_ragged_lines=True,
     )
+    try:
+        table = read(schema_overrides=dict.fromkeys(numeric, pl.Float64))
+    except pl.exceptions.ComputeError:
+        table = read()
     return table.with_columns(pl.int_range(line, line + len(table)).alias(LINE))
 
 

@@ -43,6 +43,10 @@ class Interpreter:
         self._date = columns.date if clock else None
         unit = columns.time_unit or source.time_unit
         self._times = TimeReader(self._time_text(sample), unit, self._decimal, options, notes)
+        if self._decimal == "." and not self._times.has_dates:
+            source.numeric.update([columns.time, *columns.size])
+            source.numeric.difference_update([columns.class_, columns.event])
+        self._spellings: dict[str, int] = {}  # of the classes, with their numbers
 
     def _time_text(self, table: pl.DataFrame) -> pl.Series:
         time = table[self.columns.time]
@@ -54,7 +58,14 @@ class Interpreter:
         time = self._times.read(text)
         checks: list[Check] = [(~_is_time(time), "bad time", text)]
         size, event = self._sizes(table, checks), self._events(table, checks)
-        names = self._class_names(table, checks)
+        names = pl.repeat("", len(table), eager=True)
+        if self.columns.class_:
+            names = table[self.columns.class_].cast(pl.String).fill_null("")
+        numbers = self._class_numbers(names)
+        if numbers.null_count():
+            for name in names.unique().head(4 * limits.CLASSES):
+                if problem := limits.name_problem(_tidy(name) or DEFAULT_CLASS):
+                    checks.append((names == name, f"the class {problem}", names))
 
         bad = table[PROBLEM].is_not_null()
         for failed, _, _ in checks:
@@ -62,9 +73,12 @@ class Interpreter:
         if bad.any():
             self._refuse(table, bad, checks)
             time, size, event, names = (each.filter(~bad) for each in (time, size, event, names))
+        if len(numbers) > len(names) or numbers.null_count():
+            self._learn_classes(names)
+            numbers = self._class_numbers(names)
         rows = np.empty(len(time), ROW)
         rows["time"], rows["size"] = time.to_numpy(), size.to_numpy()
-        rows["event"], rows["class_index"] = event.to_numpy(), self._class_numbers(names).to_numpy()
+        rows["event"], rows["class_index"] = event.to_numpy(), numbers.to_numpy()
         return rows
 
     def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
@@ -97,28 +111,20 @@ class Interpreter:
         checks.append((event.is_null(), f"bad event (use {', '.join(EVENT_NAMES)})", text))
         return event
 
-    def _class_names(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
-        if self.columns.class_ is None:
-            return pl.repeat("", len(table), eager=True)
-        names = table[self.columns.class_].cast(pl.String).fill_null("")
-        for name in names.unique().head(4 * limits.CLASSES):
-            if problem := limits.name_problem(_tidy(name) or DEFAULT_CLASS):
-                checks.append((names == name, f"the class {problem}", names))
-        return names
-
     def _class_numbers(self, names: pl.Series) -> pl.Series:
-        spellings = names.unique(maintain_order=True)
-        numbers = []
-        for spelling in spellings:
+        """Null for a spelling that is new."""
+        places = names.cast(pl.Enum(list(self._spellings)), strict=False).to_physical()
+        return pl.Series([*self._spellings.values(), None], dtype=pl.Int16).gather(places)
+
+    def _learn_classes(self, names: pl.Series) -> None:
+        for spelling in names.unique(maintain_order=True):
             name = _tidy(spelling) or DEFAULT_CLASS
-            numbers.append(self.classes.setdefault(name, len(self.classes)))
+            self._spellings[spelling] = self.classes.setdefault(name, len(self.classes))
             if len(self.classes) > limits.CLASSES:
                 raise InputError(
                     f"column {quoted(self.columns.class_)} has more than {limits.CLASSES} classes: "
                     "choose another with --class-column, or --class-column none"
                 )
-        places = names.cast(pl.Enum(spellings)).to_physical()
-        return pl.Series(numbers, dtype=pl.Int32).gather(places)
 
     def _refuse(self, table: pl.DataFrame, bad: pl.Series, checks: list[Check]) -> None:
         """Stop at a bad row, or note it. Empty rows, comments and totals are not data at all."""

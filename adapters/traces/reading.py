@@ -45,3 +45,5 @@ class Source:
     tables: Iterator[pl.DataFrame]
     separator: str = ","
     time_unit: str | None = None  # where the file or its format says
+    # Columns found to hold plain numbers. A format may then skip their text, for speed.
+    numeric: set[str] = field(default_factory=set)

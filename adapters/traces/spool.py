@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import tempfile
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,6 +22,7 @@ class Spool:
     def __init__(self) -> None:
         self.unsorted = 0  # rows that were earlier than the row before
         self._file = tempfile.TemporaryFile(prefix="queuetune-")  # noqa: SIM115
+        self._reading = threading.Lock()
         self._runs = [0]  # where each sorted run starts, and where the last one ends
         self._samples: list[Records] = []
         self._last = -np.inf
@@ -56,8 +58,10 @@ class Spool:
             yield from self._merged()
         else:
             for start in range(0, len(self), CHUNK):
-                self._file.seek(start * ROW.itemsize)
-                yield np.frombuffer(self._file.read(CHUNK * ROW.itemsize), ROW)
+                with self._reading:
+                    self._file.seek(start * ROW.itemsize)
+                    data = self._file.read(CHUNK * ROW.itemsize)
+                yield np.frombuffer(data, ROW)
 
     def _merged(self) -> Iterator[Records]:
         step = CHUNK // _SAMPLING

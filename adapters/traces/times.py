@@ -33,8 +33,8 @@ class TimeReader:
         self._decimal, self._notes, self._zone = decimal, notes, options.zone or "UTC"
         self._serial = False
         numbers = read_numbers(sample, decimal).drop_nulls().drop_nans().to_numpy()
-        self._dates = sample.dtype == pl.String and 2 * len(numbers) < sample.count()
-        if self._dates:
+        self.has_dates = sample.dtype == pl.String and 2 * len(numbers) < sample.count()
+        if self.has_dates:
             self._check_zone()
             dates = sample.str.extract(_STAMP, 1).drop_nulls().unique(maintain_order=True)
             self._day_first = self._choose_order(dates.to_list(), options.date_order)
@@ -83,7 +83,7 @@ class TimeReader:
 
     def read(self, column: pl.Series) -> pl.Series:
         """Null where the text is no time."""
-        if self._dates:
+        if self.has_dates:
             return self._read_dates(column)
         numbers = read_numbers(column, self._decimal)
         if self._serial:

@@ -1,15 +1,16 @@
 """A trace file, read once and checked, then played as often as needed."""
 
-import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 from unicodedata import normalize
 
 import numpy as np
+import polars as pl
 
 from queuetune.adapters.errors import InputError, quoted
 from queuetune.estimator.events import IS_OFFER, Batch, Floats, Jobs
@@ -44,8 +45,12 @@ class Trace:
         if sample is None:
             raise InputError("the file holds no rows below its header")
         interpreter = Interpreter(source, sample, options, self.notes)
-        for table in itertools.chain([sample], tables):
-            self._add(interpreter.rows(table), len(interpreter.classes))
+        table: pl.DataFrame | None = sample
+        with ThreadPoolExecutor(1) as other_core:
+            while table is not None:
+                following = other_core.submit(next, tables, None)
+                self._add(interpreter.rows(table), len(interpreter.classes))
+                table = following.result()
         self.format, self.classes = source.format, tuple(interpreter.classes)
         self.has_events = interpreter.columns.event is not None
         if not self.rows:

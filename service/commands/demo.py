@@ -8,12 +8,13 @@ import numpy as np
 
 from queuetune.adapters.player import Player
 from queuetune.estimator import Settings
+from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.events import Jobs
 from queuetune.estimator.simulation import SimulatedQueue
 from queuetune.estimator.traffic import merge, modulated_arrivals
 from queuetune.service.config import Config, load_config
 from queuetune.service.logs import configure_logs
-from queuetune.service.runtime import compile_kernels, running
+from queuetune.service.runtime import running
 from queuetune.service.terminal import against, number
 
 QUEUE = "demo"

@@ -1,14 +1,17 @@
 """`queuetune replay`."""
 
 import argparse
-import asyncio
 import json
+import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 from queuetune.adapters.errors import InputError
 from queuetune.adapters.topics import Broker
 from queuetune.estimator import Controller, Decision, Report
+from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.loop import run_loop
 from queuetune.estimator.simulation import SimulatedQueue, simulate
 from queuetune.estimator.state import Records
@@ -19,15 +22,23 @@ from queuetune.service.workload import Workload, open_workload, report_path
 
 Advance = Callable[[float], None]
 
+LARGE_FILE = 30 * 2**20  # bytes; the kernels are loaded while such a file is read
+_OTHER_CORE = ThreadPoolExecutor(1)
+
 
 def run(args: argparse.Namespace) -> None:
     if args.speed and not args.broker:
         raise InputError("--speed needs --broker; without one a replay runs as fast as it can")
     broker = Broker.parse(args.broker) if args.broker else None
+    if Path(args.file).is_file() and Path(args.file).stat().st_size > LARGE_FILE:
+        sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
+        _OTHER_CORE.submit(compile_kernels)
     with open_workload(args) as workload:
         report = report_path(args) if args.report else None
         with progress("Replaying", workload.trace.jobs) as advance:
             if broker:
+                import asyncio
+
                 result = asyncio.run(_play(workload, broker, args.speed or 1.0, advance))
             else:
                 result = replay(workload, advance)
@@ -41,7 +52,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def replay(workload: Workload, advance: Advance) -> Result:
-    controller, trace = Controller(workload.settings), workload.trace
+    trace = workload.trace
+    controller = Controller(workload.settings, twin=trace.has_events)
+    untuned = _OTHER_CORE.submit(_untuned, workload)
     reports: Iterator[Report]
     if trace.has_events:
         reports = (report for batch in workload.record() for report in controller.feed(batch))
@@ -61,7 +74,7 @@ def replay(workload: Workload, advance: Advance) -> Result:
     if trace.has_events:
         totals.add(controller.flush())
     thresholds = controller.estimator.in_force if advice else controller.thresholds
-    return Result(workload, controller, totals, decisions, thresholds, _untuned(workload), advice)
+    return Result(workload, controller, totals, decisions, thresholds, untuned.result(), advice)
 
 
 async def _play(workload: Workload, broker: Broker, speed: float, advance: Advance) -> Result:
@@ -76,10 +89,9 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
         Totals(),
     )
     queue = SimulatedQueue(settings, workload.service_rate)
-    # Compile now, or the trace would run on while we do.
-    list(run_loop(Controller(settings), [next(trace.job_chunks())[:50]]))
 
     obey = not (settings.fixed or settings.shadow)
+    compile_kernels()  # Now, or the trace would run on while we do.
     player = Player(broker, workload.queue, speed, trace.origin, obey=obey)
     async with player.connected():
         if trace.has_events:

@@ -5,9 +5,10 @@ import asyncio
 import contextlib
 import signal
 
+from queuetune.estimator.controller import compile_kernels
 from queuetune.service.config import Config, load_config
 from queuetune.service.logs import configure_logs, log
-from queuetune.service.runtime import compile_kernels, running
+from queuetune.service.runtime import running
 
 
 def run(args: argparse.Namespace) -> None:

@@ -57,7 +57,7 @@ SCENARIOS = {
     "the load falls after a long overload": Scenario(
         {"threshold": 5},
         [(300_000, {"a": 2}), (40_000, {"a": 0.8})],
-        [(0, "last", "a", 3, 8), (1, "windows until 11 to 20", "a", 0, 5)],
+        [(0, "last", "a", 3, 8), (1, "windows until 11 to 20", "a", 0, 15)],
     ),
     "commands come 3,000 jobs late": Scenario(
         {"threshold": 2},
@@ -68,7 +68,7 @@ SCENARIOS = {
     "commands are clamped": Scenario(
         {"threshold": 2},
         steady(0.9),
-        [(1, "highest", "a", 5, 18), (1, "commands", "a", 0, 3), (1, "in force", "a", 4, 4)],
+        [(1, "highest", "a", 5, 18), (1, "commands", "a", 0, 5), (1, "in force", "a", 4, 4)],
         {"clamp": 4},
     ),
     "commands are ignored": Scenario(

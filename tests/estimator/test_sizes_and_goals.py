@@ -53,7 +53,6 @@ def test_gradients_by_size_match_finite_differences(loads, more):
     ]
     ours = window.derivatives[:2, order][:, :, order]
     for measure in range(2):
-        print(relative_error(ours[measure], np.stack(true, axis=-1)[measure]))
         assert relative_error(ours[measure], np.stack(true, axis=-1)[measure]) < 0.15
 
 
