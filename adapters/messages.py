@@ -20,6 +20,7 @@ from queuetune.estimator.events import (
     IS_OFFER,
     Floats,
     index_classes,
+    look_up,
 )
 from queuetune.estimator.settings import HIGHEST_THRESHOLD, Feedback
 
@@ -86,7 +87,7 @@ class _Columns(_Envelope, _ColumnFields):
 
 
 _ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(list[_RowFields]), TypeAdapter(_Columns)
-_ONE_EVENT = re.compile(rb'"event"\s*:\s*"')
+_OPENING = re.compile(rb'"event"\s*:\s*(["\[])')
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,7 +125,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     if content and not sized and sum(content.values()) > limits.CONTENT:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
 
-    event = np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, events)), np.uint8)
+    event = look_up(events, EVENT_CODES)
     size = np.array(fields.get("size") or [None] * len(time), np.float64) if sized else None
     if size is not None and np.isnan(size[IS_OFFER[event]]).any():
         raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
@@ -137,7 +138,7 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
     try:
         if payload.lstrip().startswith(b"["):
             rows, envelope = _ROWS.validate_json(payload), {}
-        elif _ONE_EVENT.search(payload):
+        elif _is_one_event(payload):
             envelope = dict(_ROW.validate_json(payload))
             rows = [envelope]
         else:
@@ -149,6 +150,14 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
         raise _explained(error) from None
     keys = "time", "event", "class", "size"
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _is_one_event(payload: bytes) -> bool:
+    place = -1
+    while (place := payload.find(b'"event"', place + 1)) >= 0:
+        if value := _OPENING.match(payload, place):
+            return value[1] == b'"'
+    return False
 
 
 def _explained(error: ValidationError) -> BadMessage:
@@ -246,7 +255,8 @@ def by_class(names: tuple[str, ...], values: Floats | None) -> dict[str, Any]:
     if values is None:
         return dict.fromkeys(names)
     if values.ndim == 2:
-        return {name: by_class(names, row) for name, row in zip(names, values, strict=True)}
+        rows = zip(names, values.tolist(), strict=True)
+        return {name: dict(zip(names, row, strict=True)) for name, row in rows}
     return dict(zip(names, values.tolist(), strict=True))
 
 

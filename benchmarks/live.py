@@ -87,7 +87,10 @@ def live_table():
         bare = max(bare_rate(broker, messages) for _ in range(3))
         yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events a second", "1"]
         # A step this large commands in most windows, which gives enough samples for a p99.
-        (folder / "c.toml").write_text('[queues.paced]\nstep = "constant"\nstep_size = 30\n')
+        (folder / "c.toml").write_text(
+            '[queues.paced]\nstep = "constant"\nstep_size = 30\n'
+            "window = 1000\ncommand_interval = 0\n"
+        )
         with Serve(folder / "serve.log", *flags, "--config", folder / "c.toml") as service:
             service.wait_ready()
             ours = max(serve_rate(broker, service, f"q{n}", messages) for n in range(3))

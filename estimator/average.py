@@ -8,6 +8,7 @@ periods, and the error comes from the spread between batches.
 import numpy as np
 
 from .events import Floats
+from .jit import kernel
 
 BATCHES = 32  # at most; half as many just after a merge
 FEWEST_BATCHES = 8  # for an error worth stating
@@ -46,12 +47,19 @@ class Average:
 
     def estimate(self) -> tuple[Floats, Floats | None]:
         """The amount a second, and its standard error once there are enough batches."""
-        seconds = self._seconds.sum()
-        if seconds <= 0:
-            return np.zeros(self._amounts.shape[1]), None
-        mean = self._amounts.sum(axis=0) / seconds
-        if self._closed < FEWEST_BATCHES:
-            return mean, None
-        residuals = self._amounts - self._seconds[:, np.newaxis] * mean
-        variance = (residuals * residuals).sum(axis=0) * (self._closed / (self._closed - 1))
-        return mean, np.sqrt(variance) / seconds
+        mean, error = np.zeros((2, self._amounts.shape[1]))
+        known = _estimate(self._amounts, self._seconds, self._closed, mean, error)
+        return mean, error if known else None
+
+
+@kernel
+def _estimate(amounts: Floats, seconds: Floats, batches: int, mean: Floats, error: Floats) -> bool:
+    total = seconds.sum()
+    if total <= 0:
+        return False
+    for j in range(len(mean)):
+        mean[j], squares = amounts[:, j].sum() / total, 0.0
+        for batch in range(len(seconds)):
+            squares += (amounts[batch, j] - seconds[batch] * mean[j]) ** 2
+        error[j] = np.sqrt(squares * batches / max(batches - 1, 1)) / total
+    return batches >= FEWEST_BATCHES

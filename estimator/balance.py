@@ -13,14 +13,16 @@ after n lossy busy periods. It follows busy periods, not windows, so their lengt
 The harm was measured between the threshold in force and the next one. It is scaled from there to
 the target, so the target settles even if it lies between two integers or is not being obeyed.
 
-The constants were chosen on generated traffic (benchmarks/traffic.py), where halving or doubling
-any one of them changes the mean cost by less than 1%.
+The constants were chosen on generated traffic (benchmarks/traffic.py), not on the real traces.
 """
+
+import math
 
 import numpy as np
 
 from .events import Floats
-from .state import grown
+from .jit import kernel
+from .state import Records, grown
 from .step import Signal
 
 PRIOR = 1.0  # drops of evidence that any target is credited with
@@ -30,34 +32,49 @@ DISTRUST = 0.7  # evidence counts as (old threshold / new threshold) to this pow
 LONGEST_STEP = 3.0  # factor, each window
 
 
+_DIAL = np.dtype([("evidence", "f8"), ("level", "f8"), ("ratio", "f8")])
+
+
 class BalanceStep:
     def __init__(self) -> None:
-        self._evidence = self._level = self._ratio = np.zeros(0)
+        self._dials: Records = np.zeros(0, _DIAL)
 
     def propose(self, targets: Floats, signal: Signal) -> Floats:
-        level = signal.level
-        if more := len(targets) - len(self._evidence):
-            self._evidence = grown(self._evidence, more)
-            self._level = np.concatenate([self._level, level[-more:]])
-        # Across classes either term can be negative, and then it belongs to the other side.
-        shift = np.minimum(signal.saving, 0) + np.minimum(signal.harm, 0)
-        unit = np.maximum(signal.drop_cost, 1e-12)
-        saving = (signal.saving - shift) / unit
-        harm = (signal.harm - shift) / unit * (targets / level)
-
-        moved = np.abs(np.log(level / self._level))
-        evidence = self._evidence * np.exp(-DISTRUST * moved - FADING)
-        factor = (PRIOR + evidence + saving) / (PRIOR + evidence + harm)
-        self._evidence, self._level = np.minimum(evidence, MEMORY + 2 * saving) + saving, level
-        self._ratio = targets * factor / level
-        bounded: Floats = np.minimum(np.maximum(factor, 1 / LONGEST_STEP), LONGEST_STEP)
-        return targets * bounded
+        if more := len(targets) - len(self._dials):
+            self._dials = grown(self._dials, more)
+        targets = targets.copy()
+        _step(self._dials, targets, signal.saving, signal.harm, signal.drop_cost, signal.level)
+        return targets
 
     def restart(self, index: int) -> None:
-        self._evidence[index : index + 1] = 0
+        self._dials["evidence"][index : index + 1] = 0
 
     def explain(self, index: int) -> str:
-        ratio = self._ratio[index]
+        ratio = self._dials["ratio"][index]
         if ratio > 1:
             return f"one more place saves {ratio:.2f} times as much in drops as it costs"
         return f"the last place costs {1 / max(ratio, 1e-6):.2f} times as much as it saves in drops"
+
+
+@kernel
+def _step(
+    dials: Records,
+    targets: Floats,
+    savings: Floats,
+    harms: Floats,
+    drop_cost: Floats,
+    level: Floats,
+) -> None:
+    for j in range(len(dials)):
+        dial, unit = dials[j], max(drop_cost[j], 1e-12)
+        # Across classes either term can be negative, and then it belongs to the other side.
+        shift = min(savings[j], 0.0) + min(harms[j], 0.0)
+        saving = (savings[j] - shift) / unit
+        harm = (harms[j] - shift) / unit * targets[j] / level[j]
+
+        moved = abs(math.log(level[j] / dial.level)) if dial.level else 0.0
+        evidence = dial.evidence * math.exp(-DISTRUST * moved - FADING)
+        factor = (PRIOR + evidence + saving) / (PRIOR + evidence + harm)
+        dial.evidence, dial.level = min(evidence, MEMORY + 2 * saving) + saving, level[j]
+        dial.ratio = targets[j] * factor / level[j]
+        targets[j] *= min(max(factor, 1 / LONGEST_STEP), LONGEST_STEP)

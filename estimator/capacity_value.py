@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from .cost import Prices
-from .events import Event
+from .events import ABANDON, DEPARTURE, DROP, Floats
+from .jit import kernel
 from .settings import Settings
+from .state import LOSS, WORKLOAD, Records
 from .window import Window
 
 MORE = 0.1
@@ -16,22 +20,11 @@ class CapacityValue:
     def __init__(self, settings: Settings, memory: float = math.inf) -> None:
         self._applies = (settings.servers, settings.feedback, settings.unit) == (1, "none", "jobs")
         self._kept = 1 - 1 / memory
-        self._sums = [0.0] * 7
+        self._sums = np.zeros(7)
 
     def add(self, window: Window, prices: Prices) -> None:
-        if not self._applies:
-            return
-        tally, events = window.tally, window.tally["events"].sum(axis=0).tolist()
-        amounts = (
-            float(prices.hold @ tally["job_seconds"]),
-            float(prices.hold @ tally["slower_job_seconds"]),
-            float(prices.drop @ window.count(Event.DROP)),
-            float(prices.drop @ tally["slower_drops"]),
-            events[Event.ABANDON],
-            events[Event.DEPARTURE],
-            window.duration,
-        )
-        self._sums = [self._kept * old + new for old, new in zip(self._sums, amounts, strict=True)]
+        if self._applies:
+            _add(self._sums, self._kept, window.tally, prices.table, window.duration)
 
     def saving(self) -> float | None:
         """Cost a second, at the same thresholds.
@@ -39,10 +32,24 @@ class CapacityValue:
         A straight line could promise more than the whole cost. So waiting follows the hyperbola
         that is exact for M/M/1, and loss an exponential, each with the measured slope.
         """
-        waiting, waiting_slope, loss, loss_slope, abandons, served, seconds = self._sums
+        waiting, waiting_slope, loss, loss_slope, abandons, served, seconds = self._sums.tolist()
         if not (waiting > 0 and seconds > 0 and abandons < 0.01 * served):
             return None
         saving = waiting * (1 - 1 / (1 + MORE * waiting_slope / waiting))
         if loss > 0:
             saving -= loss * math.expm1(-MORE * loss_slope / loss)
-        return saving / seconds
+        return float(saving / seconds)
+
+
+@kernel
+def _add(sums: Floats, kept: float, tally: Records, prices: Floats, seconds: float) -> None:
+    for k in range(len(sums)):
+        sums[k] *= kept
+    for i in range(len(tally)):
+        sums[0] += prices[WORKLOAD, i] * tally[i].job_seconds
+        sums[1] += prices[WORKLOAD, i] * tally[i].slower_job_seconds
+        sums[2] += prices[LOSS, i] * tally[i].events[DROP]
+        sums[3] += prices[LOSS, i] * tally[i].slower_drops
+        sums[4] += tally[i].events[ABANDON]
+        sums[5] += tally[i].events[DEPARTURE]
+    sums[6] += seconds

@@ -125,6 +125,6 @@ class Controller(Engine):
 
 def compile_kernels() -> None:
     """Some seconds once after installing, and half a second to load after that."""
-    jobs = Jobs(np.arange(2.0), np.ones(2), np.zeros(2, np.int32), ("any",))
+    jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(Controller(Settings()), [jobs]):
         pass

@@ -10,6 +10,7 @@ from .events import Floats
 from .foresight import PROLONGED, Foresight
 from .goals import Goal, LossGoal, WaitGoal
 from .headroom import Headroom
+from .jit import kernel
 from .players import Players
 from .settings import Settings
 from .sharing import along_total, project, whole_places
@@ -58,24 +59,23 @@ class Dial:
 
     def _propose(self, signal: Signal) -> None:
         targets = self._step.propose(self.targets, signal)
-        self.targets = np.minimum(np.maximum(targets, signal.level / REACH), signal.level * REACH)
+        _clamp(targets, signal.level / REACH, signal.level * REACH, 0.0)
+        self.targets = targets
 
     def bound(self) -> None:
-        floor = np.maximum(self.low - SLACK, 0.1)
-        self.targets = np.minimum(np.maximum(self.targets, floor), self.high + SLACK)
+        _clamp(self.targets, self.low, self.high, SLACK)
 
     def _rounded(self) -> Floats:
-        advice, targets = self.advice, self.targets
-        moved = np.abs(targets - advice) > 0.5 + MARGIN + self._relative_margin * advice
-        moved |= (np.minimum(advice, targets) < self.low) | (
-            np.maximum(advice, targets) > self.high
-        )
-        return np.where(moved, np.rint(targets), advice)
+        advice = self.advice.copy()
+        moved = _follow(advice, self.targets, self.low, self.high, self._relative_margin)
+        return advice if moved else self.advice
 
     def update_advice(self, classes: tuple[str, ...]) -> dict[str, str]:
         """Follow the targets. Returns the reason for each class whose advice has changed."""
         old, self.advice = self.advice, self._rounded()
         notes, self._notes = self._notes, {}
+        if self.advice is old:
+            return {}
         return {
             classes[index]: f"{classes[index]}{self.label} {old[index]:.12g} -> "
             f"{self.advice[index]:.12g}: {self._why(index, old[index], notes.get(index))}"
@@ -116,7 +116,7 @@ class Thresholds(Dial):
             signal, too_long = self._goal.steer(signal, window, too_long)
             why = "nothing is dropped, and there is waiting to be saved"
         self._propose(signal)
-        for index in self._headroom.wasted(self.targets, window, too_long).nonzero()[0].tolist():
+        for index in self._headroom.wasted(self.targets, window, too_long):
             self.put(index, self._headroom.peak[index], why)
         if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
@@ -216,3 +216,21 @@ class Gains(Dial):
 
 def _odds(chance: float) -> float:
     return chance / (1 - chance)
+
+
+@kernel
+def _clamp(targets: Floats, low: Floats, high: Floats, slack: float) -> None:
+    for j in range(len(targets)):
+        targets[j] = min(max(targets[j], low[j] - slack, 1e-3), high[j] + slack)
+
+
+@kernel
+def _follow(advice: Floats, targets: Floats, low: Floats, high: Floats, margin: float) -> bool:
+    """Round each target that is far from its advice, or at a bound. Returns if any advice moved."""
+    moved = False
+    for j in range(len(advice)):
+        far = abs(targets[j] - advice[j]) > 0.5 + MARGIN + margin * advice[j]
+        if far or min(advice[j], targets[j]) < low[j] or max(advice[j], targets[j]) > high[j]:
+            moved |= advice[j] != np.rint(targets[j])
+            advice[j] = np.rint(targets[j])
+    return moved

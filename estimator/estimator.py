@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import flow
-from .events import CONTENT_CHANGE, EVENT_NAMES, IS_OFFER, Batch, Event, Floats, Indices
+from .events import CONTENT_CHANGE, DEPARTURE, EVENT_NAMES, IS_OFFER, Batch, Event, Floats, Indices
 from .settings import ANY_CLASS, Feedback, Settings
 from .state import (
     CONTENT_MISMATCH,
@@ -35,7 +35,7 @@ class Estimator:
         self._state = State(settings)
         self._queue = self._state.queue
         self._served = self._served_seconds = 0.0
-        self._open_window()
+        self._open_window(0.0)
         for name in settings.sharing_classes:
             self._add_class(name)
 
@@ -176,8 +176,8 @@ class Estimator:
         extra = np.empty((len(self.classes),) * 2)
         capacity, backlog = flow.finish_window(*self._arrays(), rates, extra)
         self.offered += int(queue["offered"])
-        self._served += state.tally["events"][:, Event.DEPARTURE].sum()
-        self._served_seconds += state.tally["served_seconds"].sum()
+        self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
+        self._served_seconds += sum(state.tally["served_seconds"].tolist())
         window = Window(
             classes=self.classes,
             end=float(queue["clock"]),
@@ -196,15 +196,15 @@ class Estimator:
             columns=state.derivatives.copy(),
             feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
         )
-        self._open_window()
+        self._open_window(self.offered / elapsed if (elapsed := float(queue["elapsed"])) else 0.0)
         return window
 
-    def _open_window(self) -> None:
+    def _open_window(self, arrival_rate: float) -> None:
         queue = self._queue
         self._state.tally.view(np.float64).fill(0)
         self._state.derivatives.fill(0)
         queue["duration"] = queue["offered"] = queue["damaged"] = 0
-        limits = window_limits(self._settings.window, self.offered)
+        limits = window_limits(self._settings, self.offered, arrival_rate)
         queue["offered_limit"], queue["duration_limit"] = limits
 
     @property

@@ -1,8 +1,9 @@
 """What a queue tells us, in columns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from operator import itemgetter
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -118,4 +119,12 @@ def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, clas
 def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:
     """Number a column of class names in order of first appearance."""
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    return np.fromiter(map(numbers.__getitem__, names), np.int32, len(names)), tuple(numbers)
+    if len(numbers) > 256:
+        return np.array([numbers[name] for name in names], np.int32), tuple(numbers)
+    return look_up(names, numbers).astype(np.int32), tuple(numbers)
+
+
+def look_up(names: Sequence[str], codes: Mapping[str, int]) -> NDArray[np.uint8]:
+    """The names' codes. One itemgetter does that several times as fast as a loop."""
+    found = itemgetter(*names)(codes) if len(names) > 1 else [codes[name] for name in names]
+    return np.frombuffer(bytearray(found), np.uint8)

@@ -9,7 +9,9 @@ threshold comes down to the highest content seen, where drops and the gradient b
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import Event, Floats
+from .events import DROP, THROTTLE, Floats
+from .jit import kernel
+from .state import Records
 from .window import Window
 
 PATIENCE = 20  # windows without a drop, after which the gradient counts as silent
@@ -20,15 +22,22 @@ class Headroom:
         self.peak = np.zeros(0)  # the highest content lately
         self._silence = np.zeros(0)  # windows since the last drop
 
-    def wasted(
-        self, targets: Floats, window: Window, too_long: NDArray[np.bool_]
-    ) -> NDArray[np.bool_]:
+    def wasted(self, targets: Floats, window: Window, too_long: NDArray[np.bool_]) -> list[int]:
         """The classes whose target should come down to `peak`, of those that waited `too_long`."""
         if more := len(targets) - len(self.peak):
             self.peak = np.pad(self.peak, (0, more))
             self._silence = np.pad(self._silence, (0, more), constant_values=PATIENCE)
-        refused = window.count(Event.DROP) + window.count(Event.THROTTLE)
-        self._silence = np.where(refused > 0, 0, self._silence + 1)
-        self.peak = np.maximum(self.peak * (1 - 1 / PATIENCE), window.tally["peak"])
-        wasted: NDArray[np.bool_] = too_long & (self._silence > PATIENCE) & (self.peak < targets)
-        return wasted
+        _watch(window.tally, self.peak, self._silence)
+        return [
+            index
+            for index in too_long.nonzero()[0].tolist()
+            if self._silence[index] > PATIENCE and self.peak[index] < targets[index]
+        ]
+
+
+@kernel
+def _watch(tally: Records, peak: Floats, silence: Floats) -> None:
+    for i in range(len(tally)):
+        refused = tally[i].events[DROP] + tally[i].events[THROTTLE]
+        silence[i] = 0 if refused else silence[i] + 1
+        peak[i] = max(peak[i] * (1 - 1 / PATIENCE), tally[i].peak)

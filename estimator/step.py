@@ -42,7 +42,7 @@ class GradientStep:
 
     def propose(self, targets: Floats, signal: Signal) -> Floats:
         if signal.duration <= 0:
-            return targets
+            return targets.copy()
         self._windows += 1
         self._gradient = (signal.harm - signal.saving) / signal.duration
         return targets - self._size / (self._windows if self._decreasing else 1) * self._gradient

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .events import Event, Floats
-from .settings import seconds
+from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
 
 # The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
@@ -19,12 +19,16 @@ NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
 
 
-def window_limits(window: int | str, offered: int) -> tuple[int, float]:
+def window_limits(settings: Settings, offered: int, arrival_rate: float) -> tuple[int, float]:
     """The arrivals and the seconds at which the next window closes, whichever comes first."""
+    window = settings.window
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        return max(SHORTEST, *(min(int(offered * part), most) for part, most in GROWTH)), math.inf
+        lengths = [min(offered * part, most) for part, most in GROWTH]
+        # Many windows between two commands would be work for nothing.
+        lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
+        return int(max(SHORTEST, *lengths)), math.inf
     return NO_LIMIT, seconds(window)
 
 
