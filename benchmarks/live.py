@@ -1,6 +1,7 @@
 """`serve` on a real Mosquitto, beside a subscriber that only receives."""
 
 import asyncio
+import gc
 import json
 import subprocess
 import sys
@@ -82,6 +83,7 @@ def latencies(broker, messages, rate):
 def live_table():
     yield ["", "Measured", "Beside the bare subscriber"]
     messages = payloads(BATCHES)
+    gc.freeze()  # The sender's own pauses would count as latency.
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
         folder, flags = Path(name), ("--broker", broker.url, "--log-level", "warning")
         bare = max(bare_rate(broker, messages) for _ in range(3))
@@ -89,7 +91,7 @@ def live_table():
         # A step this large commands in most windows, which gives enough samples for a p99.
         (folder / "c.toml").write_text(
             '[queues.paced]\nstep = "constant"\nstep_size = 30\n'
-            "window = 1000\ncommand_interval = 0\n"
+            "window = 2000\ncommand_interval = 0\n"
         )
         with Serve(folder / "serve.log", *flags, "--config", folder / "c.toml") as service:
             service.wait_ready()

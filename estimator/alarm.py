@@ -15,7 +15,7 @@ from .state import LOSS, WORKLOAD, grown
 from .window import Window
 
 BLOCK, LONGEST_BLOCK = 1500, 50_000  # jobs in one comparison; longer windows are not compared
-EAGER_BLOCKS, LATER_SAMPLING = 40, 16  # after so many blocks, only one in so many is compared
+EAGER_BLOCKS, LATER_SAMPLING = 24, 32  # after so many blocks, only one in so many is compared
 CLASSES_AT_ONCE = 3
 REMEMBERED, FEWEST = 16, 6  # comparisons for each class
 # To sound, workload and loss must both differ by this part, and by so many standard errors.

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 CAPACITY = 128 * 2**20  # bytes
 OVERHEAD = 200  # bytes that a message takes beside its payload
-SLICE = 0.002  # seconds of handling, after which the socket gets as long
+SLICE = 0.004  # seconds of handling, after which the socket gets as long
+SENDING_TURNS = 5  # of the event loop, that a command needs to reach the socket
 
 
 class Inbox:
@@ -63,13 +64,15 @@ class Inbox:
     async def run(self) -> None:
         while True:
             if not self._waiting:
+                self._arrived.clear()
                 await self._arrived.wait()
             self.work(SLICE)
             # The client reads one message for each turn of the event loop. Give it turns while it
             # finds some, or the backlog would pile up in the broker, which drops without telling.
-            until = time.monotonic() + SLICE
-            while True:
+            until, turns = time.monotonic() + SLICE, 0
+            while self._waiting and (
+                turns < SENDING_TURNS or (self._arrived.is_set() and time.monotonic() < until)
+            ):
                 self._arrived.clear()
                 await asyncio.sleep(0)
-                if not (self._waiting and self._arrived.is_set() and time.monotonic() < until):
-                    break
+                turns += 1

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import gc
 import signal
 
 from queuetune.estimator.controller import compile_kernels
@@ -15,6 +16,7 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args)
     configure_logs(config.service.log_level)
     compile_kernels()
+    gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.
     asyncio.run(_serve(config))
     log.info("stopped")
 
