@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 
 import amqtt.broker
 
+from .broker import Broker
 from .errors import InputError
-from .topics import Broker
 
 LOOPBACK = "127.0.0.1"
 

@@ -178,18 +178,20 @@ def _check_names(classes: set[str], source: str | None) -> None:
             raise BadMessage("bad_name", f"the name {quoted(name)} {problem}")
 
 
-def encode_events(batch: Batch, source: str, seq: int, origin: float = 0.0) -> bytes:
+def events_message(batch: Batch, source: str, seq: int, origin: float = 0.0) -> dict[str, Any]:
     message = {
         "source": source,
         "seq": seq,
         "time": (batch.time + origin).tolist(),
         "event": [EVENT_NAMES[code] for code in batch.event.tolist()],
         "class": [batch.classes[index] for index in batch.class_index.tolist()],
-        "size": None if batch.size is None else batch.size.tolist(),
+        "size": None
+        if batch.size is None
+        else [s if s >= 0 else None for s in batch.size.tolist()],
         "content": batch.content,
         "thresholds": batch.thresholds,
     }
-    return encode({key: value for key, value in message.items() if value is not None})
+    return {key: value for key, value in message.items() if value is not None}
 
 
 _Chance = Annotated[float, Field(ge=0, le=1)]

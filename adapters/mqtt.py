@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 import aiomqtt
 import structlog
 
-from .topics import Broker
+from .broker import Broker
 
 log = structlog.get_logger()
 
@@ -105,6 +105,9 @@ class Link:
             self._broker.port,
             identifier=f"queuetune-{secrets.token_hex(6)}",
             will=aiomqtt.Will(*self._will, qos=1, retain=True) if self._will else None,
+            username=self._broker.username,
+            password=self._broker.password,
+            tls_context=self._broker.tls,
             keepalive=KEEPALIVE,
             queue_type=self._inbox,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

@@ -15,11 +15,12 @@ from queuetune.estimator import Batch, Decision
 from queuetune.estimator.events import Floats, Jobs
 from queuetune.estimator.simulation import SimulatedQueue
 
+from .broker import Broker
 from .errors import InputError
-from .messages import BadMessage, decode_command, encode_events
+from .messages import BadMessage, decode_command, encode, events_message
 from .mqtt import Link
 from .tasks import background
-from .topics import EVENTS, THRESHOLDS, Broker, topic
+from .topics import EVENTS, THRESHOLDS, topic
 
 log = structlog.get_logger()
 
@@ -84,7 +85,7 @@ class Player:
             start = stop
 
     async def _send(self, batch: Batch) -> Batch:
-        payload = encode_events(batch, self._source, self._sent, self._origin)
+        payload = encode(events_message(batch, self._source, self._sent, self._origin))
         self._link.publish(topic(self._queue, EVENTS), payload)
         self._sent += len(batch)
         before = time.monotonic()

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -11,8 +12,9 @@ import numpy as np
 import polars as pl
 import simpy
 
+from queuetune.adapters.client import Gate
 from queuetune.estimator import Controller, Settings
-from tests.processes import QUEUETUNE
+from tests.processes import QUEUETUNE, Mosquitto, eventually
 from tests.reference import poisson
 from tests.support import batch_of
 
@@ -98,6 +100,30 @@ def classes_table():
         yield [str(classes), f"{best * 1e9:.0f}", f"{best / first:.1f}"]
 
 
+def client_table():
+    """Processor time of the whole process, so with the thread that sends the events."""
+    yield ["For each job", "Microseconds", "Times the peer"]
+    jobs, semaphore = 200_000, threading.BoundedSemaphore(100)
+
+    def cost(enter, leave):
+        began = time.process_time()
+        for _ in range(jobs // 5000):
+            for _ in range(5000):
+                enter()
+                leave()
+            time.sleep(0.03)
+        return (time.process_time() - began) / jobs * 1e6
+
+    peer = min(cost(semaphore.acquire, semaphore.release) for _ in range(REPEATS))
+    yield ["`threading.BoundedSemaphore`", f"{peer:.2f}", "1"]
+    with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
+        gate = Gate("bench", broker.url)
+        eventually(lambda: gate.connected)
+        ours = min(cost(gate.admit, gate.done) for _ in range(REPEATS))
+        gate.close()
+    yield ["`Gate.admit` and `done`, with reporting", f"{ours:.2f}", f"{ours / peer:.1f}"]
+
+
 def help_table():
     yield ["", "Seconds"]
     for name, command in (
@@ -107,4 +133,9 @@ def help_table():
         yield [name, f"{min(timed(*command)[0] for _ in range(5)):.3f}"]
 
 
-TABLES = {"speed-replay": replay_table, "speed-classes": classes_table, "speed-help": help_table}
+TABLES = {
+    "speed-replay": replay_table,
+    "speed-classes": classes_table,
+    "speed-client": client_table,
+    "speed-help": help_table,
+}

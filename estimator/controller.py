@@ -28,11 +28,24 @@ class Controller(Engine):
         self._has_twin = twin or settings.shadow
         self._rebuilder = Rebuilder()
         self._alarm = Alarm(settings)
-        self._untuned = SimulatedQueue(settings)
+        self._service_time = 0.0
+        self._start_counting()
+
+    def _start_counting(self) -> None:
+        self._untuned = SimulatedQueue(self.settings)
+        self._tuned: set[str] = set()  # the classes that have had a command
         self._shadow: ClosedLoop | None = None
         self._counted: Records = np.zeros(0, OUTCOME)  # of the twin's outcome
         self._saving = self._real_cost = 0.0
-        self._service_time = 0.0
+
+    def reconfigure(self, settings: Settings) -> bool:
+        """A prediction is no saving, so the count starts again where either is in shadow mode."""
+        in_shadow = settings.shadow or self.settings.shadow
+        if not super().reconfigure(settings):
+            return False
+        if in_shadow:
+            self._start_counting()
+        return True
 
     @property
     def thresholds(self) -> dict[str, int]:
@@ -67,10 +80,12 @@ class Controller(Engine):
             return super()._report(window, may_decide)
         self._service_time = window.service_time
         # Until its first command, a class shows us the threshold that it would have kept.
-        if len(self._tuner.commanded) < len(window.classes):
+        if len(self._tuned) < len(window.classes):
             found = self.estimator.in_force.items()
-            self._untuned.obey({name: k for name, k in found if name not in self._tuner.commanded})
+            self._untuned.obey({name: k for name, k in found if name not in self._tuned})
         report = super()._report(window, may_decide)
+        if report.decision:
+            self._tuned.update(report.decision.thresholds)
         self._alarm.add_window(window)
         # At first after every window; later more seldom, which is cheaper.
         if self.estimator.history_length >= min(window.offered / 20, HISTORY / 2):
@@ -100,7 +115,7 @@ class Controller(Engine):
         self._real_cost += real_cost
         if self.settings.shadow:
             self._saving += real_cost - twin_cost
-        elif self._tuner.commanded:
+        elif self._tuned:
             self._saving += twin_cost - real_cost
 
     def _run_twin(self, jobs: Jobs) -> SimulatedQueue:

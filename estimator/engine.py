@@ -15,6 +15,7 @@ from .tuner import Decision, Tuner
 from .window import Window
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
+_THE_QUEUE = "servers", "unit", "model", "feedback", "slope", "infer_drops"
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +50,17 @@ class Engine:
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
         return self.estimator.in_force | self._tuner.commanded
+
+    def reconfigure(self, settings: Settings) -> bool:
+        """Go on under other settings, from the thresholds in force.
+
+        Returns False, and changes nothing, if they describe another queue.
+        """
+        if any(getattr(settings, key) != getattr(self.settings, key) for key in _THE_QUEUE):
+            return False
+        self.settings = self.estimator.settings = settings
+        self._tuner, self._price_list = Tuner(settings), PriceList(settings, ())
+        return True
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""

@@ -28,7 +28,7 @@ class Estimator:
     def __init__(self, settings: Settings) -> None:
         self.classes: tuple[str, ...] = ()
         self.offered = 0  # jobs in the closed windows
-        self._settings = settings
+        self.settings = settings
         self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}
@@ -41,14 +41,14 @@ class Estimator:
 
     def feed(self, batch: Batch) -> Iterator[Window | None]:
         """Scan the batch. Pauses with each window, and with None when the history must be taken."""
-        sized = self._settings.unit == "size"
+        sized = self.settings.unit == "size"
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
         if sized and not (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() == batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
         # In these two modes, what the batch adds to the content is known only after the scan.
-        content, check_after = batch.content, sized or self._settings.infer_drops
+        content, check_after = batch.content, sized or self.settings.infer_drops
         if content is not None and not check_after:
             self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
@@ -111,9 +111,9 @@ class Estimator:
     def _add_class(self, name: str) -> None:
         self._numbers[name] = len(self.classes)
         self.classes += (name,)
-        stated = not {name, ANY_CLASS}.isdisjoint(self._settings.threshold)
-        self._state.add_class(self._settings.start(name), known=stated)
-        for key, value in self._settings.start_feedback(name).items():
+        stated = not {name, ANY_CLASS}.isdisjoint(self.settings.threshold)
+        self._state.add_class(self.settings.start(name), known=stated)
+        for key, value in self.settings.start_feedback(name).items():
             self._state.classes[key][-1] = value
         if name in self._reported:
             self.report_thresholds({name: self._reported.pop(name)})
@@ -157,7 +157,7 @@ class Estimator:
         if not np.isnan(self._queue["clock"]):
             self._queue["faults"][CONTENT_MISMATCH] += 1
             self._queue["damaged"] = True
-        if self._settings.unit == "jobs":
+        if self.settings.unit == "jobs":
             self._state.refill(np.rint(theirs), 1.0)
             return
         seen = (classes["served"] + classes["content"]).sum() or max(theirs)
@@ -204,7 +204,7 @@ class Estimator:
         self._state.tally.view(np.float64).fill(0)
         self._state.derivatives.fill(0)
         queue["duration"] = queue["offered"] = queue["damaged"] = 0
-        limits = window_limits(self._settings, self.offered, arrival_rate)
+        limits = window_limits(self.settings, self.offered, arrival_rate)
         queue["offered_limit"], queue["duration_limit"] = limits
 
     @property

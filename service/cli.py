@@ -89,6 +89,35 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--skip-bad", action="store_true", help="go on past unusable lines")
 
 
+def _add_access_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("access to the broker (or QUEUETUNE_USERNAME and so on)")
+    group.add_argument("--username", metavar="NAME")
+    group.add_argument("--password-file", metavar="FILE", help="or set QUEUETUNE_PASSWORD")
+    group.add_argument("--ca-file", metavar="FILE", help="for mqtts:// (the system's authorities)")
+    group.add_argument("--cert-file", metavar="FILE", help="a client certificate")
+    group.add_argument("--key-file", metavar="FILE", help="its key")
+
+
+def _add_agents(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="kind", metavar="KIND", required=True)
+    tc = kinds.add_parser("tc", help="a Linux pfifo or bfifo", allow_abbrev=False)
+    tc.add_argument("--dev", required=True, metavar="DEVICE")
+    tc.add_argument("--handle", metavar="10:", help="of the fifo, if the device has several")
+    tc.add_argument("--min", metavar="N", help="never set less (two packets)")
+    tc.add_argument("--max", metavar="N", help="never set more (the limit found at the start)")
+    dramatiq = kinds.add_parser("dramatiq", help="a Dramatiq queue on Redis", allow_abbrev=False)
+    dramatiq.add_argument("--redis", default="redis://127.0.0.1:6379", metavar="URL")
+    dramatiq.add_argument("--namespace", default="dramatiq", metavar="NAME", help="(dramatiq)")
+    dramatiq.add_argument("--dramatiq-queue", default="default", metavar="NAME", help="(default)")
+    dramatiq.add_argument("--min", metavar=BY_CLASS, help="never set less (1)")
+    dramatiq.add_argument("--max", metavar=BY_CLASS, help="never set more (no limit)")
+    for kind in (tc, dramatiq):
+        kind.add_argument("--broker", default="mqtt://127.0.0.1:1883", metavar="mqtt://HOST:PORT")
+        kind.add_argument("--queue", metavar="NAME", help="in the topics (the device or queue)")
+        kind.add_argument("--dry-run", action="store_true", help="report, but change nothing")
+        _add_access_flags(kind)
+
+
 def _add_capacity_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--queue", metavar="NAME", help="in the config and topics (the file's name)"
@@ -124,6 +153,8 @@ def build_parser() -> argparse.ArgumentParser:
     serve.add_argument("--metrics-host", metavar="ADDRESS", help="for HTTP (127.0.0.1)")
     serve.add_argument("--state", metavar="DIR", help="where to keep what must outlive a restart")
     serve.add_argument("--log-level", metavar="LEVEL", help="debug, info, warning or error (info)")
+    serve.add_argument("--token-file", metavar="FILE", help="lets its holder control the service")
+    _add_access_flags(serve)
     _add_queue_flags(serve)
 
     replay = command("replay", "Run a trace through a simulated queue under the controller")
@@ -137,6 +168,9 @@ def build_parser() -> argparse.ArgumentParser:
         _add_capacity_flags(each)
         _add_queue_flags(each)
         _add_file_flags(each)
+
+    _add_access_flags(replay)
+    _add_agents(command("agent", "Connect a real queue to the service"))
 
     reproduce = command("reproduce", "Run an experiment of the papers")
     reproduce.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list them")

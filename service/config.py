@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from queuetune.adapters import limits
+from queuetune.adapters.broker import ACCESS_KEYS, Broker
 from queuetune.adapters.errors import InputError, quoted
 from queuetune.adapters.text import detect_encoding, whole_lines
 from queuetune.estimator import Settings
@@ -34,7 +35,16 @@ class ServiceSettings(BaseModel):
     metrics_port: Port = 9817
     metrics_host: str = "127.0.0.1"
     state: Path | None = None
+    token_file: Path | None = None
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    def connection(self, url: str) -> Broker:
+        return Broker.parse(url, **{key: getattr(self, key) for key in ACCESS_KEYS})
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from collections import Counter
 from typing import Protocol, cast
 
 import structlog
+from pydantic import ValidationError
 
 from queuetune.adapters import limits
-from queuetune.adapters.errors import quoted
+from queuetune.adapters.errors import InputError, quoted
 from queuetune.adapters.messages import (
     BadMessage,
     Command,
@@ -19,14 +20,17 @@ from queuetune.adapters.messages import (
     gradient_message,
 )
 from queuetune.adapters.topics import GRADIENT, THRESHOLDS, topic
-from queuetune.estimator import Decision
+from queuetune.estimator import Decision, Settings
 
 from .config import Config
+from .control import Control
 from .logs import Throttle
 from .queue import LiveQueue
 from .store import Store
 
 log = structlog.get_logger()
+
+_REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
 
 
 class Outlet(Protocol):
@@ -40,6 +44,7 @@ class Fleet:
         self.commands: dict[str, Command] = dict(store.commands) if store else {}
         self.rejected: Counter[tuple[str, str]] = Counter()  # by queue and reason
         self._config, self._outlet, self._store = config, outlet, store
+        self.reload_failed = self.state_failing = False
         self._log = Throttle()
 
     def on_events(self, name: str, payload: bytes) -> None:
@@ -80,17 +85,55 @@ class Fleet:
             raise BadMessage("bad_name", f"the queue name {quoted(name)} {problem}")
         if len(self.queues) >= limits.QUEUES:
             raise BadMessage("too_many_queues", f"one process tunes {limits.QUEUES:,} queues")
-        settings = self._config.settings(name)
-        if last := self.commands.get(name):
-            settings = settings.resumed(last.thresholds, last.feedback_tables)
-            if (
-                self._store and name in self._store.commands and not settings.shadow
-            ):  # The broker may have lost it.
-                self._outlet.retain(topic(name, THRESHOLDS), last.encode())
-        self.queues[name] = LiveQueue(name, settings)
+        control, last = Control(), self.commands.get(name)
+        settings = self._settings(name, self._config, control)
+        if last and self._store and name in self._store.commands and not settings.shadow:
+            self._outlet.retain(topic(name, THRESHOLDS), last.encode())  # The broker may lack it.
+        self.queues[name] = LiveQueue(name, settings, control)
         price = settings.drop_cost or "100 mean service times"
         log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
         return self.queues[name]
+
+    def _settings(self, name: str, config: Config, control: Control) -> Settings:
+        settings = config.settings(name)
+        if last := self.commands.get(name):
+            settings = settings.resumed(last.thresholds, last.feedback_tables)
+        try:
+            return control.applied(settings)
+        except ValidationError as error:
+            why = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise InputError(f"queue {quoted(name)} with its pins: {why}") from None
+
+    def reconfigure(self, config: Config) -> None:
+        """All queues or none. A queue whose part of the config is the same is not touched."""
+        changes = [
+            (queue, self._settings(name, config, queue.control))
+            for name, queue in self.queues.items()
+            if config.settings(name) != self._config.settings(name)
+        ]
+        self._config = config
+        for queue, settings in changes:
+            queue.reconfigure(settings)
+
+    def control(self, name: str, change: Control) -> None:
+        queue = self.queues[name]
+        control, estimator = queue.control.changed(change), queue.controller.estimator
+        if unknown := change.pins.keys() - set(estimator.classes):
+            raise InputError(f"pin: the queue has no class {quoted(min(unknown))}")
+        settings = self._settings(name, self._config, control)
+        if change.pins and settings.shadow:
+            raise InputError("pin: in shadow mode no command is sent")
+        queue.control = control
+        queue.reconfigure(settings)
+        log.info("operator's change", queue=name, change=change.model_dump(exclude_unset=True))
+        # A shared total is split anew at the next window. Any other pin need not wait for one.
+        if control.pins and not (settings.total or settings.shadow):
+            last = self.commands.get(name)
+            if not (last and control.pins.items() <= last.thresholds.items()):
+                pins = ", ".join(f"{key} at {value}" for key, value in control.pins.items())
+                change_to = control.pins, f"the operator pinned {pins}", estimator.feedback
+                estimator.assume_thresholds(control.pins)
+                self._command(queue, Decision(estimator.clock, estimator.offered, *change_to))
 
     def _command(self, queue: LiveQueue, decision: Decision) -> None:
         last = self.commands.get(queue.name)
@@ -112,8 +155,11 @@ class Fleet:
         if self._store:
             try:
                 self._store.save(queue.name, command)
+                self.state_failing = False
             except sqlite3.Error as error:
+                self.state_failing = True
                 self._log.warning("cannot save the state", why=str(error))
         self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
         queue.counts["commands"] += 1
+        queue.decisions.append({"at": time.time(), **command.model_dump(include=_REMEMBERED)})
         log.info("thresholds", queue=queue.name, thresholds=thresholds, reason=decision.reason)

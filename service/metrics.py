@@ -51,6 +51,10 @@ METRICS = {
     "stream_faults_total": ("queue kind", "Gaps, clock steps and impossible events"),
     "lag_seconds": ("queue", "Age of the newest event when it was handled"),
     "silence_seconds": ("queue", "Time since the last message"),
+    "silent": ("queue", "1 after 30 s without a message"),
+    "paused": ("queue", "1 while the thresholds are held"),
+    "config_reload_failed": ("", "1 if the last reload was refused"),
+    "state_failing": ("", "1 while state or records cannot be written"),
     "queues": ("", "Queues being tuned"),
     "inbox_bytes": ("", "Messages waiting to be handled"),
     "unsent_messages_total": ("", "Gradient messages shed while the broker was slow or away"),
@@ -78,6 +82,8 @@ class Metrics(Collector):
 
     def _samples(self) -> Iterator[Sample]:
         yield "queues", (), len(self._fleet.queues)
+        yield "config_reload_failed", (), self._fleet.reload_failed
+        yield "state_failing", (), self._fleet.state_failing
         yield "inbox_bytes", (), self._inbox.bytes
         yield "unsent_messages_total", (), self._link.shed
         yield "broker_connected", (), self._link.connected.is_set()
@@ -108,6 +114,7 @@ def _of_queue(queue: LiveQueue) -> Iterator[Sample]:
         yield f"{name}_total", (), queue.counts[name]
     yield "accrued_cost_total", (), queue.cost
     yield "duplicate_events_total", (), queue.ordering.duplicates
+    yield "silent", (), queue.silent
     yield "lag_seconds", (), queue.lag
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
     yield from _of_mode(queue.controller)
@@ -122,6 +129,7 @@ def _of_mode(controller: Controller) -> Iterator[Sample]:
         (settings.model, settings.objective, settings.optimiser, settings.feedback),
         1,
     )
+    yield "paused", (), settings.fixed
     yield "shadow", (), settings.shadow
     yield "model_alarm", (), bool(controller.alarm)
     for name, saving in (("saving", controller.saving), ("saving_ratio", controller.saving_ratio)):

@@ -2,22 +2,29 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
+from typing import Any
 
 from queuetune.adapters import limits
 from queuetune.adapters.messages import BadMessage, Events
 from queuetune.estimator import Controller, Report, Settings
 from queuetune.estimator.ordering import Ordering
 
+from .control import Control
+from .history import History
 from .logs import Throttle
 
 # Event times further than this from our clock count from some other origin, as in a replay.
 SAME_CLOCK = 86_400.0  # seconds
+SILENCE = 30.0  # seconds without a message, after which a feed is flagged
+DECISIONS_KEPT = 50
 
 
 class LiveQueue:
-    def __init__(self, name: str, settings: Settings) -> None:
-        self.name = name
+    def __init__(self, name: str, settings: Settings, control: Control) -> None:
+        self.name, self.control = name, control
+        self.history = History()
+        self.decisions: deque[dict[str, Any]] = deque(maxlen=DECISIONS_KEPT)
         self.controller = Controller(settings)
         self.ordering = Ordering()
         self.latest: Report | None = None
@@ -30,6 +37,15 @@ class LiveQueue:
         self._names: set[str] = set()
         self._least_offset = math.inf
         self._faults = self.controller.estimator.faults
+
+    @property
+    def silent(self) -> bool:
+        return time.monotonic() - self.heard_at > SILENCE
+
+    def reconfigure(self, settings: Settings) -> None:
+        if not self.controller.reconfigure(settings):
+            self.controller, self.latest, self.history = Controller(settings), None, History()
+            self._faults = self.controller.estimator.faults
 
     def take(self, events: Events) -> list[Report]:
         """Raises BadMessage before anything has changed."""
@@ -52,7 +68,9 @@ class LiveQueue:
         for report in reports:
             self.latest = report
             self.counts["windows"] += 1
-            self.cost += float(report.cost.sum()) * report.window.duration
+            cost = sum(report.cost.tolist()) * report.window.duration
+            self.cost += cost
+            self.history.add(report, cost, self.controller)
         if len(batch):
             self._measure_lag(float(batch.time[-1]))
         self._log_faults()

@@ -1,16 +1,18 @@
 """The running service: broker, inbox, fleet and HTTP, started and stopped in order."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 import structlog
 
 from queuetune.adapters import topics
+from queuetune.adapters.broker import Broker, read_secret
+from queuetune.adapters.errors import InputError
 from queuetune.adapters.messages import encode
 from queuetune.adapters.mqtt import Link
 from queuetune.adapters.tasks import background
-from queuetune.adapters.topics import Broker
 
+from .api import routes
 from .config import Config
 from .fleet import Fleet
 from .inbox import Inbox
@@ -25,8 +27,11 @@ GRACE = 2.0  # seconds at shutdown, for handling what waits and again for sendin
 
 
 class Service:
-    def __init__(self, config: Config, broker: Broker, store: Store | None) -> None:
+    def __init__(
+        self, config: Config, broker: Broker, store: Store | None, load: Callable[[], Config]
+    ) -> None:
         self.broker, self.url = broker, ""
+        self._load, self._settings = load, config.service
         # Retained commands must come before the first events: they say where to resume.
         kinds = topics.THRESHOLDS, topics.EVENTS
         subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
@@ -46,6 +51,22 @@ class Service:
         if queue in self.fleet.queues:
             self.fleet.queues[queue].controller.estimator.note_gap()
 
+    def reload(self) -> None:
+        """Raises InputError, and changes nothing, if the config is bad now."""
+        try:
+            config = self._load()
+            if changed := [
+                key for key, value in config.service if value != getattr(self._settings, key)
+            ]:
+                raise InputError(f"a change of {', '.join(changed)} needs a restart")
+            self.fleet.reconfigure(config)
+        except InputError as error:
+            log.error("config refused, the old one stays", why=str(error))
+            self.fleet.reload_failed = True
+            raise
+        self.fleet.reload_failed = False
+        log.info("config reloaded")
+
     def not_ready(self) -> str | None:
         if self.link.connected.is_set():
             return None
@@ -59,18 +80,21 @@ class Service:
 
 
 @asynccontextmanager
-async def running(config: Config) -> AsyncIterator[Service]:
+async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
+    """`load` gives the config, now and at each reload."""
+    config = load()
     settings = config.service
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(Store(settings.state))) if settings.state else None
         if settings.broker:
-            broker = Broker.parse(settings.broker)
+            broker = settings.connection(settings.broker)
         else:
             from queuetune.adapters.embedded import embedded_broker  # slow to import
 
             broker = await stack.enter_async_context(embedded_broker(settings.embedded_port))
-        service = Service(config, broker, store)
-        app = build_app(Metrics(service.fleet, service.inbox, service.link), service.not_ready)
+        service = Service(config, broker, store, load)
+        api = routes(service.fleet, service.reload, read_secret("token", settings.token_file))
+        app = build_app(Metrics(service.fleet, service.inbox, service.link), service.not_ready, api)
         service.url = await stack.enter_async_context(
             listening(app, settings.metrics_host, settings.metrics_port)
         )

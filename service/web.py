@@ -12,7 +12,9 @@ from prometheus_client.registry import Collector
 from queuetune.adapters.errors import InputError
 
 
-def build_app(metrics: Collector, not_ready: Callable[[], str | None]) -> web.Application:
+def build_app(
+    metrics: Collector, not_ready: Callable[[], str | None], more: list[web.RouteDef]
+) -> web.Application:
     """`not_ready` says what the service is waiting for, if anything."""
     registry = CollectorRegistry()
     registry.register(metrics)
@@ -31,7 +33,7 @@ def build_app(metrics: Collector, not_ready: Callable[[], str | None]) -> web.Ap
 
     app = web.Application()
     app.add_routes([web.get("/metrics", scrape), web.get("/healthz", healthz)])
-    app.add_routes([web.get("/readyz", readyz)])
+    app.add_routes([web.get("/readyz", readyz), *more])
     return app
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -58,13 +59,15 @@ def fetch(url, data=None, headers=None):
 
 
 class Process:
-    def __init__(self, log, *command):
-        self.log, self.command = log, [str(part) for part in command]
+    def __init__(self, log, *command, **options):
+        self.log, self.command, self._options = log, [str(part) for part in command], options
         self.start()
 
     def start(self):
         with self.log.open("ab") as log:
-            self.process = subprocess.Popen(self.command, stdout=log, stderr=log)
+            self.process = subprocess.Popen(
+                self.command, stdout=log, stderr=log, start_new_session=True, **self._options
+            )
 
     def wait_for(self, condition, seconds=90):
         def check():
@@ -78,7 +81,8 @@ class Process:
         return self.process.wait(20)
 
     def kill(self):
-        self.process.kill()
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, signal.SIGKILL)  # Its own session: it and its children.
         self.process.wait()
 
     def __enter__(self):

@@ -62,9 +62,9 @@ async def _demo(config: Config, seconds: float) -> None:
     marks = [round(len(jobs) * (line / LINES) ** 2) for line in range(LINES, 0, -1)]
     offered = shown = 0
 
-    async with running(config) as service:
+    async with running(lambda: config) as service:
         await service.link.connected.wait()
-        print(f"Broker {service.broker}, metrics {service.url}/metrics\n")
+        print(f"Broker {service.broker}, live page {service.url}\n")
         print("           thresholds    cost a second so far")
         print("   time    web  batch    tuned   never tuned")
         player = Player(service.broker, QUEUE, LENGTH / seconds, origin=0.0)

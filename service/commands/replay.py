@@ -8,14 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+from queuetune.adapters.broker import Broker
 from queuetune.adapters.errors import InputError
-from queuetune.adapters.topics import Broker
 from queuetune.estimator import Controller, Decision, Report
 from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.loop import run_loop
 from queuetune.estimator.simulation import SimulatedQueue, simulate
 from queuetune.estimator.state import Records
 from queuetune.estimator.totals import Totals
+from queuetune.service.config import load_config
 from queuetune.service.result import Result
 from queuetune.service.terminal import progress, warn
 from queuetune.service.workload import Workload, open_workload, report_path
@@ -29,7 +30,7 @@ _OTHER_CORE = ThreadPoolExecutor(1)
 def run(args: argparse.Namespace) -> None:
     if args.speed and not args.broker:
         raise InputError("--speed needs --broker; without one a replay runs as fast as it can")
-    broker = Broker.parse(args.broker) if args.broker else None
+    broker = load_config(args).service.connection(args.broker) if args.broker else None
     if Path(args.file).is_file() and Path(args.file).stat().st_size > LARGE_FILE:
         sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
         _OTHER_CORE.submit(compile_kernels)

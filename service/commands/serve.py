@@ -5,26 +5,34 @@ import asyncio
 import contextlib
 import gc
 import signal
+import sys
 
+from queuetune.adapters.errors import InputError
 from queuetune.estimator.controller import compile_kernels
-from queuetune.service.config import Config, load_config
+from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
 from queuetune.service.runtime import running
 
 
 def run(args: argparse.Namespace) -> None:
-    config = load_config(args)
-    configure_logs(config.service.log_level)
+    configure_logs(load_config(args).service.log_level)
     compile_kernels()
     gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.
-    asyncio.run(_serve(config))
+    asyncio.run(_serve(args))
     log.info("stopped")
 
 
-async def _serve(config: Config) -> None:
-    stop = asyncio.Event()
-    with contextlib.suppress(NotImplementedError):  # Windows; Ctrl-C cancels us there.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with running(config):
+async def _serve(args: argparse.Namespace) -> None:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    if sys.platform != "win32":  # There, Ctrl-C cancels us.
+        loop.add_signal_handler(signal.SIGINT, stop.set)
+        loop.add_signal_handler(signal.SIGTERM, stop.set)
+    async with running(lambda: load_config(args)) as service:
+
+        def reload() -> None:
+            with contextlib.suppress(InputError):  # It has been logged.
+                service.reload()
+
+        if sys.platform != "win32":
+            loop.add_signal_handler(signal.SIGHUP, reload)
         await stop.wait()

@@ -1,0 +1,91 @@
+"""Where the broker is, and how to prove who we are. Secrets stay out of every message and repr."""
+
+import os
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+from urllib.parse import urlsplit
+
+from .errors import InputError
+
+# Each may also come from the environment, as QUEUETUNE_USERNAME and so on.
+ACCESS_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file"
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+Location = str | os.PathLike[str] | None
+
+
+def read_secret(name: str, file: Location) -> str | None:
+    """From the file, else from the file in QUEUETUNE_<NAME>_FILE, else from QUEUETUNE_<NAME>."""
+    variable = f"QUEUETUNE_{name.upper()}"
+    if not (file := file or os.environ.get(f"{variable}_FILE")):
+        return os.environ.get(variable) or None
+    try:
+        secret = Path(file).read_text("utf-8-sig").strip("\r\n")
+    except (OSError, UnicodeError) as error:
+        why = getattr(error, "strerror", "not UTF-8")
+        raise InputError(f"{name}_file: cannot read it: {why}") from None
+    if not secret:
+        raise InputError(f"{name}_file: {file} is empty")
+    return secret
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str
+    port: int
+    scheme: str = "mqtt"
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, url: str, **access: Location) -> Self:
+        """`access` may hold the ACCESS_KEYS."""
+        if unknown := access.keys() - set(ACCESS_KEYS):
+            raise TypeError(f"unknown argument {min(unknown)}")
+        given = {
+            key: access.get(key) or os.environ.get(f"QUEUETUNE_{key.upper()}") or None
+            for key in ACCESS_KEYS
+        }
+        if "@" in url:
+            raise InputError("broker: keep names and passwords out of it; see --password-file")
+        form = " or ".join(f"{scheme}://HOST:PORT" for scheme in _PORTS)
+        try:
+            parts = urlsplit(url if "://" in url else f"mqtt://{url}")
+            port = parts.port
+        except ValueError:
+            raise InputError(f"broker: write it as {form}, with a port to 65535") from None
+        if parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/"):
+            raise InputError(f"broker: write it as {form}")
+
+        files = given["ca_file"], given["cert_file"], given["key_file"]
+        secure = parts.scheme == "mqtts"
+        if any(files) and not secure:
+            raise InputError("broker: certificates are given, so it must start with mqtts://")
+        username = given["username"] and str(given["username"])
+        password = read_secret("password", given["password_file"])
+        if password and not username:
+            raise InputError("a password needs a username")
+        tls = _tls(*files) if secure else None
+        port = port or _PORTS[parts.scheme]
+        return cls(parts.hostname, port, parts.scheme, username or None, password, tls)
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
+
+def _tls(ca_file: Location, cert_file: Location, key_file: Location) -> ssl.SSLContext:
+    """The broker's certificate and name are always checked."""
+    if key_file and not cert_file:
+        raise InputError("key_file needs a cert_file")
+    doing = f"ca_file {ca_file}"
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+        if cert_file:
+            doing = f"cert_file {cert_file} with its key"
+            context.load_cert_chain(cert_file, key_file, password="")
+    except OSError as error:
+        raise InputError(f"cannot load {doing}: {error.strerror}") from None
+    return context

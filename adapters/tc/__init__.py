@@ -1,0 +1,1 @@
+"""A Linux pfifo or bfifo as a queue."""

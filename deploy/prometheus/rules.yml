@@ -1,0 +1,73 @@
+groups:
+- name: queuetune
+  rules:
+  - alert: QueuetuneDown
+    expr: up{job="queuetune"} == 0
+    for: 2m
+    labels:
+      severity: critical
+    annotations:
+      summary: The service does not answer. Queues keep their last thresholds.
+  - alert: QueuetuneNoBroker
+    expr: queuetune_broker_connected == 0
+    for: 2m
+    labels:
+      severity: critical
+    annotations:
+      summary: The service has no connection to its broker.
+  - alert: QueuetuneFeedSilent
+    expr: queuetune_silent == 1
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: A queue has stopped sending events. Its thresholds are held.
+  - alert: QueuetuneLagging
+    expr: queuetune_lag_seconds > 30 and queuetune_silent == 0
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: Events are handled late, or the clocks differ.
+  - alert: QueuetuneNotObeyed
+    expr: queuetune_threshold != queuetune_threshold_in_force and on (instance, queue) queuetune_shadow == 0
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: A queue clamps or ignores its commands.
+  - alert: QueuetuneModelMismatch
+    expr: queuetune_model_alarm == 1
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: The twin contradicts the gradient. Is the queue first come, first served?
+  - alert: QueuetuneRejectingMessages
+    expr: sum by (queue, reason) (rate(queuetune_rejected_messages_total[5m])) > 0
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: Messages are being skipped. The log says why.
+  - alert: QueuetuneDamagedStream
+    expr: sum by (queue) (rate(queuetune_stream_faults_total{kind!="late_event"}[5m])) > 0.1
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: Events are lost or impossible, so windows move no threshold.
+  - alert: QueuetuneConfigRefused
+    expr: queuetune_config_reload_failed == 1
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: The config file is bad. The next restart will fail.
+  - alert: QueuetuneStateNotSaved
+    expr: queuetune_state_failing == 1
+    for: 2m
+    labels:
+      severity: warning
+    annotations:
+      summary: State or records cannot be written. Is the disk full?

@@ -1,0 +1,189 @@
+# promtool test rules rules_test.yml
+rule_files: [rules.yml]
+tests:
+- name: QueuetuneDown fires
+  interval: 1m
+  input_series:
+  - {series: 'up{job="queuetune"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDown
+    exp_alerts:
+    - exp_labels: {job: queuetune, severity: critical}
+      exp_annotations: {summary: The service does not answer. Queues keep their last thresholds.}
+- name: QueuetuneDown is quiet
+  interval: 1m
+  input_series:
+  - {series: 'up{job="queuetune"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDown
+    exp_alerts: []
+- name: QueuetuneNoBroker fires
+  interval: 1m
+  input_series:
+  - {series: queuetune_broker_connected, values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneNoBroker
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations: {summary: The service has no connection to its broker.}
+- name: QueuetuneNoBroker is quiet
+  interval: 1m
+  input_series:
+  - {series: queuetune_broker_connected, values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneNoBroker
+    exp_alerts: []
+- name: QueuetuneFeedSilent fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_silent{queue="q"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneFeedSilent
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: A queue has stopped sending events. Its thresholds are held.}
+- name: QueuetuneFeedSilent is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_silent{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneFeedSilent
+    exp_alerts: []
+- name: QueuetuneLagging fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_lag_seconds{queue="q"}', values: 60x40}
+  - {series: 'queuetune_silent{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneLagging
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: 'Events are handled late, or the clocks differ.'}
+- name: QueuetuneLagging is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_lag_seconds{queue="q"}', values: 1x40}
+  - {series: 'queuetune_silent{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneLagging
+    exp_alerts: []
+- name: QueuetuneNotObeyed fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_threshold{queue="q",class="a"}', values: 9x40}
+  - {series: 'queuetune_threshold_in_force{queue="q",class="a"}', values: 4x40}
+  - {series: 'queuetune_shadow{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneNotObeyed
+    exp_alerts:
+    - exp_labels: {queue: q, class: a, severity: warning}
+      exp_annotations: {summary: A queue clamps or ignores its commands.}
+- name: QueuetuneNotObeyed is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_threshold{queue="q",class="a"}', values: 9x40}
+  - {series: 'queuetune_threshold_in_force{queue="q",class="a"}', values: 4x40}
+  - {series: 'queuetune_shadow{queue="q"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneNotObeyed
+    exp_alerts: []
+- name: QueuetuneModelMismatch fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_model_alarm{queue="q"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneModelMismatch
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: 'The twin contradicts the gradient. Is the queue first come, first served?'}
+- name: QueuetuneModelMismatch is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_model_alarm{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneModelMismatch
+    exp_alerts: []
+- name: QueuetuneRejectingMessages fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_rejected_messages_total{queue="q",reason="invalid"}', values: 0+5x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRejectingMessages
+    exp_alerts:
+    - exp_labels: {queue: q, reason: invalid, severity: warning}
+      exp_annotations: {summary: Messages are being skipped. The log says why.}
+- name: QueuetuneRejectingMessages is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_rejected_messages_total{queue="q",reason="invalid"}', values: 5x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRejectingMessages
+    exp_alerts: []
+- name: QueuetuneDamagedStream fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_stream_faults_total{queue="q",kind="gap"}', values: 0+20x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDamagedStream
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: 'Events are lost or impossible, so windows move no threshold.'}
+- name: QueuetuneDamagedStream is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_stream_faults_total{queue="q",kind="gap"}', values: 0+1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDamagedStream
+    exp_alerts: []
+- name: QueuetuneConfigRefused fires
+  interval: 1m
+  input_series:
+  - {series: queuetune_config_reload_failed, values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneConfigRefused
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: The config file is bad. The next restart will fail.}
+- name: QueuetuneConfigRefused is quiet
+  interval: 1m
+  input_series:
+  - {series: queuetune_config_reload_failed, values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneConfigRefused
+    exp_alerts: []
+- name: QueuetuneStateNotSaved fires
+  interval: 1m
+  input_series:
+  - {series: queuetune_state_failing, values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneStateNotSaved
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'State or records cannot be written. Is the disk full?'}
+- name: QueuetuneStateNotSaved is quiet
+  interval: 1m
+  input_series:
+  - {series: queuetune_state_failing, values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneStateNotSaved
+    exp_alerts: []
