@@ -178,7 +178,9 @@ def _check_names(classes: set[str], source: str | None) -> None:
             raise BadMessage("bad_name", f"the name {quoted(name)} {problem}")
 
 
-def events_message(batch: Batch, source: str, seq: int, origin: float = 0.0) -> dict[str, Any]:
+def events_message(
+    batch: Batch, source: str | None = None, seq: int | None = None, origin: float = 0.0
+) -> dict[str, Any]:
     message = {
         "source": source,
         "seq": seq,

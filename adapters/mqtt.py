@@ -16,7 +16,7 @@ from .broker import Broker
 log = structlog.get_logger()
 
 FIRST_RETRY, LONGEST_RETRY = 0.1, 5.0  # seconds
-BACKLOG = 10_000  # passing messages that may wait to be sent; then the oldest are shed
+BACKLOG = 32 * 2**20  # bytes of passing messages that may wait; then the oldest are shed
 IN_FLIGHT = 10  # messages sent before their acknowledgements are awaited
 KEEPALIVE = 15  # seconds
 
@@ -47,7 +47,7 @@ class Link:
         will: tuple[str, bytes] | None = None,
     ) -> None:
         self.connected = asyncio.Event()
-        self.connections = self.shed = 0
+        self.connections = self.shed = self._backlog = 0
         self.error = ""  # why the last connection failed
         self._broker, self._subscriptions, self._will = broker, subscriptions, will
         self._inbox = type("Inbox", (_Direct,), {"handle": staticmethod(handle)})
@@ -63,8 +63,9 @@ class Link:
 
     def publish(self, topic: str, payload: bytes) -> None:
         self._passing.append((topic, payload))
-        if len(self._passing) > BACKLOG:
-            self._passing.popleft()
+        self._backlog += len(payload)
+        while self._backlog > BACKLOG and self._passing:
+            self._backlog -= len(self._passing.popleft()[1])
             self.shed += 1
         self._wake()
 
@@ -146,3 +147,4 @@ class Link:
         except BaseException:
             self._passing.extendleft(reversed(passing))  # They may arrive twice, but they arrive.
             raise
+        self._backlog -= sum(len(payload) for _, payload in passing)

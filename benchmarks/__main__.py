@@ -4,10 +4,10 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, live, quality, speed, tc
+from . import accuracy, faults, live, quality, speed, tc
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-TABLES = accuracy.TABLES | quality.TABLES | speed.TABLES | live.TABLES | tc.TABLES
+TABLES = accuracy.TABLES | quality.TABLES | speed.TABLES | live.TABLES | tc.TABLES | faults.TABLES
 
 
 def markdown(rows):

@@ -35,7 +35,7 @@ def tc_table():
     if os.geteuid() != 0:
         raise FileNotFoundError("root")
     yield ["Packets a second", "A reading", "Workload error", "Loss error"]
-    for rate in (1000, 4000, 8000, 16_000, 32_000, 64_000):
+    for rate in (1000, 4000, 8000, 16_000, 32_000, 40_000):
         with linked_namespace() as router, tempfile.TemporaryDirectory() as folder:
             router.shape(f"{rate * FRAME}bps", f"pfifo limit {LIMIT}")
             command = [*router.prefix, sys.executable, "-m", __name__]
@@ -47,10 +47,11 @@ def tc_table():
                 sender.wait()
                 readings, *ours = json.loads(poller.stdout.readline())
             sent = np.load(path)
+        offered = len(sent) / (sent[-1] - sent[0])
         # The packet that htb is sending has left the fifo, so the queue holds one more.
         traffic = Traffic(sent, np.zeros(len(sent), int), np.full(len(sent), 1 / rate))
         errors = ours / traffic.differences([LIMIT + 1])[:2, 0, 0] - 1
-        yield [f"{rate:,}", f"{0.9 * rate / readings:.1f}", *(f"{each:+.0%}" for each in errors)]
+        yield [f"{offered:,.0f}", f"{offered / readings:.1f}", *(f"{each:+.0%}" for each in errors)]
 
 
 TABLES = {"tc": tc_table}

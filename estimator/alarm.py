@@ -23,6 +23,8 @@ RAISE, CLEAR, STANDARD_ERRORS = 0.6, 0.4, 4.0
 
 
 class Alarm:
+    KEPT = ("classes",)
+
     def __init__(self, settings: Settings) -> None:
         self.classes: set[str] = set()  # whose thresholds' gradients are in doubt
         self._settings = settings

@@ -17,6 +17,8 @@ FEWEST_BATCHES = 8  # for an error worth stating
 class Average:
     """When the batches run out, neighbours merge. Beyond `longest_batch`, the oldest one goes."""
 
+    KEPT = ("_batch_length", "_closed", "_filled", "_seconds", "_amounts")
+
     def __init__(self, longest_batch: float = np.inf) -> None:
         self._longest_batch = longest_batch
         self._batch_length = 1  # windows

@@ -36,6 +36,8 @@ _DIAL = np.dtype([("evidence", "f8"), ("level", "f8"), ("ratio", "f8")])
 
 
 class BalanceStep:
+    KEPT = ("_dials",)
+
     def __init__(self) -> None:
         self._dials: Records = np.zeros(0, _DIAL)
 

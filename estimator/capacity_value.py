@@ -17,6 +17,8 @@ MORE = 0.1
 class CapacityValue:
     """Valid for one server, without feedback or sizes, while hardly any job abandons."""
 
+    KEPT = ("_sums",)
+
     def __init__(self, settings: Settings, memory: float = math.inf) -> None:
         self._applies = (settings.servers, settings.feedback, settings.unit) == (1, "none", "jobs")
         self._kept = 1 - 1 / memory

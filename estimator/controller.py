@@ -7,6 +7,8 @@ It is the IPA engine with a twin beside it, which runs the same offered traffic 
   have no way to correct itself, and this way it has one.
 """
 
+from typing import Any, Self
+
 import numpy as np
 
 from .alarm import Alarm
@@ -16,12 +18,27 @@ from .events import Jobs
 from .loop import ClosedLoop, run_loop
 from .settings import Settings
 from .simulation import OUTCOME, SimulatedQueue
+from .snapshot import restore, snapshot
 from .state import HISTORY, Records, grown
 from .twin import Rebuilder
 from .window import Window
 
 
 class Controller(Engine):
+    KEPT = (
+        *Engine.KEPT,
+        "_rebuilder",
+        "_alarm",
+        "_service_time",
+        "_untuned",
+        "_tuned",
+        "_counted",
+        "_saving",
+        "_real_cost",
+        "_shadow_start",
+        "_shadow",
+    )
+
     def __init__(self, settings: Settings, *, twin: bool = True) -> None:
         """No decision needs the twin, so a caller who knows the true saving may omit it."""
         super().__init__(settings)
@@ -34,6 +51,7 @@ class Controller(Engine):
     def _start_counting(self) -> None:
         self._untuned = SimulatedQueue(self.settings)
         self._tuned: set[str] = set()  # the classes that have had a command
+        self._shadow_start: dict[str, int] = {}
         self._shadow: ClosedLoop | None = None
         self._counted: Records = np.zeros(0, OUTCOME)  # of the twin's outcome
         self._saving = self._real_cost = 0.0
@@ -123,13 +141,30 @@ class Controller(Engine):
             self._untuned.run(jobs)
             return self._untuned
         if self._shadow is None:
-            start = self.settings.threshold | self.estimator.in_force
-            settings = self.settings.model_copy(update={"shadow": False, "threshold": start})
-            self._shadow = ClosedLoop(Engine(settings))
+            self._shadow = self._new_shadow(self.settings.threshold | self.estimator.in_force)
         self._shadow.queue.run(jobs[:0])  # It learns of new classes even without jobs.
         for _ in self._shadow.offer(jobs):
             pass
         return self._shadow.queue
+
+    def _new_shadow(self, start: dict[str, int]) -> ClosedLoop:
+        self._shadow_start = start
+        return ClosedLoop(
+            Engine(self.settings.model_copy(update={"shadow": False, "threshold": start}))
+        )
+
+    def snapshot(self) -> dict[str, Any]:
+        """As JSON values. The history is left out: the saving misses those few jobs."""
+        return {"settings": self.settings.model_dump(mode="json"), **snapshot(self)}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        controller = cls(Settings.model_validate(saved["settings"]))
+        if saved["shadow"] is not None:
+            controller._shadow = controller._new_shadow(dict(saved["shadow_start"]["dict"]))
+        restore(controller, saved)
+        controller.estimator.forget_history()
+        return controller
 
     def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
         if self._price_list.classes != self.estimator.classes:

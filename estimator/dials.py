@@ -32,6 +32,8 @@ class Dial:
 
     label = ""  # after the class's name, in a reason
 
+    KEPT: tuple[str, ...] = ("advice", "targets", "low", "high", "_players", "_step", "_notes")
+
     def __init__(self, settings: Settings, parameter: int) -> None:
         self.advice = self.targets = self.low = self.high = np.zeros(0)
         self._settings = settings
@@ -95,6 +97,8 @@ class Dial:
 
 
 class Thresholds(Dial):
+    KEPT = (*Dial.KEPT, "_headroom", "_foresight", "_goal")
+
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, THRESHOLD)
         self._headroom = Headroom()

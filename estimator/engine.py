@@ -15,7 +15,7 @@ from .tuner import Decision, Tuner
 from .window import Window
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
-_THE_QUEUE = "servers", "unit", "model", "feedback", "slope", "infer_drops"
+_THE_QUEUE = "servers", "unit", "model", "feedback", "slope", "infer_drops", "lateness"
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +38,8 @@ class Report:
 
 
 class Engine:
+    KEPT: tuple[str, ...] = "estimator", "_tuner", "_recent", "_capacity"
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.estimator = Estimator(settings)

@@ -12,7 +12,6 @@ from .state import (
     CONTENT_MISMATCH,
     FAULTS,
     FLOW_EVENTS,
-    GAP,
     Perturbation,
     Records,
     State,
@@ -25,6 +24,17 @@ _NO_SIZES = np.zeros(0)
 class Estimator:
     """Drives the compiled scan: grows its state, names its classes and cuts its windows."""
 
+    KEPT = (
+        "classes",
+        "offered",
+        "_numbers",
+        "_reported",
+        "_state",
+        "_served",
+        "_served_seconds",
+        "_in_doubt",
+    )
+
     def __init__(self, settings: Settings) -> None:
         self.classes: tuple[str, ...] = ()
         self.offered = 0  # jobs in the closed windows
@@ -35,6 +45,7 @@ class Estimator:
         self._state = State(settings)
         self._queue = self._state.queue
         self._served = self._served_seconds = 0.0
+        self._in_doubt = False
         self._open_window(0.0)
         for name in settings.sharing_classes:
             self._add_class(name)
@@ -49,6 +60,9 @@ class Estimator:
             self.report_thresholds(batch.thresholds)
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
+        if self._in_doubt and content is None and len(batch):
+            self._start_from_empty()
+        self._in_doubt &= content is None and not len(batch)
         if content is not None and not check_after:
             self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
@@ -62,6 +76,9 @@ class Estimator:
             elif stop == flow.HISTORY_FULL:
                 yield None
             elif stop == flow.RING_FULL:
+                if self._state.overgrown and not self._queue["trusted"]:
+                    self.note_loss(CONTENT_MISMATCH)
+                    self._start_from_empty()
                 self._state.make_room()
             elif stop == flow.NEW_CLASS:
                 self._add_class(batch.classes[batch.class_index[position]])
@@ -140,10 +157,19 @@ class Estimator:
                 if name in self._numbers:
                     self._state.classes[key][self._numbers[name]] = value
 
-    def note_gap(self) -> None:
-        """Events were lost before the next batch."""
-        self._queue["faults"][GAP] += 1
-        self._queue["damaged"] = True
+    def trust(self) -> None:
+        """The events are simulated: however odd, they are true."""
+        self._queue["trusted"] = True
+
+    def note_loss(self, fault: int) -> None:
+        """Events were lost before the next batch, so the content is in doubt."""
+        self._queue["faults"][fault] += 1
+        self._queue["damaged"] = self._in_doubt = True
+
+    def _start_from_empty(self) -> None:
+        """Too low a content heals when the queue next empties. Too high a one never would."""
+        if self.classes:
+            self._state.refill(np.zeros(len(self.classes)), 1.0)
 
     def _agree_on_content(self, content: Mapping[str, float]) -> None:
         for name, amount in content.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from operator import itemgetter
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,6 +84,12 @@ class Batch:
         size = None if self.size is None else self.size[part]
         return Batch(*columns, self.classes, content, self.thresholds, size)
 
+    def take(self, which: NDArray[Any]) -> "Batch":
+        """The events at these indices or under this mask, without the content."""
+        columns = self.time[which], self.event[which], self.class_index[which]
+        size = None if self.size is None else self.size[which]
+        return Batch(*columns, self.classes, None, self.thresholds, size)
+
     @property
     def offered(self) -> int:
         """The number of jobs offered, admitted or not."""
@@ -114,6 +120,23 @@ def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, clas
     for n in range(len(time)):
         sound &= np.isfinite(time[n]) & (event[n] <= THROTTLE) & (0 <= class_index[n] < classes)
     return sound
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """One after another, with the latest thresholds and no content."""
+    numbers: dict[str, int] = {}
+    thresholds: dict[str, int] = {}
+    columns: list[tuple[NDArray[Any], ...]] = []
+    for batch in batches:
+        known_as = np.array([numbers.setdefault(name, len(numbers)) for name in batch.classes], int)
+        size = np.full(len(batch), np.nan) if batch.size is None else batch.size
+        columns.append((batch.time, batch.event, known_as[batch.class_index], size))
+        thresholds |= batch.thresholds or {}
+    time, event, class_index, size = map(np.concatenate, zip(*columns, strict=True))
+    sized = any(batch.size is not None for batch in batches)
+    return Batch(
+        time, event, class_index, tuple(numbers), None, thresholds, size if sized else None
+    )
 
 
 def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:

@@ -43,7 +43,9 @@ from .state import (
 # Why `scan` returned.
 EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(5)
 
-LATENESS = 2.0  # seconds; an event older than this means that the source's clock was set back
+# No event for this long means a clock that was set forward, or a feed that was silent.
+LONGEST_IDLENESS = 365 * 86_400.0  # seconds
+LONGEST_STALL, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs are in service
 
 
 @kernel
@@ -131,14 +133,15 @@ def scan(
 def _advance(queue: Record, time: float) -> tuple[float, bool]:
     """Move the clock to `time`, or to the window's end. Returns how far, and whether to its end."""
     seconds = time - queue.clock
-    if -LATENESS <= seconds < 0:
+    if -queue.lateness <= seconds < 0:
         queue.faults[LATE_EVENT] += 1
         return 0.0, False
-    if seconds < 0:
+    stepped = seconds < 0 or (seconds > LONGEST_STALL and _is_incredible(queue, seconds))
+    if stepped:
         queue.faults[CLOCK_STEP] += 1
         queue.damaged = True
     queue.clock = time
-    if seconds < 0 or math.isnan(seconds):
+    if stepped or math.isnan(seconds):
         return 0.0, False
 
     beyond = queue.duration + seconds - queue.duration_limit
@@ -148,6 +151,13 @@ def _advance(queue: Record, time: float) -> tuple[float, bool]:
     beyond %= queue.duration_limit
     queue.clock = time - beyond
     return seconds - beyond, True
+
+
+@inline
+def _is_incredible(queue: Record, seconds: float) -> bool:
+    known = queue.busy > 0 and queue.history_end > 100 and queue.service_time > 0
+    stalled = known and seconds > STALL_SERVICE_TIMES * queue.service_time
+    return bool(not queue.trusted and (stalled or seconds > LONGEST_IDLENESS))
 
 
 @inline

@@ -20,6 +20,8 @@ PROLONGED = 2.0
 
 
 class Foresight:
+    KEPT = ("_charged",)
+
     def __init__(self) -> None:
         self._charged = np.zeros(0)
 

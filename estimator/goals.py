@@ -37,6 +37,8 @@ class Goal(Protocol):
 class _Account:
     """What was used of an allowance lately."""
 
+    KEPT = ("used", "allowed")
+
     def __init__(self) -> None:
         self.used = self.allowed = np.zeros(0)
 
@@ -60,6 +62,8 @@ class _Account:
 
 class LossGoal:
     """Each class gets the lowest threshold that keeps its own loss within its limit."""
+
+    KEPT = ("_account",)
 
     def __init__(self, settings: Settings) -> None:
         self._table, self._account = settings.max_loss, _Account()
@@ -94,6 +98,8 @@ class WaitGoal:
     Between the classes the cost gradient still decides, with all drop costs scaled to the point
     at which it asks for no more places in all, and no fewer.
     """
+
+    KEPT = ("_account", "_holding", "_saved")
 
     def __init__(self, limit: float) -> None:
         self._limit, self._account = limit, _Account()

@@ -18,6 +18,8 @@ PATIENCE = 20  # windows without a drop, after which the gradient counts as sile
 
 
 class Headroom:
+    KEPT = ("peak", "_silence")
+
     def __init__(self) -> None:
         self.peak = np.zeros(0)  # the highest content lately
         self._silence = np.zeros(0)  # windows since the last drop

@@ -12,8 +12,11 @@ from .simulation import SimulatedQueue
 class ClosedLoop:
     """Each decision holds from the next job on."""
 
+    KEPT = "controller", "queue"
+
     def __init__(self, controller: Engine, service_rate: float = 1.0) -> None:
         self.controller = controller
+        controller.estimator.trust()
         self.queue = SimulatedQueue(controller.settings, service_rate)
 
     def offer(self, jobs: Jobs) -> Iterator[Report]:

@@ -20,6 +20,8 @@ from .window import Window
 class Players:
     """Reads one parameter's signal from each window."""
 
+    KEPT = ("turn", "_unused")
+
     def __init__(self, settings: Settings, parameter: int) -> None:
         self.turn: int | None = None  # the one class that may move, if they take turns
         self._settings, self._parameter = settings, parameter

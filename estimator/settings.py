@@ -13,6 +13,7 @@ ANY_CLASS = "*"
 HIGHEST_THRESHOLD = 10**12
 START_THRESHOLD = 100
 START_GAIN = 0.5
+LATENESS = 2.0  # seconds, unless stated
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DURATION = re.compile(rf"\s*([0-9.]+(?:e-?[0-9]+)?)\s*({'|'.join(_SECONDS)})\s*", re.IGNORECASE)
@@ -117,6 +118,7 @@ class Settings(BaseModel):
     step: Literal["auto", "constant", "decreasing"] = "auto"
     step_size: Positive | None = None
     command_interval: Duration = 0.25
+    lateness: Duration | None = None
     infer_drops: bool = False
     fixed: bool = False
     shadow: bool = False

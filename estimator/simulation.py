@@ -72,6 +72,8 @@ _NO_LOG = _Log.of(0, 0)
 class SimulatedQueue:
     """A class that has had no command yet follows the settings' starting values."""
 
+    KEPT = ("_commanded", "_classes", "_state")
+
     def __init__(self, settings: Settings, service_rate: float = 1.0, bins: bool = False) -> None:
         self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field

@@ -12,15 +12,24 @@ from numpy.typing import NDArray
 from .events import EVENT_NAMES, Event, Floats
 from .feedback import FEEDBACK
 from .rates import RATE
-from .settings import Settings
+from .settings import LATENESS, Settings
 
 Records: TypeAlias = NDArray[Any]
 
 FLOW_EVENTS = ("exogenous", "full_start", "full_end", "empty", "induced")
 EXOGENOUS, FULL_START, FULL_END, EMPTY, INDUCED = range(len(FLOW_EVENTS))
 
-FAULTS = ("late_event", "clock_step", "departure_from_empty", "content_mismatch", "gap")
-LATE_EVENT, CLOCK_STEP, DEPARTURE_FROM_EMPTY, CONTENT_MISMATCH, GAP = range(len(FAULTS))
+FAULTS = (
+    "late_event",
+    "clock_step",
+    "departure_from_empty",
+    "content_mismatch",
+    "gap",
+    "source_restart",
+)
+LATE_EVENT, CLOCK_STEP, DEPARTURE_FROM_EMPTY, CONTENT_MISMATCH, GAP, SOURCE_RESTART = range(
+    len(FAULTS)
+)
 
 # The measures that are differentiated: job-seconds, drops, abandons and throttled jobs.
 WORKLOAD, LOSS, ABANDONMENT, THROTTLING = MEASURES = range(4)
@@ -34,6 +43,8 @@ QUEUE = np.dtype(
         ("fluid", "i8"),  # whether to use the papers' estimator, in which jobs have no size
         ("feedback", "i8"),
         ("parameters", "i8"),  # of each class
+        ("lateness", "f8"),  # an event older than this means that the clock was set back
+        ("trusted", "i8"),  # whether the events come from our own simulation
         ("clock", "f8"),  # NaN until the first event
         ("busy", "i8"),  # servers
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
@@ -125,7 +136,8 @@ OFFER = np.dtype(
     ]
 )
 HISTORY = 2**13  # offered jobs
-MOST_JOBS = 10**7  # that a stated content is taken to consist of
+MOST_JOBS = 2**21  # that a queue which is not simulated is believed to hold
+MOST_CHANGE_BYTES = 2**26
 EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
 COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
 CHANGE = np.dtype([("job", "i8"), ("class_index", "i8")])
@@ -151,6 +163,8 @@ class Perturbation(NamedTuple):
 class State:
     """A ring's size is a power of two, and its entry number n lives at n modulo that size."""
 
+    KEPT = "queues", "classes", "tally", "derivatives", "line.waiting", "line.serving", "extra"
+
     def __init__(self, settings: Settings) -> None:
         self.queues = np.zeros(1, QUEUE)
         self.queue = queue = self.queues[0]
@@ -160,6 +174,7 @@ class State:
             settings.feedback != "none",
             len(settings.parameters),
         )
+        queue["lateness"] = LATENESS if settings.lateness is None else settings.lateness
         self.classes: Records = np.zeros(0, CLASS)
         self.tally: Records = np.zeros(0, TALLY)
         self.derivatives: Floats = np.zeros(
@@ -184,6 +199,15 @@ class State:
         jobs, columns, changes, rows = self.extra
         self.extra = Perturbation(
             grown(jobs, 1, more), grown(columns, more), changes, grown(rows, 0, more)
+        )
+
+    @property
+    def overgrown(self) -> bool:
+        """Whether memory is going on jobs that must have left without our hearing of it."""
+        queue, rows = self.queue, self.extra.change_rows
+        changes = (queue["changes_end"] - queue["changes_start"]) * rows.strides[0]
+        return bool(
+            queue["line_end"] - queue["line_start"] >= MOST_JOBS or changes >= MOST_CHANGE_BYTES
         )
 
     def make_room(self, jobs: int = 1) -> None:

@@ -35,6 +35,8 @@ class Step(Protocol):
 class GradientStep:
     """target -= size * gradient; if `decreasing`, the size is divided by the window's number."""
 
+    KEPT = ("_windows", "_gradient")
+
     def __init__(self, size: float, decreasing: bool) -> None:
         self._size, self._decreasing = size, decreasing
         self._windows = 0

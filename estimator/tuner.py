@@ -22,6 +22,8 @@ class Decision:
 
 
 class Tuner:
+    KEPT = ("commanded", "thresholds", "_gains", "_levels", "_since_command")
+
     def __init__(self, settings: Settings) -> None:
         self.commanded: dict[str, int] = {}
         self._settings = settings

@@ -20,6 +20,8 @@ _ABANDON, _DROP, _THROTTLE = int(Event.ABANDON), int(Event.DROP), int(Event.THRO
 
 
 class Rebuilder:
+    KEPT = ("jobs", "abandons", "_pools")
+
     def __init__(self) -> None:
         self.jobs = self.abandons = 0
         self._pools: Records = np.zeros(0, _POOL)

@@ -29,6 +29,7 @@ QUEUE_FLAGS: Flags = {
     "step": ("RULE", "auto, constant or decreasing (auto)"),
     "step_size": ("X", "places moved for a gradient of 1, with constant or decreasing"),
     "command_interval": ("TIME", "the least event time between two commands (250ms)"),
+    "lateness": ("TIME", "how late an event may come and still be put in its place (2s)"),
     "infer_drops": (None, "the source calls every offered job an arrival"),
     "unit": ("jobs|size", "what content, thresholds and costs count (jobs)"),
     "max_loss": ("1%", "instead of a drop cost: the least wait with this loss, for each class"),
@@ -76,7 +77,9 @@ def _add_queue_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a trace, or - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="a trace, a folder of recordings, or - for standard input"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     group = parser.add_argument_group("reading the file (guessed unless given)")
     for role in ("time", "class", "size", "event"):
@@ -152,6 +155,8 @@ def build_parser() -> argparse.ArgumentParser:
     serve.add_argument("--metrics-port", metavar="N", help="for HTTP (9817)")
     serve.add_argument("--metrics-host", metavar="ADDRESS", help="for HTTP (127.0.0.1)")
     serve.add_argument("--state", metavar="DIR", help="where to keep what must outlive a restart")
+    serve.add_argument("--record", metavar="DIR", help="write each queue's events here")
+    serve.add_argument("--record-size", metavar="SIZE", help="kept for each queue (500MB)")
     serve.add_argument("--log-level", metavar="LEVEL", help="debug, info, warning or error (info)")
     serve.add_argument("--token-file", metavar="FILE", help="lets its holder control the service")
     _add_access_flags(serve)
@@ -168,6 +173,10 @@ def build_parser() -> argparse.ArgumentParser:
         _add_capacity_flags(each)
         _add_queue_flags(each)
         _add_file_flags(each)
+
+    inspect = command("inspect", "Say how a trace is read")
+    inspect.add_argument("--queue", metavar="NAME", help="in a folder of recordings")
+    _add_file_flags(inspect)
 
     _add_access_flags(replay)
     _add_agents(command("agent", "Connect a real queue to the service"))

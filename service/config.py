@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError
 
 from queuetune.adapters import limits
 from queuetune.adapters.broker import ACCESS_KEYS, Broker
@@ -35,6 +35,8 @@ class ServiceSettings(BaseModel):
     metrics_port: Port = 9817
     metrics_host: str = "127.0.0.1"
     state: Path | None = None
+    record: Path | None = None
+    record_size: Annotated[ByteSize, Field(ge=10_000)] = ByteSize(500_000_000)
     token_file: Path | None = None
     username: str | None = None
     password_file: Path | None = None

@@ -1,8 +1,9 @@
 """All queues of one process: payloads in, payloads out. It knows no transport."""
 
-import sqlite3
 import time
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol, cast
 
 import structlog
@@ -19,18 +20,21 @@ from queuetune.adapters.messages import (
     encode,
     gradient_message,
 )
+from queuetune.adapters.recording import Recorder
 from queuetune.adapters.topics import GRADIENT, THRESHOLDS, topic
-from queuetune.estimator import Decision, Settings
+from queuetune.estimator import Controller, Decision, Settings
+from queuetune.estimator.ordering import Released
 
+from .checkpoint import pack, unpack
 from .config import Config
 from .control import Control
 from .logs import Throttle
 from .queue import LiveQueue
-from .store import Store
 
 log = structlog.get_logger()
 
 _REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
+_STARTS = {"threshold", "gain", "level"}  # settings that a checkpoint has overtaken
 
 
 class Outlet(Protocol):
@@ -39,27 +43,73 @@ class Outlet(Protocol):
 
 
 class Fleet:
-    def __init__(self, config: Config, outlet: Outlet, store: Store | None = None) -> None:
+    def __init__(self, config: Config, outlet: Outlet) -> None:
         self.queues: dict[str, LiveQueue] = {}
-        self.commands: dict[str, Command] = dict(store.commands) if store else {}
+        self.commands: dict[str, Command] = {}
         self.rejected: Counter[tuple[str, str]] = Counter()  # by queue and reason
-        self._config, self._outlet, self._store = config, outlet, store
+        self.unsaved: dict[str, None] = {}  # queues that changed since their checkpoint, in order
         self.reload_failed = self.state_failing = False
+        self.recorder: Recorder | None = None
+        self.save_now: Callable[[str], None] = lambda _: None  # called before a command leaves
+        self._config, self._outlet = config, outlet
         self._log = Throttle()
 
-    def on_events(self, name: str, payload: bytes) -> None:
-        try:
+    def on_events(self, name: str, payload: bytes, now: float | None = None) -> None:
+        with self._guarded(name):
             events = decode_events(payload, sized=self._config.settings(name).unit == "size")
             queue = self.queues.get(name) or self._take_up(name)
-            for report in queue.take(events):
-                if report.decision:
-                    self._command(queue, report.decision)
-                message = gradient_message(report, queue.controller)
-                self._outlet.publish(topic(name, GRADIENT), encode(message))
+            self._feed(queue, queue.take(events, time.time() if now is None else now))
+
+    def tick(self, now: float) -> None:
+        """Stop waiting for late events."""
+        for queue in self.queues.values():
+            queue.check_silence()
+            with self._guarded(queue.name):
+                if released := queue.ordering.expire(now):
+                    self._feed(queue, released)
+
+    @contextmanager
+    def _guarded(self, name: str) -> Iterator[None]:
+        try:
+            yield
         except BadMessage as error:
             self.reject(name, error.reason, str(error))
         except Exception:  # A defect of ours must not stop the other queues.
             self.reject(name, "internal_error", "please report this", exc_info=True)
+
+    def _feed(self, queue: LiveQueue, released: Released) -> None:
+        name, estimator = queue.name, queue.controller.estimator
+        self.unsaved[name] = None
+        reports = []
+        for piece in released:
+            if isinstance(piece, int):
+                estimator.note_loss(piece)
+                continue
+            if self.recorder:
+                self.recorder.add(name, piece, estimator.content)
+            reports += queue.feed(piece)
+        self._command(queue, [report.decision for report in reports if report.decision])
+        for report in reports:
+            message = gradient_message(report, queue.controller)
+            self._outlet.publish(topic(name, GRADIENT), encode(message))
+
+    def checkpoint(self, name: str) -> bytes:
+        self.unsaved.pop(name, None)
+        return pack(self.queues[name], self.commands.get(name))
+
+    def resume(self, name: str, checkpoint: bytes, events_missed: bool) -> None:
+        queue, command = unpack(name, checkpoint)
+        queue.may_have_missed = events_missed
+        if command:
+            self.commands[name] = command
+        settings = self._settings(name, self._config, queue.control)
+        if settings.model_dump(exclude=_STARTS) != queue.controller.settings.model_dump(
+            exclude=_STARTS
+        ):
+            queue.reconfigure(settings)
+        self.queues[name] = queue
+        if command and not settings.shadow:  # The broker may have lost it, or never got it.
+            self._outlet.retain(topic(name, THRESHOLDS), command.encode())
 
     def on_command(self, name: str, payload: bytes) -> None:
         """A command on the broker: the echo of ours, or one retained from before a restart."""
@@ -85,13 +135,10 @@ class Fleet:
             raise BadMessage("bad_name", f"the queue name {quoted(name)} {problem}")
         if len(self.queues) >= limits.QUEUES:
             raise BadMessage("too_many_queues", f"one process tunes {limits.QUEUES:,} queues")
-        control, last = Control(), self.commands.get(name)
-        settings = self._settings(name, self._config, control)
-        if last and self._store and name in self._store.commands and not settings.shadow:
-            self._outlet.retain(topic(name, THRESHOLDS), last.encode())  # The broker may lack it.
-        self.queues[name] = LiveQueue(name, settings, control)
+        settings = self._settings(name, self._config, Control())
+        self.queues[name] = LiveQueue(name, Controller(settings), Control())
         price = settings.drop_cost or "100 mean service times"
-        log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
+        log.info("new queue", queue=name, drop_cost=price, resumed=name in self.commands)
         return self.queues[name]
 
     def _settings(self, name: str, config: Config, control: Control) -> Settings:
@@ -133,17 +180,25 @@ class Fleet:
                 pins = ", ".join(f"{key} at {value}" for key, value in control.pins.items())
                 change_to = control.pins, f"the operator pinned {pins}", estimator.feedback
                 estimator.assume_thresholds(control.pins)
-                self._command(queue, Decision(estimator.clock, estimator.offered, *change_to))
+                self._command(queue, [Decision(estimator.clock, estimator.offered, *change_to)])
+        self.save_now(name)
 
-    def _command(self, queue: LiveQueue, decision: Decision) -> None:
-        last = self.commands.get(queue.name)
+    def _command(self, queue: LiveQueue, decisions: list[Decision]) -> None:
+        commands = [self._next_command(queue, decision) for decision in decisions]
+        if commands:
+            self.save_now(queue.name)
+        for command in commands:
+            self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
+            log.info("thresholds", queue=queue.name, **command.model_dump(include=_REMEMBERED))
+
+    def _next_command(self, queue: LiveQueue, decision: Decision) -> Command:
+        last, settings = self.commands.get(queue.name), queue.controller.settings
         # The clock keeps versions growing even when neither broker nor state remembers the last.
         version = max(time.time_ns() // 1_000_000, last.version + 1 if last else 0)
         thresholds = (last.thresholds if last else {}) | decision.thresholds
-        settings = queue.controller.settings
         if len(thresholds) > limits.CLASSES or settings.total:
             thresholds = decision.thresholds
-        command = Command(
+        command = self.commands[queue.name] = Command(
             version=version,
             time=decision.time,
             thresholds=thresholds,
@@ -151,15 +206,6 @@ class Fleet:
             feedback=cast(FeedbackTables, decision.feedback) or None,
             mode=settings.mode,
         )
-        self.commands[queue.name] = command
-        if self._store:
-            try:
-                self._store.save(queue.name, command)
-                self.state_failing = False
-            except sqlite3.Error as error:
-                self.state_failing = True
-                self._log.warning("cannot save the state", why=str(error))
-        self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
         queue.counts["commands"] += 1
         queue.decisions.append({"at": time.time(), **command.model_dump(include=_REMEMBERED)})
-        log.info("thresholds", queue=queue.name, thresholds=thresholds, reason=decision.reason)
+        return command

@@ -2,13 +2,15 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 from typing import Any
 
 from queuetune.adapters import limits
 from queuetune.adapters.messages import BadMessage, Events
-from queuetune.estimator import Controller, Report, Settings
-from queuetune.estimator.ordering import Ordering
+from queuetune.estimator import Batch, Controller, Report, Settings
+from queuetune.estimator.events import DEFAULT_CLASS
+from queuetune.estimator.ordering import Ordering, Released
+from queuetune.estimator.state import GAP
 
 from .control import Control
 from .history import History
@@ -21,49 +23,57 @@ DECISIONS_KEPT = 50
 
 
 class LiveQueue:
-    def __init__(self, name: str, settings: Settings, control: Control) -> None:
+    KEPT = "ordering", "counts", "cost", "_names"
+
+    def __init__(self, name: str, controller: Controller, control: Control) -> None:
         self.name, self.control = name, control
-        self.history = History()
         self.decisions: deque[dict[str, Any]] = deque(maxlen=DECISIONS_KEPT)
-        self.controller = Controller(settings)
-        self.ordering = Ordering()
-        self.latest: Report | None = None
-        self.counts: Counter[str] = Counter()  # messages, windows and commands
-        self.cost = 0.0  # since the start
-        self.lag = 0.0
+        self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
+        self.cost = self.lag = 0.0  # the cost is since the start
         self.heard_at = time.monotonic()
+        self.may_have_missed = False  # since the last message
         self.log = Throttle()
-        self._alarm: list[str] = []
         self._names: set[str] = set()
         self._least_offset = math.inf
-        self._faults = self.controller.estimator.faults
+        self._told_silent = False
+        self._use(controller)
+
+    def _use(self, controller: Controller) -> None:
+        self.controller, self.ordering, self.history = (
+            controller,
+            Ordering(controller.settings),
+            History(),
+        )
+        self.latest: Report | None = None
+        self._faults, self._alarm = controller.estimator.faults, controller.alarm
+
+    def reconfigure(self, settings: Settings) -> None:
+        if not self.controller.reconfigure(settings):
+            self._use(Controller(settings))
 
     @property
     def silent(self) -> bool:
         return time.monotonic() - self.heard_at > SILENCE
 
-    def reconfigure(self, settings: Settings) -> None:
-        if not self.controller.reconfigure(settings):
-            self.controller, self.latest, self.history = Controller(settings), None, History()
-            self._faults = self.controller.estimator.faults
+    def check_silence(self) -> None:
+        if self.silent and not self._told_silent:
+            self.log.warning("silent feed, thresholds held", queue=self.name)
+        self._told_silent = self.silent
 
-    def take(self, events: Events) -> list[Report]:
-        """Raises BadMessage before anything has changed."""
+    def take(self, events: Events, now: float) -> Released:
+        """What is in order now. Raises BadMessage before anything has changed."""
         batch = events.batch
         names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
-        if len(names) > limits.CLASSES:
+        if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
-        self._names = names
-        self.heard_at = time.monotonic()
+        self._names, self.heard_at = names, time.monotonic()
         self.counts["messages"] += 1
-        if events.seq is not None:
-            fresh, gap = self.ordering.admit(batch, events.source, events.seq)
-            if fresh is None:
-                return []
-            if gap:
-                self.controller.estimator.note_gap()
-            batch = fresh
+        # Numbered events show by themselves whether any are missing.
+        faults: Released = [GAP] if self.may_have_missed and events.seq is None else []
+        self.may_have_missed = False
+        return faults + self.ordering.push(batch, events.source, events.seq, now)
 
+    def feed(self, batch: Batch) -> list[Report]:
         reports = self.controller.feed(batch)
         for report in reports:
             self.latest = report

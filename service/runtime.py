@@ -1,21 +1,26 @@
 """The running service: broker, inbox, fleet and HTTP, started and stopped in order."""
 
+import asyncio
+import math
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 import structlog
 
-from queuetune.adapters import topics
+from queuetune.adapters import limits, topics
 from queuetune.adapters.broker import Broker, read_secret
 from queuetune.adapters.errors import InputError
 from queuetune.adapters.messages import encode
 from queuetune.adapters.mqtt import Link
+from queuetune.adapters.recording import Recorder
 from queuetune.adapters.tasks import background
 
 from .api import routes
 from .config import Config
 from .fleet import Fleet
 from .inbox import Inbox
+from .keeper import Keeper
 from .metrics import Metrics
 from .store import Store
 from .web import build_app, listening
@@ -23,6 +28,7 @@ from .web import build_app, listening
 log = structlog.get_logger()
 
 ONLINE, OFFLINE = encode({"status": "online"}), encode({"status": "offline"})
+TICK = 0.25  # seconds
 GRACE = 2.0  # seconds at shutdown, for handling what waits and again for sending
 
 
@@ -36,12 +42,18 @@ class Service:
         kinds = topics.THRESHOLDS, topics.EVENTS
         subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
         self.link = Link(broker, subscriptions, self._receive, will=(topics.STATUS, OFFLINE))
-        self.fleet = Fleet(config, self.link, store)
+        self.fleet = Fleet(config, self.link)
+        folder, size = config.service.record, config.service.record_size
+        self.keeper = Keeper(self.fleet, store, Recorder(folder, size) if folder else None)
         self.inbox = Inbox(self.fleet.on_events, self._shed)
 
     def _receive(self, topic: str, payload: bytes) -> None:
         queue, kind = topics.split_topic(topic)
-        if kind == topics.EVENTS:
+        if len(payload) > limits.MESSAGE_BYTES:
+            self.fleet.reject(
+                queue, "too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB"
+            )
+        elif kind == topics.EVENTS:
             self.inbox.put(queue, payload)
         else:
             self.fleet.on_command(queue, payload)
@@ -49,7 +61,7 @@ class Service:
     def _shed(self, queue: str) -> None:
         self.fleet.reject(queue, "overload", "messages come faster than they can be handled")
         if queue in self.fleet.queues:
-            self.fleet.queues[queue].controller.estimator.note_gap()
+            self.fleet.queues[queue].may_have_missed = True
 
     def reload(self) -> None:
         """Raises InputError, and changes nothing, if the config is bad now."""
@@ -72,8 +84,21 @@ class Service:
             return None
         return f"not connected to {self.broker}: {self.link.error or 'starting'}"
 
+    async def tick(self) -> None:
+        connections = 1
+        while True:
+            await asyncio.sleep(TICK)
+            if not self.inbox.bytes:  # Else what is late may be waiting there.
+                self.fleet.tick(time.time())
+            if not self.link.connected.is_set() or self.link.connections > connections:
+                connections = max(self.link.connections, 1)
+                for queue in self.fleet.queues.values():
+                    queue.may_have_missed = True
+
     async def finish(self) -> None:
         self.inbox.work(GRACE)
+        self.fleet.tick(math.inf)
+        self.keeper.finish()
         self.link.retain(topics.STATUS, OFFLINE)
         if self.link.connected.is_set():
             await self.link.drain(GRACE)
@@ -101,7 +126,9 @@ async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
         log.info("listening", broker=str(broker), embedded=not settings.broker, http=service.url)
 
         service.link.retain(topics.STATUS, ONLINE)
-        async with background(service.link.run(), service.inbox.run()):
+        async with background(
+            service.link.run(), service.inbox.run(), service.keeper.run(), service.tick()
+        ):
             try:
                 yield service
             finally:

@@ -42,7 +42,8 @@ class Workload:
         """An event trace. Where drops are inferred, it is by the recorded queue's thresholds."""
         stated = {name: self.settings.start(name) for name in self.trace.classes}
         for batch in self.trace.event_chunks():
-            yield replace(batch, thresholds=stated) if self.settings.infer_drops else batch
+            needed = self.settings.infer_drops and not batch.thresholds
+            yield replace(batch, thresholds=stated) if needed else batch
 
     @property
     def load(self) -> float | None:
@@ -62,7 +63,7 @@ def read_trace(args: argparse.Namespace) -> Iterator[Trace]:
     size = Path(args.file).stat().st_size if Path(args.file).is_file() else None
     with ExitStack() as stack:
         with progress("Reading", size) as advance:
-            trace = stack.enter_context(open_trace(args.file, options, advance))
+            trace = stack.enter_context(open_trace(args.file, options, advance, args.queue))
         yield trace
 
 

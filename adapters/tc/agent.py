@@ -19,7 +19,7 @@ POLL = 0.0004  # seconds of sleep between readings
 KEPT_READINGS = 20_000  # while the broker is away
 READINGS_AT_ONCE = 500
 # The gradient stays right up to so many packets between two readings: see docs/benchmarks.md.
-PACKETS_A_READING = 5
+PACKETS_A_READING = 16
 CHECK_EVERY, WARN_EVERY = 2.0, 60.0  # seconds
 FRAME = 1514  # bytes
 

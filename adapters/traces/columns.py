@@ -31,6 +31,8 @@ _NAMES = {
     "event": "event eventtype",
     "start": "start starttime startedat started begin",
     "end": "end endtime endedat finish finishtime finishedat finished completedat departure",
+    "input tokens": "contexttokens inputlength inputtokens prompttokens requesttokens",
+    "output tokens": "generatedtokens outputlength outputtokens completiontokens responsetokens",
     "clock": "time timeofday",
     "date": "date day",
 }
@@ -103,10 +105,16 @@ def choose_columns(names: Sequence[str], options: Options) -> Columns:
     start = end = None
     if column := find("size", options.size_column):
         size = {column: TIME_UNITS[split_name(column)[1] or "s"]}
+    elif find("output tokens") and (prompt := find("input tokens")):
+        # A model reads a prompt's token about 20 times as fast as it writes one.
+        size = {str(find("output tokens")): 1.0, prompt: 0.05}
     elif not event and find("end"):
         start, end = find("start") or time, find("end")
     class_ = find("class", options.class_column)
-    return Columns(time, date, class_, event, size, start, end, split_name(time)[1])
+    unit = split_name(time)[1]
+    if not unit and {"timestamp", "input_length", "output_length"} <= set(names):
+        unit = "ms"  # Mooncake's traces
+    return Columns(time, date, class_, event, size, start, end, unit)
 
 
 def _named(flag: str, role: str, names: Sequence[str], quiet: bool = False) -> str | None:

@@ -37,7 +37,7 @@ def open_delimited(head: bytes, rest: Iterator[bytes], options: Options, notes: 
     body = head[sum(len(line) + 1 for line in lines[:first]) :]
     numeric: set[str] = set()
     tables = _tables(itertools.chain([body], rest), first + 1, names, separator, numeric)
-    return Source(_FORMATS[separator], names, tables, separator, unit, numeric)
+    return Source(_FORMATS[separator], names, tables, separator, unit, numeric=numeric)
 
 
 def _fields(line: str, separator: str) -> list[str]:

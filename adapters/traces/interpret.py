@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from queuetune.estimator.state import Records
 
 from .columns import choose_columns
 from .numbers import choose_decimal, read_numbers
-from .reading import EXAMPLES, LINE, PROBLEM, Notes, Options, Source
+from .reading import LINE, PROBLEM, Notes, Options, Source
 from .spool import ROW
 from .times import TimeReader
 
@@ -30,9 +31,16 @@ class Interpreter:
         self, source: Source, sample: pl.DataFrame, options: Options, notes: Notes
     ) -> None:
         self.classes: dict[str, int] = {}
+        if source.log_class:
+            class_column = options.class_column or source.log_class
+            options = replace(options, class_column=class_column, skip_bad=True)
         self.columns = columns = choose_columns(source.columns, options)
         self._source, self._options, self._notes = source, options, notes
         notes.guesses.update(columns.describe())
+        if source.size_is and not options.size_column:
+            notes.guesses["size column"] = source.size_is
+        if source.log_class:
+            notes.guesses["columns"] = ", ".join(source.columns)
         numeric = [sample[name] for name in (columns.time, *columns.size)]
         self._decimal = {"point": ".", "comma": ","}.get(options.decimal or "") or choose_decimal(
             numeric, source.separator
@@ -140,12 +148,7 @@ class Interpreter:
                     continue
                 _, reason, column = next(check for check in checks if check[0][index])
                 value = f": {quoted(column[index] or '')}"
-            line = table[LINE][index]
-            if not self._options.skip_bad:
-                raise InputError(f"line {line}: {reason}{value}. Mend it, or use --skip-bad")
-            notes.skipped[reason] += 1
-            if len(notes.examples) < EXAMPLES:
-                notes.examples.append((line, reason + value))
+            notes.skip(table[LINE][index], reason, value, self._options)
 
 
 def _is_time(seconds: pl.Series) -> pl.Series:

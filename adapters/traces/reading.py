@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from queuetune.adapters.errors import InputError
+
 # Every table has the column LINE. A format may add PROBLEM, for rows that it could not split.
 LINE, PROBLEM = "\0line", "\0problem"
 
@@ -35,6 +37,13 @@ class Notes:
     skipped: Counter[str] = field(default_factory=Counter)  # lines, by reason
     examples: list[tuple[int, str]] = field(default_factory=list)
 
+    def skip(self, line: int, reason: str, value: str, options: Options) -> None:
+        if not options.skip_bad:
+            raise InputError(f"line {line}: {reason}{value}. Mend it, or use --skip-bad")
+        self.skipped[reason] += 1
+        if len(self.examples) < EXAMPLES:
+            self.examples.append((line, reason + value))
+
 
 @dataclass
 class Source:
@@ -45,5 +54,8 @@ class Source:
     tables: Iterator[pl.DataFrame]
     separator: str = ","
     time_unit: str | None = None  # where the file or its format says
+    # A log's default class column. Other kinds of line are normal in a log, and are skipped.
+    log_class: str | None = None
+    size_is: str | None = None
     # Columns found to hold plain numbers. A format may then skip their text, for speed.
     numeric: set[str] = field(default_factory=set)

@@ -4,31 +4,32 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
 from unicodedata import normalize
 
 import numpy as np
-import polars as pl
 
 from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.recording import files_of
 from queuetune.estimator.events import IS_OFFER, Batch, Floats, Jobs
 from queuetune.estimator.state import Records, grown
 
+from . import formats
 from .formats import recognise
 from .interpret import Interpreter
-from .reading import Notes, Options
+from .reading import Notes, Options, Source
+from .recorded import Recorded
 from .spool import Spool
 
 STANDARD_INPUT = "-"
-_BLOCK = 4 * 2**20  # bytes
 
 
 class Trace:
     """Times count from the first row, whose own time is `origin`."""
 
-    def __init__(self, name: str, spool: Spool) -> None:
+    def __init__(self, name: str) -> None:
         self.name, self.format, self.notes = name, "", Notes()
         self.has_events = False
         self.classes: tuple[str, ...] = ()
@@ -36,16 +37,31 @@ class Trace:
         self.origin, self._end = math.inf, -math.inf
         self.sizeless = 0  # jobs; each is given the mean size of the others
         self._sizes = 0.0
-        self._spool = spool
+        self._spool = Spool()
+        self._recorded: Recorded | None = None
 
     def read(self, chunks: Iterator[bytes], options: Options) -> None:
         source = recognise(chunks, options, self.notes)
+        if isinstance(source, Source):
+            self._read_tables(source, options)
+        else:
+            self._recorded = Recorded()
+            for rows in self._recorded.read(source, self.notes):
+                self._add(rows, len(self._recorded.classes))
+            self.format, self.classes = "recording", tuple(self._recorded.classes)
+            self.has_events = True
+        if not self.rows:
+            examples = self.notes.examples
+            why = " (line {}: {})".format(*examples[0]) if examples else ""
+            raise InputError(f"no row can be used{why}")
+        self._note_doubts()
+
+    def _read_tables(self, source: Source, options: Options) -> None:
         tables = filter(len, source.tables)
-        sample = next(tables, None)
-        if sample is None:
+        table = next(tables, None)
+        if table is None:
             raise InputError("the file holds no rows below its header")
-        interpreter = Interpreter(source, sample, options, self.notes)
-        table: pl.DataFrame | None = sample
+        interpreter = Interpreter(source, table, options, self.notes)
         with ThreadPoolExecutor(1) as other_core:
             while table is not None:
                 following = other_core.submit(next, tables, None)
@@ -53,11 +69,11 @@ class Trace:
                 table = following.result()
         self.format, self.classes = source.format, tuple(interpreter.classes)
         self.has_events = interpreter.columns.event is not None
-        if not self.rows:
-            examples = self.notes.examples
-            why = " (line {}: {})".format(*examples[0]) if examples else ""
-            raise InputError(f"no row can be used{why}")
-        self._note_doubts()
+
+    def close(self) -> None:
+        self._spool.close()
+        if self._recorded:
+            self._recorded.close()
 
     def _add(self, rows: Records, classes: int) -> None:
         if not len(rows):
@@ -131,6 +147,10 @@ class Trace:
         return size
 
     def event_chunks(self) -> Iterator[Batch]:
+        if self._recorded:
+            batches = self._recorded.batches()
+            yield from (replace(batch, time=batch.time - self.origin) for batch in batches)
+            return
         for rows in self._spool.chunks():
             index = rows["class_index"].astype(np.int32)
             time, size = self._since_origin(rows["time"]), self._sizes_of(rows)
@@ -139,26 +159,30 @@ class Trace:
 
 @contextmanager
 def open_trace(
-    path: str, options: Options, on_progress: Callable[[int], None] = lambda _: None
+    path: str,
+    options: Options,
+    on_progress: Callable[[int], None] = lambda _: None,
+    queue: str | None = None,
 ) -> Iterator[Trace]:
-    """`on_progress` is told the size of each block of bytes that was read."""
-    name = "standard input" if path == STANDARD_INPUT else path
-    with closing(Spool()) as spool:
-        trace = Trace(name, spool)
+    """`on_progress` is told the bytes of each block. A folder is read as `queue`'s recording."""
+    with closing(Trace("standard input" if path == STANDARD_INPUT else path)) as trace:
         try:
-            with ExitStack() as stack:
-                file = sys.stdin.buffer
-                if path != STANDARD_INPUT:
-                    file = stack.enter_context(Path(path).open("rb"))
-                trace.read(_blocks(file, on_progress), options)
+            trace.read(_blocks(path, queue, on_progress), options)
         except OSError as error:
-            raise InputError(f"{name}: {error.strerror or error}") from None
+            raise InputError(f"{trace.name}: {error.strerror or error}") from None
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            raise InputError(f"{trace.name}: {error}") from None
         yield trace
 
 
-def _blocks(file: BinaryIO, on_progress: Callable[[int], None]) -> Iterator[bytes]:
-    while block := file.read(_BLOCK):
-        on_progress(len(block))
-        yield block
+def _blocks(path: str, queue: str | None, on_progress: Callable[[int], None]) -> Iterator[bytes]:
+    files = files_of(Path(path), queue) if Path(path).is_dir() else [Path(path)]
+    if not files:
+        raise InputError("this folder holds no such recording")
+    for number, each in enumerate(files):
+        if number:
+            yield b"\n"  # The last file may end in the middle of a line.
+        with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else each.open("rb") as file:
+            while block := file.read(formats.BLOCK):
+                on_progress(len(block))
+                yield block

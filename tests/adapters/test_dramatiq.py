@@ -27,7 +27,8 @@ import os, signal, dramatiq, redis
 from dramatiq.brokers.redis import RedisBroker
 from queuetune.adapters.dramatiq import AdmissionMiddleware
 
-broker = RedisBroker(url="redis://127.0.0.1:{port}", heartbeat_timeout=1500, maintenance_chance=10**6)
+url = "redis://127.0.0.1:{port}"
+broker = RedisBroker(url=url, heartbeat_timeout=1500, maintenance_chance=10**6)
 broker.add_middleware(AdmissionMiddleware(threshold=2))
 dramatiq.set_broker(broker)
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.errors import InputError
-from queuetune.adapters.traces import spool
-from queuetune.adapters.traces import trace as trace_module
+from queuetune.adapters.traces import formats, spool
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import open_trace
 
@@ -129,7 +128,7 @@ def test_skipped_lines_and_missing_sizes_are_told(read):
 
 
 def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkeypatch):
-    monkeypatch.setattr(trace_module, "_BLOCK", 3000)
+    monkeypatch.setattr(formats, "BLOCK", 3000)
     monkeypatch.setattr(spool, "CHUNK", 1024)
     times = np.random.default_rng(1).integers(0, 500, 5000).tolist()
     content = "time,size\r\n" + "".join(f"{time},{n}\r\n" for n, time in enumerate(times))

@@ -47,7 +47,17 @@ def imports_of(folder):
 
 
 def test_layers_import_only_downward_and_the_estimator_does_no_io():
-    pure = {"collections", "dataclasses", "enum", "itertools", "math", "re", "typing", "operator"}
+    pure = {
+        "collections",
+        "dataclasses",
+        "enum",
+        "itertools",
+        "math",
+        "re",
+        "typing",
+        "operator",
+        "base64",
+    }
     allowed = pure | {"numba", "numpy", "pydantic"}
     assert {name.split(".")[0] for name in imports_of("estimator")} <= allowed
     assert not [name for name in imports_of("adapters") if name.startswith("queuetune.service")]

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from queuetune.estimator import Batch, Controller, Event, Settings
 from queuetune.estimator.engine import Engine
-from queuetune.estimator.ordering import Ordering
 from tests.reference import bursty, poisson
 from tests.support import batch_of, decisions_of, watch
 
@@ -128,15 +127,3 @@ def test_a_threshold_that_was_never_seen_is_left_out_of_commands():
 def test_an_unsound_batch_is_refused(columns):
     with pytest.raises(ValueError, match=r"length|range"):
         Batch(*columns, ("a",))
-
-
-def test_sequence_numbers_reveal_duplicates_and_gaps():
-    ordering = Ordering()
-
-    def admit(start, stop, source="s"):
-        fresh, gap = ordering.admit(BATCH[start:stop], source, start)
-        return None if fresh is None else len(fresh), gap
-
-    seen = [admit(10, 20), admit(10, 20), admit(15, 30), admit(40, 50), admit(0, 5, "other")]
-    assert seen == [(10, False), (None, False), (10, False), (10, True), (5, False)]
-    assert ordering.duplicates == 15

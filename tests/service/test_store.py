@@ -1,32 +1,120 @@
+"""Checkpoints, and the file that holds them."""
+
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from queuetune.adapters.errors import InputError
-from queuetune.adapters.messages import Command
+from queuetune.adapters.messages import encode
+from queuetune.estimator import Settings
+from queuetune.service.control import Control
+from queuetune.service.keeper import Keeper
 from queuetune.service.store import FILE_NAME, Store
+from tests.faults import fleet_with
+from tests.service.test_streams import SETTINGS, STREAM
+
+MODES = [
+    {},
+    {"shadow": True},
+    {"total": 9, "optimiser": "users", "servers": 2},
+    {"feedback": "multiplicative", "step": "decreasing", "step_size": 0.1},
+    {"max_loss": 0.05, "lateness": 0.5},
+    {"max_wait": 0.05, "window": "1s"},
+]
 
 
-def test_keeps_commands_and_admits_one_process(tmp_path):
-    command = Command(version=3, thresholds={"a": 2})
+def feed(fleet, messages):
+    for message in messages:
+        fleet.on_events("q", encode(message), now=0.0)
+
+
+def decided(outlet):
+    return [(each["time"], each["thresholds"], each.get("feedback")) for each in outlet.commands]
+
+
+@pytest.mark.parametrize("mode", MODES, ids=str)
+def test_a_resumed_queue_goes_on_as_an_undisturbed_one(mode):
+    settings, stream = (
+        Settings(drop_cost=0.5, **mode),
+        [*STREAM[:9], STREAM[10], STREAM[9], *STREAM[11:]],
+    )
+    (steady, expected), (fleet, outlet) = fleet_with(settings), fleet_with(settings)
+    feed(steady, stream)
+    for start in range(0, len(stream), 5):
+        feed(fleet, stream[start : start + 5])
+        checkpoint, (fleet, after) = fleet.checkpoint("q"), fleet_with(settings)
+        fleet.resume("q", checkpoint, events_missed=False)
+        after.commands, after.gradients, outlet = outlet.commands, outlet.gradients, after
+    assert [g["gradient"] for g in outlet.gradients] == [g["gradient"] for g in expected.gradients]
+    assert decided(outlet) == decided(expected)
+    assert expected.commands or fleet.queues["q"].controller.saving > 0
+    assert not fleet.rejected
+
+
+def test_controls_and_decisions_are_kept_and_a_new_config_applies(tmp_path):
+    fleet, before = fleet_with(SETTINGS)
     with closing(Store(tmp_path / "new")) as store:
-        store.save("'; DROP TABLE commands; --", command)
+        Keeper(fleet, store, None)
+        feed(fleet, STREAM[:30])
+        fleet.control("q", Control(pin={"a": 7}))
         with pytest.raises(InputError, match="in use by another"):
             Store(tmp_path / "new")
+    fleet, outlet = fleet_with(SETTINGS.model_copy(update={"max": {"b": 2}}))
     with closing(Store(tmp_path / "new")) as store:
-        assert store.commands == {"'; DROP TABLE commands; --": command}
+        Keeper(fleet, store, None)
+        assert outlet.commands == before.commands[-1:]
+        assert len(fleet.queues["q"].decisions) == len(before.commands)
+        feed(fleet, STREAM[30:])
+    assert outlet.commands[-1]["thresholds"] == {"a": 7, "b": 2}
 
 
-def test_a_damaged_file_is_left_as_it_is(tmp_path):
-    (tmp_path / FILE_NAME).write_text("rubbish" * 100)
-    with pytest.raises(InputError, match="not a database"):
-        Store(tmp_path)
-    assert (tmp_path / FILE_NAME).read_text() == "rubbish" * 100
-
-
-def test_a_newer_format_is_refused(tmp_path):
+def test_the_first_format_still_opens(tmp_path):
+    """state-1.sql is a dump of the state after STREAM[:30]. It must never be written anew."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
-        db.execute("PRAGMA user_version = 99")
-    with pytest.raises(InputError, match="needs a newer queuetune"):
-        Store(tmp_path)
+        db.executescript((Path(__file__).parent / "state-1.sql").read_text())
+    (fleet, outlet), (steady, expected) = fleet_with(SETTINGS), fleet_with(SETTINGS)
+    with closing(Store(tmp_path)) as store:
+        Keeper(fleet, store, None)
+        feed(fleet, STREAM[30:])
+    feed(steady, STREAM)
+    assert decided(outlet) == decided(expected)[-len(outlet.commands) :]
+    assert fleet.queues["q"].cost == pytest.approx(steady.queues["q"].cost)
+
+
+def test_a_full_disk_is_flagged_and_stops_nothing(tmp_path):
+    fleet, outlet = fleet_with(SETTINGS)
+    with closing(Store(tmp_path)) as store:
+        keeper = Keeper(fleet, store, None)
+        store._db.execute("PRAGMA max_page_count = 3")
+        store.save({"filler": bytes(3900)})
+        feed(fleet, STREAM)
+        assert (fleet.state_failing, bool(outlet.commands)) == (True, True)
+        assert store.load() == [("filler", bytes(3900))]
+        store._db.execute("PRAGMA max_page_count = 1000")
+        keeper.finish()
+        assert (fleet.state_failing, len(store.load())) == (False, 2)
+
+
+@pytest.mark.parametrize(
+    ("sql", "words"),
+    [
+        (None, "is damaged"),
+        ("PRAGMA user_version = 99", "needs a newer queuetune"),
+        ("PRAGMA user_version = 0", "another program"),
+        ("INSERT INTO queues VALUES ('q', x'00')", "is damaged .queue 'q'"),
+    ],
+)
+def test_a_file_that_cannot_be_used_is_left_as_it_is(tmp_path, sql, words):
+    Store(tmp_path).close()
+    path = tmp_path / FILE_NAME
+    if sql:
+        with closing(sqlite3.connect(path, isolation_level=None)) as db:
+            db.execute(sql)
+    else:
+        path.write_bytes(path.read_bytes()[:4096] + b"rubbish!" * 1024)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=words), closing(Store(tmp_path)) as store:
+        Keeper(fleet_with()[0], store, None)
+    assert path.read_bytes() == before

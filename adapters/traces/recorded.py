@@ -1,0 +1,62 @@
+"""Reads a recording. Its messages are kept whole, with the content and thresholds they state."""
+
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+from queuetune.adapters import limits
+from queuetune.adapters.errors import InputError
+from queuetune.adapters.messages import BadMessage, decode_events
+from queuetune.adapters.recording import is_header
+from queuetune.estimator import Batch
+from queuetune.estimator.state import Records
+
+from .reading import Notes, Options
+from .spool import ROW
+
+
+class Recorded:
+    def __init__(self) -> None:
+        self.classes: dict[str, int] = {}
+        self._file = tempfile.TemporaryFile(prefix="queuetune-")  # noqa: SIM115
+
+    def read(self, blocks: Iterator[bytes], notes: Notes) -> Iterator[Records]:
+        """The events as rows. A line that a crash cut short is skipped."""
+        number = 0
+        for block in blocks:
+            rows = [np.zeros(0, ROW)]
+            for line in block.splitlines():
+                number += 1
+                try:
+                    if line and not is_header(line):
+                        rows.append(self._rows(_decode(line)))
+                        self._file.write(line + b"\n")
+                except BadMessage as error:
+                    notes.skip(number, "not a message", f": {error}", Options(skip_bad=True))
+            yield np.concatenate(rows)
+
+    def _rows(self, batch: Batch) -> Records:
+        rows = np.zeros(len(batch), ROW)
+        names = [batch.classes[index] for index in np.unique(batch.class_index)]
+        numbers = np.zeros(len(batch.classes), int)
+        numbers[np.unique(batch.class_index)] = [
+            self.classes.setdefault(name, len(self.classes)) for name in names
+        ]
+        if len(self.classes) > limits.CLASSES:
+            raise InputError(f"it has more than {limits.CLASSES} classes")
+        rows["time"], rows["event"] = batch.time, batch.event
+        rows["class_index"] = numbers[batch.class_index]
+        rows["size"] = np.nan if batch.size is None else batch.size
+        return rows
+
+    def batches(self) -> Iterator[Batch]:
+        self._file.seek(0)
+        return map(_decode, self._file)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _decode(line: bytes) -> Batch:
+    return decode_events(line, sized=b',"size":[' in line).batch

@@ -1,0 +1,91 @@
+"""Disturbed runs, for the tests and the benchmark."""
+
+import json
+import random
+import subprocess
+import time
+
+import numpy as np
+
+from queuetune.adapters.messages import encode, events_message
+from queuetune.estimator import Settings
+from queuetune.estimator.simulation import SimulatedQueue
+from queuetune.service.config import Config
+from queuetune.service.fleet import Fleet
+from tests.processes import QUEUETUNE, Mosquitto, Serve
+from tests.reference import bursty
+from tests.support import csv_of, jobs_of
+
+SETTINGS = Settings(threshold="a=2,b=60", drop_cost="a=80,b=20")
+FLAGS = "--threshold", "a=2,b=60", "--drop-cost", "a=80,b=20"
+
+
+class Outlet:
+    def __init__(self):
+        self.commands, self.gradients = [], []
+
+    def retain(self, topic, payload):
+        self.commands.append(json.loads(payload) | {"queue": topic.split("/")[1]})
+
+    def publish(self, topic, payload):
+        self.gradients.append(json.loads(payload) | {"queue": topic.split("/")[1]})
+
+
+def fleet_with(settings=SETTINGS):
+    outlet = Outlet()
+    return Fleet(Config(defaults=settings), outlet), outlet
+
+
+def cost_over_a_bad_line(seed, chance, jobs_a_batch):
+    """Each batch is lost, doubled, or swapped with the next, each with this chance."""
+    (fleet, outlet), queue = fleet_with(), SimulatedQueue(SETTINGS)
+    jobs, luck, seq, delayed = jobs_of(bursty(seed, 60_000, [0.5, 0.5])), random.Random(seed), 0, []
+    for start in range(0, len(jobs), jobs_a_batch):
+        batch = queue.offer(jobs[start : start + jobs_a_batch])
+        state = {"content": queue.content, "thresholds": queue.thresholds}
+        payload, seq = encode(events_message(batch, "s", seq) | state), seq + len(batch)
+        fate = int(luck.random() / chance) if chance else None
+        sent, delayed = (
+            {0: [], 1: [payload] * 2, 2: []}.get(fate, [payload]) + delayed,
+            [payload] * (fate == 2),
+        )
+        for each in sent:
+            fleet.on_events("q", each, now=start / jobs_a_batch / 20)
+        while outlet.commands:
+            queue.obey(outlet.commands.pop(0)["thresholds"])
+    queue.run_until(np.inf)
+    return queue.outcome["job_seconds"].sum() + queue.outcome["dropped"] @ [80, 20]
+
+
+def cost_under_kills(folder, victims, seconds):
+    """Plays 100,000 jobs live, and kills the `service` or the `broker` once for each listed."""
+    trace, luck = folder / "q.csv", random.Random(1)
+    trace.write_text(csv_of(bursty(1, 100_000, [0.5, 0.5])))
+    with Mosquitto(folder) as broker:
+        flags = *FLAGS, "--broker", broker.url
+        with Serve(folder / "serve.log", *flags, "--state", folder / "state") as service:
+            service.wait_ready()
+            command = [
+                QUEUETUNE,
+                "replay",
+                trace,
+                *flags,
+                "--speed",
+                str(100_000 / seconds),
+                "--json",
+            ]
+            with subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            ) as player:
+                service.wait_for(lambda: service.metric("commands_total"))
+                for victim in victims:
+                    time.sleep(luck.uniform(0.1, 0.6) * seconds / len(victims))
+                    process = service if victim == "service" else broker
+                    process.kill()
+                    process.start()
+                    service.wait_ready()
+                assert player.poll() is None, "the trace ended before the last kill"
+                result = json.loads(player.stdout.read())
+            versions = [line["version"] for line in service.logged("thresholds")]
+            assert versions == sorted(set(versions))
+    return result["cost"]

@@ -1,0 +1,99 @@
+"""`python -m tests.fuzz message|trace|config SECONDS`: any failure but a clear refusal is kept.
+
+Move what it writes to tests/fuzzed/, where test_fuzzed.py runs it from then on.
+"""
+
+import argparse
+import contextlib
+import gzip
+import hashlib
+import math
+import sys
+import tempfile
+from pathlib import Path
+
+
+def message(data):
+    from tests.faults import fleet_with
+
+    fleet, _ = fleet_with()
+    for line in data.split(b"\n")[:5]:
+        fleet.on_events("q", line, now=0.0)
+    fleet.tick(math.inf)
+    assert not [reason for _, reason in fleet.rejected if reason == "internal_error"]
+
+
+def trace(data):
+    from queuetune.adapters.errors import InputError
+    from queuetune.adapters.traces.reading import Options
+    from queuetune.adapters.traces.trace import Trace
+
+    with contextlib.closing(Trace("fuzzed")) as read, contextlib.suppress(InputError):
+        read.read(iter([data]), Options(skip_bad=len(data) % 2 == 0))
+        assert math.isfinite(read.duration + read.mean_size)
+        assert sum(map(len, read.job_chunks())) == read.jobs
+
+
+def config(data):
+    from queuetune.adapters.errors import InputError
+    from queuetune.service.config import load_config
+
+    with tempfile.NamedTemporaryFile() as file, contextlib.suppress(InputError):
+        Path(file.name).write_bytes(data)
+        load_config(argparse.Namespace(config=file.name))
+
+
+TARGETS = {"message": message, "trace": trace, "config": config}
+
+
+def seeds(target):
+    from tests import captures
+    from tests.adapters.test_traces import SAME
+
+    if target == "config":
+        return [
+            path.read_bytes() for path in (Path(__file__).parent.parent / "examples").glob("*.toml")
+        ]
+    if target == "message":
+        return [
+            b'{"time":1.5,"event":"arrival","class":"a","size":2}\n[{"time":"2024-01-01T00:00:00Z",'
+            b'"event":"departure"}]',
+            b'{"source":"s","seq":0,"time":[1,2],"event":["arrival","drop"],"class":["a","b"],'
+            b'"content":{"a":1},"thresholds":{"a":3}}\n{"source":"t","seq":9,"time":[1],'
+            b'"event":["abandon"],"class":"a"}\n{"source":"s","seq":5,"content":{"b":2.5}}',
+        ]
+    logs = captures.ACCESS, captures.HAPROXY, captures.SWF, captures.SACCT, captures.RECORDING
+    files = *SAME.values(), *logs, captures.pcap(), captures.pcapng(), gzip.compress(b"time\n1\n")
+    return [each.encode() if isinstance(each, str) else each for each in files]
+
+
+def main(target, seconds):
+    import atheris
+
+    # The estimator is left out: numba cannot compile instrumented code.
+    with atheris.instrument_imports(include=["queuetune"], exclude=["queuetune.estimator"]):
+        from queuetune.service.logs import configure_logs
+
+        corpus, seen = Path(tempfile.mkdtemp()), set()
+        for number, seed in enumerate(seeds(target)):
+            (corpus / str(number)).write_bytes(seed)
+            TARGETS[target](seed)
+    configure_logs("error")
+
+    def attempt(data):
+        try:
+            TARGETS[target](data)
+        except BaseException as error:
+            if (kind := (type(error), str(error)[:25])) not in seen:
+                seen.add(kind)
+                Path(f"{target}-{hashlib.sha256(data).hexdigest()[:8]}").write_bytes(data)
+                print("found:", repr(error)[:200], file=sys.stderr)
+
+    atheris.Setup(
+        [sys.argv[0], str(corpus), f"-max_total_time={seconds}", "-max_len=1000"], attempt
+    )
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
