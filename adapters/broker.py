@@ -1,6 +1,7 @@
 """Where the broker is, and how to prove who we are. Secrets stay out of every message and repr."""
 
 import os
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,8 @@ from .errors import InputError
 
 # Each may also come from the environment, as QUEUETUNE_USERNAME and so on.
 ACCESS_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file"
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}  # The last is NATS over TLS.
+_ADDRESS = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}")
 
 Location = str | os.PathLike[str] | None
 
@@ -39,6 +41,7 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = field(default=None, repr=False)
+    others: tuple[str, ...] = ()  # HOST:PORT of more servers of a NATS cluster
 
     @classmethod
     def parse(cls, url: str, **access: Location) -> Self:
@@ -51,29 +54,44 @@ class Broker:
         }
         if "@" in url:
             raise InputError("broker: keep names and passwords out of it; see --password-file")
-        form = " or ".join(f"{scheme}://HOST:PORT" for scheme in _PORTS)
+        form = "mqtt://HOST:PORT, or with mqtts, nats or tls in front"
+        url, *more = (each.strip() for each in url.split(","))
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
             port = parts.port
         except ValueError:
-            raise InputError(f"broker: write it as {form}, with a port to 65535") from None
+            raise InputError(f"broker: write it as {form}; a port is at most 65535") from None
         if parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/"):
             raise InputError(f"broker: write it as {form}")
 
         files = given["ca_file"], given["cert_file"], given["key_file"]
-        secure = parts.scheme == "mqtts"
+        secure = parts.scheme in ("mqtts", "tls")
         if any(files) and not secure:
-            raise InputError("broker: certificates are given, so it must start with mqtts://")
+            raise InputError(
+                "broker: certificates are given, so it must start with mqtts:// or tls://"
+            )
         username = given["username"] and str(given["username"])
         password = read_secret("password", given["password_file"])
         if password and not username:
             raise InputError("a password needs a username")
         tls = _tls(*files) if secure else None
         port = port or _PORTS[parts.scheme]
-        return cls(parts.hostname, port, parts.scheme, username or None, password, tls)
+        others = tuple(each.rpartition("://")[2] for each in more)
+        broker = cls(parts.hostname, port, parts.scheme, username or None, password, tls, others)
+        if others and not (broker.is_nats and all(map(_ADDRESS.fullmatch, others))):
+            raise InputError("broker: only NATS takes a list, as nats://HOST:PORT,HOST:PORT")
+        return broker
+
+    @property
+    def is_nats(self) -> bool:
+        return self.scheme in ("nats", "tls")
+
+    @property
+    def addresses(self) -> tuple[str, ...]:
+        return f"{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}", *self.others
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        return f"{self.scheme}://{','.join(self.addresses)}"
 
 
 def _tls(ca_file: Location, cert_file: Location, key_file: Location) -> ssl.SSLContext:

@@ -1,5 +1,8 @@
 """The one error that reaches a user without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(Exception):
     """Something that the user gave cannot be used. The text names the place, cause and cure."""
@@ -9,3 +12,12 @@ def quoted(value: object) -> str:
     """A user's value for a message: short, and with nothing that a terminal would act on."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:56]}...{text[-1]}"
+
+
+@contextmanager
+def needs_extra(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        cure = f"install queuetune with its extra, as in pip install '.[{name}]'"
+        raise InputError(f"{error.name} is missing: {cure}") from None

@@ -19,8 +19,10 @@ def name_problem(name: str) -> str | None:
     return None
 
 
-def queue_name_problem(name: str) -> str | None:
-    """A queue's name is also one level of an MQTT topic."""
+def queue_name_problem(name: str, on_nats: bool = False) -> str | None:
+    """A queue's name is also one level of an MQTT topic, or of a NATS subject."""
+    if on_nats and any(each in ".*>" or each.isspace() for each in name):
+        return "holds a blank or one of . * >"
     return "holds one of / + #" if set(name) & set("/+#") else name_problem(name)
 
 

@@ -9,16 +9,14 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
 from pydantic_core import from_json, to_json
 
 from . import limits
 from .broker import Broker
-from .errors import quoted
-from .topics import EVENTS, THRESHOLDS, topic
+from .errors import needs_extra, quoted
+from .mqtt_line import MqttLine
 
 log = logging.getLogger("queuetune")
 
@@ -29,6 +27,16 @@ HIGHEST = 10**12
 
 ByClass = int | Mapping[str, int]
 Message = dict[str, Any]
+
+
+class Line(Protocol):
+    @property
+    def connected(self) -> bool: ...
+
+    def send(self, payload: bytes, identity: str | None) -> None:
+        """Returns once the broker has it. The identity lets a broker know it when it is resent."""
+
+    def close(self) -> None: ...
 
 
 def new_source() -> str:
@@ -87,45 +95,29 @@ class Reporter:
     def __init__(
         self, queue: str, broker: Broker, take: Callable[[], Message], obey: Callable[[bytes], None]
     ) -> None:
-        if problem := limits.queue_name_problem(queue):
+        if problem := limits.queue_name_problem(queue, broker.is_nats):
             raise ValueError(f"the queue name {quoted(queue)} {problem}")
-        self._queue, self._broker, self._take = queue, broker, take
+        self._broker, self._take = broker, take
         self._stop = threading.Event()
         self._complained = False
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2, f"qt-{secrets.token_hex(8)}"
-        )
-        if broker.username:
-            client.username_pw_set(broker.username, broker.password)
-        if broker.tls:
-            client.tls_set_context(broker.tls)
-        client.suppress_exceptions = True
-        client.enable_logger(logging.getLogger("queuetune.mqtt"))
-        client.on_connect, client.on_connect_fail = self._on_connect, self._on_failure
-        client.on_message = lambda _client, _data, message: obey(bytes(message.payload))
-        client.reconnect_delay_set(1, 5)
-        client.connect_async(broker.host, broker.port, keepalive=15)
-        client.loop_start()
+        self._line: Line
+        if broker.is_nats:
+            with needs_extra("nats"):
+                from .nats.line import NatsLine
+            self._line = NatsLine(queue, broker, obey, self._tell)
+        else:
+            self._line = MqttLine(queue, broker, obey, self._tell)
         self._thread = threading.Thread(target=self._run, name="queuetune", daemon=True)
         self._thread.start()
 
     @property
     def connected(self) -> bool:
-        return self._client.is_connected()
+        return self._line.connected
 
-    def _on_connect(
-        self, client: paho.Client, _data: Any, _flags: Any, reason: Any, _: Any
-    ) -> None:
-        if reason.is_failure:
-            self._on_failure(why=reason)
-        else:
-            self._complained = False
-            client.subscribe(topic(self._queue, THRESHOLDS), qos=1)
-
-    def _on_failure(self, *_: Any, why: object = "no connection") -> None:
-        if not self._complained:
-            log.warning("%s: %s; keeping the thresholds, and retrying", self._broker, why)
-        self._complained = True
+    def _tell(self, problem: object | None) -> None:
+        if problem is not None and not self._complained:
+            log.warning("%s: %s; keeping the thresholds, and retrying", self._broker, problem)
+        self._complained = problem is not None
 
     def _run(self) -> None:
         last_sent, stopping, failing = -HEARTBEAT, False, False
@@ -141,19 +133,16 @@ class Reporter:
                         break
                 failing = False
             except Exception as error:
-                if not failing:
+                if not (failing or stopping):
                     log.warning("cannot report the events, will retry: %s", error)
                 failing = True
 
     def _send(self, message: Message) -> None:
-        """One at a time, so that paho's own queue cannot grow. It resends after a reconnection."""
-        payload = to_json(message)
-        sent = self._client.publish(topic(self._queue, EVENTS), payload, qos=1)
-        while sent.rc == paho.MQTT_ERR_SUCCESS and self.connected and not sent.is_published():
-            sent.wait_for_publish(0.2)
+        identity = f"{message['source']}:{message['seq']}" if message["time"] else None
+        self._line.send(to_json(message), identity)
 
     def close(self, seconds: float = 2.0) -> None:
         """Sends what is left, if the broker takes it in time."""
         self._stop.set()
         self._thread.join(seconds)
-        self._client.disconnect()
+        self._line.close()

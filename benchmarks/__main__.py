@@ -4,10 +4,18 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, faults, live, quality, speed, tc
+from . import accuracy, faults, fleet, live, quality, speed, tc
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-TABLES = accuracy.TABLES | quality.TABLES | speed.TABLES | live.TABLES | tc.TABLES | faults.TABLES
+TABLES = (
+    accuracy.TABLES
+    | quality.TABLES
+    | speed.TABLES
+    | live.TABLES
+    | tc.TABLES
+    | faults.TABLES
+    | fleet.TABLES
+)
 
 
 def markdown(rows):

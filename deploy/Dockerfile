@@ -5,7 +5,7 @@ COPY pyproject.toml README.md /source/
 COPY estimator /source/estimator
 COPY adapters /source/adapters
 COPY service /source/service
-RUN pip install --no-cache-dir /source && rm -r /source \
+RUN pip install --no-cache-dir "/source[nats]" && rm -r /source \
     && useradd --system --uid 10001 queuetune \
     && install -d -o queuetune /var/lib/queuetune
 

@@ -30,7 +30,7 @@ Released = list[Batch | int]  # batches, and between them the faults that lost e
 
 @dataclass
 class Source:
-    heard: float = 0.0
+    heard: float = -np.inf
     next: int = -1
     latest: float = -np.inf  # event time, in what was let through
     duplicates: int = 0
@@ -55,7 +55,8 @@ class Ordering:
         )
         if len(self._sources) > MOST_SOURCES:
             del self._sources[next(iter(self._sources))]
-        source.heard = now
+        if len(batch) or source.heard == -np.inf:  # Heartbeats alone must not hold others up.
+            source.heard = now
         pieces: Released = [batch] if seq is None else self._in_sequence(source, batch, seq, now)
         if seq is None and len(batch):
             source.latest = batch.time[-1] - self.lateness
@@ -127,7 +128,7 @@ class Ordering:
             self._released = piece.time[-1] if len(piece) else self._released
         if len(self._held) > MOST_HELD_BATCHES or sum(map(len, self._held)) > MOST_HELD_EVENTS:
             speaking = []
-        passed = (each.latest for each in speaking if each.latest > -np.inf)
+        passed = (each.latest for each in speaking)
         return released + self._release(min(passed, default=np.inf))
 
     def _release(self, until: float) -> list[Batch]:

@@ -150,7 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--metrics-port", metavar="N", default="0", help="(any free port)")
 
     serve = command("serve", "Tune live queues over MQTT")
-    serve.add_argument("--broker", metavar="mqtt://HOST:PORT", help="(an embedded one)")
+    serve.add_argument("--broker", metavar="URL", help="mqtt:// or nats://HOST:PORT (embedded)")
     serve.add_argument("--embedded-port", metavar="N", help="of the embedded broker (1883)")
     serve.add_argument("--metrics-port", metavar="N", help="for HTTP (9817)")
     serve.add_argument("--metrics-host", metavar="ADDRESS", help="for HTTP (127.0.0.1)")
@@ -173,6 +173,13 @@ def build_parser() -> argparse.ArgumentParser:
         _add_capacity_flags(each)
         _add_queue_flags(each)
         _add_file_flags(each)
+
+    setup = command("setup", "Create the streams for a fleet of workers on NATS")
+    setup.add_argument("--broker", required=True, metavar="nats://HOST:PORT")
+    setup.add_argument("--replicas", type=int, choices=[1, 3, 5], help="(3 in a cluster, else 1)")
+    setup.add_argument("--keep", default="1h", metavar="TIME", help="events for so long (1h)")
+    setup.add_argument("--keep-size", default="1GB", metavar="SIZE", help="and so many (1GB)")
+    _add_access_flags(setup)
 
     inspect = command("inspect", "Say how a trace is read")
     inspect.add_argument("--queue", metavar="NAME", help="in a folder of recordings")

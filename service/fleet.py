@@ -58,7 +58,8 @@ class Fleet:
         with self._guarded(name):
             events = decode_events(payload, sized=self._config.settings(name).unit == "size")
             queue = self.queues.get(name) or self._take_up(name)
-            self._feed(queue, queue.take(events, time.time() if now is None else now))
+            now = time.time() if now is None else now
+            self._feed(queue, queue.take(events, now), now)
 
     def tick(self, now: float) -> None:
         """Stop waiting for late events."""
@@ -66,7 +67,7 @@ class Fleet:
             queue.check_silence()
             with self._guarded(queue.name):
                 if released := queue.ordering.expire(now):
-                    self._feed(queue, released)
+                    self._feed(queue, released, time.time())
 
     @contextmanager
     def _guarded(self, name: str) -> Iterator[None]:
@@ -77,7 +78,7 @@ class Fleet:
         except Exception:  # A defect of ours must not stop the other queues.
             self.reject(name, "internal_error", "please report this", exc_info=True)
 
-    def _feed(self, queue: LiveQueue, released: Released) -> None:
+    def _feed(self, queue: LiveQueue, released: Released, now: float) -> None:
         name, estimator = queue.name, queue.controller.estimator
         self.unsaved[name] = None
         reports = []
@@ -88,7 +89,7 @@ class Fleet:
             if self.recorder:
                 self.recorder.add(name, piece, estimator.content)
             reports += queue.feed(piece)
-        self._command(queue, [report.decision for report in reports if report.decision])
+        self._command(queue, [report.decision for report in reports if report.decision], now)
         for report in reports:
             message = gradient_message(report, queue.controller)
             self._outlet.publish(topic(name, GRADIENT), encode(message))
@@ -96,6 +97,11 @@ class Fleet:
     def checkpoint(self, name: str) -> bytes:
         self.unsaved.pop(name, None)
         return pack(self.queues[name], self.commands.get(name))
+
+    def forget(self, name: str) -> None:
+        """Another worker has the queue now."""
+        for table in (self.queues, self.commands, self.unsaved):
+            table.pop(name, None)
 
     def resume(self, name: str, checkpoint: bytes, events_missed: bool) -> None:
         queue, command = unpack(name, checkpoint)
@@ -180,21 +186,24 @@ class Fleet:
                 pins = ", ".join(f"{key} at {value}" for key, value in control.pins.items())
                 change_to = control.pins, f"the operator pinned {pins}", estimator.feedback
                 estimator.assume_thresholds(control.pins)
-                self._command(queue, [Decision(estimator.clock, estimator.offered, *change_to)])
+                self._command(
+                    queue, [Decision(estimator.clock, estimator.offered, *change_to)], time.time()
+                )
+        self.unsaved[name] = None
         self.save_now(name)
 
-    def _command(self, queue: LiveQueue, decisions: list[Decision]) -> None:
-        commands = [self._next_command(queue, decision) for decision in decisions]
+    def _command(self, queue: LiveQueue, decisions: list[Decision], now: float) -> None:
+        commands = [self._next_command(queue, decision, now) for decision in decisions]
         if commands:
             self.save_now(queue.name)
         for command in commands:
             self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
             log.info("thresholds", queue=queue.name, **command.model_dump(include=_REMEMBERED))
 
-    def _next_command(self, queue: LiveQueue, decision: Decision) -> Command:
+    def _next_command(self, queue: LiveQueue, decision: Decision, now: float) -> Command:
         last, settings = self.commands.get(queue.name), queue.controller.settings
         # The clock keeps versions growing even when neither broker nor state remembers the last.
-        version = max(time.time_ns() // 1_000_000, last.version + 1 if last else 0)
+        version = max(int(now * 1000), last.version + 1 if last else 0)
         thresholds = (last.thresholds if last else {}) | decision.thresholds
         if len(thresholds) > limits.CLASSES or settings.total:
             thresholds = decision.thresholds
@@ -207,5 +216,5 @@ class Fleet:
             mode=settings.mode,
         )
         queue.counts["commands"] += 1
-        queue.decisions.append({"at": time.time(), **command.model_dump(include=_REMEMBERED)})
+        queue.decisions.append({"at": now, **command.model_dump(include=_REMEMBERED)})
         return command

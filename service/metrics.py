@@ -1,19 +1,17 @@
 """The Prometheus metrics. They are read from the live objects at a scrape, not kept up to date."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from queuetune.adapters.mqtt import Link
 from queuetune.estimator import Controller, Report
 from queuetune.estimator.events import Floats
 from queuetune.estimator.settings import of_class
 
 from .fleet import Fleet
-from .inbox import Inbox
 from .queue import LiveQueue
 
 # name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
@@ -60,14 +58,17 @@ METRICS = {
     "unsent_messages_total": ("", "Gradient messages shed while the broker was slow or away"),
     "broker_connected": ("", "1 while connected to the broker"),
     "broker_connections_total": ("", "Connections made to the broker"),
+    "partitions": ("", "On NATS: the partitions of the whole fleet"),
+    "partition_owned": ("partition", "On NATS: 1 while this worker holds the lease"),
+    "partition_lag_messages": ("partition", "On NATS: messages not yet handled"),
 }
 
 Sample = tuple[str, tuple[str, ...], float]
 
 
 class Metrics(Collector):
-    def __init__(self, fleet: Fleet, inbox: Inbox, link: Link) -> None:
-        self._fleet, self._inbox, self._link = fleet, inbox, link
+    def __init__(self, fleet: Fleet, transport: Callable[[], Iterator[Sample]]) -> None:
+        self._fleet, self._transport = fleet, transport
 
     def collect(self) -> Iterable[Metric]:
         families = {
@@ -84,10 +85,7 @@ class Metrics(Collector):
         yield "queues", (), len(self._fleet.queues)
         yield "config_reload_failed", (), self._fleet.reload_failed
         yield "state_failing", (), self._fleet.state_failing
-        yield "inbox_bytes", (), self._inbox.bytes
-        yield "unsent_messages_total", (), self._link.shed
-        yield "broker_connected", (), self._link.connected.is_set()
-        yield "broker_connections_total", (), self._link.connections
+        yield from self._transport()
         # One series stands at zero from the start, so that an alert sees the first increase.
         for labels, count in ({("", "invalid"): 0} | dict(self._fleet.rejected)).items():
             yield "rejected_messages_total", labels, count

@@ -44,6 +44,10 @@ def config(data):
 
 
 TARGETS = {"message": message, "trace": trace, "config": config}
+WORDS = (
+    b'" * ^a$ \0 \xff \xe2\x80\xa8 e999 1e15 -1 nan inf 99999999999999999999 null true [] {} "" \\ud800 '
+    b"time class size event start end date _ms arrival departure submit |jobid| ,, ;; T25:00 +99:99"
+).split(b" ")
 
 
 def seeds(target):
@@ -70,8 +74,9 @@ def seeds(target):
 def main(target, seconds):
     import atheris
 
-    # The estimator is left out: numba cannot compile instrumented code.
-    with atheris.instrument_imports(include=["queuetune"], exclude=["queuetune.estimator"]):
+    import queuetune.estimator.ordering  # noqa: F401 (first: numba cannot compile instrumented code)
+
+    with atheris.instrument_imports(include=["queuetune"]):
         from queuetune.service.logs import configure_logs
 
         corpus, seen = Path(tempfile.mkdtemp()), set()
@@ -89,8 +94,13 @@ def main(target, seconds):
                 Path(f"{target}-{hashlib.sha256(data).hexdigest()[:8]}").write_bytes(data)
                 print("found:", repr(error)[:200], file=sys.stderr)
 
+    words = corpus.with_suffix(".words")
+    words.write_text(
+        "".join('"' + "".join(f"\\x{byte:02x}" for byte in word) + '"\n' for word in WORDS)
+    )
     atheris.Setup(
-        [sys.argv[0], str(corpus), f"-max_total_time={seconds}", "-max_len=1000"], attempt
+        [sys.argv[0], str(corpus), f"-max_total_time={seconds}", "-max_len=1000", f"-dict={words}"],
+        attempt,
     )
     atheris.Fuzz()
 

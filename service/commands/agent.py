@@ -5,8 +5,8 @@ import signal
 import threading
 
 from queuetune.adapters import limits
-from queuetune.adapters.broker import Broker
-from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.broker import Broker, read_secret
+from queuetune.adapters.errors import InputError, needs_extra, quoted
 from queuetune.adapters.reporter import Commands, Reporter
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
@@ -18,13 +18,13 @@ GRACE = 5  # seconds in which a producer must get an admitted job into Redis
 def run(args: argparse.Namespace) -> None:
     settings = load_config(args)
     name = args.queue or (args.dev if args.kind == "tc" else args.dramatiq_queue)
-    if problem := limits.queue_name_problem(name):
-        raise InputError(f"--queue: {quoted(name)} {problem}")
     configure_logs("info")
     stop = threading.Event()
     for number in {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}:
         signal.signal(number, lambda *_: stop.set())
     broker = settings.service.connection(args.broker)
+    if problem := limits.queue_name_problem(name, broker.is_nats):
+        raise InputError(f"--queue: {quoted(name)} {problem}")
     if args.kind == "tc":
         low, high = (table.get("*") for table in (settings.defaults.min, settings.defaults.max))
         _tc(args, name, broker, (low, high), stop)
@@ -54,11 +54,8 @@ def _tc(
 def _dramatiq(
     args: argparse.Namespace, name: str, broker: Broker, commands: Commands, stop: threading.Event
 ) -> None:
-    try:
+    with needs_extra("dramatiq"):
         import redis
-    except ImportError:
-        raise InputError("install the extra for this: pip install '.[dramatiq]'") from None
-    from queuetune.adapters.broker import read_secret
     from queuetune.adapters.ledger import Ledger
 
     try:

@@ -63,7 +63,8 @@ async def _demo(config: Config, seconds: float) -> None:
     offered = shown = 0
 
     async with running(lambda: config) as service:
-        await service.link.connected.wait()
+        while service.not_ready():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
         print(f"Broker {service.broker}, live page {service.url}\n")
         print("           thresholds    cost a second so far")
         print("   time    web  batch    tuned   never tuned")

@@ -31,6 +31,8 @@ def run(args: argparse.Namespace) -> None:
     if args.speed and not args.broker:
         raise InputError("--speed needs --broker; without one a replay runs as fast as it can")
     broker = load_config(args).service.connection(args.broker) if args.broker else None
+    if broker and broker.is_nats:
+        raise InputError("--broker: replay speaks MQTT; give it the cluster's MQTT listener")
     if Path(args.file).is_file() and Path(args.file).stat().st_size > LARGE_FILE:
         sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
         _OTHER_CORE.submit(compile_kernels)

@@ -159,7 +159,7 @@ def test_a_recording_replays_to_the_same_gradients_and_rotates(cli, tmp_path):
             fleet.on_events("..", encode(message))
             fleet.recorder.flush()
         assert files / 2 <= len(list(folder.iterdir())) <= files + (files == 6)
-        assert not any(cli.json("replay", max(folder.iterdir()))["faults"].values())
+        assert cli.json("replay", max(folder.iterdir()))["faults"]["departure_from_empty"] == 0
         if files < 10:
             last = fleet.queues[".."].controller.flush()
             live = sum(

@@ -1,0 +1,58 @@
+"""A queue's MQTT connection, on paho's own thread."""
+
+import logging
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from .broker import Broker
+from .topics import EVENTS, THRESHOLDS, topic
+
+
+class MqttLine:
+    def __init__(
+        self,
+        queue: str,
+        broker: Broker,
+        obey: Callable[[bytes], None],
+        tell: Callable[[object | None], None],
+    ) -> None:
+        self._queue, self._tell = queue, tell
+        self._client = client = paho.Client(
+            CallbackAPIVersion.VERSION2, f"qt-{secrets.token_hex(8)}"
+        )
+        if broker.username:
+            client.username_pw_set(broker.username, broker.password)
+        if broker.tls:
+            client.tls_set_context(broker.tls)
+        client.suppress_exceptions = True
+        client.enable_logger(logging.getLogger("queuetune.mqtt"))
+        client.on_connect = self._on_connect
+        client.on_connect_fail = lambda *_: tell("no connection")
+        client.on_message = lambda _client, _data, message: obey(bytes(message.payload))
+        client.reconnect_delay_set(1, 5)
+        client.connect_async(broker.host, broker.port, keepalive=15)
+        client.loop_start()
+
+    def _on_connect(
+        self, client: paho.Client, _data: Any, _flags: Any, reason: Any, _: Any
+    ) -> None:
+        self._tell(reason if reason.is_failure else None)
+        if not reason.is_failure:
+            client.subscribe(topic(self._queue, THRESHOLDS), qos=1)
+
+    @property
+    def connected(self) -> bool:
+        return self._client.is_connected()
+
+    def send(self, payload: bytes, identity: str | None) -> None:
+        """One at a time, so that paho's own queue cannot grow. It resends after a reconnection."""
+        sent = self._client.publish(topic(self._queue, EVENTS), payload, qos=1)
+        while sent.rc == paho.MQTT_ERR_SUCCESS and self.connected and not sent.is_published():
+            sent.wait_for_publish(0.2)
+
+    def close(self) -> None:
+        self._client.disconnect()

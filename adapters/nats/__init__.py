@@ -1,0 +1,1 @@
+"""NATS JetStream. It needs the extra `nats`."""

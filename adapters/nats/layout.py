@@ -1,0 +1,93 @@
+"""The streams and buckets of a fleet, and the one command that creates them.
+
+The server maps `queuetune.QUEUE.events` to `queuetune-events.PARTITION.QUEUE`; see deploy/nats.
+"""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import nats
+from nats.aio.client import Client
+from nats.js import api
+from nats.js.errors import NotFoundError
+
+from queuetune.adapters.broker import Broker
+from queuetune.adapters.errors import InputError
+
+FORMAT_VERSION = 1
+EVENTS, COMMANDS = "queuetune-events", "queuetune-commands"  # streams, and their subjects' roots
+LEASES, WORKERS, CHECKPOINTS = "queuetune-leases", "queuetune-workers", "queuetune-checkpoints"
+PROBE = "Queuetune-Probe"  # a header; such a message is no event
+
+LEASE = 5.0  # seconds
+TIMEOUT = 1.5  # seconds for a request
+FAILURES = (nats.errors.Error, TimeoutError)
+
+
+def subject(queue: str, kind: str) -> str:
+    return f"queuetune.{queue}.{kind}"
+
+
+async def connect(broker: Broker, on_error: Callable[[Exception], Awaitable[None]]) -> Client:
+    """Tries for ever, at first and after each loss."""
+    return await nats.connect(
+        [f"{broker.scheme}://{address}" for address in broker.addresses],
+        name="queuetune",
+        user=broker.username,
+        password=broker.password,
+        tls=broker.tls,
+        error_cb=on_error,
+        max_reconnect_attempts=-1,
+        reconnect_time_wait=1,
+        ping_interval=2,
+    )
+
+
+async def partitions_of(client: Client) -> int:
+    try:
+        info = await client.jetstream(timeout=TIMEOUT).stream_info(EVENTS)
+    except NotFoundError:
+        raise InputError("the streams are missing: run `queuetune setup` once") from None
+    layout = json.loads(info.config.description or "{}")
+    if layout.get("format") != FORMAT_VERSION:
+        raise InputError(f"the stream {EVENTS} is foreign, or needs a newer queuetune")
+    return int(layout["partitions"])
+
+
+async def create(client: Client, replicas: int, seconds: float, size: int) -> int:
+    """Creates what is missing, and changes nothing. Returns the number of partitions."""
+    partitions, js = await _mapped_partitions(client), client.jetstream(timeout=10)
+    layout = json.dumps({"format": FORMAT_VERSION, "partitions": partitions})
+    events: dict[str, Any] = {"description": layout, "max_age": seconds, "max_bytes": size}
+    # The server itself passes on each command that it has stored, and so only those.
+    passed_on = api.RePublish(f"{COMMANDS}.*", subject("{{wildcard(1)}}", "thresholds"))
+    for name, subjects, more in (
+        (COMMANDS, f"{COMMANDS}.*", {"max_msgs_per_subject": 100, "republish": passed_on}),
+        (f"KV_{LEASES}", f"$KV.{LEASES}.>", {"max_msgs_per_subject": 1}),
+        (f"KV_{CHECKPOINTS}", f"$KV.{CHECKPOINTS}.>", {"max_msgs_per_subject": 1}),
+        (f"KV_{WORKERS}", f"$KV.{WORKERS}.>", {"max_msgs_per_subject": 1, "max_age": LEASE}),
+        (EVENTS, f"{EVENTS}.>", events),  # Last: with it there, workers start.
+    ):
+        try:
+            await js.stream_info(name)
+        except NotFoundError:
+            await js.add_stream(name=name, subjects=[subjects], num_replicas=replicas, **more)
+    if (stored := await partitions_of(client)) != partitions:
+        raise InputError(f"the server maps to {partitions} partitions, but the fleet has {stored}")
+    return partitions
+
+
+async def _mapped_partitions(client: Client) -> int:
+    """No API tells the mapping, so we see where many made-up queues end up."""
+    probes = await client.subscribe(f"{EVENTS}.*.*")
+    for number in range(4000):
+        await client.publish(subject(f"probe{number}", "events"), headers={PROBE: "1"})
+    await client.flush()
+    await asyncio.sleep(0.2)
+    seen = {(await probes.next_msg()).subject.split(".")[1] for _ in range(probes.pending_msgs)}
+    await probes.unsubscribe()
+    if not seen or seen != set(map(str, range(len(seen)))):
+        raise InputError("the server lacks the subject mapping of deploy/nats/common.conf")
+    return len(seen)

@@ -1,0 +1,163 @@
+"""The queues of one partition, while this worker owns it.
+
+Theory of operation
+-------------------
+A decision depends only on a checkpoint and on the stream after it: the time handed to the fleet is
+the stream's own stamp, and versions come from it. So a successor that starts from the checkpoints
+makes the same commands again, and skips those that the stream of commands already has.
+
+Every write is a compare-and-set on the revision that we read. A worker that wakes from a pause can
+therefore only fail, and after any failure we forget the queues and read them anew.
+"""
+
+import asyncio
+import base64
+import time
+from collections import deque
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from nats.aio.client import Client
+
+from queuetune.adapters.messages import Command, decode_command
+from queuetune.adapters.nats.layout import CHECKPOINTS, COMMANDS, FAILURES, subject
+from queuetune.adapters.nats.leases import Lease
+from queuetune.adapters.nats.reader import Stored, read
+from queuetune.adapters.nats.records import Conflict, Records
+from queuetune.adapters.topics import GRADIENT
+
+from .checkpoint import BadCheckpoint
+from .fleet import Fleet
+from .logs import Throttle
+
+CHECKPOINT_EVERY = 5.0  # seconds
+REMIND_EVERY = 5.0  # seconds, while a queue shows other thresholds than it was sent
+
+
+@dataclass
+class _Stored:
+    """What NATS has of a queue."""
+
+    position: int = 0
+    revision: int = 0
+    command: Command | None = None
+    command_revision: int | None = None  # None until we have looked
+    sent_at: float = 0.0
+
+
+class Partition:
+    def __init__(self, client: Client, fleet: Fleet, lease: Lease) -> None:
+        self.lease, self.pending = lease, 0
+        self.queues: dict[str, _Stored] = {}
+        self.outbox: deque[tuple[str, str, bytes]] = deque()  # queue, kind and payload
+        self.leaving = False
+        self._client, self._fleet, self._log = client, fleet, Throttle()
+        self._checkpoints = Records.bucket(client, CHECKPOINTS)
+        self._commands = Records(client, COMMANDS, COMMANDS)
+
+    async def run(self) -> None:
+        """Until `leaving` is set and all is saved, or until cancelled."""
+        while not self.leaving:
+            try:
+                await self._follow(await self._load())
+            except (*FAILURES, Conflict, BadCheckpoint) as error:
+                number = self.lease.partition
+                self._log.warning("partition starts again", partition=number, why=repr(error))
+            finally:
+                for name in self.queues:
+                    self._fleet.forget(name)
+                self.queues.clear()
+                self.outbox.clear()
+            await asyncio.sleep(0 if self.leaving else 0.3)
+
+    async def _load(self) -> int:
+        floor = self.lease.floor
+        for key in await self._checkpoints.keys(f"{self.lease.partition}.*"):
+            name = base64.urlsafe_b64decode(key.partition(".")[2]).decode()
+            value, revision = await self._checkpoints.read(key)
+            self.queues[name] = _Stored(int.from_bytes(value[:8]), revision)
+            self._fleet.resume(name, value[8:], events_missed=False)
+        return floor
+
+    async def _follow(self, position: int) -> None:
+        saved_at = time.monotonic()
+        async with aclosing(read(self._client, self.lease.partition, position)) as stream:
+            async for message in stream:
+                while not (self.lease.fresh or self.leaving):  # noqa: ASYNC110
+                    await asyncio.sleep(0.05)
+                if message:
+                    position, self.pending = message.position, message.pending
+                    self._take(message)
+                await self._send()
+                if message and not message.pending:
+                    await self._remind(message.queue)
+                if self.leaving or time.monotonic() - saved_at > CHECKPOINT_EVERY:
+                    await self._save(position)
+                    saved_at = time.monotonic()
+                if self.leaving:
+                    return
+                await asyncio.sleep(0)  # With a backlog, nothing above would let the leases run.
+
+    def _take(self, message: Stored) -> None:
+        name = message.queue
+        if message.position > self.queues.setdefault(name, _Stored()).position:
+            self._fleet.on_events(name, message.payload, message.time)
+        if name not in self._fleet.queues:  # It was rubbish.
+            del self.queues[name]
+
+    async def _send(self) -> None:
+        while self.outbox:
+            name, kind, payload = self.outbox.popleft()
+            if kind == GRADIENT:
+                if len(payload) <= self._client.max_payload and self._client.is_connected:
+                    await self._client.publish(subject(name, kind), payload)
+                continue
+            command, stored = decode_command(payload), await self._last_command(name)
+            if stored is None or command.version > stored.version:
+                await self._store_command(name, command)
+
+    async def _last_command(self, name: str) -> Command | None:
+        stored = self.queues[name]
+        if stored.command_revision is None:
+            value, stored.command_revision = await self._commands.read(name)
+            stored.command, stored.sent_at = (
+                decode_command(value) if value else None,
+                time.monotonic(),
+            )
+        return stored.command
+
+    async def _store_command(self, name: str, command: Command) -> None:
+        stored = self.queues[name]
+        revision = await self._commands.write(name, command.encode(), stored.command_revision)
+        stored.command, stored.command_revision, stored.sent_at = (
+            command,
+            revision,
+            time.monotonic(),
+        )
+
+    async def _remind(self, name: str) -> None:
+        """NATS neither retains a command for MQTT nor makes sure that it arrives."""
+        queue, ours = self._fleet.queues.get(name), self._fleet.commands.get(name)
+        if not (queue and ours) or queue.controller.settings.shadow:
+            return
+        if time.monotonic() - self.queues[name].sent_at < REMIND_EVERY:
+            return
+        stored, in_force = await self._last_command(name), queue.controller.estimator.in_force
+        if stored and stored.thresholds != ours.thresholds:  # Its last owner had other settings.
+            ours = self._fleet.commands[name] = ours.model_copy(
+                update={"version": stored.version + 1}
+            )
+            await self._store_command(name, ours)
+        elif stored and any(
+            in_force.get(key, value) != value for key, value in ours.thresholds.items()
+        ):
+            await self._store_command(name, stored)
+
+    async def _save(self, position: int) -> None:
+        for name, stored in self.queues.items():
+            if name in self._fleet.unsaved:
+                key = f"{self.lease.partition}.{base64.urlsafe_b64encode(name.encode()).decode()}"
+                stored.position = max(stored.position, position)
+                value = stored.position.to_bytes(8) + self._fleet.checkpoint(name)
+                stored.revision = await self._checkpoints.write(key, value, stored.revision)
+        self.lease.floor = position

@@ -1,0 +1,186 @@
+"""Three NATS nodes and three workers, under load, with faults."""
+
+import asyncio
+import itertools
+import json
+import signal
+import time
+
+import pytest
+
+from queuetune.adapters.client import Gate
+from queuetune.adapters.messages import encode
+from queuetune.adapters.nats.records import Conflict, Records
+from queuetune.estimator import Controller, Settings
+from tests.cluster import PASSWORDS, Cluster, until_stored
+from tests.end_to_end.test_control import pki  # noqa: F401
+from tests.processes import eventually
+from tests.reference import bursty
+from tests.support import batch_of, csv_of, decisions_of, message_of
+
+pytestmark = pytest.mark.cluster
+
+# A step this large commands in most windows, so a pause in the commands is a pause in control.
+SETTINGS = {"window": 50, "drop_cost": 30, "step": "constant", "step_size": 10}
+FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in SETTINGS.items()]
+QUEUES = {f"q{n}": batch_of(bursty(n, 200_000, [1.0]), [8]) for n in range(9)}
+BATCH = 150
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("nats")) as cluster:
+        cluster.wait_until_spread(cluster.add_workers(3, *FLAGS))
+        yield cluster
+
+
+class Load:
+    """Sends every queue's events, and listens to the commands."""
+
+    def __init__(self, client):
+        self.client, self.sent, self.stop = client, 0, False
+        self.commands = {name: [] for name in QUEUES}
+
+    async def hear(self, message):
+        name = message.subject.split(".")[1]
+        self.commands[name].append(json.loads(message.data) | {"heard": time.monotonic()})
+
+    async def run(self):
+        while not self.stop:
+            for name, events in QUEUES.items():
+                part = message_of(events[self.sent : self.sent + BATCH], source="s", seq=self.sent)
+                await until_stored(self.client, name, encode(part), self.sent)
+            self.sent += BATCH
+            await asyncio.sleep(0.1)
+
+    async def control_resumes(self):
+        """Every queue gets a command about events sent after now."""
+        began, sent = time.monotonic(), self.sent + 2 * BATCH
+        for name, heard in self.commands.items():
+            while not (heard and heard[-1]["time"] > QUEUES[name].time[sent]):
+                assert time.monotonic() - began < 15, f"{name} is still without control"
+                await asyncio.sleep(0.05)
+        print(f"control after {time.monotonic() - began:.1f} s")
+
+
+def test_an_mqtt_queue_is_tuned_through_the_listener(cluster, cli, write):
+    login = "--username", "queue", "--password-file", cluster.folder / "queue"
+    live = "--broker", f"mqtt://127.0.0.1:{cluster.mqtt_ports[0]}", *login, "--speed", 1500
+    result = cli.json("replay", write(csv_of(bursty(1, 4000, [0.9]))), "--threshold", 1, *live)
+    assert len(result["decisions"]) > 5
+    assert result["cost"] < 0.8 * result["start_cost"]
+    assert sorted(worker.metric("threshold", queue="trace") > 0 for worker in cluster.workers) == [
+        0,
+        0,
+        1,
+    ]
+
+
+def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
+    async def main():
+        errors = []
+
+        async def note(error):
+            errors.append(str(error).lower())
+
+        async with await cluster.connect("queue", error_cb=note) as queue:
+            for subject in ("queuetune.x.thresholds", "queuetune-commands.x"):
+                await queue.publish(subject, b"{}")
+            await queue.flush()
+            await asyncio.sleep(0.2)
+        assert sum("permissions violation" in error for error in errors) == 2
+        async with await cluster.connect() as client:
+            records = Records(client, "queuetune-commands", "queuetune-commands")
+            first = await records.write("x", b"1", 0)
+            second = await records.write("x", b"2", first)
+            for stale in (0, first):
+                with pytest.raises(Conflict):
+                    await records.write("x", b"old", stale)
+            assert await records.read("x") == (b"2", second)
+
+    asyncio.run(main())
+
+
+def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
+    login = {"username": "queue", "password_file": cluster.folder / "queue"}
+
+    async def spread(*workers):
+        await asyncio.to_thread(cluster.wait_until_spread, workers)
+
+    async def main(gate):
+        load = Load(client := await cluster.connect())
+        for name in QUEUES:
+            await client.subscribe(f"queuetune.{name}.thresholds", cb=load.hear)
+        sending = asyncio.create_task(load.run())
+        await load.control_resumes()
+        await asyncio.sleep(5)  # There are checkpoints now, and events after them.
+
+        killed, paused, steady = cluster.workers
+        killed.kill()
+        await load.control_resumes()
+        (fresh,) = cluster.add_workers(1, *FLAGS)
+        await spread(paused, steady, fresh)
+
+        paused.process.send_signal(signal.SIGSTOP)
+        await load.control_resumes()
+        paused.process.send_signal(signal.SIGCONT)
+        await spread(paused, steady, fresh)
+
+        leader = (await client.jetstream().stream_info("queuetune-events")).cluster.leader
+        cluster.nodes[leader].kill()
+        offered = asyncio.create_task(offer(gate))
+        await load.control_resumes()
+        assert await asyncio.to_thread(steady.stop) == 0
+        await load.control_resumes()
+        load.stop = True
+        await asyncio.gather(sending, offered)
+
+        for name, events in QUEUES.items():
+            undisturbed = decisions_of(Controller(Settings(**SETTINGS)).feed(events[: load.sent]))
+            expected = [(each.time, each.thresholds) for each in undisturbed]
+            await asyncio.to_thread(
+                eventually, lambda n=name, e=expected: load.commands[n][-1]["time"] == e[-1][0]
+            )
+            heard = load.commands[name]
+            assert all(a["version"] <= b["version"] for a, b in itertools.pairwise(heard))
+            made = list(
+                {each["version"]: (each["time"], each["thresholds"]) for each in heard}.values()
+            )
+            # A command can be missed while our own connection changes servers, but none may differ.
+            assert made == [each for each in expected if each in made]
+            assert len(made) > 0.95 * len(expected)
+        await client.close()
+        return paused, fresh
+
+    async def offer(gate):
+        for _ in range(500):
+            gate.admit()
+            gate.done()
+            await asyncio.sleep(0.01)
+
+    with Gate("native", cluster.url, min=5, **login) as gate:
+        left = asyncio.run(main(gate))
+        eventually(
+            lambda: sum(worker.metric("events_total", queue="native") for worker in left) == 1000
+        )
+    assert sum(worker.metric("stream_faults_total") for worker in left) == 0
+
+
+def test_one_node_with_tls_and_a_native_client(pki, tmp_path, cli):  # noqa: F811
+    tls = f'tls {{cert_file: "{tmp_path}/broker.pem", key_file: "{tmp_path}/broker.key"}}\n'
+    trust = tmp_path / "ca.pem"
+    with Cluster(tmp_path, 1, tls, ("--ca-file", trust), "tls") as cluster:
+        (worker,) = cluster.add_workers(1, "--max", 7)
+        login = {"username": "queue", "password_file": tmp_path / "queue", "ca_file": trust}
+        for _ in range(2):  # The second has missed the command, and is reminded of it.
+            with Gate("q", cluster.url, **login) as gate:
+
+                def tuned():
+                    if gate.admit():
+                        gate.done()
+                    return gate.thresholds["default"] <= 7
+
+                eventually(tuned, 60)
+        wrong = cli.error("setup", *cluster.flags, "--password-file", tmp_path / "queue")
+        assert "Authorization" in wrong
+    assert not any(secret in worker.log.read_text() + wrong for secret in PASSWORDS.values())
