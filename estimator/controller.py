@@ -14,8 +14,9 @@ import numpy as np
 from .alarm import Alarm
 from .cost import PriceList
 from .engine import Engine, Report
-from .events import Jobs
+from .events import Batch, Jobs
 from .loop import ClosedLoop, run_loop
+from .ordering import Ordering
 from .settings import Settings
 from .simulation import OUTCOME, SimulatedQueue
 from .snapshot import restore, snapshot
@@ -178,3 +179,4 @@ def compile_kernels() -> None:
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(Controller(Settings()), [jobs]):
         pass
+    Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)

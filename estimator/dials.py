@@ -59,6 +59,9 @@ class Dial:
         self._step.restart(index)
         self._notes[index] = why
 
+    def skip(self) -> None:
+        """A window was damaged."""
+
     def _propose(self, signal: Signal) -> None:
         targets = self._step.propose(self.targets, signal)
         _clamp(targets, signal.level / REACH, signal.level * REACH, 0.0)
@@ -124,6 +127,10 @@ class Thresholds(Dial):
             self.put(index, self._headroom.peak[index], why)
         if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
+
+    def skip(self) -> None:
+        if self._foresight:  # The extra jobs may have been reset, and then no refund is due.
+            self._foresight = Foresight()
 
     def _explain(self, index: int) -> str:
         return (self._goal and self._goal.explain(index)) or super()._explain(index)

@@ -95,6 +95,7 @@ class Engine:
         gradient = prices.derivatives(window).sum(axis=(0, 1))
         if window.damaged:
             self._recent.add(np.zeros_like(gradient), 0.0)
+            self._tuner.thresholds.skip()
         else:
             self._recent.add(gradient, window.duration)
             self._capacity.add(window, prices)

@@ -16,7 +16,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .events import Batch, concatenate
+from .events import Batch, Floats, concatenate
+from .jit import kernel
 from .settings import LATENESS, Settings
 from .state import GAP, SOURCE_RESTART
 
@@ -118,7 +119,7 @@ class Ordering:
             if isinstance(piece, int):
                 released += [*self._release(np.inf), piece]
                 continue
-            behind = _lateness_in(piece, self._released)
+            behind = _lateness_in(piece.time, self._released)
             self._merging |= len(speaking) > 1 or 0 < behind <= self.lateness
             if self._merging and behind <= self.lateness:
                 self._held.append(piece)
@@ -154,8 +155,11 @@ class Ordering:
         return [each for each in both if len(each) or each.content is not None]
 
 
-def _lateness_in(batch: Batch, after: float) -> float:
-    """The most by which one of its events is earlier than one before it."""
-    if not len(batch):
-        return 0.0
-    return float((np.maximum(np.maximum.accumulate(batch.time), after) - batch.time).max())
+@kernel
+def _lateness_in(times: Floats, latest: float) -> float:
+    """The most by which one of the times is earlier than one before it."""
+    most = 0.0
+    for time in times:
+        latest = max(latest, time)
+        most = max(most, latest - time)
+    return most

@@ -1,15 +1,24 @@
 """The HTTP side: metrics and health."""
 
+import asyncio
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from queuetune.adapters.errors import InputError
+
+
+class _Frozen(Collector):
+    def __init__(self, live: Collector) -> None:
+        self._metrics = list(live.collect())
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
 
 
 def build_app(
@@ -22,7 +31,9 @@ def build_app(
 
     async def scrape(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(registry), headers={"Content-Type": content_type})
+        # The values are read at once; writing out a thousand queues must not hold up commands.
+        body = await asyncio.to_thread(encode, _Frozen(registry))
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     async def healthz(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")

@@ -45,8 +45,9 @@ def config(data):
 
 TARGETS = {"message": message, "trace": trace, "config": config}
 WORDS = (
-    b'" * ^a$ \0 \xff \xe2\x80\xa8 e999 1e15 -1 nan inf 99999999999999999999 null true [] {} "" \\ud800 '
-    b"time class size event start end date _ms arrival departure submit |jobid| ,, ;; T25:00 +99:99"
+    b'" * ^a$ \0 \xff \xe2\x80\xa8 e999 1e15 -1 nan inf 99999999999999999999 null true [] {} "" '
+    b"\\ud800 time class size event start end date _ms arrival departure submit |jobid| ,, ;; "
+    b"T25:00 +99:99"
 ).split(b" ")
 
 

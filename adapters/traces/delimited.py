@@ -25,6 +25,7 @@ def open_delimited(head: bytes, rest: Iterator[bytes], options: Options, notes: 
     lines = head.split(b"\n", _PREAMBLE + 2)[:-1]
     texts = [line[:100_000].decode(errors="ignore") for line in lines]
     separator, names, first = _find_header(texts, options) or _guess_header(texts, notes)
+    names = [name.replace("\0", "") for name in names]  # Our own columns' names start with that.
     notes.guesses["separator"] = "blanks" if separator == BLANKS else repr(separator)
 
     unit = None

@@ -29,7 +29,7 @@ def open_json(head: bytes, rest: Iterator[bytes]) -> Source:
     groups = _array(blocks) if array else _lines(blocks)
     first = next(groups)
     keys = (key for _, record in first if isinstance(record, dict) for key in record)
-    names = list(dict.fromkeys(keys))[:_MOST_KEYS]
+    names = [key for key in dict.fromkeys(keys) if key not in (LINE, PROBLEM)][:_MOST_KEYS]
     if not names and first and isinstance(first[0][1], str):
         raise InputError(f"line {first[0][0]}: {first[0][1]}; write one object on each line")
     tables = (_table(records, names) for records in itertools.chain([first], groups))

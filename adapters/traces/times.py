@@ -91,7 +91,7 @@ class TimeReader:
         return numbers if self._unit == "s" else numbers * TIME_UNITS[self._unit]
 
     def _read_dates(self, column: pl.Series) -> pl.Series:
-        parts = column.str.extract_groups(_STAMP).struct.unnest()
+        parts = column.cast(pl.String).str.extract_groups(_STAMP).struct.unnest()
         days = {date: _day(date, self._day_first) for date in parts["date"].drop_nulls().unique()}
 
         def number(name: str) -> pl.Expr:

@@ -1,11 +1,11 @@
-"""What fuzzing has found, and a quick seeded round of it."""
+"""Inputs that once crashed a parser, and a quick seeded round of fuzzing."""
 
 import random
 
 import pytest
 
 from tests.conftest import ROOT
-from tests.fuzz import TARGETS, seeds
+from tests.fuzz import TARGETS, WORDS, seeds
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,5 @@ def test_damaged_input_is_read_or_refused(target):
         data = bytearray(luck.choice(samples))
         for _ in range(luck.randint(1, 4)):
             place = luck.randrange(len(data))
-            data[place : place + luck.randint(0, 2)] = luck.choice(
-                [b"9", b"-", b'"', b"e9", b"\n", b"\xff"]
-            )
+            data[place : place + luck.randint(0, 2)] = luck.choice([*WORDS, b"\n"])
         TARGETS[target](bytes(data))
