@@ -11,6 +11,10 @@ from paho.mqtt.enums import CallbackAPIVersion
 from .broker import Broker
 from .topics import EVENTS, THRESHOLDS, topic
 
+# It calls an ordinary disconnection an error, so it speaks only if the program sets up logging.
+_PAHO_LOG = logging.getLogger("queuetune.mqtt")
+_PAHO_LOG.addHandler(logging.NullHandler())
+
 
 class MqttLine:
     def __init__(
@@ -29,7 +33,7 @@ class MqttLine:
         if broker.tls:
             client.tls_set_context(broker.tls)
         client.suppress_exceptions = True
-        client.enable_logger(logging.getLogger("queuetune.mqtt"))
+        client.enable_logger(_PAHO_LOG)
         client.on_connect = self._on_connect
         client.on_connect_fail = lambda *_: tell("no connection")
         client.on_message = lambda _client, _data, message: obey(bytes(message.payload))

@@ -12,6 +12,8 @@ from pathlib import Path
 import aiomqtt
 import numpy as np
 
+from queuetune.adapters.messages import decode_events
+from queuetune.estimator import Controller, Settings
 from tests.processes import Client, Mosquitto, Serve, eventually
 from tests.reference import bursty
 from tests.support import batch_of, message_of
@@ -56,12 +58,26 @@ def bare_rate(broker, messages):
         return flood(broker.port, "bare/events", messages, peer.stdout.readline)
 
 
-def serve_rate(broker, service, queue, messages):
-    def handled():
-        while service.metric("messages_total", queue=queue) < len(messages):
-            time.sleep(0.1)
+def serve_rate(broker, queue, messages, last_window):
+    topic = f"queuetune/{queue}/gradient"
 
-    return flood(broker.port, f"queuetune/{queue}/events", messages, handled)
+    def handled():
+        while not (
+            seen.received and json.loads(seen.received[-1].payload)["offered"] == last_window
+        ):
+            time.sleep(0.01)
+
+    with Client(broker.port, topic) as seen:
+        return flood(broker.port, f"queuetune/{queue}/events", messages, handled)
+
+
+def up_to_a_window(messages):
+    """The messages up to the end of their last window, and the jobs offered by then."""
+    controller, last = Controller(Settings()), None
+    for number, message in enumerate(messages, 1):
+        for report in controller.feed(decode_events(message).batch):
+            last = number, report.window.offered
+    return messages[: last[0]], last[1]
 
 
 def latencies(broker, messages, rate):
@@ -82,7 +98,7 @@ def latencies(broker, messages, rate):
 
 def live_table():
     yield ["", "Measured", "Beside the bare subscriber"]
-    messages = payloads(BATCHES)
+    messages, last_window = up_to_a_window(payloads(BATCHES))
     gc.freeze()  # The sender's own pauses would count as latency.
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
         folder, flags = Path(name), ("--broker", broker.url, "--log-level", "warning")
@@ -95,7 +111,7 @@ def live_table():
         )
         with Serve(folder / "serve.log", *flags, "--config", folder / "c.toml") as service:
             service.wait_ready()
-            ours = max(serve_rate(broker, service, f"q{n}", messages) for n in range(3))
+            ours = max(serve_rate(broker, f"q{n}", messages, last_window) for n in range(3))
             yield ["`serve`", f"{ours:,.0f} events a second", f"{ours / bare:.2f}"]
             waits = latencies(broker, messages, ours / 2) * 1000
             measured = f"median {np.median(waits):.1f} ms, p99 {np.quantile(waits, 0.99):.1f} ms"

@@ -104,7 +104,7 @@ class Thresholds(Dial):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, THRESHOLD)
-        self._headroom = Headroom()
+        self._headroom, self._in_force = Headroom(), np.zeros(0)
         plain = settings.optimiser == "system" and settings.step == "auto"
         self._foresight = Foresight() if plain else None
         self._goal: Goal | None = None
@@ -118,7 +118,7 @@ class Thresholds(Dial):
         drain = window.tally["longest_drain"] + PROLONGED * window.backlog
         too_long = drain * prices.hold > prices.drop
         why = "nothing is dropped, yet the longest waits cost more than a drop"
-        before = self.targets
+        before, self._in_force = self.targets, window.in_force
         if self._goal:
             signal, too_long = self._goal.steer(signal, window, too_long)
             why = "nothing is dropped, and there is waiting to be saved"
@@ -134,6 +134,11 @@ class Thresholds(Dial):
 
     def _explain(self, index: int) -> str:
         return (self._goal and self._goal.explain(index)) or super()._explain(index)
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        why = super()._why(index, old, note)
+        obeyed = self._in_force[index] == old
+        return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
 
 
 class SharedThresholds(Dial):

@@ -140,8 +140,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 
 def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:
-    """Number a column of class names in order of first appearance."""
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    """Number a column of class names in sorted order."""
+    numbers = {name: number for number, name in enumerate(sorted(set(names)))}
     if len(numbers) > 256:
         return np.array([numbers[name] for name in names], np.int32), tuple(numbers)
     return look_up(names, numbers).astype(np.int32), tuple(numbers)

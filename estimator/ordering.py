@@ -58,10 +58,20 @@ class Ordering:
             del self._sources[next(iter(self._sources))]
         if len(batch) or source.heard == -np.inf:  # Heartbeats alone must not hold others up.
             source.heard = now
+        if self._is_routine(source, batch, seq):
+            source.next, source.duplicates = source.next + len(batch), 0
+            source.latest = self._released = float(batch.time[-1])
+            return [batch]
         pieces: Released = [batch] if seq is None else self._in_sequence(source, batch, seq, now)
         if seq is None and len(batch):
             source.latest = batch.time[-1] - self.lateness
         return self._by_time(pieces, now) + self.expire(now)
+
+    def _is_routine(self, source: Source, batch: Batch, seq: int | None) -> bool:
+        """The next batch of the only source, in order: by far the commonest case."""
+        if seq != source.next or source.early or self._merging or len(self._sources) > 1:
+            return False
+        return len(batch) > 0 and _lateness_in(batch.time, self._released) == 0
 
     def expire(self, now: float) -> Released:
         """What has waited long enough. Infinity lets everything go."""

@@ -28,11 +28,16 @@ class Refused(Exception):
 
 
 class _Class:
-    __slots__ = "content", "gain", "jobs", "level", "slope", "threshold"
+    __slots__ = "content", "feedback", "jobs", "threshold"
 
     def __init__(self, threshold: int) -> None:
         self.threshold, self.jobs, self.content = threshold, 0, 0.0
-        self.gain, self.level, self.slope = 1.0, 0.0, 0.0
+        self.feedback: dict[str, float] = {}
+
+    def chance(self) -> float:
+        rule = self.feedback
+        gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
+        return gain - rule.get("slope", 0.0) * self.jobs
 
 
 class Gate:
@@ -72,10 +77,9 @@ class Gate:
             raise ValueError(f"a size is a finite number, 0 or more, not {size!r}")
         with self._lock:
             state = self._classes.get(class_) or self._add(class_)
-            chance = (state.gain if state.jobs >= state.level else 1.0) - state.slope * state.jobs
             if state.content >= state.threshold:
                 event = "drop"
-            elif chance < 1 and random.random() >= chance:
+            elif state.feedback and random.random() >= state.chance():
                 event = "throttle"
             else:
                 event = "arrival"
@@ -99,7 +103,7 @@ class Gate:
             if state is None or state.jobs == 0 or not 0 <= size < math.inf:
                 raise ValueError(f"no such job of class {quoted(class_)} was admitted")
             state.jobs -= 1
-            state.content = max(state.content - size, 0.0) if state.jobs else 0.0
+            state.content = state.content - size if state.jobs and state.content > size else 0.0
             self._events.append((time.monotonic(), event, class_, size))
             self._count += 1
 
@@ -136,9 +140,7 @@ class Gate:
                 except ValueError:
                     continue
                 state.threshold = threshold
-                state.gain = feedback.get("gain", {}).get(name, 1.0)
-                state.level = feedback.get("level", {}).get(name, 0)
-                state.slope = feedback.get("slope", {}).get(name, 0.0)
+                state.feedback = {key: each[name] for key, each in feedback.items() if name in each}
 
     def _take(self) -> Message:
         with self._lock:
@@ -151,10 +153,12 @@ class Gate:
                 message["content"] = {name: state.content for name, state in states}
             else:
                 events = [self._events.popleft() for _ in range(LARGEST_BATCH)]
-        times, kinds, classes, sizes = zip(*events, strict=True) if events else ((),) * 4
-        message["time"] = [each + self._epoch for each in times]
+        kinds, classes = [each[1] for each in events], [each[2] for each in events]
+        message["time"] = [each[0] + self._epoch for each in events]
         return (
-            message | {"event": kinds, "class": classes} | ({"size": sizes} if self._sized else {})
+            message
+            | {"event": kinds, "class": classes}
+            | ({"size": [each[3] for each in events]} if self._sized else {})
         )
 
     def close(self) -> None:
