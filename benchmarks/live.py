@@ -19,6 +19,7 @@ from tests.reference import bursty
 from tests.support import batch_of, message_of
 
 BATCH, BATCHES, QUEUES = 500, 6000, 1000
+REPEATS = 7
 
 
 def payloads(count):
@@ -102,8 +103,6 @@ def live_table():
     gc.freeze()  # The sender's own pauses would count as latency.
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
         folder, flags = Path(name), ("--broker", broker.url, "--log-level", "warning")
-        bare = max(bare_rate(broker, messages) for _ in range(3))
-        yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events a second", "1"]
         # A step this large commands in most windows, which gives enough samples for a p99.
         (folder / "c.toml").write_text(
             '[queues.paced]\nstep = "constant"\nstep_size = 30\n'
@@ -111,8 +110,19 @@ def live_table():
         )
         with Serve(folder / "serve.log", *flags, "--config", folder / "c.toml") as service:
             service.wait_ready()
-            ours = max(serve_rate(broker, f"q{n}", messages, last_window) for n in range(3))
-            yield ["`serve`", f"{ours:,.0f} events a second", f"{ours / bare:.2f}"]
+            bare_rates, our_rates = np.transpose(
+                [
+                    (
+                        bare_rate(broker, messages),
+                        serve_rate(broker, f"q{n}", messages, last_window),
+                    )
+                    for n in range(REPEATS)
+                ]
+            )
+            bare, ours, ratios = np.median(bare_rates), np.median(our_rates), our_rates / bare_rates
+            yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events a second", "1"]
+            spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+            yield ["`serve`", f"{ours:,.0f} events a second", spread]
             waits = latencies(broker, messages, ours / 2) * 1000
             measured = f"median {np.median(waits):.1f} ms, p99 {np.quantile(waits, 0.99):.1f} ms"
             yield [f"Last event to command at half that load, {len(waits)} commands", measured, ""]

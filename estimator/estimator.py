@@ -264,10 +264,6 @@ class Estimator:
         return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
 
     @property
-    def overtakes(self) -> int:
-        return int(self._queue["overtakes"])
-
-    @property
     def faults(self) -> dict[str, int]:
         return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
 

@@ -65,7 +65,6 @@ def leave(
     else:
         ring, start, end = line.waiting, queue.line_start, queue.line_end
         queue.line_start += 1
-        queue.overtakes += kind == DEPARTURE
 
     mask, place = len(ring) - 1, -1
     for each in range(start, end):

@@ -50,7 +50,6 @@ QUEUE = np.dtype(
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
         ("service_time", "f8"),  # the mean over all content; zero while unknown
         ("elapsed", "f8"),  # unlike the clock, this never steps back
-        ("overtakes", "i8"),  # departures out of turn
         # The history holds the offered jobs numbered history_start to history_end - 1.
         ("history_start", "i8"),
         ("history_end", "i8"),
