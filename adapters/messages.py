@@ -117,9 +117,8 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     if not isinstance(classes, list):
         class_index, names = np.zeros(len(time), np.int32), (classes or DEFAULT_CLASS,)
     else:
-        class_index, names = index_classes(classes)
-        if not all(names):
-            class_index, names = index_classes([name or DEFAULT_CLASS for name in classes])
+        named = classes if all(classes) else [name or DEFAULT_CLASS for name in classes]
+        class_index, names = index_classes(named)
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
     _check_names({*names, *(content or ()), *(thresholds or ())}, source)
     if content and not sized and sum(content.values()) > limits.CONTENT:

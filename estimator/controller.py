@@ -124,11 +124,9 @@ class Controller(Engine):
         if everything and not any(self.estimator.content.values()):  # The real one has drained.
             twin.run_until(np.inf)
 
-        added = twin.outcome.copy()
-        added.view(np.float64)[:] -= grown(self._counted, len(names) - len(self._counted)).view(
-            float
-        )
-        self._counted = twin.outcome.copy()
+        before, self._counted = self._counted, twin.outcome.copy()
+        before = grown(before, len(names) - len(before))
+        added = (self._counted.view(np.float64) - before.view(np.float64)).view(OUTCOME)
         real_cost = self._cost(real, self.estimator.in_force)
         twin_cost = self._cost(added, twin.thresholds)
         self._real_cost += real_cost

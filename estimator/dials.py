@@ -123,8 +123,8 @@ class Thresholds(Dial):
             signal, too_long = self._goal.steer(signal, window, too_long)
             why = "nothing is dropped, and there is waiting to be saved"
         self._propose(signal)
-        for index in self._headroom.wasted(self.targets, window, too_long):
-            self.put(index, self._headroom.peak[index], why)
+        for index, target in self._headroom.lowered(self.targets, window, too_long):
+            self.put(index, target, why)
         if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
 

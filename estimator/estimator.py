@@ -54,15 +54,16 @@ class Estimator:
         """Scan the batch. Pauses with each window, and with None when the history must be taken."""
         sized = self.settings.unit == "size"
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
-        if sized and not (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() == batch.offered:
+        if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
-        if self._in_doubt and content is None and len(batch):
+        if self._in_doubt and content is not None:  # A sender may leave out what is empty.
+            content, self._in_doubt = dict.fromkeys(self.classes, 0.0) | dict(content), False
+        elif self._in_doubt and len(batch):
             self._start_from_empty()
-        self._in_doubt &= content is None and not len(batch)
         if content is not None and not check_after:
             self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
@@ -168,6 +169,7 @@ class Estimator:
 
     def _start_from_empty(self) -> None:
         """Too low a content heals when the queue next empties. Too high a one never would."""
+        self._in_doubt = False
         if self.classes:
             self._state.refill(np.zeros(len(self.classes)), 1.0)
 
@@ -235,8 +237,8 @@ class Estimator:
 
     @property
     def clock(self) -> float:
-        """The time of the latest event; NaN before the first."""
-        return float(self._queue["clock"])
+        """The time of the latest event; zero before the first."""
+        return float(np.nan_to_num(self._queue["clock"]))
 
     @property
     def content(self) -> dict[str, float]:

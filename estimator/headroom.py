@@ -6,6 +6,8 @@ kept the queue one job longer until a server fell idle. If that cost more than r
 threshold comes down to the highest content seen, where drops and the gradient begin again.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ from .state import Records
 from .window import Window
 
 PATIENCE = 20  # windows without a drop, after which the gradient counts as silent
+BELOW_PEAK = 0.9
 
 
 class Headroom:
@@ -24,17 +27,21 @@ class Headroom:
         self.peak = np.zeros(0)  # the highest content lately
         self._silence = np.zeros(0)  # windows since the last drop
 
-    def wasted(self, targets: Floats, window: Window, too_long: NDArray[np.bool_]) -> list[int]:
-        """The classes whose target should come down to `peak`, of those that waited `too_long`."""
+    def lowered(
+        self, targets: Floats, window: Window, too_long: NDArray[np.bool_]
+    ) -> Iterator[tuple[int, float]]:
+        """Which of the classes that waited `too_long` should come down, and to what."""
         if more := len(targets) - len(self.peak):
             self.peak = np.pad(self.peak, (0, more))
             self._silence = np.pad(self._silence, (0, more), constant_values=PATIENCE)
         _watch(window.tally, self.peak, self._silence)
-        return [
-            index
-            for index in too_long.nonzero()[0].tolist()
-            if self._silence[index] > PATIENCE and self.peak[index] < targets[index]
-        ]
+        for index in too_long.nonzero()[0].tolist():
+            goal = float(self.peak[index])
+            # A fixed number of waiting users stays at its peak and never passes it.
+            if window.content[index] >= BELOW_PEAK * goal:
+                goal *= BELOW_PEAK
+            if self._silence[index] > PATIENCE and goal < targets[index]:
+                yield index, goal
 
 
 @kernel

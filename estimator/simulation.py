@@ -199,12 +199,8 @@ def _run(
             klass.jobs += 1
             klass.content += size
             job = state.line[queue.line_end & (len(state.line) - 1)]
-            job.time, job.arrived, job.size, job.class_index = (
-                work[n] / service_rate,
-                time[n],
-                size,
-                i,
-            )
+            job.time, job.arrived = work[n] / service_rate, time[n]
+            job.size, job.class_index = size, i
             queue.line_end += 1
             if queue.busy < len(state.servers):
                 _start_service(state, time[n])

@@ -120,20 +120,15 @@ class Partition:
         stored = self.queues[name]
         if stored.command_revision is None:
             value, stored.command_revision = await self._commands.read(name)
-            stored.command, stored.sent_at = (
-                decode_command(value) if value else None,
-                time.monotonic(),
-            )
+            stored.command = decode_command(value) if value else None
+            stored.sent_at = time.monotonic()
         return stored.command
 
     async def _store_command(self, name: str, command: Command) -> None:
         stored = self.queues[name]
         revision = await self._commands.write(name, command.encode(), stored.command_revision)
-        stored.command, stored.command_revision, stored.sent_at = (
-            command,
-            revision,
-            time.monotonic(),
-        )
+        stored.command, stored.command_revision = command, revision
+        stored.sent_at = time.monotonic()
 
     async def _remind(self, name: str) -> None:
         """NATS neither retains a command for MQTT nor makes sure that it arrives."""

@@ -39,11 +39,8 @@ class LiveQueue:
         self._use(controller)
 
     def _use(self, controller: Controller) -> None:
-        self.controller, self.ordering, self.history = (
-            controller,
-            Ordering(controller.settings),
-            History(),
-        )
+        self.controller, self.ordering = controller, Ordering(controller.settings)
+        self.history = History()
         self.latest: Report | None = None
         self._faults, self._alarm = controller.estimator.faults, controller.alarm
 

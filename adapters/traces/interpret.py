@@ -92,10 +92,7 @@ class Interpreter:
     def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
         columns = self.columns
         if columns.start and columns.end:
-            start, end = (
-                self._times.read(table[columns.start]),
-                self._times.read(table[columns.end]),
-            )
+            start, end = (self._times.read(table[name]) for name in (columns.start, columns.end))
             for time, text in ((start, table[columns.start]), (end, table[columns.end])):
                 checks.append((~_is_time(time) & ~_blank(text), "bad time", text))
             checks.append(((end < start).fill_null(False), "ends before it starts", text))

@@ -87,10 +87,8 @@ async def _play(workload: Workload, broker: Broker, speed: float, advance: Advan
 
     configure_logs("warning")
     trace, settings = workload.trace, workload.settings
-    watcher, totals = (
-        Controller(settings.model_copy(update={"fixed": True, "shadow": False})),
-        Totals(),
-    )
+    watcher = Controller(settings.model_copy(update={"fixed": True, "shadow": False}), twin=False)
+    totals = Totals()
     queue = SimulatedQueue(settings, workload.service_rate)
 
     obey = not (settings.fixed or settings.shadow)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Batch, Controller, Settings
 from tests.reference import bursty, mmck, poisson
 from tests.support import batch_of, cost_of, decisions_of, tune
 
@@ -84,3 +84,10 @@ def test_advice_starts_from_what_is_in_force_and_stays_near_it_when_ignored(repo
     assert decisions[0].reason.startswith("a 3 -> ")
     assert max(each.thresholds["a"] for each in decisions) <= 14
     assert len(decisions) < 10
+
+
+def test_a_fixed_number_of_waiting_users_is_cut_into():
+    rows = [(0, "arrival", "a")] * 40
+    rows += [(time, event, "a") for time in range(1, 500) for event in ("departure", "arrival")]
+    controller = Controller(Settings(threshold=100, drop_cost=10))
+    assert decisions_of(controller.feed(Batch.from_rows(rows)))[0].thresholds["a"] < 40

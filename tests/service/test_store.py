@@ -118,3 +118,12 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(tmp_path, sql, words):
     with pytest.raises(InputError, match=words), closing(Store(tmp_path)) as store:
         Keeper(fleet_with()[0], store, None)
     assert path.read_bytes() == before
+
+
+def test_a_pin_before_the_first_event_can_be_read_back():
+    fleet, _ = fleet_with(SETTINGS)
+    feed(fleet, [{"content": {"a": 1}}])
+    fleet.control("q", Control(pin={"a": 7}))
+    successor, outlet = fleet_with(SETTINGS)
+    successor.resume("q", fleet.checkpoint("q"), events_missed=True)
+    assert decided(outlet) == [(0, {"a": 7}, None)]

@@ -98,6 +98,10 @@ GHOST = {"time": HEAD[-1]["time"][-1], "event": "departure", "class": "ghost", "
 DISTURBED = {
     "gap": HEAD + TAIL[3:],
     "gap, without content": [m | {"content": None} for m in HEAD + TAIL[3:]],
+    "gap, with content that leaves out the empty": [
+        m | {"content": {name: jobs for name, jobs in m["content"].items() if jobs}}
+        for m in HEAD + TAIL[3:]
+    ],
     "source_restart": HEAD + shifted(TAIL[3:], -TAIL[3]["seq"], "seq"),
     "clock_step back": HEAD + shifted(TAIL, -3600),
     "clock_step forward": HEAD + shifted(TAIL, 3600),
