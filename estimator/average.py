@@ -9,6 +9,7 @@ import numpy as np
 
 from .events import Floats
 from .jit import kernel
+from .state import grown
 
 BATCHES = 32  # at most; half as many just after a merge
 FEWEST_BATCHES = 8  # for an error worth stating
@@ -30,7 +31,7 @@ class Average:
     def add(self, amount: Floats, seconds: float) -> None:
         """Add a window. `amount` may be longer than before; it was zero there until now."""
         if (more := len(amount) - self._amounts.shape[1]) > 0:
-            self._amounts = np.pad(self._amounts, [(0, 0), (0, more)])
+            self._amounts = grown(self._amounts, 0, more)
         if self._closed == BATCHES:
             self._make_room()
         self._amounts[self._closed] += amount

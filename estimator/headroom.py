@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .events import DROP, THROTTLE, Floats
 from .jit import kernel
-from .state import Records
+from .state import Records, grown
 from .window import Window
 
 PATIENCE = 20  # windows without a drop, after which the gradient counts as silent
@@ -32,7 +32,7 @@ class Headroom:
     ) -> Iterator[tuple[int, float]]:
         """Which of the classes that waited `too_long` should come down, and to what."""
         if more := len(targets) - len(self.peak):
-            self.peak = np.pad(self.peak, (0, more))
+            self.peak = grown(self.peak, more)
             self._silence = np.pad(self._silence, (0, more), constant_values=PATIENCE)
         _watch(window.tally, self.peak, self._silence)
         for index in too_long.nonzero()[0].tolist():

@@ -6,7 +6,7 @@ we draw one from the served jobs of the same class; the draw depends only on the
 
 import numpy as np
 
-from .events import Event, Floats, Jobs
+from .events import ABANDON, DROP, THROTTLE, Floats, Jobs
 from .feedback import coin
 from .jit import Record, inline, kernel
 from .simulation import OUTCOME
@@ -16,7 +16,6 @@ from .state import Records, grown
 SAMPLE = 128
 
 _POOL = np.dtype([("seen", "i8"), ("service_time", "f4", SAMPLE), ("size", "f4", SAMPLE)])
-_ABANDON, _DROP, _THROTTLE = int(Event.ABANDON), int(Event.DROP), int(Event.THROTTLE)
 
 
 class Rebuilder:
@@ -60,10 +59,10 @@ def _rebuild(offers: Records, pools: Records, first: int, work: Floats, real: Re
                     pool = pools[i] if pools[i].seen > pool.seen else pool
             work[n] = _draw(pool, offer.size, first + n)
         outcome.offered += offer.size
-        outcome.dropped += offer.size * (offer.fate == _DROP)
-        outcome.throttled += offer.size * (offer.fate == _THROTTLE)
+        outcome.dropped += offer.size * (offer.fate == DROP)
+        outcome.throttled += offer.size * (offer.fate == THROTTLE)
         outcome.content_seconds += offer.size * offer.wait
-        abandons += offer.fate == _ABANDON
+        abandons += offer.fate == ABANDON
     return abandons
 
 

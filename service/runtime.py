@@ -8,7 +8,7 @@ from queuetune.adapters.errors import InputError, needs_extra
 from queuetune.adapters.tasks import background
 
 from .api import routes
-from .config import Config
+from .config import Config, ServiceSettings
 from .logs import log
 from .metrics import Metrics
 from .service import Service
@@ -21,7 +21,7 @@ from .web import build_app, listening
 async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
     settings = load().service
     async with AsyncExitStack() as stack:
-        service = await _build(load, stack)
+        service = await _build(settings, load, stack)
         api = routes(service.fleet, service.reload, read_secret("token", settings.token_file))
         app = build_app(Metrics(service.fleet, service.samples), service.not_ready, api)
         service.url = await stack.enter_async_context(
@@ -37,8 +37,9 @@ async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
                 await service.finish()
 
 
-async def _build(load: Callable[[], Config], stack: AsyncExitStack) -> Service:
-    settings = load().service
+async def _build(
+    settings: ServiceSettings, load: Callable[[], Config], stack: AsyncExitStack
+) -> Service:
     broker = settings.connection(settings.broker) if settings.broker else None
     if broker and broker.is_nats:
         if settings.state:
