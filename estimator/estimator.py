@@ -249,6 +249,12 @@ class Estimator:
         return self._by_class("in_force")
 
     @property
+    def reported(self) -> dict[str, int]:
+        """The thresholds in force that the queue itself has stated."""
+        stated = self._by_class("reported")
+        return self._reported | {name: n for name, n in self.in_force.items() if stated[name]}
+
+    @property
     def feedback(self) -> Feedback:
         return {key: self._by_class(key) for key in self._feedback_keys}
 

@@ -20,7 +20,8 @@ from dataclasses import dataclass
 from nats.aio.client import Client
 
 from queuetune.adapters.messages import Command, decode_command
-from queuetune.adapters.nats.layout import CHECKPOINTS, COMMANDS, FAILURES, subject
+from queuetune.adapters.nats.commands import Commands
+from queuetune.adapters.nats.layout import CHECKPOINTS, FAILURES, Layout, subject
 from queuetune.adapters.nats.leases import Lease
 from queuetune.adapters.nats.reader import Stored, read
 from queuetune.adapters.nats.records import Conflict, Records
@@ -31,7 +32,7 @@ from .fleet import Fleet
 from .logs import Throttle
 
 CHECKPOINT_EVERY = 5.0  # seconds
-REMIND_EVERY = 5.0  # seconds, while a queue shows other thresholds than it was sent
+REMIND_EVERY = 5.0  # seconds, until a queue states the thresholds that it was sent
 
 
 @dataclass
@@ -46,14 +47,17 @@ class _Stored:
 
 
 class Partition:
-    def __init__(self, client: Client, fleet: Fleet, lease: Lease) -> None:
-        self.lease, self.pending = lease, 0
+    def __init__(self, client: Client, layout: Layout, fleet: Fleet, lease: Lease) -> None:
+        self.lease, self._worker, self.pending = lease, lease.owner, 0
         self.queues: dict[str, _Stored] = {}
         self.outbox: deque[tuple[str, str, bytes]] = deque()  # queue, kind and payload
         self.leaving = False
         self._client, self._fleet, self._log = client, fleet, Throttle()
         self._checkpoints = Records.bucket(client, CHECKPOINTS)
-        self._commands = Records(client, COMMANDS, COMMANDS)
+        self._commands = Commands(client, layout, self.holds_lease)
+
+    def holds_lease(self) -> bool:
+        return self.lease.owner == self._worker and self.lease.fresh
 
     async def run(self) -> None:
         """Until `leaving` is set and all is saved, or until cancelled."""
@@ -83,7 +87,7 @@ class Partition:
         saved_at = time.monotonic()
         async with aclosing(read(self._client, self.lease.partition, position)) as stream:
             async for message in stream:
-                while not (self.lease.fresh or self.leaving):  # noqa: ASYNC110
+                while not (self.holds_lease() or self.leaving):  # noqa: ASYNC110
                     await asyncio.sleep(0.05)
                 if message:
                     position, self.pending = message.position, message.pending
@@ -126,7 +130,7 @@ class Partition:
 
     async def _store_command(self, name: str, command: Command) -> None:
         stored = self.queues[name]
-        revision = await self._commands.write(name, command.encode(), stored.command_revision)
+        revision = await self._commands.send(name, command.encode(), stored.command_revision)
         stored.command, stored.command_revision = command, revision
         stored.sent_at = time.monotonic()
 
@@ -137,15 +141,13 @@ class Partition:
             return
         if time.monotonic() - self.queues[name].sent_at < REMIND_EVERY:
             return
-        stored, in_force = await self._last_command(name), queue.controller.estimator.in_force
+        stored, reported = await self._last_command(name), queue.controller.estimator.reported
         if stored and stored.thresholds != ours.thresholds:  # Its last owner had other settings.
             ours = self._fleet.commands[name] = ours.model_copy(
                 update={"version": stored.version + 1}
             )
             await self._store_command(name, ours)
-        elif stored and any(
-            in_force.get(key, value) != value for key, value in ours.thresholds.items()
-        ):
+        elif stored and not ours.thresholds.items() <= reported.items():
             await self._store_command(name, stored)
 
     async def _save(self, position: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from nats.aio.client import Client
 
 from queuetune.adapters.broker import Broker
-from queuetune.adapters.nats.layout import FAILURES, LEASE, connect, partitions_of
+from queuetune.adapters.nats.layout import FAILURES, LEASE, Layout, connect, layout_of
 from queuetune.adapters.nats.leases import Lease, Leases
 from queuetune.adapters.topics import split_topic
 
@@ -28,6 +28,7 @@ class Worker(Service):
         super().__init__(load, broker, self, store=None)
         self._name, self._error, self._log = secrets.token_hex(6), "starting", Throttle()
         self._client: Client | None = None
+        self._layout: Layout | None = None
         self._leases: Leases | None = None
         self._owned: dict[int, tuple[Partition, asyncio.Task[None]]] = {}
         self._heard, self._stopping = -LEASE, False
@@ -53,7 +54,7 @@ class Worker(Service):
         yield "broker_connected", (), self.not_ready() is None
         yield "partitions", (), len(self._leases.all) if self._leases else 0
         for number, (partition, _) in self._owned.items():
-            yield "partition_owned", (str(number),), partition.lease.fresh
+            yield "partition_owned", (str(number),), partition.holds_lease()
             yield "partition_lag_messages", (str(number),), partition.pending
 
     async def _on_error(self, error: Exception) -> None:
@@ -68,9 +69,9 @@ class Worker(Service):
             began = time.monotonic()
             try:
                 async with self._turn:
-                    self._leases = self._leases or Leases(
-                        client, self._name, await partitions_of(client)
-                    )
+                    if not self._leases:
+                        self._layout = await layout_of(client)
+                        self._leases = Leases(client, self._name, self._layout.partitions)
                     await self._round(client, self._leases)
             except FAILURES as error:
                 await self._on_error(error)
@@ -110,9 +111,13 @@ class Worker(Service):
             if (vacant and len(self._owned) < share) or (lease.owner and not lease.fresh):
                 await leases.hold(lease)
                 if leases.is_ours(lease):
-                    partition = Partition(client, self.fleet, lease)
-                    self._owned[lease.partition] = partition, asyncio.create_task(partition.run())
-                    log.info("partition taken", partition=lease.partition)
+                    self._take(client, lease)
+
+    def _take(self, client: Client, lease: Lease) -> None:
+        assert self._layout
+        partition = Partition(client, self._layout, self.fleet, lease)
+        self._owned[lease.partition] = partition, asyncio.create_task(partition.run())
+        log.info("partition taken", partition=lease.partition)
 
     async def _let_go(self, number: int) -> None:
         task = self._owned[number][1]

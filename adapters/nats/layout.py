@@ -6,7 +6,7 @@ The server maps `queuetune.QUEUE.events` to `queuetune-events.PARTITION.QUEUE`; 
 import asyncio
 import json
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import nats
 from nats.aio.client import Client
@@ -24,6 +24,11 @@ PROBE = "Queuetune-Probe"  # a header; such a message is no event
 LEASE = 5.0  # seconds
 TIMEOUT = 1.5  # seconds for a request
 FAILURES = (nats.errors.Error, TimeoutError)
+
+
+class Layout(NamedTuple):
+    partitions: int
+    republishes: bool  # whether the server passes on the commands; see commands.py
 
 
 def subject(queue: str, kind: str) -> str:
@@ -45,15 +50,16 @@ async def connect(broker: Broker, on_error: Callable[[Exception], Awaitable[None
     )
 
 
-async def partitions_of(client: Client) -> int:
+async def layout_of(client: Client) -> Layout:
+    js = client.jetstream(timeout=TIMEOUT)
     try:
-        info = await client.jetstream(timeout=TIMEOUT).stream_info(EVENTS)
+        events, commands = await js.stream_info(EVENTS), await js.stream_info(COMMANDS)
     except NotFoundError:
         raise InputError("the streams are missing: run `queuetune setup` once") from None
-    layout = json.loads(info.config.description or "{}")
+    layout = json.loads(events.config.description or "{}")
     if layout.get("format") != FORMAT_VERSION:
         raise InputError(f"the stream {EVENTS} is foreign, or needs a newer queuetune")
-    return int(layout["partitions"])
+    return Layout(int(layout["partitions"]), commands.config.republish is not None)
 
 
 async def create(client: Client, replicas: int, seconds: float, size: int) -> int:
@@ -61,10 +67,12 @@ async def create(client: Client, replicas: int, seconds: float, size: int) -> in
     partitions, js = await _mapped_partitions(client), client.jetstream(timeout=10)
     layout = json.dumps({"format": FORMAT_VERSION, "partitions": partitions})
     events: dict[str, Any] = {"description": layout, "max_age": seconds, "max_bytes": size}
-    # The server itself passes on each command that it has stored, and so only those.
-    passed_on = api.RePublish(f"{COMMANDS}.*", subject("{{wildcard(1)}}", "thresholds"))
+    commands: dict[str, Any] = {"max_msgs_per_subject": 100}
+    if _republishes_to_mqtt(client):
+        to = subject("{{wildcard(1)}}", "thresholds")
+        commands["republish"] = api.RePublish(f"{COMMANDS}.*", to)
     for name, subjects, more in (
-        (COMMANDS, f"{COMMANDS}.*", {"max_msgs_per_subject": 100, "republish": passed_on}),
+        (COMMANDS, f"{COMMANDS}.*", commands),
         (f"KV_{LEASES}", f"$KV.{LEASES}.>", {"max_msgs_per_subject": 1}),
         (f"KV_{CHECKPOINTS}", f"$KV.{CHECKPOINTS}.>", {"max_msgs_per_subject": 1}),
         (f"KV_{WORKERS}", f"$KV.{WORKERS}.>", {"max_msgs_per_subject": 1, "max_age": LEASE}),
@@ -74,9 +82,14 @@ async def create(client: Client, replicas: int, seconds: float, size: int) -> in
             await js.stream_info(name)
         except NotFoundError:
             await js.add_stream(name=name, subjects=[subjects], num_replicas=replicas, **more)
-    if (stored := await partitions_of(client)) != partitions:
+    if (stored := (await layout_of(client)).partitions) != partitions:
         raise InputError(f"the server maps to {partitions} partitions, but the fleet has {stored}")
     return partitions
+
+
+def _republishes_to_mqtt(client: Client) -> bool:
+    version = client.connected_server_version
+    return (version.major, version.minor) >= (2, 10)
 
 
 async def _mapped_partitions(client: Client) -> int:

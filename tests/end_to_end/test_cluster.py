@@ -5,16 +5,21 @@ import itertools
 import json
 import signal
 import time
+from collections import defaultdict
+from contextlib import ExitStack, suppress
 
 import pytest
+from nats.js.errors import NotFoundError
 
 from queuetune.adapters.client import Gate
 from queuetune.adapters.messages import encode
+from queuetune.adapters.nats import layout
+from queuetune.adapters.nats.commands import Commands
 from queuetune.adapters.nats.records import Conflict, Records
 from queuetune.estimator import Controller, Settings
 from tests.cluster import PASSWORDS, Cluster, until_stored
 from tests.end_to_end.test_control import pki  # noqa: F401
-from tests.processes import eventually
+from tests.processes import Client, eventually
 from tests.reference import bursty
 from tests.support import batch_of, csv_of, decisions_of, message_of
 
@@ -53,6 +58,15 @@ class Load:
             self.sent += BATCH
             await asyncio.sleep(0.1)
 
+    async def hears(self, name, decided_at):
+        """Heartbeats go on, so that a command that we have missed is repeated."""
+        async with asyncio.timeout(30):
+            for beat in itertools.count():
+                if self.commands[name][-1]["time"] == decided_at:
+                    return
+                await until_stored(self.client, name, b"{}", f"beat-{beat}")
+                await asyncio.sleep(0.2)
+
     async def control_resumes(self):
         """Every queue gets a command about events sent after now."""
         began, sent = time.monotonic(), self.sent + 2 * BATCH
@@ -63,17 +77,53 @@ class Load:
         print(f"control after {time.monotonic() - began:.1f} s")
 
 
+async def stored_commands(client):
+    """By queue and version, in the order of the stream."""
+    js, commands = client.jetstream(), defaultdict(dict)
+    state = (await js.stream_info(layout.COMMANDS)).state
+    for position in range(state.first_seq, state.last_seq + 1):
+        with suppress(NotFoundError):
+            message = await js.get_msg(layout.COMMANDS, position)
+            if (queue := message.subject.split(".")[1]) in QUEUES:
+                command = json.loads(message.data)
+                commands[queue][command["version"]] = command
+    return commands
+
+
+def mqtt_client(port, *topics):
+    def log_in(client):
+        client.username_pw_set("queue", PASSWORDS["QUEUE_PASSWORD"])
+
+    return Client(port, *topics, prepare=log_in)
+
+
+def test_every_listener_hears_a_command_and_a_late_comer_is_reminded(cluster):
+    """One of the three is the leader of the commands, whose clients NATS 2.9 would leave out."""
+    topic, events = "queuetune/plain/thresholds", QUEUES["q0"]
+    with ExitStack() as stack:
+        clients = [stack.enter_context(mqtt_client(port, topic)) for port in cluster.mqtt_ports]
+        starts = itertools.count(0, 5)
+
+        def hear(*listeners):
+            start = next(starts)
+            clients[0].send("queuetune/plain/events", message_of(events[start : start + 5]))
+            return all(listener.on(topic) for listener in listeners)
+
+        eventually(lambda: hear(*clients))
+    # It has joined after the last decision, and its events do not say what is in force.
+    with mqtt_client(cluster.mqtt_ports[0], topic) as late:
+        time.sleep(1)
+        late.received.clear()
+        eventually(lambda: late.send("queuetune/plain/events", {}) or late.on(topic))
+
+
 def test_an_mqtt_queue_is_tuned_through_the_listener(cluster, cli, write):
     login = "--username", "queue", "--password-file", cluster.folder / "queue"
-    live = "--broker", f"mqtt://127.0.0.1:{cluster.mqtt_ports[0]}", *login, "--speed", 1500
+    live = "--broker", f"mqtt://127.0.0.1:{cluster.mqtt_ports[0]}", *login, "--speed", 700
     result = cli.json("replay", write(csv_of(bursty(1, 4000, [0.9]))), "--threshold", 1, *live)
     assert len(result["decisions"]) > 5
     assert result["cost"] < 0.8 * result["start_cost"]
-    assert sorted(worker.metric("threshold", queue="trace") > 0 for worker in cluster.workers) == [
-        0,
-        0,
-        1,
-    ]
+    assert sum(worker.metric("threshold", queue="trace") > 0 for worker in cluster.workers) == 1
 
 
 def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
@@ -101,6 +151,29 @@ def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
     asyncio.run(main())
 
 
+@pytest.mark.parametrize(
+    ("republishes", "holds_lease", "heard"), [(False, True, 1), (False, False, 0), (True, True, 1)]
+)
+def test_a_stored_command_is_passed_on_once(tmp_path, monkeypatch, republishes, holds_lease, heard):
+    monkeypatch.setattr(layout, "_republishes_to_mqtt", lambda _: republishes)
+
+    async def main(cluster):
+        async with await cluster.connect() as client:
+            await client.jetstream().delete_stream(layout.COMMANDS)
+            await layout.create(client, 1, 120, 2**20)
+            queue = await client.subscribe("queuetune.x.thresholds")
+            commands = Commands(client, await layout.layout_of(client), lambda: holds_lease)
+            await commands.send("x", b"new", 0)
+            with pytest.raises(Conflict):
+                await commands.send("x", b"stale", 0)
+            await client.publish("queuetune.x.thresholds", b"end")
+            expected = [b"new"] * heard + [b"end"]
+            assert [(await queue.next_msg(20)).data for _ in expected] == expected
+
+    with Cluster(tmp_path, 1) as cluster:
+        asyncio.run(main(cluster))
+
+
 def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
     login = {"username": "queue", "password_file": cluster.folder / "queue"}
 
@@ -109,6 +182,8 @@ def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
 
     async def main(gate):
         load = Load(client := await cluster.connect())
+        config = (await client.jetstream().stream_info(layout.COMMANDS)).config
+        await client.jetstream().update_stream(config, max_msgs_per_subject=100_000)
         for name in QUEUES:
             await client.subscribe(f"queuetune.{name}.thresholds", cb=load.hear)
         sending = asyncio.create_task(load.run())
@@ -135,20 +210,18 @@ def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
         load.stop = True
         await asyncio.gather(sending, offered)
 
+        undisturbed = {}
         for name, events in QUEUES.items():
-            undisturbed = decisions_of(Controller(Settings(**SETTINGS)).feed(events[: load.sent]))
-            expected = [(each.time, each.thresholds) for each in undisturbed]
-            await asyncio.to_thread(
-                eventually, lambda n=name, e=expected: load.commands[n][-1]["time"] == e[-1][0]
-            )
-            heard = load.commands[name]
-            assert all(a["version"] <= b["version"] for a, b in itertools.pairwise(heard))
-            made = list(
-                {each["version"]: (each["time"], each["thresholds"]) for each in heard}.values()
-            )
-            # A command can be missed while our own connection changes servers, but none may differ.
-            assert made == [each for each in expected if each in made]
-            assert len(made) > 0.95 * len(expected)
+            reports = Controller(Settings(**SETTINGS)).feed(events[: load.sent])
+            undisturbed[name] = [(each.time, each.thresholds) for each in decisions_of(reports)]
+            await load.hears(name, undisturbed[name][-1][0])
+        commands = await stored_commands(client)
+        for name, expected in undisturbed.items():
+            stored = commands[name]
+            assert [(each["time"], each["thresholds"]) for each in stored.values()] == expected
+            # Our own connection misses some while it changes servers.
+            heard = [each["version"] for each in load.commands[name]]
+            assert heard == sorted(heard) and set(heard) <= stored.keys()
         await client.close()
         return paused, fresh
 
