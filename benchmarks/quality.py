@@ -6,6 +6,7 @@ import numpy as np
 
 from queuetune.estimator import Controller, Settings
 from queuetune.estimator.loop import run_loop
+from queuetune.estimator.simulation import simulate
 from tests.support import cost_of, jobs_of
 
 from . import rivals
@@ -105,20 +106,48 @@ def twin_table():
             rows.setdefault(f"Shadow's saving / true, from {start}", []).append(
                 shadow.saving / true
             )
-        wait = 10 * case.traffic.service.mean()
-        for goal in ({"max_loss": 0.05}, {"max_wait": wait}):
-            windows = [report.window for report in run(case, 1, **goal)[1]]
-            admitted, dropped = sum(each.tally["events"].sum(axis=0) for each in windows)[:2]
-            seconds = sum(each.job_seconds.sum() for each in windows)
-            if "max_loss" in goal:
-                rows.setdefault("Loss / `max_loss` of 5%", []).append(
-                    dropped / (admitted + dropped) / 0.05
-                )
-            else:
-                name = "Mean wait / `max_wait` of 10 service times"
-                rows.setdefault(name, []).append(seconds / admitted / wait)
     for name, values in sorted(rows.items(), reverse=True):
         yield [name, *(f"{each:.2f}" for each in np.quantile(values, [0, 0.5, 1]))]
+
+
+def _loss_and_wait(reports):
+    """The worst class's loss, and the mean wait of all."""
+    windows = [report.window for report in reports]
+    events = np.zeros_like(windows[-1].tally["events"])
+    for window in windows:
+        events[: len(window.classes)] += window.tally["events"]
+    admitted, dropped = events.T[:2]
+    seconds = sum(window.job_seconds.sum() for window in windows)
+    return (dropped / (admitted + dropped)).max(), seconds / admitted.sum()
+
+
+def _least_wait(traffic, limit):
+    """Under fixed thresholds, each raised from 1 until its class's loss is within the limit."""
+    thresholds, jobs = np.ones(len(traffic.names), int), [jobs_of(traffic)]
+    while True:
+        table = dict(zip(traffic.names, thresholds.tolist(), strict=True))
+        outcome = simulate(Settings(servers=traffic.servers, threshold=table), jobs)
+        if not (over := outcome["dropped"] > limit * outcome["offered"]).any():
+            return outcome["job_seconds"].sum() / outcome["admitted"].sum()
+        thresholds += over * np.maximum(thresholds // 30, 1)
+
+
+def goals_table():
+    yield ["Goal", "Cases", "Least", "Median", "Most"]
+    for group, cases in (("real", real_cases()), ("generated", generated_cases(UNSEEN_SEED))):
+        rows = []
+        for case in cases:
+            loss, wait = _loss_and_wait(run(case, 1, max_loss=0.02)[1])
+            limit = 10 * case.traffic.service.mean()
+            held = _loss_and_wait(run(case, 1, max_wait=limit)[1])[1]
+            rows.append((loss / 0.02, wait / _least_wait(case.traffic, 0.02), held / limit))
+        names = (
+            "The worst class's loss / `max_loss` of 2%",
+            "Its mean wait / that of fixed thresholds that just meet it",
+            "Mean wait / `max_wait` of 10 service times",
+        )
+        for name, values in zip(names, np.transpose(rows), strict=True):
+            yield [name, group, *(f"{each:.2f}" for each in np.quantile(values, [0, 0.5, 1]))]
 
 
 TABLES = {
@@ -126,4 +155,5 @@ TABLES = {
     "quality-cases": cases_table,
     "quality-generated": generated_table,
     "quality-twin": twin_table,
+    "quality-goals": goals_table,
 }

@@ -127,6 +127,7 @@ class Thresholds(Dial):
             self.put(index, target, why)
         if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
+            self.targets = self._goal.guarded(self.targets, window)
 
     def skip(self) -> None:
         if self._foresight:  # The extra jobs may have been reset, and then no refund is due.

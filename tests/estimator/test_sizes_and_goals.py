@@ -5,11 +5,12 @@ import heapq
 import numpy as np
 import pytest
 
+from benchmarks.traffic import SHAPES, generate
 from queuetune.estimator import Batch, Event, Settings
 from queuetune.estimator.simulation import simulate
 from queuetune.estimator.sweep import Sweep
 from tests.reference import bursty, mmck, poisson
-from tests.support import cost_of, jobs_of, relative_error, tune, watch
+from tests.support import cost_of, decisions_of, jobs_of, relative_error, tune, watch
 
 BYTES_A_SECOND = 1000
 
@@ -85,16 +86,31 @@ def loss_and_wait(reports):
 
 
 @pytest.mark.parametrize("start", [1, 500])
-def test_max_loss_finds_the_lowest_threshold_that_meets_it(start):
+def test_max_loss_waits_little_more_than_the_lowest_threshold_that_meets_it(start):
     loss, wait = loss_and_wait(tune(poisson(1, 100_000, 0.9), threshold=start, max_loss="1%"))
     content, drops = next(each for k in range(1, 99) if (each := mmck(0.9, 1, k))[1] <= 0.009)
-    assert 0.007 < loss[0] <= 0.01
-    assert wait < 1.15 * content / (0.9 - drops)
+    assert 0.005 < loss[0] <= 0.01
+    assert wait < 1.2 * content / (0.9 - drops)
 
 
 def test_max_loss_holds_for_each_class():
     reports = tune(bursty(1, 100_000, [0.5, 0.4]), threshold=3, max_loss="a=1%,b=10%")
-    assert loss_and_wait(reports)[0] == pytest.approx([0.009, 0.09], rel=0.11)
+    used = loss_and_wait(reports)[0] / [0.01, 0.1]
+    assert 0.5 < used.min() <= used.max() <= 1
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("classes", [1, 2])
+def test_max_loss_holds_through_bursts_and_a_growing_overload(shape, classes):
+    traffic = generate(7, shape, 20_000, 1, 0.95, classes)
+    assert loss_and_wait(tune(traffic, threshold=20, max_loss="2%"))[0].max() <= 0.02
+
+
+def test_max_wins_over_a_loss_that_cannot_be_held():
+    decisions = decisions_of(tune(poisson(1, 20_000, 2.0), threshold=5, max=300, max_loss="1%"))
+    assert decisions[-1].thresholds == {"a": 300}
+    assert "against a limit of 1%" in decisions[-1].reason
+    assert "held at max" in decisions[-1].reason
 
 
 @pytest.mark.parametrize("start", [1, 500])
