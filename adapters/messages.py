@@ -20,12 +20,14 @@ from queuetune.estimator.events import (
     IS_OFFER,
     Floats,
     index_classes,
-    look_up,
 )
 from queuetune.estimator.settings import HIGHEST_THRESHOLD, Feedback
 
 from . import limits
+from .arrays import Words, lift_arrays
 from .errors import quoted
+
+SHORT = 4000  # bytes; pydantic alone reads such a message faster than with the short cut
 
 
 class BadMessage(Exception):
@@ -103,33 +105,55 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     """`sized` says whether the queue counts sizes. If not, they are checked but not kept."""
     if len(payload) > limits.MESSAGE_BYTES:
         raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
-    fields = _as_columns(payload.removeprefix(b"\xef\xbb\xbf"))
-    time = np.array(fields.get("time", ()), np.float64)
-    events, classes = fields.get("event", ()), fields.get("class")
-    for key in ("event", "class", "size"):
-        column = fields.get(key, () if key == "event" else None)
-        if isinstance(column, list | tuple) and len(column) != len(time):
+    payload = payload.removeprefix(b"\xef\xbb\xbf")
+    fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
+    time = np.asarray(fields.get("time", ()), np.float64)
+    events, classes = _words(fields.get("event", []), 0), _words(fields.get("class"), len(time))
+    sizes = fields.get("size")
+    for key, column in (("event", events[0]), ("class", classes[0]), ("size", sizes)):
+        if column is not None and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
     if len(time) and not np.abs(time).max() <= limits.TIME:
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
-    names: tuple[str, ...]
-    if not isinstance(classes, list):
-        class_index, names = np.zeros(len(time), np.int32), (classes or DEFAULT_CLASS,)
-    else:
-        named = classes if all(classes) else [name or DEFAULT_CLASS for name in classes]
-        class_index, names = index_classes(named)
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
-    _check_names({*names, *(content or ()), *(thresholds or ())}, source)
+    _check_names({*classes.names, *(content or ()), *(thresholds or ())}, source)
     if content and not sized and sum(content.values()) > limits.CONTENT:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
 
-    event = look_up(events, EVENT_CODES)
-    size = np.array(fields.get("size") or [None] * len(time), np.float64) if sized else None
-    if size is not None and np.isnan(size[IS_OFFER[event]]).any():
-        raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
-    batch = Batch(time, event, class_index, names, content, thresholds, size)
+    codes = np.array([EVENT_CODES[name] for name in events.names], np.uint8)
+    event, size = codes.take(events.index_of_each), None
+    if sized:
+        size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
+        if np.isnan(size[IS_OFFER[event]]).any():
+            raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
+    batch = Batch(time, event, *classes, content, thresholds, size)
     return Events(batch, source or "", fields.get("seq"))
+
+
+def _words(column: Words | list[Any] | str | None, count: int) -> Words:
+    """One name, or none, stands for all `count` events."""
+    if isinstance(column, Words):
+        return column
+    if isinstance(column, list):
+        named = column if all(column) else [name or DEFAULT_CLASS for name in column]
+        return Words(*index_classes(named))
+    return Words(np.zeros(count, np.int32), (column or DEFAULT_CLASS,))
+
+
+def _by_short_cut(payload: bytes) -> dict[str, Any] | None:
+    """What `_as_columns` would give, if the message is a sound batch in the plainest spelling."""
+    rest, arrays = lift_arrays(payload) or (b"", {})
+    events, sizes = arrays.get("event"), arrays.get("size")
+    if not (isinstance(events, Words) and EVENT_CODES.keys() >= set(events.names)):
+        return None
+    if sizes is not None and (sizes < 0).any():
+        return None
+    try:
+        fields: dict[str, Any] = dict(_COLUMNS.validate_json(rest))
+    except ValidationError:
+        return None
+    return fields | arrays if fields.keys() >= arrays.keys() else None
 
 
 def _as_columns(payload: bytes) -> dict[str, Any]:

@@ -142,12 +142,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:
     """Number a column of class names in sorted order."""
     numbers = {name: number for number, name in enumerate(sorted(set(names)))}
-    if len(numbers) > 256:
+    if len(names) < 2 or len(numbers) > 256:
         return np.array([numbers[name] for name in names], np.int32), tuple(numbers)
-    return look_up(names, numbers).astype(np.int32), tuple(numbers)
-
-
-def look_up(names: Sequence[str], codes: Mapping[str, int]) -> NDArray[np.uint8]:
-    """The names' codes. One itemgetter does that several times as fast as a loop."""
-    found = itemgetter(*names)(codes) if len(names) > 1 else [codes[name] for name in names]
-    return np.frombuffer(bytearray(found), np.uint8)
+    found = bytearray(itemgetter(*names)(numbers))  # several times as fast as that loop
+    return np.frombuffer(found, np.uint8).astype(np.int32), tuple(numbers)

@@ -11,14 +11,17 @@ import math
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 
 def message(data):
+    from queuetune.adapters import messages
     from tests.faults import fleet_with
 
     fleet, _ = fleet_with()
-    for line in data.split(b"\n")[:5]:
-        fleet.on_events("q", line, now=0.0)
+    with mock.patch.object(messages, "SHORT", 0):
+        for line in data.split(b"\n")[:5]:
+            fleet.on_events("q", line, now=0.0)
     fleet.tick(math.inf)
     assert not [reason for _, reason in fleet.rejected if reason == "internal_error"]
 
@@ -75,7 +78,8 @@ def seeds(target):
 def main(target, seconds):
     import atheris
 
-    import queuetune.estimator.ordering  # noqa: F401 (first: numba cannot compile instrumented code)
+    import queuetune.adapters.arrays  # First: numba cannot compile instrumented code.
+    import queuetune.estimator.ordering  # noqa: F401
 
     with atheris.instrument_imports(include=["queuetune"]):
         from queuetune.service.logs import configure_logs

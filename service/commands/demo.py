@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from queuetune.adapters.arrays import compile_scans
 from queuetune.adapters.player import Player
 from queuetune.estimator import Settings
 from queuetune.estimator.controller import compile_kernels
@@ -35,6 +36,7 @@ def run(args: argparse.Namespace) -> None:
         flush=True,
     )
     compile_kernels()
+    compile_scans()
     asyncio.run(_demo(Config(service, SETTINGS), args.seconds))
 
 

@@ -7,6 +7,7 @@ import gc
 import signal
 import sys
 
+from queuetune.adapters.arrays import compile_scans
 from queuetune.adapters.errors import InputError
 from queuetune.estimator.controller import compile_kernels
 from queuetune.service.config import load_config
@@ -17,6 +18,7 @@ from queuetune.service.runtime import running
 def run(args: argparse.Namespace) -> None:
     configure_logs(load_config(args).service.log_level)
     compile_kernels()
+    compile_scans()
     gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.
     asyncio.run(_serve(args))
     log.info("stopped")
