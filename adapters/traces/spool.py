@@ -36,9 +36,10 @@ class Spool:
     def add(self, rows: Records) -> None:
         if not len(rows):
             return
-        backward = int(np.count_nonzero(np.diff(rows["time"], prepend=self._last) < 0))
+        time = rows["time"].copy()
+        backward = int(np.count_nonzero(time[1:] < time[:-1]) + (time[0] < self._last))
         self.unsorted += backward
-        self._last = rows["time"][-1]
+        self._last = time[-1]
         if backward:
             rows = _sorted(rows)
         try:

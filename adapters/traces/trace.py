@@ -79,14 +79,18 @@ class Trace:
         if not len(rows):
             return
         self._spool.add(rows)
-        self.origin = min(self.origin, float(rows["time"].min()))
-        self._end = max(self._end, float(rows["time"].max()))
-        offered = IS_OFFER[rows["event"]]
-        sizes = rows["size"][offered]
+        # Contiguous copies pay for themselves: numpy is slow on the fields of packed records.
+        time, sizes, index = rows["time"].copy(), rows["size"].copy(), rows["class_index"]
+        self.origin = min(self.origin, float(time.min()))
+        self._end = max(self._end, float(time.max()))
+        if rows["event"].any():
+            offered = IS_OFFER[rows["event"]]
+            sizes, index = sizes[offered], index[offered]
         self.offered = grown(self.offered, classes - len(self.offered))
-        self.offered += np.bincount(rows["class_index"][offered], minlength=classes)
-        self.sizeless += int(np.count_nonzero(np.isnan(sizes)))
-        self._sizes += float(np.nansum(sizes))
+        self.offered += np.bincount(index, minlength=classes)
+        sizeless = int(np.count_nonzero(np.isnan(sizes)))
+        self.sizeless += sizeless
+        self._sizes += float(np.nansum(sizes) if sizeless else sizes.sum())
 
     def _note_doubts(self) -> None:
         guesses, warnings = self.notes.guesses, self.notes.warnings
