@@ -1,5 +1,7 @@
 """Replay and the estimator, each beside a peer measured in the same run."""
 
+import compileall
+import inspect
 import os
 import subprocess
 import sys
@@ -72,17 +74,29 @@ def simpy_rate(jobs=100_000):
 
 
 def replay_table():
+    """The peer runs before and after each run of ours, since the machine's speed drifts."""
     yield ["", "Jobs a second", "Times SimPy", "Peak memory"]
-    peer = max(simpy_rate() for _ in range(REPEATS))
-    yield ["SimPy, the bare queue", f"{peer:,.0f}", "1", ""]
+    # As pip does, but not for an editable install.
+    compileall.compile_dir(Path(inspect.getfile(Gate)).parents[2], quiet=1)
+    peers = [simpy_rate()]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "jobs.csv"
-        for jobs, repeats in ((JOBS, REPEATS), (10 * JOBS, 1)):
+        for jobs, repeats in ((JOBS, 9), (10 * JOBS, 3)):
             write_trace(path, jobs)
             os.sync()
-            seconds, peak = min(timed(QUEUETUNE, "replay", path, "--json") for _ in range(repeats))
-            rates = f"{jobs / seconds:,.0f}", f"{jobs / seconds / peer:.1f}"
-            yield [f"`replay --json`, {jobs // PIECE} million jobs", *rates, f"{peak:.0f} MB"]
+            runs = []
+            for _ in range(repeats):
+                seconds, peak = timed(QUEUETUNE, "replay", path, "--json")
+                peers.append(simpy_rate())
+                runs.append((jobs / seconds, jobs / seconds / np.mean(peers[-2:]), peak))
+            (rate, ratio, peak), low, high = np.quantile(runs, [0.5, 0, 1], axis=0)
+            yield [
+                f"`replay --json`, {jobs // PIECE} million jobs",
+                f"{rate:,.0f}",
+                f"{ratio:.1f} ({low[1]:.1f} to {high[1]:.1f})",
+                f"{peak:.0f} MB ({low[2]:.0f} to {high[2]:.0f})",
+            ]
+    yield ["SimPy, the bare queue", f"{np.median(peers):,.0f}", "1", ""]
 
 
 def classes_table():

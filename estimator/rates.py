@@ -37,11 +37,11 @@ def tick(rate: Record) -> bool:
     gap, rate.open_gap = rate.open_gap, 0.0
     if rate.ticks >= WARM_UP and rate.span > 0:
         ratio = gap * rate.ticks / rate.span
-        noise = max(rate.variance, 1.0)
+        trust = 1 / max(rate.variance, 1.0)
         rate.tested = min(rate.tested + 1, MEMORY)
         rate.variance += ((min(ratio, LONGEST_SURPRISE) - 1) ** 2 - rate.variance) / rate.tested
-        slower = _weigh(rate.slower, (ratio / 2 - math.log(2)) / noise, gap)
-        faster = _weigh(rate.faster, (math.log(2) - ratio) / noise, gap)
+        slower = _weigh(rate.slower, (ratio / 2 - math.log(2)) * trust, gap)
+        faster = _weigh(rate.faster, (math.log(2) - ratio) * trust, gap)
         if slower or faster:
             since = rate.slower if slower else rate.faster
             rate.ticks, rate.span = since.ticks, since.span
@@ -54,11 +54,10 @@ def tick(rate: Record) -> bool:
 
 @inline
 def _weigh(suspicion: Record, evidence: float, gap: float) -> bool:
-    if suspicion.evidence == 0:
-        suspicion.ticks = suspicion.span = 0.0
+    going_on = suspicion.evidence > 0  # A factor, since no processor could predict it as a branch.
     suspicion.evidence = max(suspicion.evidence + evidence, 0.0)
-    suspicion.ticks += 1
-    suspicion.span += gap
+    suspicion.ticks = suspicion.ticks * going_on + 1
+    suspicion.span = suspicion.span * going_on + gap
     return bool(suspicion.evidence > CONVINCED)
 
 

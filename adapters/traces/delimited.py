@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from queuetune.adapters.errors import InputError, quoted
@@ -108,12 +109,12 @@ def _tables(
             line += len(table)
         else:
             continue
-        surplus = pl.col(str(width)).str.strip_chars() != ""
-        yield table.select(
-            *(pl.col(place).alias(name) for name, place in keep.items()),
-            LINE,
-            pl.when(surplus).then(pl.lit(f"more fields than the {width} columns")).alias(PROBLEM),
-        )
+        surplus, problem = table[str(width)], pl.lit(None, pl.String)
+        if surplus.null_count() < len(table):
+            too_long = pl.lit(f"more fields than the {width} columns")
+            problem = pl.when(surplus.str.strip_chars() != "").then(too_long)
+        columns = [table[place].alias(name) for name, place in keep.items()]
+        yield pl.DataFrame([*columns, table[LINE]]).with_columns(problem.alias(PROBLEM))
 
 
 def _schema(width: int) -> dict[str, type[pl.String]]:
@@ -140,7 +141,7 @@ def _split_plain(
         table = read(schema_overrides=dict.fromkeys(numeric, pl.Float64))
     except pl.exceptions.ComputeError:
         table = read()
-    return table.with_columns(pl.int_range(line, line + len(table)).alias(LINE))
+    return table.hstack([pl.Series(LINE, np.arange(line, line + len(table)))])
 
 
 def _split_quoted(block: bytes, line: int, width: int, separator: str) -> pl.DataFrame:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from queuetune.adapters import limits
 from queuetune.adapters.errors import InputError, quoted
@@ -17,6 +18,8 @@ from .numbers import choose_decimal, read_numbers
 from .reading import LINE, PROBLEM, Notes, Options, Source
 from .spool import ROW
 from .times import TimeReader
+
+FEW_CLASSES = 6  # comparing with each of so many is faster than hashing
 
 _NO_SIZE = ["", "-", "n/a", "na", "null", "none", "unknown"]
 # A comment or a row of totals; but not a spreadsheet's error, such as #N/A or #DIV/0!.
@@ -66,11 +69,13 @@ class Interpreter:
         time = self._times.read(text)
         checks: list[Check] = [(~_is_time(time), "bad time", text)]
         size, event = self._sizes(table, checks), self._events(table, checks)
-        names = pl.repeat("", len(table), eager=True)
         if self.columns.class_:
             names = table[self.columns.class_].cast(pl.String).fill_null("")
+        else:
+            names = pl.repeat("", len(table), eager=True)
         numbers = self._class_numbers(names)
-        if numbers.null_count():
+        unknown = numbers.min(initial=0) < 0
+        if unknown:
             for name in names.unique().head(4 * limits.CLASSES):
                 if problem := limits.name_problem(_tidy(name) or DEFAULT_CLASS):
                     checks.append((names == name, f"the class {problem}", names))
@@ -81,12 +86,12 @@ class Interpreter:
         if bad.any():
             self._refuse(table, bad, checks)
             time, size, event, names = (each.filter(~bad) for each in (time, size, event, names))
-        if len(numbers) > len(names) or numbers.null_count():
+        if len(numbers) > len(names) or unknown:
             self._learn_classes(names)
             numbers = self._class_numbers(names)
         rows = np.empty(len(time), ROW)
         rows["time"], rows["size"] = time.to_numpy(), size.to_numpy()
-        rows["event"], rows["class_index"] = event.to_numpy(), numbers.to_numpy()
+        rows["event"], rows["class_index"] = event.to_numpy(), numbers
         return rows
 
     def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
@@ -97,7 +102,7 @@ class Interpreter:
                 checks.append((~_is_time(time) & ~_blank(text), "bad time", text))
             checks.append(((end < start).fill_null(False), "ends before it starts", text))
             return end - start
-        total = pl.repeat(0.0 if columns.size else None, len(table), dtype=pl.Float64, eager=True)
+        total = pl.Series(np.full(len(table), 0.0 if columns.size else np.nan))
         for name, weight in columns.size.items():
             size = read_numbers(table[name], self._decimal)
             wrong = ~size.is_between(0, 1e18).fill_null(True)
@@ -109,17 +114,23 @@ class Interpreter:
 
     def _events(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
         if self.columns.event is None:
-            return pl.zeros(len(table), pl.UInt8, eager=True)
+            return pl.Series(np.zeros(len(table), np.uint8))
         text = table[self.columns.event].cast(pl.String)
         codes = {each: EVENT_CODES.get(_tidy(each).lower()) for each in text.drop_nulls().unique()}
         event = text.replace_strict(codes, default=None, return_dtype=pl.UInt8)
         checks.append((event.is_null(), f"bad event (use {', '.join(EVENT_NAMES)})", text))
         return event
 
-    def _class_numbers(self, names: pl.Series) -> pl.Series:
-        """Null for a spelling that is new."""
-        places = names.cast(pl.Enum(list(self._spellings)), strict=False).to_physical()
-        return pl.Series([*self._spellings.values(), None], dtype=pl.Int16).gather(places)
+    def _class_numbers(self, names: pl.Series) -> NDArray[np.int16]:
+        """-1 for a spelling that is new."""
+        if len(self._spellings) > FEW_CLASSES:
+            places = names.cast(pl.Enum(list(self._spellings)), strict=False).to_physical()
+            numbers = pl.Series(list(self._spellings.values()), dtype=pl.Int16).gather(places)
+            return numbers.fill_null(-1).to_numpy()
+        found = np.full(len(names), -1, np.int16)
+        for spelling, number in self._spellings.items():
+            found += (names == spelling).to_numpy() * np.int16(number + 1)
+        return found
 
     def _learn_classes(self, names: pl.Series) -> None:
         for spelling in names.unique(maintain_order=True):
