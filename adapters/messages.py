@@ -272,6 +272,7 @@ def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
         "advice": controller.thresholds,
         "saving": controller.saving,
         "alarm": controller.alarm,
+        "price_of_anarchy": controller.price_of_anarchy,
         "capacity_saving": report.capacity_saving,
         "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
     }

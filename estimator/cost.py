@@ -6,7 +6,7 @@ import numpy as np
 
 from .events import Floats
 from .settings import Settings, of_classes
-from .state import GAIN, LEVEL, LOSS, THRESHOLD, THROTTLING, WORKLOAD, Records
+from .state import ABANDONMENT, GAIN, LEVEL, LOSS, THRESHOLD, THROTTLING, WORKLOAD, Records
 from .window import Window
 
 DEFAULT_DROP_COST = 100.0  # mean service times
@@ -39,7 +39,13 @@ class Prices:
     def cost_of(self, outcome: Records) -> Floats:
         """Each class's cost in a simulated queue's outcome."""
         refusals = self.drop * outcome["dropped"] + self.table[THROTTLING] * outcome["throttled"]
-        cost: Floats = self.hold * outcome["content_seconds"] + refusals
+        cost: Floats = self.holding_cost_of(outcome) + refusals
+        return cost
+
+    def holding_cost_of(self, outcome: Records) -> Floats:
+        """The part of it that admitted jobs cause."""
+        abandons = self.table[ABANDONMENT] * outcome["abandoned"]
+        cost: Floats = self.hold * outcome["content_seconds"] + abandons
         return cost
 
     def derivatives(self, window: Window, parameter: int = THRESHOLD) -> Floats:

@@ -105,13 +105,14 @@ class Jobs:
     class_index: Indices
     classes: tuple[str, ...]
     work: Floats | None = None  # where the service time does not follow from the size
+    patience: Floats | None = None  # the longest that each would wait for a server
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, part: slice) -> "Jobs":
-        work = None if self.work is None else self.work[part]
-        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes, work)
+        more = (None if each is None else each[part] for each in (self.work, self.patience))
+        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes, *more)
 
 
 @kernel

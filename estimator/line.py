@@ -14,6 +14,7 @@ from .state import Line, Records
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
 TIMEOUT_JITTER = 0.02  # relative; waits this close count as the same
+TIMEOUT_SHARE = 0.7  # of the recent abandons, that must come after the same wait
 
 
 @inline
@@ -78,10 +79,11 @@ def leave(
     held, wait = job.size, queue.elapsed - job.arrived
     if job.number >= queue.history_start:
         offer = line.history[job.number & (len(line.history) - 1)]
-        offer.fate, offer.wait = kind, wait
+        # To the twin, a job that gives up at a server is one with a short service.
+        offer.fate, offer.wait = DEPARTURE if in_service else kind, wait
         if kind == DEPARTURE and queue.servers == 1:  # Right in any order of service.
             offer.service_time = queue.capacity.open_gap
-        elif kind == DEPARTURE and in_service:
+        elif in_service:
             offer.service_time = queue.elapsed - job.began
     for behind in range(place, start, -1):
         ring[behind & mask] = ring[(behind - 1) & mask]
@@ -100,7 +102,7 @@ def is_timeout(klass: Record, waited: float) -> bool:
     same_wait = abs(waited - klass.patience) <= TIMEOUT_JITTER * waited
     klass.timeouts += (same_wait - klass.timeouts) / 8
     klass.patience = waited
-    return bool(klass.timeouts > 0.7)
+    return bool(klass.timeouts > TIMEOUT_SHARE)
 
 
 @inline

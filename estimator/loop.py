@@ -12,8 +12,6 @@ from .simulation import SimulatedQueue
 class ClosedLoop:
     """Each decision holds from the next job on."""
 
-    KEPT = "controller", "queue"
-
     def __init__(self, controller: Engine, service_rate: float = 1.0) -> None:
         self.controller = controller
         controller.estimator.trust()
@@ -39,6 +37,7 @@ class ClosedLoop:
         for report in reports:
             if report.decision:
                 self.queue.obey(report.decision.thresholds, report.decision.feedback)
+                self.controller.estimator.report_thresholds(report.decision.thresholds)
         return reports
 
 

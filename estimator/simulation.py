@@ -1,7 +1,7 @@
 """A simulated FCFS queue with thresholds: offered jobs in, the events of a real queue out.
 
 It tells only what a live queue would know: a departure is reported when it happens, and a refused
-job's size is never looked at.
+job's size is never looked at. Jobs that are given a patience leave if they must wait longer.
 """
 
 import math
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Batch, Floats, Indices, Jobs
+from . import heap
+from .events import ABANDON, ARRIVAL, DEPARTURE, DROP, THROTTLE, Batch, Floats, Indices, Jobs
 from .feedback import FEEDBACK, admission, coin
 from .jit import Record, inline, kernel
 from .settings import Feedback, Settings
@@ -27,6 +28,7 @@ OUTCOME = np.dtype(
             "offered",
             "dropped",
             "throttled",
+            "abandoned",
             "content_seconds",
         )
     ]
@@ -35,12 +37,15 @@ OUTCOME = np.dtype(
 SHORTEST_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
 
 _QUEUE = np.dtype(
-    [(name, "i8") for name in ("sized", "busy", "line_start", "line_end", "written", "offered")]
+    [
+        (name, "i8")
+        for name in ("sized", "busy", "line_start", "line_end", "leaving", "written", "offered")
+    ]
 )
 _CLASS = np.dtype(
     [("threshold", "i8"), ("jobs", "i8"), ("content", "f8"), *FEEDBACK, ("outcome", OUTCOME)]
 )
-# `time` is the service time of a waiting job, and the end of service of one at a server.
+# `time` is the service time of a job in the line, and for any other the time at which it leaves.
 _JOB = np.dtype([("time", "f8"), ("arrived", "f8"), ("size", "f8"), ("class_index", "i8")])
 
 
@@ -49,6 +54,10 @@ class _State(NamedTuple):
     classes: Records
     servers: Records  # a heap: the next departure is first
     line: Records  # a ring, whose size is a power of two
+    # Whether a job will give up is known when it comes, from the times at which the servers will be
+    # free. Such a job delays nobody, so it waits apart from the line. Both are heaps.
+    free: Records
+    impatient: Records
     waits: Floats  # [class, bin]; without bins unless asked for
 
 
@@ -66,7 +75,7 @@ class _Log(NamedTuple):
         return cls(*columns, np.empty(sizes))
 
 
-_NO_LOG = _Log.of(0, 0)
+_NO_LOG, _NO_PATIENCE = _Log.of(0, 0), np.zeros(0)
 
 
 class SimulatedQueue:
@@ -78,7 +87,8 @@ class SimulatedQueue:
         self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
-        jobs = np.zeros(settings.servers, _JOB), np.zeros(16, _JOB)
+        free = np.full(settings.servers, -np.inf).view([("time", "f8")])
+        jobs = np.zeros(settings.servers, _JOB), np.zeros(16, _JOB), free, np.zeros(1, _JOB)
         waits = np.zeros((0, BINS if bins else 0))
         self._state = _State(np.zeros(1, _QUEUE), np.zeros(0, _CLASS), *jobs, waits)
         self._queue = self._state.queue[0]
@@ -128,7 +138,8 @@ class SimulatedQueue:
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
         queue = self._queue
-        most = int(queue["busy"] + queue["line_end"] - queue["line_start"]) + 2 * len(jobs)
+        inside = queue["busy"] + queue["line_end"] - queue["line_start"] + queue["leaving"]
+        most = int(inside) + 2 * len(jobs)
         log = _Log.of(most, most * self._sized)
         self._run(jobs, until, log)
         count = queue["written"]
@@ -148,10 +159,12 @@ class SimulatedQueue:
         if len(jobs.classes) > len(self._classes):
             self._add_classes(jobs.classes)
         work = jobs.size if jobs.work is None else jobs.work
-        columns = jobs.time, jobs.size, work, jobs.class_index
+        patience = _NO_PATIENCE if jobs.patience is None else jobs.patience
+        columns = jobs.time, jobs.size, work, patience, jobs.class_index
         self._queue["written"] = start = 0
         while (start := _run(self._state, *columns, self._service_rate, until, log, start)) >= 0:
-            self._state = self._state._replace(line=np.tile(self._state.line, 2))
+            full = "impatient" if self._queue["leaving"] == len(self._state.impatient) else "line"
+            self._state = self._state._replace(**{full: np.tile(getattr(self._state, full), 2)})
 
 
 def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0) -> Records:
@@ -169,19 +182,21 @@ def _run(
     time: Floats,
     sizes: Floats,
     work: Floats,
+    patience: Floats,
     class_index: Indices,
     service_rate: float,
     until: float,
     log: _Log,
     start: int,
 ) -> int:
-    """Returns the job at which the line was full, or -1 at the end."""
+    """Returns the job for which there was no room, or -1 at the end."""
     queue = state.queue[0]
     for n in range(start, len(time) + 1):
         _serve_until(state, time[n] if n < len(time) else until, log)
         if n == len(time):
             break
-        if queue.line_end - queue.line_start == len(state.line):
+        line_full = queue.line_end - queue.line_start == len(state.line)
+        if line_full or queue.leaving == len(state.impatient):
             return n
         i, size = class_index[n], sizes[n] if queue.sized else 1.0
         klass, event = state.classes[i], ARRIVAL
@@ -198,62 +213,76 @@ def _run(
             klass.outcome.admitted += 1
             klass.jobs += 1
             klass.content += size
-            job = state.line[queue.line_end & (len(state.line) - 1)]
-            job.time, job.arrived = work[n] / service_rate, time[n]
-            job.size, job.class_index = size, i
-            queue.line_end += 1
-            if queue.busy < len(state.servers):
-                _start_service(state, time[n])
+            service = work[n] / service_rate
+            if len(patience) and not _gets_served(state.free, time[n], patience[n], service):
+                deadline = time[n] + patience[n]
+                job = state.impatient[heap.push(state.impatient, queue.leaving, deadline)]
+                job.time = deadline
+                queue.leaving += 1
+            else:
+                job = state.line[queue.line_end & (len(state.line) - 1)]
+                job.time = service
+                queue.line_end += 1
+            job.arrived, job.size, job.class_index = time[n], size, i
+            _start_service(state, time[n])
         _write(queue, log, time[n], event, i, size)
     return -1
 
 
 @inline
+def _gets_served(free: Records, now: float, patience: float, service: float) -> bool:
+    """If so, this books the server."""
+    start = max(now, free[0].time)
+    if start - now > patience:
+        return False
+    heap.pop(free, len(free))
+    free[heap.push(free, len(free) - 1, start + service)].time = start + service
+    return True
+
+
+@inline
 def _serve_until(state: _State, time: float, log: _Log) -> None:
     queue = state.queue[0]
-    while queue.busy > 0 and state.servers[0].time <= time:
-        job = state.servers[0]
-        now, wait, klass = job.time, job.time - job.arrived, state.classes[job.class_index]
-        _write(queue, log, now, DEPARTURE, job.class_index, job.size)
-        klass.jobs -= 1
-        klass.content = klass.content - job.size if klass.jobs else 0.0
-        klass.outcome.job_seconds += wait
-        klass.outcome.content_seconds += wait * job.size
-        if state.waits.shape[1]:
-            place = math.log(max(wait / SHORTEST_WAIT, 1.0)) / BIN_WIDTH
-            state.waits[job.class_index, int(min(place, BINS - 1))] += 1
-        _finish_service(queue, state.servers)
-        if queue.line_start < queue.line_end:
+    while queue.busy > 0:  # Only then can a job be waiting.
+        now = state.servers[0].time
+        if queue.leaving > 0 and state.impatient[0].time <= min(now, time):
+            _leave(state, state.impatient[0], ABANDON, log)
+            heap.pop(state.impatient, queue.leaving)
+            queue.leaving -= 1
+        elif now <= time:
+            _leave(state, state.servers[0], DEPARTURE, log)
+            heap.pop(state.servers, queue.busy)
+            queue.busy -= 1
             _start_service(state, now)
+        else:
+            break
+
+
+@inline
+def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
+    wait, klass = job.time - job.arrived, state.classes[job.class_index]
+    _write(state.queue[0], log, job.time, event, job.class_index, job.size)
+    klass.jobs -= 1
+    klass.content = klass.content - job.size if klass.jobs else 0.0
+    klass.outcome.job_seconds += wait
+    klass.outcome.content_seconds += wait * job.size
+    if event == ABANDON:
+        klass.outcome.abandoned += job.size
+    if state.waits.shape[1]:
+        place = math.log(max(wait / SHORTEST_WAIT, 1.0)) / BIN_WIDTH
+        state.waits[job.class_index, int(min(place, BINS - 1))] += 1
 
 
 @inline
 def _start_service(state: _State, now: float) -> None:
-    """Of the first job in the line."""
-    queue, heap = state.queue[0], state.servers
-    job, place = state.line[queue.line_start & (len(state.line) - 1)], queue.busy
-    job.time += now
-    queue.line_start += 1
-    queue.busy += 1
-    while place > 0 and heap[(place - 1) // 2].time > job.time:
-        heap[place] = heap[(place - 1) // 2]
-        place = (place - 1) // 2
-    heap[place] = job
-
-
-@inline
-def _finish_service(queue: Record, heap: Records) -> None:
-    queue.busy -= 1
-    last, place = queue.busy, 0
-    while 2 * place + 1 < last:
-        child = 2 * place + 1
-        if child + 1 < last and heap[child + 1].time < heap[child].time:
-            child += 1
-        if heap[last].time <= heap[child].time:
-            break
-        heap[place] = heap[child]
-        place = child
-    heap[place] = heap[last]
+    """Of the first job in the line, if there is one and a server is free."""
+    queue = state.queue[0]
+    if queue.line_start < queue.line_end and queue.busy < len(state.servers):
+        job = state.line[queue.line_start & (len(state.line) - 1)]
+        job.time += now
+        state.servers[heap.push(state.servers, queue.busy, job.time)] = job
+        queue.line_start += 1
+        queue.busy += 1
 
 
 @inline

@@ -99,5 +99,5 @@ def _like(fresh: Any, value: Any) -> Any:
         return value
     records = fresh if fresh.shape == value.shape else np.zeros(value.shape, fresh.dtype)
     for name in set(fresh.dtype.names) & set(value.dtype.names):
-        records[name] = value[name]
+        records[name] = _like(records[name], value[name])
     return records

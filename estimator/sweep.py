@@ -73,7 +73,7 @@ class Sweep:
                 queue.run(chunk)
             queue.run_until(np.inf)
             prices = self.price_list.at(self.service_time, np.array(thresholds, np.float64))
-            holding = float(prices.hold @ queue.outcome["content_seconds"])
+            holding = float(prices.holding_cost_of(queue.outcome).sum())
             refusing = float(prices.cost_of(queue.outcome).sum()) - holding
             parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]
             waits = tuple(queue.wait_quantile(0.99, part) for part in parts)

@@ -2,20 +2,40 @@
 
 Every offered job keeps its time, class and size, and a served one its service time. For the others
 we draw one from the served jobs of the same class; the draw depends only on the job's number.
+
+A job's patience is seen only if it runs out, so every job gets one from a model of its class: the
+same for all where abandons come after the same wait, and otherwise exponential, at the rate seen.
 """
+
+import math
 
 import numpy as np
 
 from .events import ABANDON, DROP, THROTTLE, Floats, Jobs
 from .feedback import coin
 from .jit import Record, inline, kernel
+from .line import TIMEOUT_SHARE, is_timeout
 from .simulation import OUTCOME
 from .state import Records, grown
 
 # Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
 SAMPLE = 128
 
-_POOL = np.dtype([("seen", "i8"), ("service_time", "f4", SAMPLE), ("size", "f4", SAMPLE)])
+PATIENCE_MEMORY = 200.0  # abandons
+OUTLASTED = 1.5  # times the timeout; a job that was served after that speaks against it
+FORGETTING = 1e-5  # with each job, so that a patience that has grown is noticed
+
+_POOL = np.dtype(
+    [
+        ("seen", "i8"),
+        ("service_time", "f4", SAMPLE),
+        ("size", "f4", SAMPLE),
+        ("abandons", "f8"),  # both fading
+        ("waited", "f8"),  # seconds in the line, by all jobs
+        ("patience", "f8"),  # these two as in line.py
+        ("timeouts", "f8"),
+    ]
+)
 
 
 class Rebuilder:
@@ -29,26 +49,28 @@ class Rebuilder:
         """The jobs, with their service times as `work`; and each class's real OUTCOME."""
         if more := len(classes) - len(self._pools):
             self._pools = grown(self._pools, more)
-        work, real = np.empty(len(offers)), np.zeros(len(classes), OUTCOME)
-        self.abandons += _rebuild(offers, self._pools, self.jobs, work, real)
+        (work, patience), real = np.empty((2, len(offers))), np.zeros(len(classes), OUTCOME)
+        self.abandons += _rebuild(offers, self._pools, self.jobs, work, patience, real)
         self.jobs += len(offers)
         columns = offers["time"].copy(), offers["size"].astype(np.float64)
-        return Jobs(*columns, offers["class_index"].astype(np.int32), classes, work), real
+        return Jobs(*columns, offers["class_index"].astype(np.int32), classes, work, patience), real
 
     @property
-    def faithful(self) -> bool:
-        """The twin's jobs never give up, so it stands only for a queue whose jobs seldom do."""
+    def few_give_up(self) -> bool:
         return self.abandons <= 0.01 * self.jobs
 
 
 @kernel
-def _rebuild(offers: Records, pools: Records, first: int, work: Floats, real: Records) -> int:
+def _rebuild(
+    offers: Records, pools: Records, first: int, work: Floats, patience: Floats, real: Records
+) -> int:
     """Returns the number of abandons."""
     abandons = 0
     for n in range(len(offers)):
         offer = offers[n]
         pool, outcome = pools[offer.class_index], real[offer.class_index]
-        work[n] = offer.service_time
+        _note_patience(pool, offer)
+        patience[n], work[n] = _draw_patience(pool, first + n), offer.service_time
         if not np.isnan(work[n]):
             pool.service_time[pool.seen % SAMPLE] = offer.service_time
             pool.size[pool.seen % SAMPLE] = offer.size
@@ -61,9 +83,32 @@ def _rebuild(offers: Records, pools: Records, first: int, work: Floats, real: Re
         outcome.offered += offer.size
         outcome.dropped += offer.size * (offer.fate == DROP)
         outcome.throttled += offer.size * (offer.fate == THROTTLE)
+        outcome.abandoned += offer.size * (offer.fate == ABANDON)
         outcome.content_seconds += offer.size * offer.wait
         abandons += offer.fate == ABANDON
     return abandons
+
+
+@inline
+def _note_patience(pool: Record, offer: Record) -> None:
+    kept = 1 - FORGETTING
+    in_line = offer.wait if np.isnan(offer.service_time) else offer.wait - offer.service_time
+    if offer.fate == ABANDON:
+        is_timeout(pool, offer.wait)
+        kept = 1 - 1 / PATIENCE_MEMORY
+    elif in_line > OUTLASTED * pool.patience:  # It would have timed out.
+        pool.timeouts *= 7 / 8
+    pool.abandons = pool.abandons * kept + (offer.fate == ABANDON)
+    pool.waited = pool.waited * kept + max(in_line, 0.0)
+
+
+@inline
+def _draw_patience(pool: Record, job: int) -> float:
+    if pool.timeouts > TIMEOUT_SHARE:
+        return float(pool.patience)
+    if pool.abandons == 0:
+        return math.inf
+    return float(-math.log1p(-coin(job + 2**62)) * pool.waited / pool.abandons)
 
 
 @inline

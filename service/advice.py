@@ -12,7 +12,7 @@ from queuetune.estimator.events import Jobs
 from queuetune.estimator.sweep import Point, Sweep
 from queuetune.estimator.twin import Rebuilder
 
-from .terminal import against, duration, number, pairs, progress, table, warn
+from .terminal import against, duration, number, pairs, progress, table
 from .workload import Workload
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
@@ -144,5 +144,3 @@ def _rebuilt(workload: Workload) -> Iterator[Jobs]:
         for _ in estimator.feed(batch):
             yield rebuilder.rebuild(estimator.take_history(), estimator.classes)[0]
     yield rebuilder.rebuild(estimator.take_history(everything=True), estimator.classes)[0]
-    if not rebuilder.faithful and workload.trace.jobs <= KEPT_IN_MEMORY:
-        warn("jobs abandon in this record but not in the simulation, which overstates the waits")

@@ -34,6 +34,7 @@ METRICS = {
     "shadow": ("queue", "1 if commands are withheld"),
     "saving": ("queue", "Cost saved over the starting thresholds; in shadow mode, predicted"),
     "saving_ratio": ("queue", "That saving, as a part of the cost without tuning"),
+    "price_of_anarchy": ("queue", "Cost so far over that with the optimiser system, by the twin"),
     "model_alarm": ("queue", "1 while the twin contradicts the gradient"),
     "mode_info": ("queue model objective optimiser feedback", "Always 1"),
     "shared_total": ("queue", "What the thresholds sum to, if they must"),
@@ -130,9 +131,9 @@ def _of_mode(controller: Controller) -> Iterator[Sample]:
     yield "paused", (), settings.fixed
     yield "shadow", (), settings.shadow
     yield "model_alarm", (), bool(controller.alarm)
-    for name, saving in (("saving", controller.saving), ("saving_ratio", controller.saving_ratio)):
-        if saving is not None:
-            yield name, (), saving
+    for name in ("saving", "saving_ratio", "price_of_anarchy"):
+        if (value := getattr(controller, name)) is not None:
+            yield name, (), value
     if settings.total:
         yield "shared_total", (), settings.total
     for name in controller.estimator.classes:

@@ -59,7 +59,9 @@ class Result:
             },
             "default_drop_cost": list(prices.defaulted),
             "mode": self.workload.settings.mode,
-            "price_of_anarchy": cost / self.system_cost if self.system_cost else None,
+            "price_of_anarchy": cost / self.system_cost
+            if self.system_cost
+            else self.controller.price_of_anarchy,
             "capacity_saving": self._capacity_saving(),
             "thresholds": self.thresholds,
             "advice": self.advice[-1][1] if self.advice else self.thresholds,

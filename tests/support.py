@@ -12,7 +12,9 @@ def batch_of(traffic, thresholds):
 
 
 def jobs_of(traffic):
-    return Jobs(traffic.time, traffic.service, traffic.klass.astype(np.int32), traffic.names)
+    patience = traffic.patience if np.isfinite(traffic.patience).any() else None
+    columns = traffic.time, traffic.service, traffic.klass.astype(np.int32)
+    return Jobs(*columns, traffic.names, patience=patience)
 
 
 def message_of(batch, **more):

@@ -49,6 +49,7 @@ def test_every_example_live_in_one_service(cli, write, mosquitto, serve):
     assert sum(last["shared-buffer"]["thresholds"].values()) == 30
     assert service.metric("shared_total", queue="shared-buffer") == 30
     assert service.metric("mode_info", optimiser="users") == 1
+    assert service.metric("price_of_anarchy", queue="users") > 0.95
     assert last["linear-feedback"]["feedback"] == {"slope": {"a": 0.02, "b": 0.02}}
     name = "multiplicative-feedback"
     gain = last[name]["feedback"]["gain"]["a"]

@@ -71,6 +71,20 @@ def test_agrees_with_the_reference_also_with_ties(seed, servers, thresholds):
     )
 
 
+@given(
+    st.integers(0, 10**6), st.integers(1, 9), st.tuples(*[st.integers(1, 40)] * 2), st.booleans()
+)
+def test_jobs_give_up_as_in_the_reference(seed, servers, thresholds, ties):
+    traffic = poisson(seed, 400, 1.5, servers, classes=2)
+    traffic.patience = np.random.default_rng(seed).exponential(3, 400)
+    for column in (traffic.time, traffic.service, traffic.patience) if ties else ():
+        column.round(out=column)
+    queue, events = simulate(traffic, thresholds)
+    measures = [queue.outcome[key] for key in ("job_seconds", "dropped", "abandoned")]
+    assert np.array(measures) == pytest.approx(traffic.measures(thresholds))
+    assert events.time == pytest.approx(traffic.events(thresholds)[0])
+
+
 def test_tells_nothing_of_the_future():
     queue = SimulatedQueue(Settings())
     jobs = jobs_of(Traffic(np.array([0.0, 1.0]), np.zeros(2, int), np.array([9.0, 9.0])))

@@ -51,13 +51,35 @@ def test_without_commands_nothing_is_saved():
     assert run(bursty(1, 5000, [0.6, 0.6]), (3, 3), fixed=True)[0].saving == 0
 
 
-def test_no_saving_is_claimed_for_jobs_that_abandon():
-    traffic = bursty(1, 10_000, [0.6, 0.6])
-    traffic.patience[:] = 5
-    controller = Controller(Settings(shadow=True, **PRICES))
-    controller.feed(batch_of(traffic, [8, 8]))
-    assert controller.saving is None
-    assert max(controller.thresholds.values()) <= 4 * 8.5
+def impatient(timeout, servers):
+    traffic = bursty(1, 60_000 / servers, [0.65, 0.55], servers)
+    draws = np.random.default_rng(1).exponential(1, len(traffic.time))
+    traffic.patience = 15 / servers * (np.ones_like(draws) if timeout else draws)
+    return traffic
+
+
+@pytest.mark.parametrize("servers", [1, 8])
+@pytest.mark.parametrize("timeout", [False, True])
+@pytest.mark.parametrize("shadow", [False, True])
+def test_the_saving_counts_jobs_that_give_up(shadow, timeout, servers):
+    traffic, start = impatient(timeout, servers), (100, 100)
+    untuned = fixed_cost(traffic, start) + 200 * traffic.measures(start)[2].sum()
+    tuned = cost_of(run(traffic, start, abandon_cost=200)[1])
+    controller = run(traffic, start, abandon_cost=200, shadow=shadow)[0]
+    assert tuned < 0.7 * untuned
+    assert controller.saving == pytest.approx(untuned - tuned, rel=0.15)
+    assert not controller.alarm
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+def test_the_price_of_anarchy_is_that_of_running_both(shadow):
+    traffic, start = bursty(1, 100_000, [0.55, 0.55]), (10, 10)
+    selfish, system = (run(traffic, start, optimiser=each) for each in ("users", "system"))
+    true = cost_of(selfish[1]) / cost_of(system[1])
+    assert true > 1.08
+    assert system[0].price_of_anarchy is None
+    estimate = run(traffic, start, optimiser="users", shadow=shadow)[0].price_of_anarchy
+    assert estimate == pytest.approx(true, abs=0.02)
 
 
 def priority_queue(traffic, threshold):

@@ -49,6 +49,18 @@ def test_two_classes_get_the_best_pair(advise, total):
     assert result["thresholds"] == dict(zip("ab", best, strict=True))
 
 
+def test_a_record_with_timeouts_is_simulated_with_them(advise):
+    traffic = bursty(1, 30_000, [1.1])
+    traffic.patience[:] = 12
+    time, event, _ = traffic.events([40])
+    rows = [f"{at},{EVENT_NAMES[code]}\n" for at, code in zip(time, event, strict=True)]
+    result = advise("time,event\n" + "".join(rows), "--drop-cost", 20, "--abandon-cost", 60)
+    costs = {k: traffic.measures([k])[:, 0] @ [1, 20, 60] for k in range(1, 30)}
+    assert costs[result["thresholds"]["default"]] < 1.01 * min(costs.values())
+    for point in result["curves"]["default"][:25]:
+        assert point["cost"] == pytest.approx(costs[point["thresholds"]["default"]], rel=0.06)
+
+
 def test_goals_instead_of_a_price(advise):
     for flag, value, key, limit, pick in (
         ("--max-loss", "5%", "loss", 0.05, min),

@@ -1,6 +1,9 @@
 """Checkpoints, and the file that holds them."""
 
+import json
 import sqlite3
+import subprocess
+import zlib
 from contextlib import closing
 from pathlib import Path
 
@@ -9,10 +12,12 @@ import pytest
 from queuetune.adapters.errors import InputError
 from queuetune.adapters.messages import encode
 from queuetune.estimator import Settings
+from queuetune.service.checkpoint import unpack
 from queuetune.service.control import Control
 from queuetune.service.keeper import Keeper
 from queuetune.service.store import FILE_NAME, Store
 from tests.faults import fleet_with
+from tests.processes import program
 from tests.service.test_streams import SETTINGS, STREAM
 
 MODES = [
@@ -70,31 +75,80 @@ def test_controls_and_decisions_are_kept_and_a_new_config_applies(tmp_path):
     assert outlet.commands[-1]["thresholds"] == {"a": 7, "b": 2}
 
 
-def test_the_first_format_still_opens(tmp_path):
-    """state-1.sql is a dump of the state after STREAM[:30]. It must never be written anew."""
+def names_in(saved, path=()):
+    """The path to every key of a checkpoint, and to every field of its records."""
+    if isinstance(saved, dict):
+        for key, value in saved.items():
+            yield (*path, key)
+            yield from names_in(value, (*path, key))
+    elif isinstance(saved, list) and "dtype" in path:
+        for name, kind, *_ in saved:
+            yield from names_in({name: kind}, path)
+
+
+@pytest.mark.parametrize("number", range(len(MODES)))
+def test_the_first_format_still_opens_whole(tmp_path, number):
+    """state-1.sql has a queue for each mode, after STREAM[:30]. It must never be written anew."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
         db.executescript((Path(__file__).parent / "state-1.sql").read_text())
-    (fleet, outlet), (steady, expected) = fleet_with(SETTINGS), fleet_with(SETTINGS)
     with closing(Store(tmp_path)) as store:
-        Keeper(fleet, store, None)
-        feed(fleet, STREAM[30:])
+        stored = dict(store.load())[str(number)]
+    settings = Settings(drop_cost=0.5, **MODES[number])
+    (fleet, outlet), (steady, expected) = fleet_with(settings), fleet_with(settings)
+    fleet.resume("q", stored, events_missed=False)
+    then, now = (json.loads(zlib.decompress(each)) for each in (stored, fleet.checkpoint("q")))
+    assert set(names_in(then)) <= set(names_in(now))
+
+    feed(fleet, STREAM[30:])
     feed(steady, STREAM)
-    assert decided(outlet) == decided(expected)[-len(outlet.commands) :]
+    assert decided(outlet) == decided(expected)[len(expected.commands) - len(outlet.commands) :]
     assert fleet.queues["q"].cost == pytest.approx(steady.queues["q"].cost)
 
 
-def test_a_full_disk_is_flagged_and_stops_nothing(tmp_path):
+@pytest.fixture
+def small_disk(tmp_path):
+    mount = program("mount"), "-t", "tmpfs", "-o", "size=1m", "queuetune-test", tmp_path
+    if subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("mounting a small disk needs root")
+    yield tmp_path
+    subprocess.run([program("umount"), "--lazy", tmp_path], check=True)
+
+
+def fill(folder):
+    with pytest.raises(OSError, match="No space"), (folder / "filler").open("wb", 0) as file:
+        for _ in range(1000):
+            file.write(bytes(4096))
+    return folder / "filler"
+
+
+def test_a_full_disk_is_flagged_and_stops_nothing(small_disk):
     fleet, outlet = fleet_with(SETTINGS)
-    with closing(Store(tmp_path)) as store:
+    with closing(Store(small_disk)) as store:
         keeper = Keeper(fleet, store, None)
-        store._db.execute("PRAGMA max_page_count = 3")
-        store.save({"filler": bytes(3900)})
-        feed(fleet, STREAM)
-        assert (fleet.state_failing, bool(outlet.commands)) == (True, True)
-        assert store.load() == [("filler", bytes(3900))]
-        store._db.execute("PRAGMA max_page_count = 1000")
+        feed(fleet, STREAM[:10])
+        filler, commands = fill(small_disk), len(outlet.commands)
+        feed(fleet, STREAM[10:])
+        assert fleet.state_failing and len(outlet.commands) > commands
+        assert unpack(*store.load()[0])[1].version >= outlet.commands[commands - 1]["version"]
+        filler.unlink()
         keeper.finish()
-        assert (fleet.state_failing, len(store.load())) == (False, 2)
+        assert not fleet.state_failing
+        assert unpack(*store.load()[0])[1].version == outlet.commands[-1]["version"]
+
+
+def test_on_a_full_disk_a_new_state_is_refused_and_an_old_one_opens(small_disk):
+    old, new = small_disk / "old", small_disk / "new"
+    with closing(Store(old)) as store:
+        store.save({"q": b"kept"})
+    filler = fill(small_disk)
+    with pytest.raises(InputError, match="disk full"):
+        Store(new)
+    with closing(Store(old)) as store:
+        with pytest.raises(InputError, match="disk full"):
+            store.save({"q": b"lost"})
+        assert store.load() == [("q", b"kept")]
+    filler.unlink()
+    Store(new).close()
 
 
 @pytest.mark.parametrize(
