@@ -43,6 +43,9 @@ def bursty_table():
     yield row("jobs give up at random", traffic, [10, 10])
     traffic.patience[:] = 15
     yield row("jobs time out", traffic, [10, 10])
+    traffic = bursty(1, SECONDS, [0.55, 0.55], sizes=[0.4, 2])
+    traffic.patience[:] = 20
+    yield row("jobs time out, sizes 1 to 5", traffic, [15, 8])
 
 
 def formula_table():

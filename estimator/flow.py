@@ -46,6 +46,7 @@ EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(5)
 # No event for this long means a clock that was set forward, or a feed that was silent.
 LONGEST_IDLENESS = 365 * 86_400.0  # seconds
 LONGEST_STALL, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs are in service
+NEAR_MISS = 12.0  # departures; a job with more to spare before its timeout is safe in any case
 
 
 @kernel
@@ -84,7 +85,7 @@ def scan(
         if queue.history_end - queue.history_start == len(line.history):
             return n, HISTORY_FULL
 
-        klass, kept, timeout, changes = classes[i], 1.0, False, False
+        klass, kept, changes = classes[i], 1.0, False
         size = sizes[n] if len(sizes) else math.nan
         if kind not in (DEPARTURE, ABANDON):
             size = size if size >= 0 else 1.0
@@ -108,7 +109,9 @@ def scan(
         else:
             queue.faults[DEPARTURE_FROM_EMPTY] += 1
             queue.damaged, size = True, 0.0
-        lines.dispatch(queue, classes, line)
+        head, spare = line.waiting[queue.line_start & (len(line.waiting) - 1)], math.inf
+        if lines.dispatch(queue, classes, line):
+            spare = perturbation.time_to_spare(queue, classes, head)
         klass.events[kind] += 1
         tally[i].events[kind] += 1
         tally[i].sizes[kind] += size
@@ -116,13 +119,15 @@ def scan(
         flipped = queue.congested != (queue.busy == queue.servers)
         if flipped and queue.congested:
             periods.begin_empty(queue, classes, tally)
-        if flipped or changes or timeout or perturbation.change_is_due(queue, extra.changes):
+        near_miss = spare < NEAR_MISS
+        if flipped or changes or near_miss or perturbation.change_is_due(queue, extra.changes):
+            abandons = derivatives[ABANDONMENT]
             perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
             if changes:
                 perturbation.change(queue, klass, i, extra, derivatives, kind, kept)
-            perturbation.start_service(queue, classes, extra)
-            if timeout:
-                perturbation.time_out(classes, i, extra, derivatives[ABANDONMENT])
+            perturbation.start_service(queue, classes, extra, abandons)
+            if near_miss:
+                perturbation.time_out(queue, classes, head.class_index, spare, extra, abandons)
         lines.update_shares(classes)
         if queue.offered >= queue.offered_limit:
             return n + 1, WINDOW_OVER

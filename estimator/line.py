@@ -35,8 +35,8 @@ def join(queue: Record, waiting: Records, i: int, size: float) -> None:
 
 
 @inline
-def dispatch(queue: Record, classes: Records, line: Line) -> None:
-    """Give a free server the first job in the line."""
+def dispatch(queue: Record, classes: Records, line: Line) -> bool:
+    """Give a free server the first job in the line. Returns whether there were both."""
     if queue.busy < queue.servers and queue.line_start < queue.line_end:
         job = line.waiting[queue.line_start & (len(line.waiting) - 1)]
         job.began = queue.elapsed
@@ -45,6 +45,8 @@ def dispatch(queue: Record, classes: Records, line: Line) -> None:
         classes[job.class_index].content_in_service += job.size
         queue.line_start += 1
         queue.busy += 1
+        return True
+    return False
 
 
 @inline
@@ -102,7 +104,17 @@ def is_timeout(klass: Record, waited: float) -> bool:
     same_wait = abs(waited - klass.patience) <= TIMEOUT_JITTER * waited
     klass.timeouts += (same_wait - klass.timeouts) / 8
     klass.patience = waited
+    return has_timeout(klass)
+
+
+@inline
+def has_timeout(klass: Record) -> bool:
     return bool(klass.timeouts > TIMEOUT_SHARE)
+
+
+@inline
+def mean_size(klass: Record) -> float:
+    return float(klass.served / klass.served_jobs) if klass.served > 0 else 1.0
 
 
 @inline

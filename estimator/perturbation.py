@@ -25,6 +25,9 @@ thresholds and with many servers: for M/M/c/K the result is the exact difference
 With `model = "fluid"` they take none. Under feedback, the gain and the level have columns too, and
 extra jobs also come and go at throttled and admitted jobs (`_answer_offer`).
 
+Where jobs time out, extra ones do too, and a real job that was served just in time may not have
+been in the other queue (`time_out`).
+
 The matrices are brought up to date (`settle`) only when something is about to change them.
 """
 
@@ -33,6 +36,7 @@ import math
 from .events import ABANDON, ARRIVAL, DROP, THROTTLE, Floats
 from .feedback import admission
 from .jit import Record, inline
+from .line import has_timeout, mean_size
 from .state import (
     ABANDONMENT,
     GAIN,
@@ -123,7 +127,7 @@ def change(
         for j in range(len(extra.columns)):
             extra.change_rows[slot, j] = 0.0
 
-    queue.perturbed = True
+    queue.perturbed, extra.changes[slot].time = True, queue.elapsed
     for j in range(len(extra.columns)):
         derivative = content_derivative(klass, extra, i, j)
         if kind == ABANDON:
@@ -176,16 +180,20 @@ def change_is_due(queue: Record, changes: Records) -> bool:
 
 
 @inline
-def start_service(queue: Record, classes: Records, extra: Perturbation) -> None:
+def start_service(queue: Record, classes: Records, extra: Perturbation, abandons: Floats) -> None:
     induced = False
     while change_is_due(queue, extra.changes):
         slot = queue.changes_start & (len(extra.changes) - 1)
         queue.changes_start += 1
         i = extra.changes[slot].class_index
+        waited = queue.elapsed - extra.changes[slot].time
+        timed_out = has_timeout(classes[i]) and waited > classes[i].patience
         for j in range(len(extra.columns)):
             jobs = extra.change_rows[slot, j]
             extra.jobs[i, j].waiting -= jobs
-            if queue.fluid:
+            if timed_out:
+                abandons[i, j] += jobs
+            elif queue.fluid:
                 extra.columns[j].backlog += jobs * classes[i].weight
             else:
                 extra.jobs[i, j].serving += jobs
@@ -197,11 +205,33 @@ def start_service(queue: Record, classes: Records, extra: Perturbation) -> None:
 
 
 @inline
-def time_out(classes: Records, i: int, extra: Perturbation, abandons: Floats) -> None:
-    """The wait has reached class i's timeout, so any extra work ahead only times out more jobs."""
+def time_to_spare(queue: Record, classes: Records, job: Record) -> float:
+    """How many more departures a job that has just reached a server could have waited for."""
+    klass = classes[job.class_index]
+    known = queue.perturbed and has_timeout(klass) and queue.service_time > 0
+    if not known or job.began == job.arrived:
+        return math.inf
+    seconds = max(klass.patience - (job.began - job.arrived), 0.0)
+    return float(seconds * queue.servers / queue.service_time)
+
+
+@inline
+def time_out(
+    queue: Record, classes: Records, i: int, spare: float, extra: Perturbation, abandons: Floats
+) -> None:
+    """A job of class i was served just in time. In the other queue it may have timed out.
+
+    The extra work ahead of it comes in lumps: the service times of the column's class, taken as
+    exponential. It times out if one of them is longer than it had to `spare`.
+    """
     for j in range(len(extra.columns)):
-        work, extra.columns[j].backlog = extra.columns[j].backlog, 0.0
+        owner, work = classes[j // queue.parameters], extra.columns[j].backlog
         for k in range(len(classes)):
             work += extra.jobs[k, j].serving * classes[k].weight
-            extra.jobs[k, j].serving = 0.0
-        abandons[i, j] += work / classes[i].weight
+        chance = math.exp(-spare * queue.service_time / (owner.lifetime or queue.service_time))
+        gone = chance * mean_size(classes[i]) / (owner.weight * mean_size(owner))  # for each unit
+        abandons[i, j] += gone * work
+        kept = max(1 - gone * classes[i].weight, -1.0)
+        extra.columns[j].backlog *= kept
+        for k in range(len(classes)):
+            extra.jobs[k, j].serving *= kept

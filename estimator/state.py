@@ -139,7 +139,7 @@ MOST_JOBS = 2**21  # that a queue which is not simulated is believed to hold
 MOST_CHANGE_BYTES = 2**26
 EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
 COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
-CHANGE = np.dtype([("job", "i8"), ("class_index", "i8")])
+CHANGE = np.dtype([("job", "i8"), ("class_index", "i8"), ("time", "f8")])
 
 
 class Line(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from .events import ABANDON, DROP, THROTTLE, Floats, Jobs
 from .feedback import coin
 from .jit import Record, inline, kernel
-from .line import TIMEOUT_SHARE, is_timeout
+from .line import has_timeout, is_timeout
 from .simulation import OUTCOME
 from .state import Records, grown
 
@@ -104,7 +104,7 @@ def _note_patience(pool: Record, offer: Record) -> None:
 
 @inline
 def _draw_patience(pool: Record, job: int) -> float:
-    if pool.timeouts > TIMEOUT_SHARE:
+    if has_timeout(pool):
         return float(pool.patience)
     if pool.abandons == 0:
         return math.inf

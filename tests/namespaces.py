@@ -59,7 +59,8 @@ def linked_namespace():
             side.run(f"ip address add {address}/24 dev eth0")
             side.run("ip link set eth0 up addrgenmode none")
             side.run("ip link set lo up")
-        near.run(f"ip neighbour add {RECEIVER} lladdr 02:00:00:00:00:02 dev eth0")
+        # Not the far end's address, so that it drops each frame at once and leaves us the processor.
+        near.run(f"ip neighbour add {RECEIVER} lladdr 02:00:00:00:00:03 dev eth0")
         yield near
     finally:
         for name in names:
@@ -71,13 +72,14 @@ def send(path):
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.setsockopt(socket.SOL_SOCKET, 32, 2**26)  # SO_SNDBUFFORCE: the qdisc must fill first.
         udp.bind((SENDER, 0))  # Fails anywhere but in our namespace.
+        udp.connect((RECEIVER, 9))
         began = time.monotonic()
         for due in (np.load(path) + began).tolist():
             while (wait := due - time.monotonic()) > 0:
                 if wait > 3e-4:
                     time.sleep(wait - 2e-4)
             sent.append(time.monotonic())
-            udp.sendto(payload, (RECEIVER, 9))
+            udp.send(payload)
     np.save(path, sent)
 
 

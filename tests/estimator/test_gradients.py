@@ -56,14 +56,16 @@ def test_follows_jobs_that_give_up_at_random():
     assert estimated[ABANDONS] == pytest.approx(traffic.differences([12])[ABANDONS, 0, 0], rel=0.1)
 
 
-@pytest.mark.parametrize("timeout", [False, True])
-def test_two_classes_that_abandon(timeout):
-    traffic = bursty(1, 1e6, [0.55, 0.55])
+@pytest.mark.parametrize(
+    ("timeout", "more"), [(None, {}), (15, {}), (12, {"sizes": [0.5, 2]}), (2, {"servers": 8})]
+)
+def test_two_classes_that_abandon(timeout, more):
+    traffic = bursty(1, 1e6 / more.get("servers", 1), [0.55, 0.55], **more)
     random = np.random.default_rng(3).exponential(40, len(traffic.time))
-    traffic.patience = np.full(len(random), 15.0) if timeout else random
+    traffic.patience = np.full(len(random), float(timeout)) if timeout else random
     estimated, true = estimate(traffic, [10, 10]), traffic.differences([10, 10])
-    assert relative_error(estimated[:2], true[:2]) < 0.15
-    assert relative_error(estimated[LOSS], true[LOSS]) < 0.15
+    for measure in (WORKLOAD, LOSS, ABANDONS):
+        assert relative_error(estimated[measure], true[measure]) < 0.15
 
 
 def test_one_busy_period_by_hand():
