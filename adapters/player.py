@@ -42,7 +42,7 @@ class Player:
         self._source = f"replay/{secrets.token_hex(4)}"
         self._simulated: SimulatedQueue | None = None
         self._sent = self._offered = 0
-        self._version = -1
+        self._version, self._over = -1, False
         self._clock = self._began = 0.0
 
     async def play_jobs(self, queue: SimulatedQueue, jobs: Iterable[Jobs]) -> AsyncIterator[Batch]:
@@ -57,7 +57,7 @@ class Player:
             async for part in self._paced(chunk.time):
                 self._offered += part.stop - part.start
                 yield await self._send(stamped(queue.offer(chunk[part], until=self._clock)))
-        self._simulated = None
+        self._simulated, self._over = None, True
         yield await self._send(stamped(queue.run_until(math.inf)))
 
     async def play_events(self, batches: Iterable[Batch]) -> AsyncIterator[Batch]:
@@ -101,7 +101,7 @@ class Player:
         except BadMessage as error:
             log.warning("ignored a bad command", why=str(error))
             return
-        if command.version > self._version:
+        if command.version > self._version and not self._over:
             self._version = command.version
             change = command.thresholds, command.reason, command.feedback_tables
             self.decisions.append(Decision(self._clock, self._offered, *change))

@@ -59,7 +59,7 @@ def linked_namespace():
             side.run(f"ip address add {address}/24 dev eth0")
             side.run("ip link set eth0 up addrgenmode none")
             side.run("ip link set lo up")
-        # Not the far end's address, so that it drops each frame at once and leaves us the processor.
+        # Not the far end's address, so it drops each frame at once and spares the processor.
         near.run(f"ip neighbour add {RECEIVER} lladdr 02:00:00:00:00:03 dev eth0")
         yield near
     finally:

@@ -1,5 +1,6 @@
 """Real programs on free loopback ports, and a plain MQTT client to talk to them."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -19,6 +20,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 QUEUETUNE = str(Path(sys.executable).parent / "queuetune")
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+PORTS = iter(range(12_000 + os.getpid() % 16 * 1000, 32_000))
 
 
 def program(name):
@@ -29,8 +31,11 @@ def program(name):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A new one each time, below those that the system hands to outgoing connections."""
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no free port is left")
 
 
 def eventually(condition, seconds=30):
@@ -141,14 +146,15 @@ class Client:
         subscribed = threading.Semaphore(0)
         self._client.on_subscribe = lambda *_: subscribed.release()
         self._client.on_message = lambda _client, _data, message: self.received.append(message)
+        # Also after a first attempt that fails, as one may while NATS sets up its MQTT streams.
+        self._client.on_connect = lambda *_: [self._client.subscribe(each, 1) for each in topics]
         if prepare:
             prepare(self._client)
         self._client.connect("127.0.0.1", port)
         self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.loop_start()
-        for topic in topics:
-            self._client.subscribe(topic, qos=1)
-            assert subscribed.acquire(timeout=10)
+        for _ in topics:
+            assert subscribed.acquire(timeout=30)
 
     def send(self, topic, message, retain=False, wait=True):
         payload = message if isinstance(message, bytes) else json.dumps(message)

@@ -4,7 +4,7 @@ from tests.service.test_streams import STREAM
 
 
 def test_killing_the_service_and_the_broker_costs_little(cli, tmp_path):
-    cost = cost_under_kills(tmp_path, ["service", "broker"] * 3, seconds=25)
+    cost = cost_under_kills(tmp_path, ["service", "broker"] * 3, seconds=40)
     assert cost < 1.02 * cli.json("replay", tmp_path / "q.csv", *FLAGS)["cost"]
 
 

@@ -8,7 +8,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.processes import Client, eventually
 from tests.reference import bursty
-from tests.support import csv_of
+from tests.support import batch_of, csv_of, message_of
 
 EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
 TRACE = csv_of(bursty(1, 4000, [0.6, 0.55]))
@@ -38,7 +38,10 @@ def test_every_example_live_in_one_service(cli, write, mosquitto, serve):
             path.stem: cli.json("replay", write(TRACE), *config, "--queue", path.stem, *live)
             for path in EXAMPLES
         }
+        # Both ways keep their order, so once this is answered we have heard all before it.
         eventually(lambda: service.metric("inbox_bytes") == 0)
+        client.send("queuetune/end/events", message_of(batch_of(bursty(1, 500, [0.9]), [1])))
+        eventually(lambda: client.on("queuetune/end/thresholds"))
         last = {name: (client.on(f"queuetune/{name}/thresholds") or [None])[-1] for name in results}
         assert client.on("queuetune/capacity/gradient")[-1]["capacity_saving"] > 0
 

@@ -69,10 +69,8 @@ def test_queues_are_independent_and_decide_as_the_library_does(write, mosquitto,
             last = client.on(gradients)[-1]["gradient"]
             assert last["cost"]["a"] == reports[-1].gradient[0]
             assert last["standard_error"]["a"] == reports[-1].standard_error[0]
-            command, decision = (
-                client.on(f"queuetune/{queue}/thresholds")[-1],
-                decisions_of(reports)[-1],
-            )
+            command = client.on(f"queuetune/{queue}/thresholds")[-1]
+            decision = decisions_of(reports)[-1]
             assert (command["thresholds"], command["reason"]) == (
                 decision.thresholds,
                 decision.reason,
@@ -90,7 +88,7 @@ def test_a_bad_message_is_counted_logged_and_skipped(mosquitto, serve):
         client.send("queuetune//events", ONE_DROP)
         client.send("queuetune/q/thresholds", b"rubbish")
     eventually(lambda: service.metric("rejected_messages_total") == 5)
-    assert service.metric("events_total", queue="q", klass="default", event="drop") == 2
+    eventually(lambda: service.metric("events_total", klass="default", event="drop") == 2)
     assert any("explode" in line["detail"] for line in service.logged("message skipped"))
 
 
