@@ -149,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--seconds", type=_positive, default=20.0, help="how long it plays (20)")
     demo.add_argument("--metrics-port", metavar="N", default="0", help="(any free port)")
 
-    serve = command("serve", "Tune live queues over MQTT")
+    serve = command("serve", "Tune live queues over MQTT or NATS")
     serve.add_argument("--broker", metavar="URL", help="mqtt:// or nats://HOST:PORT (embedded)")
     serve.add_argument("--embedded-port", metavar="N", help="of the embedded broker (1883)")
     serve.add_argument("--metrics-port", metavar="N", help="for HTTP (9817)")

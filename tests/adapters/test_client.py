@@ -1,9 +1,14 @@
 import asyncio
 import random
+import select
+import socket
+import socketserver
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -12,6 +17,7 @@ from tests.guides import Guide
 from tests.processes import HTTP, Client, eventually, fetch, free_port, is_listening
 
 EVENTS, THRESHOLDS = "queuetune/q/events", "queuetune/q/thresholds"
+PUBLISH, SUBSCRIBE = 0x32, 0x82  # the first bytes of MQTT packets
 
 
 @pytest.fixture
@@ -78,6 +84,57 @@ def test_without_a_broker_it_keeps_its_thresholds_and_a_bounded_buffer(mosquitto
         with Client(mosquitto.port, EVENTS) as client:
             (batch,) = eventually(lambda: [each for each in client.on(EVENTS) if each["time"]])
     assert (batch["seq"], len(batch["time"]), batch["content"]) == (900, 100, {"a": 2})
+
+
+@contextmanager
+def intercepting(port, first_byte, answer=lambda _: b""):
+    """A relay to the broker. It keeps the first packet of one kind, and answers in its place."""
+    kept = []
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as broker, suppress(OSError):
+                peers = {self.request: broker, broker: self.request}
+                while data := (ready := select.select(peers, [], [])[0][0]).recv(2**16):
+                    if data[0] == first_byte and not kept:
+                        kept.append(data)
+                        ready.sendall(answer(data))
+                    else:
+                        peers[ready].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as relay:
+        threading.Thread(target=relay.serve_forever).start()
+        try:
+            yield f"mqtt://127.0.0.1:{relay.server_address[1]}", kept
+        finally:
+            relay.shutdown()
+
+
+def test_a_batch_that_is_never_acknowledged_is_sent_again(mosquitto):
+    with (
+        Client(mosquitto.port, EVENTS) as client,
+        intercepting(mosquitto.port, PUBLISH) as (url, swallowed),
+        Gate("q", url) as gate,
+    ):
+        gate.admit()
+        eventually(lambda: swallowed)
+        gate.done()
+        eventually(lambda: any("departure" in each["event"] for each in client.on(EVENTS)))
+    assert [event for each in client.on(EVENTS) for event in each["event"]] == [
+        "arrival",
+        "departure",
+    ]
+
+
+def test_a_refused_subscription_is_asked_for_again(mosquitto, caplog):
+    def refusal(request):
+        return b"\x90\x03" + request[2:4] + b"\x80"
+
+    with Client(mosquitto.port) as client:
+        client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 7}}, retain=True)
+    with intercepting(mosquitto.port, SUBSCRIBE, refusal) as (url, _), Gate("q", url) as gate:
+        eventually(lambda: gate.thresholds == {"a": 7})
+    assert "subscription to thresholds is refused" in caplog.text
 
 
 def test_misuse_is_an_error(alone):
