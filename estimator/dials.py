@@ -127,7 +127,10 @@ class Thresholds(Dial):
             self.put(index, target, why)
         if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
-            self.targets = self._goal.guarded(self.targets, window)
+            guarded = self._goal.guarded(self.targets, window)
+            for index in (guarded > self.targets).nonzero()[0].tolist():
+                self._notes.pop(index, None)
+            self.targets = guarded
 
     def skip(self) -> None:
         if self._foresight:  # The extra jobs may have been reset, and then no refund is due.

@@ -10,6 +10,7 @@ from queuetune.estimator import Controller, Decision, Event
 from queuetune.estimator.capacity_value import CapacityValue
 from queuetune.estimator.cost import PriceList
 from queuetune.estimator.events import IS_OFFER, Floats
+from queuetune.estimator.settings import of_class
 from queuetune.estimator.state import LOSS, THROTTLING, Records
 from queuetune.estimator.totals import Totals
 
@@ -144,11 +145,29 @@ class Result:
             rows.append([name, *cells, f"{result['gradient']['cost'][name]:+.3g}{spread}"])
         return [rows[0], *sorted(rows[1:])]
 
+    def _goal(self, classes: dict[str, dict[str, float]]) -> str:
+        """Whether max_wait was held, or max_loss for the class that came nearest to it."""
+        settings, window = self.workload.settings, self.totals.window
+        limits = {name: of_class(settings.max_loss, name, 0.0) for name in classes}
+        if settings.max_wait:
+            wait = window.job_seconds.sum() / max(window.count(Event.ARRIVAL).sum(), 1)
+            met, limit = wait <= settings.max_wait, duration(settings.max_wait)
+            found = f"the mean wait is {duration(wait)}"
+        elif covered := [name for name in classes if limits[name]]:
+            name = max(covered, key=lambda name: classes[name]["loss"] / limits[name])
+            met, limit = classes[name]["loss"] <= limits[name], f"{100 * limits[name]:g}%"
+            found = f"{name} loses {classes[name]['loss']:.2%}"
+        else:
+            return ""
+        return f"The goal is {'met' if met else 'MISSED'}: {found}, against a limit of {limit}."
+
     def remarks(self) -> list[str]:
         result = self.as_json()
         cost, start_cost = result["cost"], result["start_cost"]
         remarks = [f"Cost {number(cost)}."]
-        if self._tuned and cost != start_cost:
+        if goal := self._goal(result["classes"]):  # The cost is not what was asked for.
+            remarks = [goal, *remarks]
+        elif self._tuned and cost != start_cost:
             remarks = [
                 f"Cost {number(cost)}: {against(cost, start_cost)} than the "
                 f"{number(start_cost)} of keeping the starting thresholds."

@@ -1,6 +1,7 @@
 """Content counted in sizes, and limits on loss or wait instead of a price."""
 
 import heapq
+import re
 
 import numpy as np
 import pytest
@@ -103,7 +104,11 @@ def test_max_loss_holds_for_each_class():
 @pytest.mark.parametrize("classes", [1, 2])
 def test_max_loss_holds_through_bursts_and_a_growing_overload(shape, classes):
     traffic = generate(7, shape, 20_000, 1, 0.95, classes)
-    assert loss_and_wait(tune(traffic, threshold=20, max_loss="2%"))[0].max() <= 0.02
+    reports = tune(traffic, threshold=20, max_loss="2%")
+    assert loss_and_wait(reports)[0].max() <= 0.02
+    reasons = " ".join(decision.reason for decision in decisions_of(reports))
+    for old, new in re.findall(r"(\d+) -> (\d+): nothing is dropped", reasons):
+        assert int(new) < int(old)
 
 
 def test_max_wins_over_a_loss_that_cannot_be_held():

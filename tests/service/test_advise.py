@@ -107,3 +107,15 @@ def test_finds_the_best_of_each_real_case(cli, traces, tmp_path):
         path = traces / "jobs" / f"{case['trace']}.csv"
         result = cli.json("advise", path, *flags, "--report", tmp_path / "r.html")
         assert result["cost"] == pytest.approx(case["best_cost"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--max-loss", "b=5%"], "is met: b loses"),
+        (["--max-loss", "5%", "--max", 1], "is MISSED"),
+        (["--max-wait", "8s"], "is met: the mean wait"),
+    ],
+)
+def test_a_replay_says_whether_its_goal_was_met(cli, write, flags, words):
+    assert f"The goal {words}" in cli.text("replay", write(csv_of(TWO)), "--threshold", 1, *flags)
