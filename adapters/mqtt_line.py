@@ -15,7 +15,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from .broker import Broker
 from .topics import EVENTS, THRESHOLDS, topic
 
-PATIENCE = 5.0  # seconds for an acknowledgement
+PATIENCE, MOST_PATIENCE = 5.0, 160.0  # seconds for an acknowledgement
 RESUBSCRIBE_AFTER = 1.0  # seconds
 
 # It calls an ordinary disconnection an error, so it speaks only if the program sets up logging.
@@ -33,6 +33,7 @@ class MqttLine:
     ) -> None:
         self._queue, self._tell = queue, tell
         self._refused_at = math.inf  # our subscription
+        self._patience = PATIENCE
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2, f"qt-{secrets.token_hex(8)}"
         )
@@ -75,12 +76,15 @@ class MqttLine:
         if time.monotonic() > self._refused_at + RESUBSCRIBE_AFTER:
             self._subscribe()
         sent = self._client.publish(topic(self._queue, EVENTS), payload, qos=1)
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + self._patience
         while sent.rc == paho.MQTT_ERR_SUCCESS and self.connected and not sent.is_published():
-            sent.wait_for_publish(0.2)
             if time.monotonic() > deadline:
                 self._hang_up()
-                break
+                self._patience = min(2 * self._patience, MOST_PATIENCE)  # The line may be slow.
+                return
+            sent.wait_for_publish(0.2)
+        if self.connected:
+            self._patience = max(0.9 * self._patience, PATIENCE)
 
     def _hang_up(self) -> None:
         """MQTT resends only on a new connection, and NATS may leave a message unanswered."""
