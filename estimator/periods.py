@@ -6,6 +6,7 @@ when a server falls idle, which is the empty period.
 """
 
 from .jit import Record, inline
+from .line import mean_size
 from .rates import per_second
 from .state import EMPTY, FULL_END, FULL_START, Records
 
@@ -20,7 +21,7 @@ def begin_full(queue: Record, klass: Record) -> None:
 def test_full(queue: Record, klass: Record) -> None:
     if not klass.full or klass.content >= klass.in_force:
         return
-    own = klass.in_force * (klass.served_jobs / klass.served if klass.served > 0 else 1.0)
+    own = klass.in_force / mean_size(klass)
     others = queue.busy + queue.line_end - queue.line_start - klass.jobs
     served_if_full = per_second(queue.capacity) * own / max(own + others, queue.servers)
     if per_second(klass.arrival_rate) < served_if_full:

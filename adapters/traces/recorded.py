@@ -38,11 +38,9 @@ class Recorded:
 
     def _rows(self, batch: Batch) -> Records:
         rows = np.zeros(len(batch), ROW)
-        names = [batch.classes[index] for index in np.unique(batch.class_index)]
         numbers = np.zeros(len(batch.classes), int)
-        numbers[np.unique(batch.class_index)] = [
-            self.classes.setdefault(name, len(self.classes)) for name in names
-        ]
+        for index in np.unique(batch.class_index):
+            numbers[index] = self.classes.setdefault(batch.classes[index], len(self.classes))
         if len(self.classes) > limits.CLASSES:
             raise InputError(f"it has more than {limits.CLASSES} classes")
         rows["time"], rows["event"] = batch.time, batch.event

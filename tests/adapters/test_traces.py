@@ -135,3 +135,11 @@ def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkey
     assert [(t, n) for t, _, n in read(content)] == sorted((t, n) for n, t in enumerate(times))
     with pytest.raises(InputError, match="line 5002"):
         read(content + "x,1\r\n")
+
+
+@pytest.mark.parametrize("classes", [3, 20])
+def test_classes_that_appear_in_later_blocks_are_counted(cli, write, monkeypatch, classes):
+    monkeypatch.setattr("queuetune.adapters.traces.formats.BLOCK", 500)
+    rows = [f"{n},c{n // 100},1\n" for n in range(100 * classes)]
+    facts = cli.json("inspect", write("time,class,size\n" + "".join(rows)))
+    assert facts["classes"] == {f"c{n}": 100 for n in range(classes)}
