@@ -1,1 +1,1 @@
-"""The outside world: MQTT and trace files."""
+"""The outside world: users' programs, brokers, trace files and real queue managers."""

@@ -7,10 +7,9 @@ from typing import Any
 from dramatiq import Middleware
 from dramatiq.middleware import MiddlewareError
 
-from . import limits
-from .client import Refused
-from .ledger import Ledger
-from .reporter import ByClass, of_class
+from .agents.ledger import Ledger
+from .client import Refused, limits
+from .client.reporter import ByClass, of_class
 
 __all__ = ["AdmissionMiddleware", "JobRefused"]
 

@@ -37,7 +37,7 @@ def rate(count, messages):
 
 
 def fleet_table():
-    yield ["Workers", "Events a second", "Times one worker"]
+    yield ["Workers", "Events per second", "Times one worker"]
     messages = payloads(BATCHES)
     rates = [rate(count, messages) for count in (1, 2)]
     for count, each in enumerate(rates, 1):

@@ -12,7 +12,7 @@ from pathlib import Path
 import aiomqtt
 import numpy as np
 
-from queuetune.adapters.messages import decode_events
+from queuetune.adapters.protocol.messages import decode_events
 from queuetune.estimator import Controller, Settings
 from tests.processes import Client, Mosquitto, Serve, eventually
 from tests.reference import bursty
@@ -43,7 +43,7 @@ async def bare_subscriber(port, count):
 
 
 def flood(port, topic, messages, wait_until_handled):
-    """Events a second, from the first message sent to the last one handled."""
+    """Events per second, from the first message sent to the last one handled."""
     with Client(port) as client:
         began = time.perf_counter()
         for message in messages:
@@ -120,9 +120,9 @@ def live_table():
                 ]
             )
             bare, ours, ratios = np.median(bare_rates), np.median(our_rates), our_rates / bare_rates
-            yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events a second", "1"]
+            yield ["Bare aiomqtt subscriber", f"{bare:,.0f} events per second", "1"]
             spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-            yield ["`serve`", f"{ours:,.0f} events a second", spread]
+            yield ["`serve`", f"{ours:,.0f} events per second", spread]
             waits = latencies(broker, messages, ours / 2) * 1000
             measured = f"median {np.median(waits):.1f} ms, p99 {np.quantile(waits, 0.99):.1f} ms"
             yield [f"Last event to command at half that load, {len(waits)} commands", measured, ""]

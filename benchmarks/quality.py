@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from queuetune.estimator import Controller, Settings
-from queuetune.estimator.loop import run_loop
-from queuetune.estimator.simulation import simulate
+from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.simulation.queue import simulate
 from tests.support import cost_of, jobs_of
 
 from . import rivals
@@ -52,7 +52,7 @@ def measured():
 
 
 def rivals_table():
-    yield ["Controller", "Mean", "Worst", "Mean, a limit for each class", "Worst"]
+    yield ["Controller", "Mean", "Worst", "Mean, with a limit and settings for each class", "Worst"]
     rows = measured()
     yield ["**queuetune**, default", "", "", *summary([row[1] for row in rows])]
     for name in rows[0][2]:

@@ -46,8 +46,8 @@ def _vegas(state, rtt, inflight, alpha):
 
 
 @numba.njit(cache=True)
-def limiter(time, klass, service, drop_cost, rule, first, second, per_class):
-    """The cost under a limit on all content, or under one such limit for each class."""
+def limiter(time, klass, service, drop_cost, rule, settings):
+    """The cost under a limit on all content; or, given a row of settings each, one a class."""
     np.random.seed(1)
     states, held = np.zeros((len(drop_cost), 5)), np.zeros(len(drop_cost))
     states[:, LIMIT], states[:, PROBE] = 20, 22
@@ -60,7 +60,7 @@ def limiter(time, klass, service, drop_cost, rule, first, second, per_class):
                 inside[head, 2],
                 int(inside[head, 3]),
             )
-            state = states[group]
+            state, (first, second) = states[group], settings[group]
             if rule == GRADIENT2:
                 _gradient2(state, rtt, inflight, first, second)
             elif rule == VEGAS:
@@ -72,7 +72,7 @@ def limiter(time, klass, service, drop_cost, rule, first, second, per_class):
             state[LIMIT] = max(state[LIMIT], 1.0)
             held[group] -= 1
             head += 1
-        group = klass[n] if per_class else 0
+        group = klass[n] if len(settings) > 1 else 0
         if held[group] >= math.floor(states[group, LIMIT]):
             cost += drop_cost[klass[n]]
             continue
@@ -84,16 +84,16 @@ def limiter(time, klass, service, drop_cost, rule, first, second, per_class):
 
 
 @numba.njit(cache=True)
-def codel(time, klass, service, drop_cost, target, interval, per_class):
-    """Drops at the head. With `per_class`, each class has a state, and a target by its price."""
+def codel(time, klass, service, drop_cost, settings):
+    """Drops at the head. Given a row of settings each, the classes have a state each."""
     groups = len(drop_cost)
     above_until, next_drop, count, last_count, dropping = np.zeros((5, groups))
     free = cost = 0.0
     for n in range(len(time)):
-        g, now = klass[n] if per_class else 0, max(free, time[n])
-        scale = drop_cost[g] / drop_cost.mean() if per_class else 1.0
+        g, now = klass[n] if len(settings) > 1 else 0, max(free, time[n])
+        target, interval = settings[g]
         alone = n + 1 == len(time) or time[n + 1] > now
-        if now - time[n] < target * scale or alone:
+        if now - time[n] < target or alone:
             above_until[g] = dropping[g] = 0
         elif above_until[g] == 0:
             above_until[g] = now + interval
@@ -127,14 +127,17 @@ def costs(case, per_class):
         "Vegas": [(alpha, 0.0) for alpha in (3.0, 1.0, 2.0, 5.0, 8.0, 16.0, 32.0, 64.0)],
         "AIMD": [(timeout, 0.0) for timeout in (50 * unit, *times)],
     }
-    runs = {
-        name: [limiter(*jobs, rule, *values, per_class) for values in grid]
-        for rule, (name, grid) in enumerate(grids.items())
-    }
-    grid = [(5 * unit, 100 * unit), *itertools.product(times[:9], [unit / 8, *times[:9]])]
-    runs["CoDel"] = [codel(*jobs, *values, per_class) for values in grid]
-    return {
-        f"{name}, {how}": cost
-        for name, each in runs.items()
-        for how, cost in (("default", each[0]), ("tuned", min(each)))
-    }
+    grids["CoDel"] = [
+        (5 * unit, 100 * unit),
+        *itertools.product(times[:9], [unit / 8, *times[:9]]),
+    ]
+    found = {}
+    for rule, (name, grid) in enumerate(grids.items()):
+        # Every class gets its own settings, in every combination. The first is the default.
+        choices = np.array(list(itertools.product(grid, repeat=len(jobs[3]) if per_class else 1)))
+        runs = [
+            codel(*jobs, each) if name == "CoDel" else limiter(*jobs, rule, each)
+            for each in choices
+        ]
+        found |= {f"{name}, default": runs[0], f"{name}, tuned": min(runs)}
+    return found

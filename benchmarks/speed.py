@@ -49,7 +49,7 @@ def timed(*command):
 
 
 def simpy_rate(jobs=100_000):
-    """Jobs a second of the bare queue, in the usual form: a process for each job."""
+    """Jobs per second of the bare queue, in the usual form: a process for each job."""
     traffic, world = poisson(0, jobs, 0.9, classes=2), simpy.Environment()
     server, content = simpy.Resource(world), [0, 0]
 
@@ -75,7 +75,7 @@ def simpy_rate(jobs=100_000):
 
 def replay_table():
     """The peer runs before and after each run of ours, since the machine's speed drifts."""
-    yield ["", "Jobs a second", "Times SimPy", "Peak memory"]
+    yield ["", "Jobs per second", "Times SimPy", "Peak memory"]
     # As pip does, but not for an editable install.
     compileall.compile_dir(Path(inspect.getfile(Gate)).parents[2], quiet=1)
     peers = [simpy_rate()]

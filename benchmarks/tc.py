@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from queuetune.adapters.tc.agent import POLL
-from queuetune.adapters.tc.counters import Unfolder
-from queuetune.adapters.tc.netlink import Fifo
+from queuetune.adapters.agents.tc.agent import POLL
+from queuetune.adapters.agents.tc.counters import Unfolder
+from queuetune.adapters.agents.tc.netlink import Fifo
 from tests.namespaces import FRAME, linked_namespace
 from tests.reference import Traffic, bursty
 from tests.support import watch
@@ -38,8 +38,8 @@ def tc_table():
     if os.geteuid() != 0:
         raise FileNotFoundError("root")
     yield [
-        "Packets a second",
-        "Readings a second",
+        "Packets per second",
+        "Readings per second",
         "Packets a reading",
         "Workload error",
         "Loss error",

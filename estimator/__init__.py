@@ -3,14 +3,14 @@
 Only the names in `__all__` are public; docs/library.md describes them.
 """
 
-from .busy_period import busy_period_derivatives
 from .controller import Controller
-from .engine import Report
-from .events import Batch, Event
-from .fluid import FluidPath, simulate_fluid
-from .fluid_feedback import simulate_linear, simulate_multiplicative
-from .settings import Settings
-from .tuner import Decision
+from .core.events import Batch, Event
+from .core.settings import Settings
+from .fluid.busy_period import busy_period_derivatives
+from .fluid.feedback import simulate_linear, simulate_multiplicative
+from .fluid.multiclass import FluidPath, simulate_fluid
+from .tuning.decider import Decision
+from .tuning.tuner import Report
 
 __all__ = [
     "Batch",

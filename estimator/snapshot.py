@@ -1,58 +1,57 @@
 """An object's state as JSON values, and back.
 
-A class lists in KEPT the attributes that are its state; everything else follows from its settings.
-`restore` fills in a freshly built object, so a snapshot names no class and runs no code. Attributes
-and the fields of records go by name, and one that a snapshot lacks keeps its fresh value.
+A class's STORED maps each name in a snapshot to the attribute that it holds; everything else
+follows from the settings. Named tuples, records and the two dataclasses below store all their
+fields under their own names. `restore` fills in a freshly built object, so a snapshot names no
+class and runs no code. It insists on exactly today's names.
 
-These names are a stored format. To rename one, raise service/store.py's version and migrate;
-tests/service/state-1.sql holds the first format.
+Those names are the checkpoint's format. service/live/migrations.py says how to change them.
 """
 
 import base64
 import dataclasses
 import math
+from collections.abc import Collection, Mapping
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.lib.format import dtype_to_descr
 
-from .events import Batch
-from .ordering import Source
+from .core.events import Batch
+from .ipa.ordering import Source
 
-_RECORDS = {"batch": Batch, "source": Source}
+_DATACLASSES = {"batch": Batch, "source": Source}
 _COLLECTIONS = {"tuple": tuple, "set": set, "list": list}
 
 
 def snapshot(owner: Any) -> dict[str, Any]:
-    return {name.lstrip("_"): _encode(attrgetter(name)(owner)) for name in _kept(owner)}
+    return {name: encode(attrgetter(path)(owner)) for name, path in _stored(owner).items()}
 
 
-def _kept(owner: Any) -> tuple[str, ...]:
-    """A named tuple keeps all its fields."""
-    return tuple(getattr(owner, "KEPT", None) or getattr(owner, "_fields", ()))
+def _stored(owner: Any) -> Mapping[str, str]:
+    return getattr(owner, "STORED", None) or {name: name for name in getattr(owner, "_fields", ())}
 
 
-def _encode(value: Any) -> Any:
-    if _kept(value):
+def encode(value: Any) -> Any:
+    if _stored(value):
         return snapshot(value)
     if isinstance(value, np.ndarray):
         data = base64.b64encode(value.tobytes()).decode()
         return {"array": data, "dtype": dtype_to_descr(value.dtype), "shape": value.shape}
     if isinstance(value, dict):
-        return {"dict": [[key, _encode(each)] for key, each in value.items()]}
-    for tag, kind in _RECORDS.items():
+        return {"dict": [[key, encode(each)] for key, each in value.items()]}
+    for tag, kind in _DATACLASSES.items():
         if isinstance(value, kind):
-            names = (field.name for field in dataclasses.fields(kind))
-            return {tag: {name: _encode(getattr(value, name)) for name in names}}
+            return {tag: {name: encode(getattr(value, name)) for name in _fields(kind)}}
     for tag, kind in _COLLECTIONS.items():
         if isinstance(value, kind):
-            return {tag: list(map(_encode, value))}
+            return {tag: list(map(encode, value))}
     value = value.item() if isinstance(value, np.generic) else value
     return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decode(saved: Any) -> Any:
+def decode(saved: Any) -> Any:
     if not isinstance(saved, dict):
         return saved
     tag, value = next(iter(saved.items()))
@@ -60,10 +59,15 @@ def _decode(saved: Any) -> Any:
         data = bytearray(base64.b64decode(value))
         return np.frombuffer(data, _dtype(saved["dtype"])).reshape(saved["shape"])
     if tag == "dict":
-        return {key: _decode(each) for key, each in value}
-    if tag in _RECORDS:
-        return _RECORDS[tag](**{name: _decode(each) for name, each in value.items()})
-    return float(value) if tag == "float" else _COLLECTIONS[tag](map(_decode, value))
+        return {key: decode(each) for key, each in value}
+    if kind := _DATACLASSES.get(tag):
+        _check_names(tag, value, _fields(kind))
+        return kind(**{name: decode(each) for name, each in value.items()})
+    return float(value) if tag == "float" else _COLLECTIONS[tag](map(decode, value))
+
+
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 def _dtype(description: Any) -> np.dtype[Any]:
@@ -74,14 +78,23 @@ def _dtype(description: Any) -> np.dtype[Any]:
     )
 
 
-def restore(owner: Any, saved: dict[str, Any]) -> Any:
-    """Returns the owner, or in place of a named tuple a new one."""
-    for name in _kept(owner):
-        if name.lstrip("_") in saved:
-            fresh, value = attrgetter(name)(owner), saved[name.lstrip("_")]
-            value = restore(fresh, value) if _kept(fresh) else _like(fresh, _decode(value))
-            owner = _with(owner, name, value)
+def restore(owner: Any, saved: dict[str, Any], place: str = "state") -> Any:
+    """Returns the owner, or for a named tuple a new one. Raises ValueError if a name is off."""
+    _check_names(place, saved, _stored(owner))
+    for name, path in _stored(owner).items():
+        fresh, inner = attrgetter(path)(owner), f"{place}.{name}"
+        if _stored(fresh):
+            owner = _with(owner, path, restore(fresh, saved[name], inner))
+        else:
+            owner = _with(owner, path, _like(fresh, decode(saved[name]), inner))
     return owner
+
+
+def _check_names(place: str, found: Collection[str] | None, expected: Collection[str]) -> None:
+    if missing := set(expected).difference(found or ()):
+        raise ValueError(f"{place} lacks {min(missing)}")
+    if unknown := set(found or ()).difference(expected):
+        raise ValueError(f"{place} has the unknown {min(unknown)}")
 
 
 def _with(owner: Any, path: str, value: Any) -> Any:
@@ -93,11 +106,12 @@ def _with(owner: Any, path: str, value: Any) -> Any:
     return owner
 
 
-def _like(fresh: Any, value: Any) -> Any:
+def _like(fresh: Any, value: Any, place: str) -> Any:
     """Records get today's layout, in the fresh array if they fit, which keeps its views."""
     if not (isinstance(fresh, np.ndarray) and fresh.dtype.names):
         return value
+    _check_names(place, value.dtype.names, fresh.dtype.names)
     records = fresh if fresh.shape == value.shape else np.zeros(value.shape, fresh.dtype)
-    for name in set(fresh.dtype.names) & set(value.dtype.names):
-        records[name] = _like(records[name], value[name])
+    for name in fresh.dtype.names:
+        records[name] = _like(records[name], value[name], f"{place}.{name}")
     return records

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
 
 BY_CLASS = "N|a=N,b=M"
 
@@ -127,7 +127,7 @@ def _add_capacity_flags(parser: argparse.ArgumentParser) -> None:
     )
     capacity = parser.add_mutually_exclusive_group()
     capacity.add_argument(
-        "--service-rate", type=_positive, metavar="R", help="size units a second, per server (1)"
+        "--service-rate", type=_positive, metavar="R", help="size units per second, per server (1)"
     )
     capacity.add_argument(
         "--load", type=_positive, metavar="X", help="choose the rate that gives this mean load"

@@ -12,10 +12,10 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError
 
-from queuetune.adapters import limits
-from queuetune.adapters.broker import ACCESS_KEYS, Broker
-from queuetune.adapters.errors import InputError, quoted
-from queuetune.adapters.text import detect_encoding, whole_lines
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.address import ACCESS_KEYS, Broker
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.traces.text import detect_encoding, whole_lines
 from queuetune.estimator import Settings
 
 Port = Annotated[int, Field(ge=0, le=65535)]

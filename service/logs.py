@@ -28,7 +28,7 @@ def configure_logs(level: str) -> None:
 
 
 class Throttle:
-    """Lets a burst of warnings through and then one a second, so that a flood fills no disk."""
+    """Lets a burst of warnings through and then one per second, so that a flood fills no disk."""
 
     BURST = 20.0
 

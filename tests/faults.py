@@ -7,11 +7,14 @@ import time
 
 import numpy as np
 
-from queuetune.adapters.messages import encode, events_message
+from queuetune.adapters.protocol.messages import encode, events_message
 from queuetune.estimator import Settings
-from queuetune.estimator.simulation import SimulatedQueue
+from queuetune.estimator.simulation.queue import SimulatedQueue
 from queuetune.service.config import Config
-from queuetune.service.fleet import Fleet
+from queuetune.service.live.intake import Intake
+from queuetune.service.live.publisher import Publisher
+from queuetune.service.live.registry import Registry
+from queuetune.service.storage.keeper import Keeper
 from tests.processes import QUEUETUNE, Mosquitto, Serve
 from tests.reference import bursty
 from tests.support import csv_of, jobs_of
@@ -20,9 +23,23 @@ SETTINGS = Settings(threshold="a=2,b=60", drop_cost="a=80,b=20")
 FLAGS = "--threshold", "a=2,b=60", "--drop-cost", "a=80,b=20"
 
 
-class Outlet:
-    def __init__(self):
+class Live:
+    """The live queues as the service wires them, with lists in place of a broker."""
+
+    def __init__(self, settings=SETTINGS, store=None, recorder=None):
         self.commands, self.gradients = [], []
+        self.keeper = Keeper(store, recorder)
+        publisher = Publisher(self, self.keeper)
+        self.registry = Registry(Config(defaults=settings), publisher)
+        self.intake, self.queues = (
+            Intake(self.registry, publisher, self.keeper),
+            self.registry.queues,
+        )
+        self.keeper.load(self.registry)
+
+    def feed(self, messages, queue="q"):
+        for message in messages:
+            self.intake.on_events(queue, encode(message), now=0.0)
 
     def retain(self, topic, payload):
         self.commands.append(json.loads(payload) | {"queue": topic.split("/")[1]})
@@ -31,14 +48,9 @@ class Outlet:
         self.gradients.append(json.loads(payload) | {"queue": topic.split("/")[1]})
 
 
-def fleet_with(settings=SETTINGS):
-    outlet = Outlet()
-    return Fleet(Config(defaults=settings), outlet), outlet
-
-
 def cost_over_a_bad_line(seed, chance, jobs_a_batch):
     """Each batch is lost, doubled, or swapped with the next, each with this chance."""
-    (fleet, outlet), queue = fleet_with(), SimulatedQueue(SETTINGS)
+    live, queue = Live(), SimulatedQueue(SETTINGS)
     jobs, luck, seq, delayed = jobs_of(bursty(seed, 60_000, [0.5, 0.5])), random.Random(seed), 0, []
     for start in range(0, len(jobs), jobs_a_batch):
         batch = queue.offer(jobs[start : start + jobs_a_batch])
@@ -50,9 +62,9 @@ def cost_over_a_bad_line(seed, chance, jobs_a_batch):
             [payload] * (fate == 2),
         )
         for each in sent:
-            fleet.on_events("q", each, now=start / jobs_a_batch / 20)
-        while outlet.commands:
-            queue.obey(outlet.commands.pop(0)["thresholds"])
+            live.intake.on_events("q", each, now=start / jobs_a_batch / 20)
+        while live.commands:
+            queue.obey(live.commands.pop(0)["thresholds"])
     queue.run_until(np.inf)
     return queue.outcome["job_seconds"].sum() + queue.outcome["dropped"] @ [80, 20]
 

@@ -15,19 +15,19 @@ from unittest import mock
 
 
 def message(data):
-    from queuetune.adapters import messages
-    from tests.faults import fleet_with
+    from queuetune.adapters.protocol import messages
+    from tests.faults import Live
 
-    fleet, _ = fleet_with()
+    live = Live()
     with mock.patch.object(messages, "SHORT", 0):
         for line in data.split(b"\n")[:5]:
-            fleet.on_events("q", line, now=0.0)
-    fleet.tick(math.inf)
-    assert not [reason for _, reason in fleet.rejected if reason == "internal_error"]
+            live.intake.on_events("q", line, now=0.0)
+    live.intake.tick(math.inf)
+    assert not [reason for _, reason in live.intake.rejected if reason == "internal_error"]
 
 
 def trace(data):
-    from queuetune.adapters.errors import InputError
+    from queuetune.adapters.client.errors import InputError
     from queuetune.adapters.traces.reading import Options
     from queuetune.adapters.traces.trace import Trace
 
@@ -38,7 +38,7 @@ def trace(data):
 
 
 def config(data):
-    from queuetune.adapters.errors import InputError
+    from queuetune.adapters.client.errors import InputError
     from queuetune.service.config import load_config
 
     with tempfile.NamedTemporaryFile() as file, contextlib.suppress(InputError):
@@ -56,7 +56,7 @@ WORDS = (
 
 def seeds(target):
     from tests import captures
-    from tests.adapters.test_traces import SAME
+    from tests.adapters.traces.test_traces import SAME
 
     if target == "config":
         return [
@@ -78,8 +78,8 @@ def seeds(target):
 def main(target, seconds):
     import atheris
 
-    import queuetune.adapters.arrays  # First: numba cannot compile instrumented code.
-    import queuetune.estimator.ordering  # noqa: F401
+    import queuetune.adapters.protocol.fast_decode  # First: numba cannot compile instrumented code.
+    import queuetune.estimator.ipa.ordering  # noqa: F401
 
     with atheris.instrument_imports(include=["queuetune"]):
         from queuetune.service.logs import configure_logs

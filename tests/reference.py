@@ -97,7 +97,7 @@ def bursty(seed, seconds, loads, servers=1, sizes=None, spread=None, burst=50.0)
 
 
 def mmck(load, servers, threshold, impatience=0.0):
-    """Mean content and drops a second of M/M/c/K, with a mean service time of 1."""
+    """Mean content and drops per second of M/M/c/K, with a mean service time of 1."""
     rate = load * servers
     leaving = [min(n, servers) + impatience * max(n - servers, 0) for n in range(1, threshold + 1)]
     weights = np.array([rate**n / math.prod(leaving[:n]) for n in range(threshold + 1)])

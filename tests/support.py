@@ -3,8 +3,8 @@
 import numpy as np
 
 from queuetune.estimator import Batch, Controller, Settings
-from queuetune.estimator.events import EVENT_NAMES, Jobs
-from queuetune.estimator.loop import run_loop
+from queuetune.estimator.core.events import EVENT_NAMES, Jobs
+from queuetune.estimator.simulation.closed_loop import run_loop
 
 
 def batch_of(traffic, thresholds):

@@ -7,13 +7,13 @@ import time
 from collections import deque
 from typing import Self
 
-from queuetune.adapters import limits
-from queuetune.adapters.broker import Broker, Location
-from queuetune.adapters.errors import quoted
-from queuetune.adapters.reporter import (
+from . import limits
+from .address import Broker, Location
+from .errors import quoted
+from .reporter import (
     LARGEST_BATCH,
     ByClass,
-    Commands,
+    CommandFilter,
     Message,
     Reporter,
     new_source,
@@ -60,7 +60,11 @@ class Gate:
     ) -> None:
         if unit not in ("jobs", "size") or buffer < 1:
             raise ValueError("unit is 'jobs' or 'size', and buffer is at least 1")
-        self._start, self._sized, self._commands = threshold, unit == "size", Commands(min, max)
+        self._start, self._sized, self._commands = (
+            threshold,
+            unit == "size",
+            CommandFilter(min, max),
+        )
         self._classes: dict[str, _Class] = {}
         self._events: deque[tuple[float, str, str, float]] = deque(maxlen=buffer)
         self._count = 0  # of all events so far

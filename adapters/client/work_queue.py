@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from .gate import DEFAULT_CLASS, Gate, Refused
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class WorkQueue:
@@ -36,14 +36,14 @@ class WorkQueue:
             leave(class_, size)
 
     def submit(
-        self, job: Callable[[], Awaitable[Result]], class_: str = DEFAULT_CLASS, size: float = 1.0
-    ) -> asyncio.Task[Result]:
+        self, job: Callable[[], Awaitable[Value]], class_: str = DEFAULT_CLASS, size: float = 1.0
+    ) -> asyncio.Task[Value]:
         """Queue the job, or raise Refused. Await the task for its result, or cancel it."""
         loop = asyncio.get_running_loop()
         self._admit(class_, size)
         started = False
 
-        async def run() -> Result:
+        async def run() -> Value:
             nonlocal started
             async with self._workers:
                 started = True
@@ -53,7 +53,7 @@ class WorkQueue:
                     self._gate.done(class_, size)
 
         # A task that is cancelled before its first step never enters `run`.
-        def finished(task: asyncio.Task[Result]) -> None:
+        def finished(task: asyncio.Task[Value]) -> None:
             self._tasks.discard(task)
             if not started:
                 self._gate.abandon(class_, size)

@@ -11,11 +11,11 @@ from typing import BinaryIO
 
 import polars as pl
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, Source
+from .reading import LINE, PROBLEM, OpenedFile
 
-_PCAP = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}  # magic number: ticks a second
+_PCAP = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}  # magic number: ticks per second
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = b"\n\r\r\n", 1, 2, 3, 6
 _LARGEST_BLOCK = 2**26
 _PORTS_NAMED = 200
@@ -38,9 +38,9 @@ def is_capture(head: bytes) -> bool:
     return not magics.isdisjoint(_PCAP) or (head[:4] == _SECTION and in_section)
 
 
-def open_capture(head: bytes, file: BinaryIO) -> Source:
+def open_capture(head: bytes, file: BinaryIO) -> OpenedFile:
     name, packets = ("pcapng", _pcapng(file)) if head[:4] == _SECTION else ("pcap", _pcap(file))
-    return Source(name, list(_COLUMNS), _tables(packets), time_unit="s", log_class="none")
+    return OpenedFile(name, list(_COLUMNS), _tables(packets), time_unit="s", log_class="none")
 
 
 def _exactly(file: BinaryIO, count: int) -> bytes:
@@ -86,7 +86,7 @@ def _pcapng(file: BinaryIO) -> Iterator[Packet]:
 
 
 def _interface(body: bytes, order: str) -> tuple[int, int, int]:
-    """Its link type, ticks a second, and offset in seconds."""
+    """Its link type, ticks per second, and offset in seconds."""
     (link,), ticks, offset, place = struct.unpack_from(f"{order}H", body), 10**6, 0, 8
     while place + 4 < len(body):
         code, length = struct.unpack_from(f"{order}HH", body, place)

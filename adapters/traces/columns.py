@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.client.errors import InputError, quoted
 
 from .reading import Options
 

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from queuetune.adapters.errors import InputError, quoted
-from queuetune.estimator.events import EVENT_NAMES
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.estimator.core.events import EVENT_NAMES
 
 from .columns import UNIT_OF_WORD, count_known
-from .reading import LINE, PROBLEM, Notes, Options, Source
+from .reading import LINE, PROBLEM, Notes, OpenedFile, Options
 
 BLANKS = " "
 _FORMATS = {"\t": "tsv", ";": "csv", "|": "csv", ",": "csv", BLANKS: "columns"}
@@ -22,7 +22,9 @@ _PREAMBLE = 50  # lines that may stand above the header
 _DATA = re.compile(r"[-+]?\.?\d[\d.,:/ TZe+-]*")
 
 
-def open_delimited(head: bytes, rest: Iterator[bytes], options: Options, notes: Notes) -> Source:
+def open_delimited(
+    head: bytes, rest: Iterator[bytes], options: Options, notes: Notes
+) -> OpenedFile:
     lines = head.split(b"\n", _PREAMBLE + 2)[:-1]
     texts = [line[:100_000].decode(errors="ignore") for line in lines]
     separator, names, first = _find_header(texts, options) or _guess_header(texts, notes)
@@ -39,7 +41,7 @@ def open_delimited(head: bytes, rest: Iterator[bytes], options: Options, notes: 
     body = head[sum(len(line) + 1 for line in lines[:first]) :]
     numeric: set[str] = set()
     tables = _tables(itertools.chain([body], rest), first + 1, names, separator, numeric)
-    return Source(_FORMATS[separator], names, tables, separator, unit, numeric=numeric)
+    return OpenedFile(_FORMATS[separator], names, tables, separator, unit, numeric=numeric)
 
 
 def _fields(line: str, separator: str) -> list[str]:

@@ -8,16 +8,16 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from queuetune.adapters.errors import InputError, quoted
-from queuetune.adapters.recording import is_header
-from queuetune.adapters.text import detect_encoding, whole_lines
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.protocol.recording import is_header
 
 from .capture import is_capture, open_capture
 from .delimited import open_delimited
 from .jsonlines import is_json, open_json
 from .logs import open_log
 from .parquet import open_parquet
-from .reading import Notes, Options, Source
+from .reading import Notes, OpenedFile, Options
+from .text import detect_encoding, whole_lines
 
 BLOCK = 4 * 2**20  # bytes
 
@@ -49,7 +49,9 @@ def _unzipped(file: BinaryIO) -> Iterator[bytes]:
         raise InputError(f"the gzip file is damaged or cut short: {error}") from None
 
 
-def recognise(chunks: Iterator[bytes], options: Options, notes: Notes) -> Source | Iterator[bytes]:
+def recognise(
+    chunks: Iterator[bytes], options: Options, notes: Notes
+) -> OpenedFile | Iterator[bytes]:
     """A recording has messages, not rows, and comes as its blocks of lines."""
     first = next(chunks, b"")
     if first.startswith(b"\x1f\x8b"):

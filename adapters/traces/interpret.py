@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from queuetune.adapters import limits
-from queuetune.adapters.errors import InputError, quoted
-from queuetune.estimator.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
-from queuetune.estimator.state import Records
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.estimator.core.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
+from queuetune.estimator.core.state import Records
 
 from .columns import choose_columns
 from .numbers import choose_decimal, read_numbers
-from .reading import LINE, PROBLEM, Notes, Options, Source
+from .reading import LINE, PROBLEM, Notes, OpenedFile, Options
 from .spool import ROW
 from .times import TimeReader
 
@@ -31,7 +31,7 @@ Check = tuple[pl.Series, str, pl.Series]
 
 class Interpreter:
     def __init__(
-        self, source: Source, sample: pl.DataFrame, options: Options, notes: Notes
+        self, source: OpenedFile, sample: pl.DataFrame, options: Options, notes: Notes
     ) -> None:
         self.classes: dict[str, int] = {}
         if source.log_class:

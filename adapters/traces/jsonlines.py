@@ -8,22 +8,22 @@ from typing import Any
 import polars as pl
 from pydantic_core import from_json
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, Source
+from .reading import LINE, PROBLEM, OpenedFile
 
 LARGEST_ARRAY = 64 * 2**20  # bytes; an array cannot be read piece by piece
 _MOST_KEYS = 200
 _COMMENTS = rb"(?:\s*(?://|#|```)[^\n]*\n)*\s*"
 
-Records = list[tuple[int, dict[str, Any] | str]]  # a line's number, and its object or its problem
+Objects = list[tuple[int, dict[str, Any] | str]]  # a line's number, and its object or its problem
 
 
 def is_json(head: bytes) -> bool:
     return re.match(_COMMENTS + rb"(\{|\[\s*\{)", head[:10_000]) is not None
 
 
-def open_json(head: bytes, rest: Iterator[bytes]) -> Source:
+def open_json(head: bytes, rest: Iterator[bytes]) -> OpenedFile:
     blocks = itertools.chain([head], rest)
     array = re.match(_COMMENTS + rb"\[", head[:10_000])
     groups = _array(blocks) if array else _lines(blocks)
@@ -33,13 +33,13 @@ def open_json(head: bytes, rest: Iterator[bytes]) -> Source:
     if not names and first and isinstance(first[0][1], str):
         raise InputError(f"line {first[0][0]}: {first[0][1]}; write one object on each line")
     tables = (_table(records, names) for records in itertools.chain([first], groups))
-    return Source("json" if array else "jsonl", names, tables)
+    return OpenedFile("json" if array else "jsonl", names, tables)
 
 
-def _lines(blocks: Iterable[bytes]) -> Iterator[Records]:
+def _lines(blocks: Iterable[bytes]) -> Iterator[Objects]:
     number = 0
     for block in blocks:
-        records: Records = []
+        records: Objects = []
         for line in block.splitlines():
             number += 1
             line = line.strip()
@@ -51,7 +51,7 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[Records]:
         yield records
 
 
-def _array(blocks: Iterable[bytes]) -> Iterator[Records]:
+def _array(blocks: Iterable[bytes]) -> Iterator[Objects]:
     text = bytearray()
     for block in blocks:
         text += block
@@ -80,7 +80,7 @@ def _flat(value: object) -> dict[str, Any] | str:
     return flat
 
 
-def _table(records: Records, names: list[str]) -> pl.DataFrame:
+def _table(records: Objects, names: list[str]) -> pl.DataFrame:
     objects = [record if isinstance(record, dict) else {} for _, record in records]
     columns = [pl.Series(name, [each.get(name) for each in objects], pl.String) for name in names]
     problems = [

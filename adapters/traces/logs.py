@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from .reading import LINE, PROBLEM, Source
+from .reading import LINE, PROBLEM, OpenedFile
 
 _BRACKETED = r"\[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
 _ACCESS = (
@@ -57,7 +57,7 @@ _LOGS = (
 )
 
 
-def open_log(head: bytes, rest: Iterator[bytes]) -> Source | None:
+def open_log(head: bytes, rest: Iterator[bytes]) -> OpenedFile | None:
     """None unless a good part of the first lines are of one of these formats."""
     sample = _lines(head[:200_000].rpartition(b"\n")[0] + b"\n", 1)["text"].head(200)
     blocks = itertools.chain([head], rest)
@@ -82,7 +82,7 @@ def _tables(
         first += block.count(b"\n")
 
 
-def _open_pattern(log: _Log, blocks: Iterator[bytes]) -> Source:
+def _open_pattern(log: _Log, blocks: Iterator[bytes]) -> OpenedFile:
     def split(lines: pl.DataFrame) -> pl.DataFrame:
         fields = lines.select(pl.col("text").str.extract_groups(log.pattern).struct.unnest(), LINE)
         problem = pl.when(pl.col("time").is_null()).then(pl.lit(f"not a line of {log.name}"))
@@ -90,10 +90,10 @@ def _open_pattern(log: _Log, blocks: Iterator[bytes]) -> Source:
 
     names = list(dict.fromkeys([*re.findall(r"\?P<(\w+)>", log.pattern), "size"]))
     tables = _tables(blocks, split)
-    return Source(log.name, names, tables, ",", log.time_unit, log.class_, log.size_is)
+    return OpenedFile(log.name, names, tables, ",", log.time_unit, log.class_, log.size_is)
 
 
-def _open_sacct(sample: list[str], blocks: Iterator[bytes]) -> Source | None:
+def _open_sacct(sample: list[str], blocks: Iterator[bytes]) -> OpenedFile | None:
     first = [field.strip() for field in sample[0].split("|")]
     names = [field.lower() for field in first]
     has_header = "submit" in names and not {"jobid", "jobidraw"}.isdisjoint(names)
@@ -118,4 +118,4 @@ def _open_sacct(sample: list[str], blocks: Iterator[bytes]) -> Source | None:
         return table.with_columns(pl.when(step).then(pl.lit("a step of a job")).alias(PROBLEM))
 
     class_ = "partition" if "partition" in places else "none"
-    return Source("sacct", list(places), _tables(blocks, split), log_class=class_)
+    return OpenedFile("sacct", list(places), _tables(blocks, split), log_class=class_)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.client.errors import InputError, quoted
 
 _GAPS = "[ '\u00a0\u202f]"
 

@@ -8,17 +8,17 @@ from typing import BinaryIO
 
 import polars as pl
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, Source
+from .reading import LINE, PROBLEM, OpenedFile
 
 _ROWS = 250_000  # in memory at once
 
 
-def open_parquet(file: BinaryIO) -> Source:
+def open_parquet(file: BinaryIO) -> OpenedFile:
     tables = _tables(file)
     names = next(tables).drop(LINE, PROBLEM).columns
-    return Source("parquet", names, tables)
+    return OpenedFile("parquet", names, tables)
 
 
 def _plain(place: int, dtype: pl.DataType) -> pl.Expr:

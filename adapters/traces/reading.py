@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
 
 # Every table has the column LINE. A format may add PROBLEM, for rows that it could not split.
 LINE, PROBLEM = "\0line", "\0problem"
@@ -46,7 +46,7 @@ class Notes:
 
 
 @dataclass
-class Source:
+class OpenedFile:
     """A file that has been recognised."""
 
     format: str

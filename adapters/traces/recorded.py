@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.adapters import limits
-from queuetune.adapters.errors import InputError
-from queuetune.adapters.messages import BadMessage, decode_events
-from queuetune.adapters.recording import is_header
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.protocol.messages import BadMessage, decode_events
+from queuetune.adapters.protocol.recording import is_header
 from queuetune.estimator import Batch
-from queuetune.estimator.state import Records
+from queuetune.estimator.core.state import Records
 
 from .reading import Notes, Options
 from .spool import ROW

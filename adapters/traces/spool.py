@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.adapters.errors import InputError
-from queuetune.estimator.state import Records
+from queuetune.adapters.client.errors import InputError
+from queuetune.estimator.core.state import Records
 
 ROW = np.dtype([("time", "f8"), ("size", "f8"), ("class_index", "i2"), ("event", "u1")])
 CHUNK = 2**17  # rows in memory at once

@@ -7,7 +7,7 @@ import zoneinfo
 import numpy as np
 import polars as pl
 
-from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.client.errors import InputError, quoted
 
 from .columns import TIME_UNITS
 from .numbers import read_numbers

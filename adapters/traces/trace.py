@@ -11,15 +11,15 @@ from unicodedata import normalize
 
 import numpy as np
 
-from queuetune.adapters.errors import InputError, quoted
-from queuetune.adapters.recording import files_of
-from queuetune.estimator.events import IS_OFFER, Batch, Floats, Jobs
-from queuetune.estimator.state import Records, grown
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.protocol.recording import files_of
+from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
+from queuetune.estimator.core.state import Records, grown
 
 from . import formats
 from .formats import recognise
 from .interpret import Interpreter
-from .reading import Notes, Options, Source
+from .reading import Notes, OpenedFile, Options
 from .recorded import Recorded
 from .spool import Spool
 
@@ -42,7 +42,7 @@ class Trace:
 
     def read(self, chunks: Iterator[bytes], options: Options) -> None:
         source = recognise(chunks, options, self.notes)
-        if isinstance(source, Source):
+        if isinstance(source, OpenedFile):
             self._read_tables(source, options)
         else:
             self._recorded = Recorded()
@@ -56,7 +56,7 @@ class Trace:
             raise InputError(f"no row can be used{why}")
         self._note_doubts()
 
-    def _read_tables(self, source: Source, options: Options) -> None:
+    def _read_tables(self, source: OpenedFile, options: Options) -> None:
         tables = filter(len, source.tables)
         table = next(tables, None)
         if table is None:

@@ -3,15 +3,15 @@
 import argparse
 import json
 
-from queuetune.service.advice import advise
-from queuetune.service.report import write_report
-from queuetune.service.workload import open_workload, report_path
+from queuetune.service.offline.advice import advise
+from queuetune.service.offline.report import write_report
+from queuetune.service.offline.trace_run import open_run, report_path
 
 
 def run(args: argparse.Namespace) -> None:
-    with open_workload(args) as workload:
-        path = report_path(args, f"{workload.queue}-report.html")
-        advice = advise(workload)
+    with open_run(args) as trace_run:
+        path = report_path(args, f"{trace_run.queue}-report.html")
+        advice = advise(trace_run)
         write_report(path, advice)
         if args.json:
             print(json.dumps(advice.as_json() | {"report": str(path)}))

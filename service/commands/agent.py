@@ -4,10 +4,10 @@ import argparse
 import signal
 import threading
 
-from queuetune.adapters import limits
-from queuetune.adapters.broker import Broker, read_secret
-from queuetune.adapters.errors import InputError, needs_extra, quoted
-from queuetune.adapters.reporter import Commands, Reporter
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.address import Broker, read_secret
+from queuetune.adapters.client.errors import InputError, needs_extra, quoted
+from queuetune.adapters.client.reporter import CommandFilter, Reporter
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
 
@@ -29,7 +29,9 @@ def run(args: argparse.Namespace) -> None:
         low, high = (table.get("*") for table in (settings.defaults.min, settings.defaults.max))
         _tc(args, name, broker, (low, high), stop)
     else:
-        _dramatiq(args, name, broker, Commands(settings.defaults.min, settings.defaults.max), stop)
+        _dramatiq(
+            args, name, broker, CommandFilter(settings.defaults.min, settings.defaults.max), stop
+        )
 
 
 def _tc(
@@ -39,9 +41,9 @@ def _tc(
     bounds: tuple[int | None, int | None],
     stop: threading.Event,
 ) -> None:
-    from queuetune.adapters.tc.agent import Agent
-    from queuetune.adapters.tc.counters import Unfolder
-    from queuetune.adapters.tc.netlink import Fifo
+    from queuetune.adapters.agents.tc.agent import Agent
+    from queuetune.adapters.agents.tc.counters import Unfolder
+    from queuetune.adapters.agents.tc.netlink import Fifo
 
     fifo = Fifo(args.dev, args.handle)
     Unfolder(fifo.read(), sized=False).unfold([])  # Loads a kernel, which would stall the polling.
@@ -52,11 +54,15 @@ def _tc(
 
 
 def _dramatiq(
-    args: argparse.Namespace, name: str, broker: Broker, commands: Commands, stop: threading.Event
+    args: argparse.Namespace,
+    name: str,
+    broker: Broker,
+    commands: CommandFilter,
+    stop: threading.Event,
 ) -> None:
     with needs_extra("dramatiq"):
         import redis
-    from queuetune.adapters.ledger import Ledger
+    from queuetune.adapters.agents.ledger import Ledger
 
     try:
         password = read_secret("redis_password", None)

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.adapters.arrays import compile_scans
-from queuetune.adapters.player import Player
+from queuetune.adapters.agents.player import Player
+from queuetune.adapters.protocol.fast_decode import compile_scans
 from queuetune.estimator import Settings
 from queuetune.estimator.controller import compile_kernels
-from queuetune.estimator.events import Jobs
-from queuetune.estimator.simulation import SimulatedQueue
-from queuetune.estimator.traffic import merge, modulated_arrivals
+from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.simulation.queue import SimulatedQueue
+from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.config import Config, load_config
 from queuetune.service.logs import configure_logs
-from queuetune.service.runtime import running
+from queuetune.service.serving.runtime import running
 from queuetune.service.terminal import against, number
 
 QUEUE = "demo"
@@ -68,7 +68,7 @@ async def _demo(config: Config, seconds: float) -> None:
         while service.not_ready():  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         print(f"Broker {service.broker}, live page {service.url}\n")
-        print("           thresholds    cost a second so far")
+        print("           thresholds  cost per second so far")
         print("   time    web  batch    tuned   never tuned")
         player = Player(service.broker, QUEUE, LENGTH / seconds, origin=0.0)
         async with player.connected():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from queuetune.adapters.traces.trace import Trace
+from queuetune.service.offline.trace_run import read_trace
 from queuetune.service.terminal import duration, number, percent, table
-from queuetune.service.workload import read_trace
 
 JOBS_A_SLOT = 100  # on average, in the slots over which burstiness is measured
 
@@ -63,7 +63,7 @@ def _text(trace: Trace, facts: dict[str, Any]) -> str:
     if 3e8 < trace.origin < 4.2e9:
         lines["jobs"] += f", from {datetime.fromtimestamp(trace.origin, UTC):%Y-%m-%d %H:%M:%S} UTC"
     if facts["rate"]:
-        lines["rate"] = f"{number(facts['rate'])} a second"
+        lines["rate"] = f"{number(facts['rate'])} per second"
     if trace.sizeless < trace.jobs:
         lines["mean size"] = number(trace.mean_size)
     if bursts := facts["burstiness"]:

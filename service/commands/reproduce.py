@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from queuetune.adapters.errors import InputError, quoted
+from queuetune.adapters.client.errors import InputError, quoted
 
 EXPERIMENTS = {
     "games-symmetric": "Two classes with equal costs share 60 places",

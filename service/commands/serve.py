@@ -7,12 +7,12 @@ import gc
 import signal
 import sys
 
-from queuetune.adapters.arrays import compile_scans
-from queuetune.adapters.errors import InputError
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.protocol.fast_decode import compile_scans
 from queuetune.estimator.controller import compile_kernels
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
-from queuetune.service.runtime import running
+from queuetune.service.serving.runtime import running
 
 
 def run(args: argparse.Namespace) -> None:

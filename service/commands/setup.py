@@ -5,13 +5,14 @@ import asyncio
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
-from queuetune.adapters.broker import Broker
-from queuetune.adapters.errors import InputError, needs_extra
-from queuetune.estimator.settings import Duration
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.errors import InputError, needs_extra
+from queuetune.estimator.core.settings import Duration
 from queuetune.service.config import load_config
 
 with needs_extra("nats"):
-    from queuetune.adapters.nats import layout
+    from queuetune.adapters.brokers.nats import layout
+    from queuetune.adapters.client.nats_connection import FAILURES, connect
 
 PATIENCE = 30.0  # seconds; a new cluster needs some to elect its leader
 
@@ -39,13 +40,13 @@ async def _create(broker: Broker, replicas: int | None, seconds: float, size: in
 
     try:
         async with asyncio.timeout(5):
-            client = await layout.connect(broker, note)
+            client = await connect(broker, note)
         async with client, asyncio.timeout(PATIENCE):
             replicas = replicas or (3 if len(client.servers) >= 3 else 1)
             while True:
                 try:
                     return await layout.create(client, replicas, seconds, size)
-                except layout.FAILURES as error:
+                except FAILURES as error:
                     problems.append(str(error) or problems[-1])
                     await asyncio.sleep(1)
     except TimeoutError:

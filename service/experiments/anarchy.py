@@ -3,23 +3,26 @@
 The paper gives no parameters. These are ours.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from queuetune.estimator import Settings
-from queuetune.estimator.events import Floats, Jobs
-from queuetune.estimator.traffic import merge, modulated_arrivals
+from queuetune.estimator.core.events import Floats, Jobs
+from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome, by_class, costs, path, settled
 
 SECONDS, HOLDING_TIME, RATES = 80_000.0, 100.0, (0.3, 0.8)
-DROP_COST = 40.0
+# The usual cost, and the paper's (14), where a job-second costs as much as its class's threshold.
+DROP_COSTS = {"linear": 40.0, "threshold_weighted": 400.0}
 STARTS = (2, 25), (25, 3), (28, 28)
-GRID = [*range(1, 9), *range(10, 31, 4)]
+GRID = [*range(1, 13), *range(14, 31, 4)]
 
 
 def _traffic(seed: int) -> Jobs:
@@ -32,7 +35,23 @@ def _traffic(seed: int) -> Jobs:
 
 
 def run(seed: int) -> Outcome:
-    jobs, settings = _traffic(seed), Settings.model_validate({"drop_cost": DROP_COST})
+    jobs = _traffic(seed)
+    (data, texts, draws) = zip(*(_play(jobs, each) for each in DROP_COSTS), strict=True)
+    heading = (
+        f"Two classes, each offered {RATES[0]} to {RATES[1]} jobs per second, redrawn about every "
+        f"{HOLDING_TIME:g} s.\nService is exponential, with a mean of 1 s."
+    )
+
+    def draw(figure: Figure) -> None:
+        for each, axes in zip(draws, figure.subplots(1, 2), strict=True):
+            each(axes)
+
+    return Outcome(data[0] | {"threshold_weighted": data[1]}, "\n\n".join([heading, *texts]), draw)
+
+
+def _play(jobs: Jobs, objective: str) -> tuple[dict[str, Any], str, Callable[[Axes], None]]:
+    drop_cost = DROP_COSTS[objective]
+    settings = Settings.model_validate({"drop_cost": drop_cost, "objective": objective})
 
     def priced(thresholds: list[int]) -> dict[str, Any]:
         each = costs(settings, jobs, threshold=by_class(jobs, thresholds))
@@ -54,18 +73,17 @@ def run(seed: int) -> Outcome:
         "arrival_rates": RATES,
         "holding_time": HOLDING_TIME,
         "service_time": 1.0,
-        "drop_cost": DROP_COST,
+        "drop_cost": drop_cost,
     }
     text = (
-        f"Two classes, each offered {RATES[0]} to {RATES[1]} jobs a second, redrawn about every "
-        f"{HOLDING_TIME:g} s.\nExponential service of 1 s; a drop costs {DROP_COST:g}.\n\n"
-        f"{table([['', 'thresholds', 'cost a second'], *rows])}\n\n"
+        f"Objective {objective}; a drop costs {drop_cost:g}.\n\n"
+        f"{table([['', 'thresholds', 'cost per second'], *rows])}\n\n"
         f"Price of anarchy: {data['price_of_anarchy']:.2f}"
     )
 
-    def draw(figure: Figure) -> None:
-        axes = figure.subplots()
-        figure.colorbar(axes.contourf(GRID, GRID, surface, 20, cmap="Greys"), label="cost a second")
+    def draw(axes: Axes) -> None:
+        shades = axes.contourf(GRID, GRID, surface, 20, cmap="Greys")
+        axes.figure.colorbar(shades, label="cost per second")
         for (name, each), colour in zip(runs.items(), (SYSTEM, USERS), strict=True):
             for number, rows in enumerate(each):
                 moves = rows[np.diff(rows, axis=0, prepend=0).any(axis=1)]
@@ -74,7 +92,7 @@ def run(seed: int) -> Outcome:
         axes.plot(*np.transpose(STARTS), "ws", markeredgecolor="k", label="start")
         axes.plot(*data["exhaustive"]["thresholds"], "k*", markersize=16, label="optimum")
         axes.set(xlabel="threshold of the first class", ylabel="threshold of the second class")
-        axes.set(xlim=(GRID[0], GRID[-1]), ylim=(GRID[0], GRID[-1]))
+        axes.set(xlim=(GRID[0], GRID[-1]), ylim=(GRID[0], GRID[-1]), title=objective)
         axes.legend()
 
-    return Outcome(data, text, draw)
+    return data, text, draw

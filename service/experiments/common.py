@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from queuetune.estimator import Controller, Settings
-from queuetune.estimator.cost import PriceList
-from queuetune.estimator.events import Floats, Jobs
-from queuetune.estimator.loop import run_loop
-from queuetune.estimator.simulation import simulate
+from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.events import Floats, Jobs
+from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.simulation.queue import simulate
 
 SYSTEM, USERS, NEGOTIATED = "#1f6fb2", "#c2452d", "#d98e04"
 
@@ -24,7 +24,7 @@ class Outcome:
 
 
 def costs(settings: Settings, jobs: Jobs, **fixed: Any) -> Floats:
-    """Each class's cost a second with these values kept throughout."""
+    """Each class's cost per second with these values kept throughout."""
     settings = Settings.model_validate(settings.model_dump() | fixed)
     thresholds = np.array([settings.start(name) for name in jobs.classes], np.float64)
     prices = PriceList(settings, jobs.classes).at(0.0, thresholds)

@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from queuetune.estimator import Controller, FluidPath, Settings, simulate_multiplicative
-from queuetune.estimator.events import Jobs
-from queuetune.estimator.loop import run_loop
-from queuetune.estimator.simulation import simulate
-from queuetune.estimator.state import GAIN, LOSS, THROTTLING, WORKLOAD
-from queuetune.estimator.totals import Totals
-from queuetune.estimator.traffic import merge, modulated_arrivals
+from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.core.state import GAIN, LOSS, THROTTLING, WORKLOAD
+from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.simulation.queue import simulate
+from queuetune.estimator.simulation.totals import Totals
+from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome, costs, path, settled
@@ -87,7 +87,7 @@ def run(seed: int) -> Outcome:
         },
     }
     labels = {"best": "best of a sweep", "tuned": "tuned, worst start", "joint": "all three tuned"}
-    rows = [["", "gain", "level", "threshold", "cost a second"]]
+    rows = [["", "gain", "level", "threshold", "cost per second"]]
     for key, label in labels.items():
         at = {"level": LEVEL, "threshold": THRESHOLD} | data[key]
         rows.append([label, *(str(at[name]) for name in rows[0][1:4]), f"{at['cost']:.3f}"])
@@ -95,7 +95,7 @@ def run(seed: int) -> Outcome:
     for key, label, form in (("fluid", "fluid model", ".0e"), ("queue", "queue of jobs", "+.1%")):
         errors.append([label, *(format(e, form) for e in data["derivative_error"][key].values())])
     text = (
-        f"{RATES[0]} to {RATES[1]} jobs a second, exponential service of 1 s. An overflow costs "
+        f"{RATES[0]} to {RATES[1]} jobs per second, exponential service of 1 s. An overflow costs "
         f"{SETTINGS.drop_cost['*']:g}, a throttled job {SETTINGS.throttle_cost['*']:g}.\n\n"
         f"{table(rows)}\n\n{table(errors)}"
     )
@@ -111,7 +111,7 @@ def run(seed: int) -> Outcome:
             )
             over_time.plot(np.arange(len(each)) + 1, each[:, 1], color=SYSTEM, linewidth=1)
         on_surface.plot(data["best"]["gain"], data["best"]["cost"], "*", color=USERS, markersize=14)
-        on_surface.set(xlabel="gain", ylabel="cost a second")
+        on_surface.set(xlabel="gain", ylabel="cost per second")
         on_surface.legend()
         over_time.axhline(data["best"]["gain"], color=USERS, label="best of the sweep")
         over_time.set(xlabel="window", ylabel="gain", xscale="log")

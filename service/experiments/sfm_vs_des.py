@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from queuetune.estimator import Controller, Settings, busy_period_derivatives
-from queuetune.estimator.events import Jobs
-from queuetune.estimator.loop import run_loop
-from queuetune.estimator.simulation import simulate
-from queuetune.estimator.state import LOSS, WORKLOAD
-from queuetune.estimator.traffic import merge
+from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.core.state import LOSS, WORKLOAD
+from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.simulation.queue import simulate
+from queuetune.estimator.simulation.traffic import merge
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome

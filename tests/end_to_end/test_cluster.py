@@ -11,16 +11,18 @@ from contextlib import ExitStack, suppress
 import pytest
 from nats.js.errors import NotFoundError
 
+from queuetune.adapters.brokers.nats import layout
+from queuetune.adapters.brokers.nats.commands import CommandStream
+from queuetune.adapters.brokers.nats.values import Conflict, Values
 from queuetune.adapters.client import Gate
-from queuetune.adapters.messages import encode
-from queuetune.adapters.nats import layout
-from queuetune.adapters.nats.commands import Commands
-from queuetune.adapters.nats.records import Conflict, Records
+from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Controller, Settings
 from tests.cluster import PASSWORDS, Cluster, until_stored
 from tests.end_to_end.test_control import pki  # noqa: F401
 from tests.processes import Client, eventually
 from tests.reference import bursty
+from tests.service.live.test_checkpoint import opened, released
+from tests.service.live.test_streams import STREAM
 from tests.support import batch_of, csv_of, decisions_of, message_of
 
 pytestmark = pytest.mark.cluster
@@ -140,7 +142,7 @@ def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
             await asyncio.sleep(0.2)
         assert sum("permissions violation" in error for error in errors) == 2
         async with await cluster.connect() as client:
-            records = Records(client, "queuetune-commands", "queuetune-commands")
+            records = Values(client, "queuetune-commands", "queuetune-commands")
             first = await records.write("x", b"1", 0)
             second = await records.write("x", b"2", first)
             for stale in (0, first):
@@ -162,7 +164,7 @@ def test_a_stored_command_is_passed_on_once(tmp_path, monkeypatch, republishes, 
             await client.jetstream().delete_stream(layout.COMMANDS)
             await layout.create(client, 1, 120, 2**20)
             queue = await client.subscribe("queuetune.x.thresholds")
-            commands = Commands(client, await layout.layout_of(client), lambda: holds_lease)
+            commands = CommandStream(client, await layout.layout_of(client), lambda: holds_lease)
             await commands.send("x", b"new", 0)
             with pytest.raises(Conflict):
                 await commands.send("x", b"stale", 0)
@@ -257,3 +259,29 @@ def test_one_node_with_tls_and_a_native_client(pki, tmp_path, cli):  # noqa: F81
         wrong = cli.error("setup", *cluster.flags, "--password-file", tmp_path / "queue")
         assert "Authorization" in wrong
     assert not any(secret in worker.log.read_text() + wrong for secret in PASSWORDS.values())
+
+
+def test_a_worker_goes_on_from_a_checkpoint_of_format_1(tmp_path):
+    checkpoint = released(tmp_path, "state-1.sql", "0")
+    then = opened(checkpoint)
+
+    async def main(cluster):
+        async with await cluster.connect() as client:
+            stored = await until_stored(client, "q", b"{}", "first")
+            where = await client.jetstream().get_msg(layout.EVENTS, stored.seq)
+            key = f"{where.subject.split('.')[1]}.cQ=="  # the partition, and q in base 64
+            bucket = Values.bucket(client, layout.CHECKPOINTS)
+            await bucket.write(key, stored.seq.to_bytes(8) + checkpoint, 0)
+            commands = await client.subscribe("queuetune.q.thresholds")
+            cluster.add_workers(1, "--drop-cost", 0.5)
+            for message in STREAM[30:]:
+                await until_stored(client, "q", encode(message), message["seq"])
+            return [json.loads((await commands.next_msg(90)).data) for _ in range(2)]
+
+    with Cluster(tmp_path, 1) as cluster:
+        repeated, following = asyncio.run(main(cluster))
+        (worker,) = cluster.workers
+        eventually(lambda: worker.metric("events_total") == sum(len(m["time"]) for m in STREAM))
+        assert worker.metric("stream_faults_total") == 0
+    assert repeated["thresholds"] == then["command"]["thresholds"]
+    assert following["version"] > repeated["version"] == then["command"]["version"]

@@ -1,4 +1,4 @@
-"""deploy/, as far as it can be checked without a Docker engine."""
+"""deploy/, as far as it can be checked without a Docker tuner."""
 
 import json
 import re

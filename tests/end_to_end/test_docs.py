@@ -4,11 +4,11 @@ import re
 
 import pytest
 
-from queuetune.adapters.messages import decode_command, decode_events
+from queuetune.adapters.protocol.messages import decode_command, decode_events
 from queuetune.estimator import Settings
 from queuetune.service.cli import build_parser
 from queuetune.service.config import ServiceSettings, load_config
-from queuetune.service.metrics import METRICS
+from queuetune.service.http.metrics import METRICS
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

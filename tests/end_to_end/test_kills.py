@@ -1,6 +1,6 @@
 from tests.faults import FLAGS, cost_under_kills
 from tests.processes import Client, eventually
-from tests.service.test_streams import STREAM
+from tests.service.live.test_streams import STREAM
 
 
 def test_killing_the_service_and_the_broker_costs_little(cli, tmp_path):

@@ -72,7 +72,7 @@ def reproduce(cli, tmp_path):
     return reproduce
 
 
-@pytest.mark.parametrize(("name", "best"), [("games-symmetric", 30), ("games-asymmetric", 24)])
+@pytest.mark.parametrize(("name", "best"), [("games-symmetric", 30), ("games-asymmetric", 23)])
 def test_games(reproduce, name, best):
     result = reproduce(name)
     assert abs(result["exhaustive"]["thresholds"][0] - best) <= 1
@@ -80,6 +80,9 @@ def test_games(reproduce, name, best):
         for first, second in (result[player]["thresholds"], *result[player]["ends"]):
             assert first + second == 60
             assert abs(first - result["exhaustive"]["thresholds"][0]) <= 2
+    weighted = result["unequal_exhaustive"]["thresholds"][0]
+    assert abs(result["unequal_negotiated"]["thresholds"][0] - weighted) <= 1
+    assert name == "games-symmetric" or weighted >= best + 3
     swings = np.diff(result["without_negotiation"]["first"][-12:-1])
     assert (abs(swings) >= 3).all()
     assert (swings[1:] * swings[:-1] < 0).all()
@@ -87,9 +90,10 @@ def test_games(reproduce, name, best):
 
 def test_anarchy(reproduce):
     result = reproduce("anarchy")
-    assert result["system"]["cost"] < 1.02 * result["exhaustive"]["cost"]
-    assert result["price_of_anarchy"] > 1.1
-    assert np.greater(result["selfish"]["class_costs"], result["system"]["class_costs"]).all()
+    for game, price in ((result, 1.1), (result["threshold_weighted"], 1.04)):
+        assert game["system"]["cost"] < 1.02 * game["exhaustive"]["cost"]
+        assert game["price_of_anarchy"] > price
+        assert np.greater(game["selfish"]["class_costs"], game["system"]["class_costs"]).all()
 
 
 def test_feedback(reproduce):

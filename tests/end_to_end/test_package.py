@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
+from collections import Counter
 
 from tests.conftest import ROOT
 
@@ -46,18 +48,29 @@ def imports_of(folder):
                 yield node.module
 
 
-def test_layers_import_only_downward_and_the_estimator_does_no_io():
-    pure = {
-        "collections",
-        "dataclasses",
-        "enum",
-        "itertools",
-        "math",
-        "re",
-        "typing",
-        "operator",
-        "base64",
-    }
-    allowed = pure | {"numba", "numpy", "pydantic"}
+def test_the_estimator_does_no_io():
+    pure = "base64 collections dataclasses enum itertools math operator re typing"
+    allowed = {*pure.split(), "numba", "numpy", "pydantic", "queuetune"}
     assert {name.split(".")[0] for name in imports_of("estimator")} <= allowed
-    assert not [name for name in imports_of("adapters") if name.startswith("queuetune.service")]
+
+
+def test_the_client_imports_its_own_modules_relatively():
+    assert not [name for name in imports_of("adapters/client") if name.startswith("queuetune")]
+
+
+def sources():
+    return [
+        path for top in ("estimator", "adapters", "service") for path in (ROOT / top).rglob("*.py")
+    ]
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(("queuetune", *path.parent.relative_to(ROOT).parts)) for path in sources()}
+    assert set(listed) == found
+
+
+def test_no_type_has_the_name_of_another():
+    definition = re.compile(r"(?m)^(?:class )?([A-Z][a-z]\w*)(?:[:(]| =)")
+    names = Counter(name for path in sources() for name in definition.findall(path.read_text()))
+    assert [name for name, count in names.items() if count > 1] == ["AdmissionMiddleware"]

@@ -1,0 +1,1 @@
+"""Real queue managers, and a player that stands in for one."""

@@ -1,0 +1,91 @@
+"""Watches a fifo, reports its events and applies the service's limit."""
+
+import threading
+import time
+from collections import deque
+
+import structlog
+
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.reporter import CommandFilter, Message, Reporter, new_source
+from queuetune.adapters.protocol.messages import events_message
+
+from .counters import CLASSES, Unfolder
+from .netlink import Fifo, Reading
+
+log = structlog.get_logger()
+
+POLL = 0.0004  # seconds of sleep between readings
+KEPT_READINGS = 20_000  # while the broker is away
+READINGS_AT_ONCE = 500
+# The gradient stays right up to so many packets between two readings: see docs/benchmarks.md.
+PACKETS_A_READING = 16
+CHECK_EVERY, WARN_EVERY = 2.0, 60.0  # seconds
+FRAME = 1514  # bytes
+
+
+class Agent:
+    """Unless told otherwise it stays from two packets to the limit that it found."""
+
+    def __init__(self, fifo: Fifo, low: int | None, high: int | None, dry_run: bool) -> None:
+        self._fifo, self._dry_run = fifo, dry_run
+        first, sized = fifo.read(), fifo.kind == "bfifo"
+        self.original = first.limit
+        high = min(high or max(self.original, low or 0), 2**31)
+        self._commands = CommandFilter(
+            min(2 * FRAME if sized else 2, high) if low is None else low, high
+        )
+        self._unfolder = Unfolder(first, sized)
+        self._readings: deque[Reading] = deque(maxlen=KEPT_READINGS)
+        self._wanted: deque[int] = deque(maxlen=1)
+        self._source, self._seq, self._epoch = new_source(), 0, time.time() - time.monotonic()
+        self._warned = -WARN_EVERY
+
+    def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
+        """Until `stop` is set. Only this thread talks to the kernel."""
+        if not self._dry_run:
+            self._fifo.set_limit(self.original)  # If we may not, better to hear it now.
+        reporter = Reporter(queue, broker, self._take, self._obey)
+        checked, count = self._fifo.read(), 0
+        try:
+            while not stop.is_set():
+                time.sleep(POLL)
+                reading, count = self._fifo.read(), count + 1
+                self._readings.append(reading)
+                if self._wanted and (limit := self._wanted.pop()) != reading.limit:
+                    log.info("would set the limit" if self._dry_run else "limit", limit=limit)
+                    if not self._dry_run:
+                        self._fifo.set_limit(limit)
+                if reading.time - checked.time > CHECK_EVERY:
+                    self._check_rate(checked, reading, count)
+                    checked, count = reading, 0
+        finally:
+            if not self._dry_run:
+                self._fifo.set_limit(self.original)
+                log.info("limit restored", limit=self.original)
+            reporter.close()
+
+    def _check_rate(self, before: Reading, now: Reading, readings: int) -> None:
+        packets, seconds = (now.sent - before.sent) % 2**32, now.time - before.time
+        if packets > PACKETS_A_READING * readings and now.time - self._warned > WARN_EVERY:
+            self._warned = now.time
+            log.warning(
+                "too many packets for an exact gradient",
+                packets_a_second=round(packets / seconds),
+                exact_up_to=round(PACKETS_A_READING * readings / seconds),
+            )
+
+    def _obey(self, payload: bytes) -> None:
+        if (command := self._commands.accept(payload)) and CLASSES[0] in command[0]:
+            self._wanted.append(command[0][CLASSES[0]])
+
+    def _take(self) -> Message:
+        count = min(len(self._readings), READINGS_AT_ONCE)
+        readings = [self._readings.popleft() for _ in range(count)]
+        if readings and readings[0].time - self._unfolder.clock > 1:  # Readings were lost.
+            self._unfolder = Unfolder(readings.pop(0), self._fifo.kind == "bfifo")
+            self._seq += 1
+        batch = self._unfolder.unfold(readings)
+        message = events_message(batch, self._source, self._seq, self._epoch)
+        self._seq += len(batch)
+        return message

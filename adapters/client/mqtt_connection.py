@@ -1,0 +1,97 @@
+"""A queue's MQTT connection, on paho's own thread."""
+
+import contextlib
+import logging
+import math
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from .address import Broker
+from .topics import EVENTS, THRESHOLDS, topic
+
+PATIENCE, MOST_PATIENCE = 5.0, 160.0  # seconds for an acknowledgement
+RESUBSCRIBE_AFTER = 1.0  # seconds
+
+# It calls an ordinary disconnection an error, so it speaks only if the program sets up logging.
+_PAHO_LOG = logging.getLogger("queuetune.mqtt")
+_PAHO_LOG.addHandler(logging.NullHandler())
+
+
+class MqttConnection:
+    def __init__(
+        self,
+        queue: str,
+        broker: Broker,
+        obey: Callable[[bytes], None],
+        tell: Callable[[object | None], None],
+    ) -> None:
+        self._queue, self._tell = queue, tell
+        self._refused_at = math.inf  # our subscription
+        self._patience = PATIENCE
+        self._client = client = paho.Client(
+            CallbackAPIVersion.VERSION2, f"qt-{secrets.token_hex(8)}"
+        )
+        if broker.username:
+            client.username_pw_set(broker.username, broker.password)
+        if broker.tls:
+            client.tls_set_context(broker.tls)
+        client.suppress_exceptions = True
+        client.enable_logger(_PAHO_LOG)
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
+        client.on_connect_fail = lambda *_: tell("no connection")
+        client.on_message = lambda _client, _data, message: obey(bytes(message.payload))
+        client.reconnect_delay_set(1, 5)
+        client.connect_async(broker.host, broker.port, keepalive=15)
+        client.loop_start()
+
+    def _on_connect(
+        self, client: paho.Client, _data: Any, _flags: Any, reason: Any, _: Any
+    ) -> None:
+        self._tell(reason if reason.is_failure else None)
+        if not reason.is_failure:
+            self._subscribe()
+
+    def _subscribe(self) -> None:
+        self._refused_at = math.inf
+        self._client.subscribe(topic(self._queue, THRESHOLDS), qos=1)
+
+    def _on_subscribe(self, _client: Any, _data: Any, _mid: Any, reasons: Any, _: Any) -> None:
+        """A refusal may pass, as during a failover of NATS. `send` asks again."""
+        self._tell("the subscription to thresholds is refused" if reasons[0].is_failure else None)
+        self._refused_at = time.monotonic() if reasons[0].is_failure else math.inf
+
+    @property
+    def connected(self) -> bool:
+        return self._client.is_connected()
+
+    def send(self, payload: bytes, identity: str | None) -> None:
+        """One at a time, so that paho's own queue cannot grow. It resends after a reconnection."""
+        if time.monotonic() > self._refused_at + RESUBSCRIBE_AFTER:
+            self._subscribe()
+        sent = self._client.publish(topic(self._queue, EVENTS), payload, qos=1)
+        deadline = time.monotonic() + self._patience
+        while sent.rc == paho.MQTT_ERR_SUCCESS and self.connected and not sent.is_published():
+            if time.monotonic() > deadline:
+                self._hang_up()
+                self._patience = min(2 * self._patience, MOST_PATIENCE)  # The line may be slow.
+                return
+            sent.wait_for_publish(0.2)
+        if self.connected:
+            self._patience = max(0.9 * self._patience, PATIENCE)
+
+    def _hang_up(self) -> None:
+        """MQTT resends only on a new connection, and NATS may leave a message unanswered."""
+        self._tell("no acknowledgement")
+        if isinstance(connection := self._client.socket(), socket.socket):
+            with contextlib.suppress(OSError):  # Beneath any TLS, which is the other thread's.
+                socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._client.disconnect()

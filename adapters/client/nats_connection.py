@@ -1,0 +1,89 @@
+"""A queue's native connection: each batch is sent until the stream has stored it, once."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Awaitable, Callable
+
+import nats
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from .address import Broker
+from .topics import subject
+
+TIMEOUT = 1.5  # seconds for a request
+FAILURES = (nats.errors.Error, TimeoutError)
+
+
+async def connect(broker: Broker, on_error: Callable[[Exception], Awaitable[None]]) -> Client:
+    """Tries for ever, at first and after each loss."""
+    return await nats.connect(
+        [f"{broker.scheme}://{address}" for address in broker.addresses],
+        name="queuetune",
+        user=broker.username,
+        password=broker.password,
+        tls=broker.tls,
+        error_cb=on_error,
+        max_reconnect_attempts=-1,
+        reconnect_time_wait=1,
+        ping_interval=2,
+    )
+
+
+class NatsConnection:
+    def __init__(
+        self,
+        queue: str,
+        broker: Broker,
+        obey: Callable[[bytes], None],
+        tell: Callable[[object | None], None],
+    ) -> None:
+        self._queue, self._broker, self._obey, self._tell = queue, broker, obey, tell
+        self._client: Client | None = None
+        self._loop, self._closed = asyncio.new_event_loop(), False
+        self._task = self._loop.create_task(self._stay_connected())
+        threading.Thread(target=self._run, name="queuetune-nats", daemon=True).start()
+
+    def _run(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(asyncio.wait([self._task]))
+
+    async def _stay_connected(self) -> None:
+        async def on_error(error: Exception) -> None:
+            self._tell(error)
+
+        async def on_command(message: Msg) -> None:
+            self._obey(message.data)
+
+        client = await connect(self._broker, on_error)
+        try:
+            await client.subscribe(subject(self._queue, "thresholds"), cb=on_command)
+            self._client = client
+            await asyncio.Event().wait()
+        finally:
+            with contextlib.suppress(*FAILURES, OSError):
+                await client.close()
+
+    @property
+    def connected(self) -> bool:
+        return not self._closed and self._client is not None and self._client.is_connected
+
+    def send(self, payload: bytes, identity: str | None) -> None:
+        asyncio.run_coroutine_threadsafe(self._store(payload, identity), self._loop).result()
+
+    async def _store(self, payload: bytes, identity: str | None) -> None:
+        assert self._client
+        js, headers = self._client.jetstream(), {"Nats-Msg-Id": identity} if identity else None
+        while True:
+            try:
+                await js.publish(subject(self._queue, "events"), payload, TIMEOUT, headers=headers)
+                return self._tell(None)
+            except FAILURES as error:
+                self._tell(error)
+                await asyncio.sleep(0.2)
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._loop.call_soon_threadsafe(self._task.cancel)

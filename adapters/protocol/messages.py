@@ -1,0 +1,292 @@
+"""The JSON messages of docs/protocol.md."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, NotRequired, cast
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
+from pydantic_core import to_json
+from typing_extensions import TypedDict
+
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.errors import quoted
+from queuetune.estimator import Batch, Controller, Report
+from queuetune.estimator.core.events import (
+    DEFAULT_CLASS,
+    EVENT_CODES,
+    EVENT_NAMES,
+    IS_OFFER,
+    Floats,
+    index_classes,
+)
+from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
+
+from .fast_decode import Words, lift_arrays
+
+SHORT = 4000  # bytes; pydantic alone reads such a message faster than with the short cut
+
+
+class BadMessage(Exception):
+    """`reason` is one of a few words, fit for a metric's label; the text has the detail."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def _read_time(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        moment = datetime.fromisoformat(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+_Number = Annotated[float, Field(strict=True)]
+_Time = _Number | Annotated[str, AfterValidator(_read_time)]
+_Event = Literal["arrival", "drop", "departure", "abandon", "throttle"]
+_Class = str | Annotated[int, Field(strict=True), AfterValidator(str)] | None
+_Size = Annotated[float, Field(strict=True, ge=0, le=1e18)] | None
+_Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
+_FAST = Field(union_mode="left_to_right")
+
+_Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key "class")
+    "_Envelope",
+    {
+        "source": str | None,
+        "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
+        "content": dict[str, Annotated[float, Field(ge=0, le=1e15)]] | None,
+        "thresholds": dict[str, _Count] | None,
+    },
+    total=False,
+)
+_RowFields = TypedDict(
+    "_RowFields",
+    {"time": _Time, "event": _Event, "class": NotRequired[_Class], "size": NotRequired[_Size]},
+)
+_ColumnFields = TypedDict(
+    "_ColumnFields",
+    {
+        "time": Annotated[list[_Number] | list[_Time], _FAST],
+        "event": list[_Event],
+        "class": Annotated[list[str] | list[_Class] | _Class, _FAST],
+        "size": list[_Size] | None,
+    },
+    total=False,
+)
+
+
+class _Row(_Envelope, _RowFields):
+    pass
+
+
+class _Columns(_Envelope, _ColumnFields):
+    pass
+
+
+_ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(list[_RowFields]), TypeAdapter(_Columns)
+_OPENING = re.compile(rb'"event"\s*:\s*(["\[])')
+
+
+@dataclass(frozen=True, slots=True)
+class Events:
+    """A message of the events topic."""
+
+    batch: Batch
+    source: str
+    seq: int | None
+
+
+def decode_events(payload: bytes, sized: bool = False) -> Events:
+    """`sized` says whether the queue counts sizes. If not, they are checked but not kept."""
+    if len(payload) > limits.MESSAGE_BYTES:
+        raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
+    payload = payload.removeprefix(b"\xef\xbb\xbf")
+    fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
+    time = np.asarray(fields.get("time", ()), np.float64)
+    events, classes = _words(fields.get("event", []), 0), _words(fields.get("class"), len(time))
+    sizes = fields.get("size")
+    for key, column in (("event", events[0]), ("class", classes[0]), ("size", sizes)):
+        if column is not None and len(column) != len(time):
+            raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
+    if len(time) and not np.abs(time).max() <= limits.TIME:
+        raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
+
+    content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
+    _check_names({*classes.names, *(content or ()), *(thresholds or ())}, source)
+    if content and not sized and sum(content.values()) > limits.CONTENT:
+        raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
+
+    codes = np.array([EVENT_CODES[name] for name in events.names], np.uint8)
+    event, size = codes.take(events.index_of_each), None
+    if sized:
+        size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
+        if np.isnan(size[IS_OFFER[event]]).any():
+            raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
+    batch = Batch(time, event, *classes, content, thresholds, size)
+    return Events(batch, source or "", fields.get("seq"))
+
+
+def _words(column: Words | list[Any] | str | None, count: int) -> Words:
+    """One name, or none, stands for all `count` events."""
+    if isinstance(column, Words):
+        return column
+    if isinstance(column, list):
+        named = column if all(column) else [name or DEFAULT_CLASS for name in column]
+        return Words(*index_classes(named))
+    return Words(np.zeros(count, np.int32), (column or DEFAULT_CLASS,))
+
+
+def _by_short_cut(payload: bytes) -> dict[str, Any] | None:
+    """What `_as_columns` would give, if the message is a sound batch in the plainest spelling."""
+    rest, arrays = lift_arrays(payload) or (b"", {})
+    events, sizes = arrays.get("event"), arrays.get("size")
+    if not (isinstance(events, Words) and EVENT_CODES.keys() >= set(events.names)):
+        return None
+    if sizes is not None and (sizes < 0).any():
+        return None
+    try:
+        fields: dict[str, Any] = dict(_COLUMNS.validate_json(rest))
+    except ValidationError:
+        return None
+    return fields | arrays if fields.keys() >= arrays.keys() else None
+
+
+def _as_columns(payload: bytes) -> dict[str, Any]:
+    rows: list[Any]
+    try:
+        if payload.lstrip().startswith(b"["):
+            rows, envelope = _ROWS.validate_json(payload), {}
+        elif _is_one_event(payload):
+            envelope = dict(_ROW.validate_json(payload))
+            rows = [envelope]
+        else:
+            columns = dict(_COLUMNS.validate_json(payload))
+            if not columns and json.loads(payload):
+                raise BadMessage("invalid", "the object has neither time nor event")
+            return columns
+    except ValidationError as error:
+        raise _explained(error) from None
+    keys = "time", "event", "class", "size"
+    return envelope | {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _is_one_event(payload: bytes) -> bool:
+    place = -1
+    while (place := payload.find(b'"event"', place + 1)) >= 0:
+        if value := _OPENING.match(payload, place):
+            return value[1] == b'"'
+    return False
+
+
+def _explained(error: ValidationError) -> BadMessage:
+    first = error.errors(include_url=False)[0]
+    if first["type"] == "json_invalid":
+        return BadMessage("not_json", first["msg"])
+    # Pydantic also lists the member of a union that it tried, by the name of its type.
+    path = (str(part)[:40] for part in first["loc"] if not re.match(r"float$|str$|.*\[", str(part)))
+    value = "" if first["type"] == "missing" else f" (got {quoted(first['input'])})"
+    return BadMessage("invalid", f"{'.'.join(path) or 'message'}: {first['msg']}{value}")
+
+
+def _check_names(classes: set[str], source: str | None) -> None:
+    if len(classes) > limits.CLASSES:
+        raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
+    for name in (*classes, source or DEFAULT_CLASS):
+        if problem := limits.name_problem(name):
+            raise BadMessage("bad_name", f"the name {quoted(name)} {problem}")
+
+
+def events_message(
+    batch: Batch, source: str | None = None, seq: int | None = None, origin: float = 0.0
+) -> dict[str, Any]:
+    message = {
+        "source": source,
+        "seq": seq,
+        "time": (batch.time + origin).tolist(),
+        "event": [EVENT_NAMES[code] for code in batch.event.tolist()],
+        "class": [batch.classes[index] for index in batch.class_index.tolist()],
+        "size": None
+        if batch.size is None
+        else [s if s >= 0 else None for s in batch.size.tolist()],
+        "content": batch.content,
+        "thresholds": batch.thresholds,
+    }
+    return {key: value for key, value in message.items() if value is not None}
+
+
+_Chance = Annotated[float, Field(ge=0, le=1)]
+
+
+class FeedbackTables(TypedDict, total=False):
+    gain: dict[str, _Chance]
+    level: dict[str, _Count]
+    slope: dict[str, _Chance]
+
+
+class Command(BaseModel):
+    """A message of the thresholds topic."""
+
+    version: Annotated[int, Field(ge=0, lt=2**53)]
+    time: float = 0.0
+    thresholds: Annotated[dict[str, _Count], Field(max_length=limits.CLASSES)]
+    reason: str = ""
+    feedback: FeedbackTables | None = None
+    mode: dict[str, Any] | None = None
+
+    @property
+    def feedback_tables(self) -> Feedback:
+        return cast(Feedback, self.feedback or {})
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+def decode_command(payload: bytes) -> Command:
+    try:
+        return Command.model_validate_json(payload)
+    except ValidationError as error:
+        raise _explained(error) from None
+
+
+def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
+    window, names = report.window, report.window.classes
+    return {
+        "time": window.end,
+        "duration": window.duration,
+        "offered": window.offered,
+        "damaged": window.damaged,
+        "cost": float(report.cost.sum()),
+        "gradient": {
+            "cost": by_class(names, report.gradient),
+            "workload": by_class(names, window.workload_gradient),
+            "loss": by_class(names, window.loss_gradient),
+            "average": by_class(names, report.average_gradient),
+            "standard_error": by_class(names, report.standard_error),
+            **{key: by_class(names, each) for key, each in report.feedback_gradient.items()},
+        },
+        "advice": controller.thresholds,
+        "saving": controller.saving,
+        "alarm": controller.alarm,
+        "price_of_anarchy": controller.price_of_anarchy,
+        "capacity_saving": report.capacity_saving,
+        "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
+    }
+
+
+def by_class(names: tuple[str, ...], values: Floats | None) -> dict[str, Any]:
+    """A vector or matrix as JSON objects. Unknown values are null."""
+    if values is None:
+        return dict.fromkeys(names)
+    if values.ndim == 2:
+        rows = zip(names, values.tolist(), strict=True)
+        return {name: dict(zip(names, row, strict=True)) for name, row in rows}
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def encode(message: Mapping[str, Any]) -> bytes:
+    return to_json(message, inf_nan_mode="null")

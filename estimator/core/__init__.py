@@ -1,0 +1,1 @@
+"""The words that all parts use: events, settings, windows and prices."""

@@ -1,0 +1,97 @@
+"""The operator's prices and objective, applied to a window."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .events import Floats
+from .settings import Settings, of_classes
+from .state import ABANDONMENT, GAIN, LEVEL, LOSS, THRESHOLD, THROTTLING, WORKLOAD, Records
+from .window import Window
+
+DEFAULT_DROP_COST = 100.0  # mean service times
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    """For each class, times its weight: a job-second, a drop, an abandon and a throttled job."""
+
+    table: Floats  # [measure, class]
+    weight: Floats
+    hold_slope: Floats | None  # how a job-second's price grows with the class's threshold
+    defaulted: tuple[str, ...]  # the classes whose drop cost was not stated
+
+    @property
+    def hold(self) -> Floats:
+        hold: Floats = self.table[WORKLOAD]
+        return hold
+
+    @property
+    def drop(self) -> Floats:
+        drop: Floats = self.table[LOSS]
+        return drop
+
+    def cost(self, window: Window) -> Floats:
+        """Each class's cost over the window."""
+        cost: Floats = (self.table * window.amounts).sum(axis=0)
+        return cost
+
+    def cost_of(self, outcome: Records) -> Floats:
+        """Each class's cost in a simulated queue's outcome."""
+        refusals = self.drop * outcome["dropped"] + self.table[THROTTLING] * outcome["throttled"]
+        cost: Floats = self.holding_cost_of(outcome) + refusals
+        return cost
+
+    def holding_cost_of(self, outcome: Records) -> Floats:
+        """The part of it that admitted jobs cause."""
+        abandons = self.table[ABANDONMENT] * outcome["abandoned"]
+        cost: Floats = self.hold * outcome["content_seconds"] + abandons
+        return cost
+
+    def derivatives(self, window: Window, parameter: int = THRESHOLD) -> Floats:
+        """[measure, i, j]: the window's derivatives in units of cost."""
+        derivatives = window.by(parameter)
+        priced = self.table[:, :, np.newaxis] * derivatives
+        if self.hold_slope is not None and parameter == THRESHOLD:
+            # The product rule for a step of one: (K + 1)(Q + dQ) - KQ = K dQ + (Q + dQ).
+            raised = window.content_seconds + derivatives[WORKLOAD].diagonal()
+            priced[WORKLOAD] += np.diag(self.hold_slope * raised)
+        return priced
+
+    def feedback_gradient(self, window: Window) -> dict[str, Floats]:
+        """The cost per second, by each class's gain and level, if it has them."""
+        return {
+            key: window.per_second(self.derivatives(window, parameter).sum(axis=(0, 1)))
+            for key, parameter in (("gain", GAIN), ("level", LEVEL))
+            if key in window.feedback
+        }
+
+
+class PriceList:
+    """The prices for some classes. A missing drop cost follows the mean service time."""
+
+    def __init__(self, settings: Settings, classes: tuple[str, ...]) -> None:
+        self.classes = classes
+        drop = of_classes(settings.drop_cost, classes, np.nan)
+        throttle = of_classes(settings.throttle_cost, classes, np.nan)
+        self._stated = np.array(
+            [
+                of_classes(settings.hold_cost, classes, 1.0),
+                drop,
+                of_classes(settings.abandon_cost, classes, 0.0),
+                np.where(np.isnan(throttle), drop, throttle),
+            ]
+        )
+        self._missing = np.isnan(self._stated)
+        self.defaulted = tuple(np.array(classes, object)[np.isnan(drop)])
+        self._weight = of_classes(settings.weight, classes, 1.0)
+        self._by_threshold = settings.objective == "threshold_weighted"
+
+    def at(self, service_time: float, thresholds: Floats) -> Prices:
+        table = np.where(self._missing, DEFAULT_DROP_COST * service_time, self._stated)
+        table *= self._weight
+        slope = None
+        if self._by_threshold:
+            slope = table[WORKLOAD].copy()
+            table[WORKLOAD] *= thresholds
+        return Prices(table, self._weight, slope, self.defaulted)

@@ -1,0 +1,101 @@
+"""What was measured over a stretch of the stream, and how long such a stretch is."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .events import Event, Floats
+from .settings import Settings, seconds
+from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
+
+# The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
+# many early decisions, and a long or fast stream is not interrupted for nothing.
+SHORTEST = 12
+GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
+
+NO_LIMIT = 2**62
+_COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
+
+
+def window_limits(settings: Settings, offered: int, arrival_rate: float) -> tuple[int, float]:
+    """The arrivals and the seconds at which the next window closes, whichever comes first."""
+    window = settings.window
+    if isinstance(window, int):
+        return window, math.inf
+    if window == "auto":
+        lengths = [min(offered * part, most) for part, most in GROWTH]
+        # Many windows between two commands would be work for nothing.
+        lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
+        return int(max(SHORTEST, *lengths)), math.inf
+    return NO_LIMIT, seconds(window)
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Arrays have an entry for each of `classes`; in matrices, [i, j] is class i by threshold j."""
+
+    classes: tuple[str, ...]
+    end: float
+    duration: float
+    offered: int  # jobs since the start of the stream
+    damaged: bool  # events were missing or impossible
+    content: Floats  # at the end
+    in_force: Floats  # thresholds, at the end
+    known: NDArray[np.bool_]  # whether that is more than a guess
+    arrival_rate: Floats  # offered jobs per second
+    capacity: float  # jobs per second, with all servers busy
+    service_time: float  # the mean since the start of the stream; zero while unknown
+    tally: Records
+    columns: Floats  # [measure, class, column]: the derivatives, laid out as in state.py
+    extra: Floats  # the derivatives of the content at the end
+    backlog: float  # seconds that the servers need for the jobs that wait at the end
+    feedback: dict[str, Floats]  # the rule's parameters
+
+    def by(self, parameter: int) -> Floats:
+        """[measure, i, j]: the derivatives by one parameter of each class j."""
+        return self.columns[:, :, parameter :: 3 if "gain" in self.feedback else 1]
+
+    @property
+    def derivatives(self) -> Floats:
+        return self.by(THRESHOLD)
+
+    @property
+    def amounts(self) -> Floats:
+        """[measure, class]: content-seconds, and the content dropped, abandoned and throttled."""
+        amounts: Floats = self.tally["sizes"].T[_COUNTED]
+        amounts[WORKLOAD] = self.content_seconds
+        return amounts
+
+    def count(self, event: Event) -> Floats:
+        """How many such events each class had."""
+        counts: Floats = self.tally["events"][:, event]
+        return counts
+
+    @property
+    def job_seconds(self) -> Floats:
+        return self.tally["job_seconds"]
+
+    @property
+    def content_seconds(self) -> Floats:
+        return self.tally["content_seconds"]
+
+    @property
+    def workload_gradient(self) -> Floats:
+        """The derivatives of the mean content."""
+        return self.per_second(self.derivatives[WORKLOAD])
+
+    @property
+    def loss_gradient(self) -> Floats:
+        """The derivatives of the drops per second."""
+        return self.per_second(self.derivatives[LOSS])
+
+    @property
+    def abandon_gradient(self) -> Floats:
+        """The derivatives of the abandons per second."""
+        return self.per_second(self.derivatives[ABANDONMENT])
+
+    def per_second(self, amount: Floats) -> Floats:
+        """A window of simultaneous events has no rates: they read zero."""
+        return amount / self.duration if self.duration > 0 else amount * 0.0

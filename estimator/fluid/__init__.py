@@ -1,0 +1,1 @@
+"""The papers' flow models, simulated exactly."""

@@ -1,0 +1,1 @@
+"""Events in, windows of derivatives out. Start at scan.py."""

@@ -1,0 +1,300 @@
+"""Batches of events in, windows out."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from queuetune.estimator.core.events import (
+    CONTENT_CHANGE,
+    DEPARTURE,
+    EVENT_NAMES,
+    IS_OFFER,
+    Batch,
+    Event,
+    Floats,
+    Indices,
+)
+from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
+from queuetune.estimator.core.state import (
+    CONTENT_MISMATCH,
+    FAULTS,
+    FLOW_EVENTS,
+    Perturbation,
+    Records,
+    State,
+)
+from queuetune.estimator.core.window import Window, window_limits
+
+from . import scan
+
+_NO_SIZES = np.zeros(0)
+
+
+@dataclass(frozen=True, slots=True)
+class HistoryFull:
+    """The scan goes on once the history has been taken or forgotten."""
+
+
+class Estimator:
+    """Drives the compiled scan: grows its state, names its classes and cuts its windows."""
+
+    STORED = {
+        "classes": "classes",
+        "offered": "offered",
+        "numbers": "_numbers",
+        "reported": "_reported",
+        "state": "_state",
+        "served": "_served",
+        "served_seconds": "_served_seconds",
+        "in_doubt": "_in_doubt",
+    }
+
+    def __init__(self, settings: Settings) -> None:
+        self.classes: tuple[str, ...] = ()
+        self.offered = 0  # jobs in the closed windows
+        self.settings = settings
+        self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
+        self._numbers: dict[str, int] = {}
+        self._reported: dict[str, int] = {}
+        self._state = State(settings)
+        self._queue = self._state.queue
+        self._served = self._served_seconds = 0.0
+        self._in_doubt = False
+        self._open_window(0.0)
+        for name in settings.sharing_classes:
+            self._add_class(name)
+
+    def feed(self, batch: Batch) -> Iterator[Window | HistoryFull]:
+        """Scan the batch. Pauses with each window, and whenever the history is full."""
+        sized = self.settings.unit == "size"
+        sizes = batch.size if sized and batch.size is not None else _NO_SIZES
+        if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
+            raise ValueError("with unit size, every offered job needs a size")
+        if batch.thresholds:
+            self.report_thresholds(batch.thresholds)
+        # In these two modes, what the batch adds to the content is known only after the scan.
+        content, check_after = batch.content, sized or self.settings.infer_drops
+        if self._in_doubt and content is not None:  # A sender may leave out what is empty.
+            content, self._in_doubt = dict.fromkeys(self.classes, 0.0) | dict(content), False
+        elif self._in_doubt and len(batch):
+            self._start_from_empty()
+        if content is not None and not check_after:
+            self._agree_on_content(_content_before(batch, content))
+        position, known_as = 0, self._known_as(batch)
+        events = batch.time, batch.event, batch.class_index, sizes
+        while position < len(batch):
+            position, stop = scan.scan(
+                *self._arrays(), self._state.rings, *events, known_as, position
+            )
+            if stop == scan.WINDOW_OVER:
+                yield self.close_window()
+            elif stop == scan.HISTORY_FULL:
+                yield HistoryFull()
+            elif stop == scan.RING_FULL:
+                if self._state.overgrown and not self._queue["trusted"]:
+                    self.note_loss(CONTENT_MISMATCH)
+                    self._start_from_empty()
+                self._state.make_room()
+            elif stop == scan.NEW_CLASS:
+                self._add_class(batch.classes[batch.class_index[position]])
+                known_as = self._known_as(batch)
+        if content is not None and check_after:
+            self._agree_on_content(content)
+
+    def advance(self, time: float) -> Iterator[Window]:
+        """Let time pass. The scan does that for an event of an unknown class, and then stops."""
+        event = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32), _NO_SIZES
+        unknown = np.array([-1], np.int32)
+        while (
+            scan.scan(*self._arrays(), self._state.rings, *event, unknown, 0)[1] != scan.NEW_CLASS
+        ):
+            yield self.close_window()
+
+    def take_history(self, everything: bool = False) -> Records:
+        """The OFFERs not yet taken, up to the first job that is still in the queue.
+
+        If that would leave the ring more than half full, unfinished jobs come along.
+        """
+        queue, ring = self._queue, self._state.rings.history
+        start, count = queue["history_start"] % len(ring), self.history_length
+        # As bytes, since numpy copies records field by field.
+        parts = ring[start : start + count], ring[: max(start + count - len(ring), 0)]
+        offers = np.concatenate([part.view(np.uint8) for part in parts]).view(ring.dtype)
+        unfinished = (offers["fate"] == Event.ARRIVAL).nonzero()[0]
+        if len(unfinished):
+            offers["wait"][unfinished] = queue["elapsed"] - offers["time"][unfinished]
+            if not everything:
+                offers = offers[: max(unfinished[0], count - len(ring) // 2)]
+        queue["history_start"] += len(offers)
+        return offers
+
+    def forget_history(self) -> None:
+        self._queue["history_start"] = self._queue["history_end"]
+
+    @property
+    def history_length(self) -> int:
+        return int(self._queue["history_end"] - self._queue["history_start"])
+
+    def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
+        state = self._state
+        return state.queues, state.classes, state.tally, state.extra, state.derivatives
+
+    def _known_as(self, batch: Batch) -> Indices:
+        return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
+
+    def _add_class(self, name: str) -> None:
+        self._numbers[name] = len(self.classes)
+        self.classes += (name,)
+        stated = not {name, ANY_CLASS}.isdisjoint(self.settings.threshold)
+        self._state.add_class(self.settings.start(name), known=stated)
+        for key, value in self.settings.start_feedback(name).items():
+            self._state.classes[key][-1] = value
+        if name in self._reported:
+            self.report_thresholds({name: self._reported.pop(name)})
+
+    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
+        """The queue states what is in force. From now on we do not infer it for these classes."""
+        for name, threshold in thresholds.items():
+            if name in self._numbers:
+                klass = self._state.classes[self._numbers[name]]
+                klass["in_force"], klass["reported"], klass["known"] = threshold, True, True
+            else:
+                self._reported[name] = threshold
+
+    def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
+        """Where the queue does not say, take a command as obeyed until its events disagree."""
+        for name, threshold in thresholds.items():
+            klass = self._state.classes[self._numbers[name]]
+            if not klass["reported"]:
+                klass["in_force"] = threshold
+
+    def assume_feedback(self, feedback: Feedback) -> None:
+        for key, values in feedback.items():
+            for name, value in values.items():
+                if name in self._numbers:
+                    self._state.classes[key][self._numbers[name]] = value
+
+    def trust(self) -> None:
+        """The events are simulated: however odd, they are true."""
+        self._queue["trusted"] = True
+
+    def note_loss(self, fault: int) -> None:
+        """Events were lost before the next batch, so the content is in doubt."""
+        self._queue["faults"][fault] += 1
+        self._queue["damaged"] = self._in_doubt = True
+
+    def _start_from_empty(self) -> None:
+        """Too low a content heals when the queue next empties. Too high a one never would."""
+        self._in_doubt = False
+        if self.classes:
+            self._state.refill(np.zeros(len(self.classes)), 1.0)
+
+    def _agree_on_content(self, content: Mapping[str, float]) -> None:
+        for name, amount in content.items():
+            if amount > 0 and name not in self._numbers:
+                self._add_class(name)
+        classes = self._state.classes
+        ours = classes["content"].tolist()
+        theirs = [max(content.get(name, n), 0) for name, n in zip(self.classes, ours, strict=True)]
+        if theirs == ours or np.allclose(theirs, ours, rtol=1e-9, atol=1e-6):
+            return
+        if not np.isnan(self._queue["clock"]):
+            self._queue["faults"][CONTENT_MISMATCH] += 1
+            self._queue["damaged"] = True
+        if self.settings.unit == "jobs":
+            self._state.refill(np.rint(theirs), 1.0)
+            return
+        seen = (classes["served"] + classes["content"]).sum() or max(theirs)
+        jobs = (classes["served_jobs"] + classes["jobs"]).sum()
+        self._state.refill(np.array(theirs, np.float64), seen / (jobs or 1))
+
+    def room(self) -> tuple[int, float]:
+        """The arrivals left in the open window, and the time at which it ends."""
+        queue = self._queue
+        end = queue["clock"] + (queue["duration_limit"] - queue["duration"])
+        return int(queue["offered_limit"] - queue["offered"]), float(end)
+
+    def close_window(self) -> Window:
+        state, queue = self._state, self._queue
+        rates = np.empty(len(self.classes))
+        extra = np.empty((len(self.classes),) * 2)
+        capacity, backlog = scan.finish_window(*self._arrays(), rates, extra)
+        self.offered += int(queue["offered"])
+        self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
+        self._served_seconds += sum(state.tally["served_seconds"].tolist())
+        window = Window(
+            classes=self.classes,
+            end=float(queue["clock"]),
+            duration=float(queue["duration"]),
+            offered=self.offered,
+            damaged=bool(queue["damaged"]),
+            content=state.classes["content"].astype(np.float64),
+            in_force=state.classes["in_force"].astype(np.float64),
+            known=state.classes["known"] > 0,
+            arrival_rate=rates,
+            capacity=capacity,
+            backlog=backlog,
+            extra=extra,
+            service_time=float(self._served_seconds / self._served) if self._served else 0.0,
+            tally=state.tally.view(np.float64).copy().view(state.tally.dtype),
+            columns=state.derivatives.copy(),
+            feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
+        )
+        self._open_window(self.offered / elapsed if (elapsed := float(queue["elapsed"])) else 0.0)
+        return window
+
+    def _open_window(self, arrival_rate: float) -> None:
+        queue = self._queue
+        self._state.tally.view(np.float64).fill(0)
+        self._state.derivatives.fill(0)
+        queue["duration"] = queue["offered"] = queue["damaged"] = 0
+        limits = window_limits(self.settings, self.offered, arrival_rate)
+        queue["offered_limit"], queue["duration_limit"] = limits
+
+    @property
+    def clock(self) -> float:
+        """The time of the latest event; zero before the first."""
+        return float(np.nan_to_num(self._queue["clock"]))
+
+    @property
+    def content(self) -> dict[str, float]:
+        return self._by_class("content")
+
+    @property
+    def in_force(self) -> dict[str, int]:
+        return self._by_class("in_force")
+
+    @property
+    def reported(self) -> dict[str, int]:
+        """The thresholds in force that the queue itself has stated."""
+        stated = self._by_class("reported")
+        return self._reported | {name: n for name, n in self.in_force.items() if stated[name]}
+
+    @property
+    def feedback(self) -> Feedback:
+        return {key: self._by_class(key) for key in self._feedback_keys}
+
+    def _by_class(self, field: str) -> dict[str, Any]:
+        return dict(zip(self.classes, self._state.classes[field].tolist(), strict=True))
+
+    @property
+    def events(self) -> dict[str, dict[str, int]]:
+        """Events since the start, by class and kind."""
+        counts = zip(self.classes, self._state.classes["events"].tolist(), strict=True)
+        return {name: dict(zip(EVENT_NAMES, row, strict=True)) for name, row in counts}
+
+    @property
+    def flow_events(self) -> dict[str, int]:
+        return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
+
+    @property
+    def faults(self) -> dict[str, int]:
+        return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
+
+
+def _content_before(batch: Batch, after: Mapping[str, float]) -> dict[str, float]:
+    changes = np.bincount(batch.class_index, CONTENT_CHANGE[batch.event], len(batch.classes))
+    change = dict(zip(batch.classes, changes.tolist(), strict=True))
+    return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}

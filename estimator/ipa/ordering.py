@@ -1,0 +1,181 @@
+"""Puts a queue's batches back in order.
+
+Theory of operation
+-------------------
+First, for each source that numbers its events: duplicates go, and a batch that comes early waits
+for the missing one. When that has taken too long, the hole is a gap.
+
+Second, events are merged by time. That delays them, so it begins only when it is needed: when the
+operator states a lateness, a second source speaks, or an event comes late. An event is then let go
+once every source that is still speaking has got past its time.
+
+`now` is the receiver's clock in seconds. It is handed in, and only ends waiting.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from queuetune.estimator.core.events import Batch, Floats, LostEvents, concatenate
+from queuetune.estimator.core.jit import kernel
+from queuetune.estimator.core.settings import LATENESS, Settings
+from queuetune.estimator.core.state import GAP, SOURCE_RESTART
+
+MOST_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
+MOST_HELD_EVENTS, MOST_HELD_BATCHES = 200_000, 2000
+PATIENCE = 4  # early batches that are held however much event time they span
+MOST_DUPLICATES = 100  # batches in a row; more are a source that has started again
+
+Released = list[Batch | LostEvents]
+
+
+@dataclass
+class Source:
+    heard: float = -np.inf
+    next: int = -1
+    latest: float = -np.inf  # event time, in what was let through
+    duplicates: int = 0
+    waiting_since: float = 0.0
+    early: dict[int, Batch] = field(default_factory=dict)
+
+
+class Ordering:
+    STORED = {
+        "duplicates": "duplicates",
+        "sources": "_sources",
+        "merging": "_merging",
+        "held": "_held",
+        "released": "_released",
+    }
+
+    def __init__(self, settings: Settings) -> None:
+        self.duplicates = 0  # events
+        self.lateness = LATENESS if settings.lateness is None else settings.lateness
+        self._merging = bool(settings.lateness)
+        self._sources: dict[str, Source] = {}
+        self._held: list[Batch] = []
+        self._released = -np.inf  # event time
+
+    def push(self, batch: Batch, name: str, seq: int | None, now: float) -> Released:
+        source = self._sources[name] = (
+            self._sources.pop(name) if name in self._sources else Source()
+        )
+        if len(self._sources) > MOST_SOURCES:
+            del self._sources[next(iter(self._sources))]
+        if len(batch) or source.heard == -np.inf:  # Heartbeats alone must not hold others up.
+            source.heard = now
+        if self._is_routine(source, batch, seq):
+            source.next, source.duplicates = source.next + len(batch), 0
+            source.latest = self._released = float(batch.time[-1])
+            return [batch]
+        pieces: Released = [batch] if seq is None else self._in_sequence(source, batch, seq, now)
+        if seq is None and len(batch):
+            source.latest = batch.time[-1] - self.lateness
+        return self._by_time(pieces, now) + self.expire(now)
+
+    def _is_routine(self, source: Source, batch: Batch, seq: int | None) -> bool:
+        """The next batch of the only source, in order: by far the commonest case."""
+        if seq != source.next or source.early or self._merging or len(self._sources) > 1:
+            return False
+        return len(batch) > 0 and _lateness_in(batch.time, self._released) == 0
+
+    def expire(self, now: float) -> Released:
+        """What has waited long enough. Infinity lets everything go."""
+        pieces: Released = []
+        waiting = [source for source in self._sources.values() if source.early]
+        crowded = sum(len(source.early) for source in waiting) > MOST_HELD_BATCHES
+        for source in waiting:
+            while source.early and (crowded or self._is_hopeless(source, now)):
+                source.next, source.waiting_since = min(source.early), min(now, source.heard)
+                pieces += [LostEvents(GAP), *self._continued(source)]
+        return self._by_time(pieces, now) if pieces or self._held else []
+
+    def _is_hopeless(self, source: Source, now: float) -> bool:
+        if now - source.waiting_since >= self.lateness:
+            return True
+        times = [batch.time[-1] for batch in source.early.values() if len(batch)]
+        long = len(times) >= PATIENCE and max(times) - min(times) > self.lateness
+        return long or sum(map(len, source.early.values())) > MOST_HELD_EVENTS
+
+    def _in_sequence(self, source: Source, batch: Batch, seq: int, now: float) -> Released:
+        faults: Released = []
+        if source.next < 0:
+            source.next = seq
+        elif seq < source.next and seq + len(batch) <= source.next:
+            if not len(batch):
+                return []
+            source.duplicates += 1
+            if batch.time[0] <= source.latest and source.duplicates <= MOST_DUPLICATES:
+                self.duplicates += len(batch)
+                return []
+            faults, source.next, source.early = [LostEvents(SOURCE_RESTART)], seq, {}
+        source.duplicates = 0
+        if not source.early:
+            source.waiting_since = now
+        other = source.early.get(seq, batch)
+        self.duplicates += 0 if other is batch else min(len(batch), len(other))
+        source.early[seq] = max(batch, other, key=len)
+        return faults + self._continued(source)
+
+    def _continued(self, source: Source) -> Released:
+        pieces: Released = []
+        while source.early and (seq := min(source.early)) <= source.next:
+            batch, seen = source.early.pop(seq), source.next - seq
+            self.duplicates += min(seen, len(batch))
+            if seen == 0 or seen < len(batch):
+                pieces.append(batch[seen:] if seen else batch)
+                source.next = seq + len(batch)
+                source.latest = batch.time[-1] if len(batch) else source.latest
+        return pieces
+
+    def _by_time(self, pieces: Released, now: float) -> Released:
+        speaking = [each for each in self._sources.values() if now - each.heard < self.lateness]
+        released: Released = []
+        for piece in pieces:
+            if isinstance(piece, LostEvents):
+                released += [*self._release(np.inf), piece]
+                continue
+            behind = _lateness_in(piece.time, self._released)
+            self._merging |= len(speaking) > 1 or 0 < behind <= self.lateness
+            if self._merging and behind <= self.lateness:
+                self._held.append(piece)
+                continue
+            # In order, or so far out of it that the clock has stepped: sorting would do harm.
+            released += [*self._release(np.inf), piece]
+            self._released = piece.time[-1] if len(piece) else self._released
+        if len(self._held) > MOST_HELD_BATCHES or sum(map(len, self._held)) > MOST_HELD_EVENTS:
+            speaking = []
+        passed = (each.latest for each in speaking)
+        return released + self._release(min(passed, default=np.inf))
+
+    def _release(self, until: float) -> list[Batch]:
+        """The held events up to this time, in order. The latest stated content keeps its place."""
+        if not self._held:
+            return []
+        events, ends = concatenate(self._held), np.cumsum([len(each) for each in self._held])
+        order = events.time.argsort(kind="stable")
+        count = int(np.searchsorted(events.time[order], until, side="right"))
+        stated, place, rest = None, 0, []
+        for batch, end in zip(self._held, ends.tolist(), strict=True):
+            if len(batch) and batch.time.max() > until:
+                rest.append(replace(batch.take(batch.time > until), content=batch.content))
+            elif batch.content is not None and (len(batch) or len(self._held) == 1):
+                last = np.isin(order[:count], np.arange(end - len(batch), end)).nonzero()[0]
+                if (after := int(last[-1]) + 1 if len(last) else 0) >= place:
+                    stated, place = batch.content, after
+        self._held = rest
+        if count:
+            self._released = events.time[order[count - 1]]
+        first = replace(events.take(order[:place]), content=stated)
+        both = first, events.take(order[place:count])
+        return [each for each in both if len(each) or each.content is not None]
+
+
+@kernel
+def _lateness_in(times: Floats, latest: float) -> float:
+    """The most by which one of the times is earlier than one before it."""
+    most = 0.0
+    for time in times:
+        latest = max(latest, time)
+        most = max(most, latest - time)
+    return most

@@ -1,0 +1,1 @@
+"""A queue on paper."""

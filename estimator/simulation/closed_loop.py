@@ -1,0 +1,69 @@
+"""The closed loop on paper: a simulated queue that obeys a controller."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from queuetune.estimator.core.events import Batch, Jobs
+from queuetune.estimator.core.settings import Settings
+from queuetune.estimator.tuning.tuner import Report
+
+from .queue import SimulatedQueue
+
+
+class Steering(Protocol):
+    """A Tuner, or the Controller that holds one."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def feed(self, batch: Batch) -> list[Report]: ...
+    def advance(self, time: float) -> Iterable[Report]: ...
+    def flush(self) -> Report: ...
+    def trust(self) -> None: ...
+    def room(self) -> tuple[int, float]: ...
+    def report_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
+
+
+class ClosedLoop:
+    """Each decision holds from the next job on."""
+
+    def __init__(self, controller: Steering, service_rate: float = 1.0) -> None:
+        self.controller = controller
+        controller.trust()
+        self.queue = SimulatedQueue(controller.settings, service_rate)
+
+    def offer(self, jobs: Jobs) -> Iterator[Report]:
+        controller, queue, position = self.controller, self.queue, 0
+        while position < len(jobs):
+            arrivals, end = controller.room()
+            if np.isnan(end):  # The first job starts the clock.
+                arrivals = 1
+            elif end < np.inf:
+                if (now := jobs.time[position]) >= end:  # Decide before this job is judged.
+                    yield from self._obeyed(controller.feed(queue.run_until(now)))
+                    yield from self._obeyed(controller.advance(now))
+                    end = controller.room()[1]
+                arrivals = max(int(np.searchsorted(jobs.time[position:], end)), 1)
+            events = queue.offer(jobs[position : position + arrivals])
+            yield from self._obeyed(controller.feed(events))
+            position += arrivals
+
+    def _obeyed(self, reports: Iterable[Report]) -> Iterator[Report]:
+        for report in reports:
+            if report.decision:
+                self.queue.obey(report.decision.thresholds, report.decision.feedback)
+                self.controller.report_thresholds(report.decision.thresholds)
+            yield report
+
+
+def run_loop(
+    controller: Steering, jobs: Iterable[Jobs], service_rate: float = 1.0
+) -> Iterator[Report]:
+    """Offer the jobs, then drain the queue."""
+    loop = ClosedLoop(controller, service_rate)
+    for chunk in jobs:
+        yield from loop.offer(chunk)
+    yield from controller.feed(loop.queue.run_until(np.inf))
+    yield controller.flush()

@@ -1,0 +1,169 @@
+"""The same jobs under many fixed thresholds, and the search for the best ones."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.events import Floats, Jobs
+from queuetune.estimator.core.settings import Settings, of_classes
+from queuetune.estimator.core.state import Records
+from queuetune.estimator.tuning.shared_buffer import project, whole_places
+
+from .queue import SimulatedQueue
+
+RATIO = 1.25  # between thresholds, where not every one is tried
+BUDGET = 2 * 10**8  # simulated jobs for the dense part of one curve
+DENSEST = 1000  # thresholds in it
+
+Combination = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Point:
+    thresholds: Combination
+    outcome: Records
+    holding: float  # the two parts of the cost
+    refusing: float
+    p99_waits: tuple[float, ...]  # of each class, and last of all together
+
+    @property
+    def cost(self) -> float:
+        return self.holding + self.refusing
+
+    def mean_wait(self, classes: slice = slice(None)) -> float:
+        part = self.outcome[classes]
+        return float(part["job_seconds"].sum() / max(part["admitted"].sum(), 1))
+
+    def loss(self, classes: slice = slice(None)) -> float:
+        part = self.outcome[classes]
+        return float((part["dropped"] + part["throttled"]).sum() / (part["offered"].sum() or 1))
+
+
+class Sweep:
+    """`jobs` gives the same chunks at each call; the last of them names all `classes`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        classes: tuple[str, ...],
+        jobs: Callable[[], Iterable[Jobs]],
+        service_rate: float,
+    ) -> None:
+        self.settings, self.classes = settings, classes
+        self.points: dict[Combination, Point] = {}
+        self._jobs, self._service_rate = jobs, service_rate
+        count = work = size = 0.0
+        for chunk in jobs():
+            count, size = count + len(chunk), size + chunk.size.sum()
+            work += (chunk.size if chunk.work is None else chunk.work).sum()
+        self.service_time = float(work / service_rate / max(count, 1))
+        self.price_list = PriceList(settings, classes)
+        self._dense = int(min(max(BUDGET / max(count, 1) / len(classes), 12), DENSEST))
+        # With sizes, thresholds much closer than a job's size are all the same.
+        self._grain = max(int(size / max(count, 1) / 4), 1) if settings.unit == "size" else 1
+
+    def at(self, thresholds: Combination) -> Point:
+        if thresholds not in self.points:
+            table = dict(zip(self.classes, thresholds, strict=True))
+            settings = self.settings.model_copy(update={"threshold": table})
+            queue = SimulatedQueue(settings, self._service_rate, bins=True)
+            for chunk in self._jobs():
+                queue.run(chunk)
+            queue.run_until(np.inf)
+            prices = self.price_list.at(self.service_time, np.array(thresholds, np.float64))
+            holding = float(prices.holding_cost_of(queue.outcome).sum())
+            refusing = float(prices.cost_of(queue.outcome).sum()) - holding
+            parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]
+            waits = tuple(queue.wait_quantile(0.99, part) for part in parts)
+            self.points[thresholds] = Point(thresholds, queue.outcome, holding, refusing, waits)
+        return self.points[thresholds]
+
+    def miss(self, point: Point) -> float:
+        """By how much the point breaks max_loss or max_wait, as a part of the limit."""
+        if self.settings.max_wait:
+            return max(point.mean_wait() / self.settings.max_wait - 1, 0.0)
+        limits = of_classes(self.settings.max_loss, self.classes, 1.0)
+        losses: Floats = point.outcome["dropped"] / np.maximum(point.outcome["offered"], 1e-300)
+        return float(np.maximum(losses / limits - 1, 0).sum())
+
+    def _rank(self, point: Point) -> tuple[float, float, int]:
+        aim = point.holding if self.settings.max_loss else point.cost
+        if self.settings.max_wait:
+            aim = point.refusing
+        return self.miss(point), aim, sum(point.thresholds)
+
+    def best(self) -> Point:
+        """Rings searches along each class, and along all together, until none improves."""
+        best = min(self._diagonal(), key=self._rank)
+        for dense in (False, True):
+            previous = None
+            while best is not previous:
+                previous = best
+                for j in range(len(self.classes)):
+                    best = min([best, *self.curve(best, j, dense)], key=self._rank)
+                best = min([best, *self._neighbours(best)], key=self._rank)
+        return best
+
+    def _diagonal(self) -> Iterator[Point]:
+        highest = max(self.settings.bounds(name)[1] for name in self.classes)
+        for value in self._ladder(1, highest):
+            yield (point := self.at(self._allowed([value] * len(self.classes))))
+            below_max = [value < self.settings.bounds(name)[1] for name in self.classes]
+            if self.settings.total or not point.outcome["dropped"][below_max].any():
+                return
+
+    def _ladder(self, low: int, high: int) -> Iterator[int]:
+        while low < high:
+            yield low
+            low = max(low + self._grain, int(low * RATIO))
+        yield high
+
+    def curve(self, around: Point, j: int, dense: bool = True) -> list[Point]:
+        """Class j's threshold from its minimum until it drops nothing; the others stay.
+
+        If `dense`, every threshold near the given one is among them, as far as the budget goes.
+        """
+        low, high = self.settings.bounds(self.classes[j])
+        high = min(high, self.settings.total or high)
+
+        def at(value: int) -> Point:
+            values = [*around.thresholds[:j], value, *around.thresholds[j + 1 :]]
+            return self.at(self._allowed(values, keep=j))
+
+        points = {around.thresholds: around}
+        for value in self._ladder(low, high):
+            point = points[at(value).thresholds] = at(value)
+            if not point.outcome["dropped"][j]:
+                high = value
+                break
+        if dense:
+            first = max(low, around.thresholds[j] - self._dense // 2 * self._grain)
+            last = min(high, first + self._dense * self._grain, 4 * around.thresholds[j] + 100)
+            for value in range(first, last + 1, self._grain):
+                points[at(value).thresholds] = at(value)
+        return sorted(points.values(), key=lambda point: point.thresholds[j])
+
+    def _neighbours(self, point: Point) -> Iterator[Point]:
+        """Moves of two thresholds at once, which a valley or a goal's edge may need."""
+        pairs = itertools.islice(itertools.combinations(range(len(self.classes)), 2), 30)
+        for (i, j), part in itertools.product(pairs, (0.05, 0.2)):
+            for signs in itertools.product((-1, 1), repeat=2):
+                values = list(point.thresholds)
+                for k, sign in zip((i, j), signs, strict=True):
+                    values[k] += sign * max(int(part * values[k]), self._grain)
+                yield self.at(self._allowed(values))
+
+    def _allowed(self, values: list[int], keep: int | None = None) -> Combination:
+        """Within the bounds and at the total, if need be at the expense of all but `keep`."""
+        low, high = np.array([self.settings.bounds(name) for name in self.classes], np.float64).T
+        result = np.clip(values, low, high)
+        if total := self.settings.total:
+            if keep is not None and len(values) > 1:
+                result -= (
+                    (result.sum() - total) / (len(values) - 1) * (np.arange(len(values)) != keep)
+                )
+            result = whole_places(project(result, low, high, total), total)
+        return tuple(map(int, result))

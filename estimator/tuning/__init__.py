@@ -1,0 +1,1 @@
+"""Windows in, decisions out. Start at tuner.py."""

@@ -1,0 +1,99 @@
+"""From a window to a command: turns the dials, and decides when their advice is worth sending."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.settings import Feedback, Settings
+from queuetune.estimator.core.window import Window
+
+from .dials import Gains, Levels, SharedThresholds, Thresholds
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """New thresholds and feedback, which hold from job number `offered` + 1 on."""
+
+    time: float
+    offered: int
+    thresholds: dict[str, int]
+    reason: str
+    feedback: Feedback = field(default_factory=dict)
+
+
+class Decider:
+    STORED = {
+        "commanded": "commanded",
+        "thresholds": "thresholds",
+        "gains": "_gains",
+        "levels": "_levels",
+        "since_command": "_since_command",
+    }
+
+    def __init__(self, settings: Settings) -> None:
+        self.commanded: dict[str, int] = {}
+        self._settings = settings
+        self.thresholds = (
+            SharedThresholds(settings, settings.total) if settings.total else Thresholds(settings)
+        )
+        self._gains, self._levels = Gains(settings), Levels(settings)
+        dials: dict[str, Thresholds | SharedThresholds | Gains | Levels]
+        dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
+        self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
+        self._since_command = np.inf
+
+    def decide(self, window: Window, prices: Prices) -> Decision | None:
+        if len(self.commanded) < len(window.classes):
+            self._follow_queue(window)
+        for dial in self._tuned:
+            dial.turn(window, prices)
+        self._since_command += window.duration
+        may_command = self._since_command >= self._settings.command_interval
+
+        reasons: list[str] = []
+        changed: set[str] = set()
+        for dial in self._tuned:
+            if dial is self._levels:  # At the threshold a level would have no effect or gradient.
+                dial.high = np.maximum(self.thresholds.advice - 1, 1)
+            dial.bound()
+            if may_command:
+                updates = dial.update_advice(window.classes)
+                reasons += updates.values()
+                changed |= updates.keys()
+        # A queue learns its feedback rule from us, so each new class needs a command.
+        if may_command and window.feedback and len(self.commanded) < len(window.classes):
+            reasons = reasons or [f"{self._settings.feedback} feedback starts"]
+        return self._command(window, reasons, changed) if reasons else None
+
+    def _follow_queue(self, window: Window) -> None:
+        """Until a class has had a command, we start from whatever is found in force."""
+        if len(self.thresholds.low) < len(window.classes):
+            bounds = [self._settings.bounds(name) for name in window.classes]
+            self.thresholds.low, self.thresholds.high = np.array(bounds, np.float64).T
+            self._levels.low = np.ones(len(bounds))
+        for index, name in enumerate(window.classes):
+            if name not in self.commanded:
+                self.thresholds.start_from(index, window.in_force[index])
+                if "gain" in window.feedback:
+                    self._gains.start_from(index, window.feedback["gain"][index])
+                    self._levels.start_from(index, window.feedback["level"][index])
+
+    def _command(self, window: Window, reasons: list[str], changed: set[str]) -> Decision:
+        names, self._since_command = window.classes, 0.0
+        # A threshold that we have never seen is none of ours to overwrite with a guess.
+        every = self._settings.total or window.feedback
+        self.commanded = {
+            name: int(self.thresholds.advice[index])
+            for index, name in enumerate(names)
+            if every or window.known[index] or name in changed or name in self.commanded
+        }
+        values = window.feedback
+        if "gain" in values:
+            values = {"gain": self._gains.advice, "level": self._levels.advice.astype(int)}
+        feedback = {
+            key: dict(zip(names, each.tolist(), strict=True)) for key, each in values.items()
+        }
+        return Decision(
+            window.end, window.offered, dict(self.commanded), "; ".join(reasons), feedback
+        )

@@ -1,0 +1,163 @@
+"""Holding a loss or a wait, for an operator who knows that better than the price of a drop.
+
+The threshold then has to find a root, not a minimum. A window's excess over the goal, divided by
+the IPA derivative of the same measure, is a Newton step, and both are handed to the usual step rule
+as saving and harm. Excess that has built up is a debt, which is paid back by aiming lower for a
+while.
+
+That step is slow beside a burst, and a refusal cannot be taken back. So as the allowance of drops
+runs out, a threshold is kept high enough for the next burst.
+"""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from queuetune.estimator.core.events import CONTENT_CHANGE, Event, Floats
+from queuetune.estimator.core.settings import Settings, of_classes
+from queuetune.estimator.core.state import LOSS, WORKLOAD, grown
+from queuetune.estimator.core.window import Window
+
+from .step import Signal
+
+LOSS_AIM, WAIT_AIM = 0.9, 0.95  # of the goal; the rest is a reserve
+MEMORY = 200  # windows over which the past counts
+PAYBACK = 4.0  # a debt is to be paid within one such part of that past
+HASTE = 15.0  # steps toward a wait grow by this much with the distance from it
+BURST_MARGIN = 2.0  # the next burst may be so many times the largest recent one
+BURST_FADING = 0.02  # each window
+
+Mask = NDArray[np.bool_]
+
+
+class Goal(Protocol):
+    def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
+        """What to use instead of the cost's signal, and of its verdict on unused headroom."""
+
+    def guarded(self, targets: Floats, window: Window) -> Floats:
+        """The targets after the step, raised where the next window could break the goal."""
+
+    def explain(self, index: int) -> str:
+        """Empty for a class that the goal does not cover."""
+
+
+class _Account:
+    """What was used of an allowance lately."""
+
+    STORED = {"used": "used", "allowed": "allowed"}
+
+    def __init__(self, aim: float) -> None:
+        self.used = self.allowed = np.zeros(0)
+        self._aim = aim
+
+    def excess(self, used: Floats, allowed: Floats) -> Floats:
+        if more := len(used) - len(self.used):
+            self.used, self.allowed = grown(self.used, more), grown(self.allowed, more)
+        # A surplus fades along with the past, but a debt has to be paid.
+        faded = self.allowed / MEMORY
+        self.used = self.used - np.minimum(faded, self.used / MEMORY) + used
+        self.allowed = self.allowed - faded + allowed
+        payback = np.clip(1 - PAYBACK * (self.part - 1), 0.2, 1.5)
+        excess: Floats = used - self._aim * allowed * payback
+        return excess
+
+    @property
+    def share(self) -> Floats:
+        """Of the allowance."""
+        return self.used / np.maximum(self.allowed, 1e-300)
+
+    @property
+    def part(self) -> Floats:
+        """Of what we aim to use."""
+        return self.share / self._aim
+
+
+class LossGoal:
+    """Each class gets the lowest threshold that keeps its own loss within its limit."""
+
+    STORED = {"account": "_account", "burst": "_burst"}
+
+    def __init__(self, settings: Settings) -> None:
+        self._table, self._account = settings.max_loss, _Account(LOSS_AIM)
+        self._limits = self._burst = np.zeros(0)
+        self._raised: Mask = np.zeros(0, bool)
+
+    def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
+        if len(self._limits) < len(window.classes):
+            self._limits = of_classes(self._table, window.classes, 0.0)
+        dropped, covered = window.tally["sizes"][:, Event.DROP], self._limits > 0
+        offered = dropped + window.tally["sizes"][:, Event.ARRIVAL]
+        excess = self._account.excess(dropped * covered, self._limits * offered)
+        saved = np.abs(window.derivatives[LOSS].diagonal())
+        steered = replace(
+            signal,
+            saving=np.where(covered, saved, signal.saving),
+            harm=np.where(covered, saved - excess / signal.measured_at, signal.harm),
+            drop_cost=np.where(covered, 1.0, signal.drop_cost),
+        )
+        spare = (self._account.part < 1) & (self._account.allowed > 5 * _mean_size(window))
+        return steered, np.where(covered, spare & (offered > 0), too_long)
+
+    def guarded(self, targets: Floats, window: Window) -> Floats:
+        sizes, account = window.tally["sizes"], self._account
+        rise = window.tally["peak"] - (window.content - sizes @ CONTENT_CHANGE)
+        earlier = grown(self._burst, len(rise) - len(self._burst)) * (1 - BURST_FADING)
+        self._burst = np.maximum(earlier, rise + sizes[:, Event.DROP])
+        unaffordable = BURST_MARGIN * self._burst - np.maximum(account.allowed - account.used, 0)
+        needed = window.content + unaffordable
+        self._raised = (self._limits > 0) & (unaffordable > 0) & (needed > targets)
+        return np.where(self._raised, needed, targets)
+
+    def explain(self, index: int) -> str:
+        if not (limit := self._limits[index]):
+            return ""
+        loss = self._account.share[index] * limit
+        why = f"the loss has been {100 * loss:.3g}% lately, against a limit of {100 * limit:g}%"
+        return f"{why}, and a burst would break that" if self._raised[index] else why
+
+
+class WaitGoal:
+    """The thresholds rise and fall together, to the highest that keep the mean wait.
+
+    Between the classes the cost gradient still decides, with all drop costs scaled to the point
+    at which it asks for no more places in all, and no fewer.
+    """
+
+    STORED = {"account": "_account", "holding": "_holding", "saved": "_saved"}
+
+    def __init__(self, limit: float) -> None:
+        self._limit, self._account = limit, _Account(WAIT_AIM)
+        self._holding = self._saved = 0.0
+
+    def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
+        allowed = self._limit * window.count(Event.ARRIVAL).sum(keepdims=True)
+        excess = self._account.excess(window.job_seconds.sum(keepdims=True), allowed)
+        distance = np.clip((self._account.part - 1) * np.sign(excess), 0, 1)
+        excess *= np.where(excess > 0, (1 + HASTE * distance) ** 2, 1 + 2 * HASTE * distance)
+        excess *= _mean_size(window)
+
+        holding = window.derivatives[WORKLOAD].sum(axis=0)
+        priority = signal.drop_cost / max(signal.drop_cost.mean(), 1e-300)
+        saved = -priority @ window.derivatives[LOSS]
+        self._holding += float(holding @ signal.measured_at) - self._holding / MEMORY
+        self._saved += float(saved @ signal.measured_at) - self._saved / MEMORY
+        price = max(self._holding / self._saved if self._saved > 0 else 0.0, 2 * self._limit)
+        saving = price * saved if len(saved) > 1 else holding
+        harm = holding + excess / signal.measured_at.sum()
+        steered = replace(signal, saving=saving, harm=harm, drop_cost=price * priority)
+        return steered, np.full(len(saving), self._account.part[0] > 1)
+
+    def guarded(self, targets: Floats, window: Window) -> Floats:
+        """Waiting builds up slowly enough for the step."""
+        return targets
+
+    def explain(self, index: int) -> str:
+        wait = self._account.share[0] * self._limit
+        return f"the mean wait has been {wait:.3g} s lately, against a limit of {self._limit:g} s"
+
+
+def _mean_size(window: Window) -> float:
+    jobs = window.count(Event.ARRIVAL).sum()
+    return float(window.tally["sizes"][:, Event.ARRIVAL].sum() / jobs) if jobs else 1.0

@@ -1,0 +1,1 @@
+"""What would have happened under other thresholds. Start at twin.py."""

@@ -1,0 +1,126 @@
+"""The traffic that a queue was offered, rebuilt so that it can be run again.
+
+Every offered job keeps its time, class and size, and a served one its service time. For the others
+we draw one from the served jobs of the same class; the draw depends only on the job's number.
+
+A job's patience is seen only if it runs out, so every job gets one from a model of its class: the
+same for all where abandons come after the same wait, and otherwise exponential, at the rate seen.
+"""
+
+import math
+
+import numpy as np
+
+from queuetune.estimator.core.admission import coin
+from queuetune.estimator.core.events import ABANDON, DROP, THROTTLE, Floats, Jobs
+from queuetune.estimator.core.jit import Record, inline, kernel
+from queuetune.estimator.core.state import Records, grown
+from queuetune.estimator.ipa.waiting_line import has_timeout, is_timeout
+from queuetune.estimator.simulation.queue import OUTCOME
+
+# Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
+SAMPLE = 128
+
+PATIENCE_MEMORY = 200.0  # abandons
+OUTLASTED = 1.5  # times the timeout; a job that was served after that speaks against it
+FORGETTING = 1e-5  # with each job, so that a patience that has grown is noticed
+
+_POOL = np.dtype(
+    [
+        ("seen", "i8"),
+        ("service_time", "f4", SAMPLE),
+        ("size", "f4", SAMPLE),
+        ("abandons", "f8"),  # both fading
+        ("waited", "f8"),  # seconds in the line, by all jobs
+        ("patience", "f8"),  # these two as in waiting_line.py
+        ("timeouts", "f8"),
+    ]
+)
+
+
+class Rebuilder:
+    STORED = {"jobs": "jobs", "abandons": "abandons", "pools": "_pools"}
+
+    def __init__(self) -> None:
+        self.jobs = self.abandons = 0
+        self._pools: Records = np.zeros(0, _POOL)
+
+    def rebuild(self, offers: Records, classes: tuple[str, ...]) -> tuple[Jobs, Records]:
+        """The jobs, with their service times as `work`; and each class's real OUTCOME."""
+        if more := len(classes) - len(self._pools):
+            self._pools = grown(self._pools, more)
+        (work, patience), real = np.empty((2, len(offers))), np.zeros(len(classes), OUTCOME)
+        self.abandons += _rebuild(offers, self._pools, self.jobs, work, patience, real)
+        self.jobs += len(offers)
+        columns = offers["time"].copy(), offers["size"].astype(np.float64)
+        return Jobs(*columns, offers["class_index"].astype(np.int32), classes, work, patience), real
+
+    @property
+    def few_give_up(self) -> bool:
+        return self.abandons <= 0.01 * self.jobs
+
+
+@kernel
+def _rebuild(
+    offers: Records, pools: Records, first: int, work: Floats, patience: Floats, real: Records
+) -> int:
+    """Returns the number of abandons."""
+    abandons = 0
+    for n in range(len(offers)):
+        offer = offers[n]
+        pool, outcome = pools[offer.class_index], real[offer.class_index]
+        _note_patience(pool, offer)
+        patience[n], work[n] = _draw_patience(pool, first + n), offer.service_time
+        if not np.isnan(work[n]):
+            pool.service_time[pool.seen % SAMPLE] = offer.service_time
+            pool.size[pool.seen % SAMPLE] = offer.size
+            pool.seen += 1
+        else:
+            if pool.seen == 0:  # Until a job of this class has been served, borrow from another.
+                for i in range(len(pools)):
+                    pool = pools[i] if pools[i].seen > pool.seen else pool
+            work[n] = _draw(pool, offer.size, first + n)
+        outcome.offered += offer.size
+        outcome.dropped += offer.size * (offer.fate == DROP)
+        outcome.throttled += offer.size * (offer.fate == THROTTLE)
+        outcome.abandoned += offer.size * (offer.fate == ABANDON)
+        outcome.content_seconds += offer.size * offer.wait
+        abandons += offer.fate == ABANDON
+    return abandons
+
+
+@inline
+def _note_patience(pool: Record, offer: Record) -> None:
+    kept = 1 - FORGETTING
+    in_line = offer.wait if np.isnan(offer.service_time) else offer.wait - offer.service_time
+    if offer.fate == ABANDON:
+        is_timeout(pool, offer.wait)
+        kept = 1 - 1 / PATIENCE_MEMORY
+    elif in_line > OUTLASTED * pool.patience:  # It would have timed out.
+        pool.timeouts *= 7 / 8
+    pool.abandons = pool.abandons * kept + (offer.fate == ABANDON)
+    pool.waited = pool.waited * kept + max(in_line, 0.0)
+
+
+@inline
+def _draw_patience(pool: Record, job: int) -> float:
+    if has_timeout(pool):
+        return float(pool.patience)
+    if pool.abandons == 0:
+        return math.inf
+    return float(-math.log1p(-coin(job + 2**62)) * pool.waited / pool.abandons)
+
+
+@inline
+def _draw(pool: Record, size: float, job: int) -> float:
+    """Of eight served jobs, the one nearest in size gives its time for each unit of size."""
+    best, nearest = 0.0, np.inf
+    for attempt in range(8 if pool.seen else 0):
+        # Negative numbers keep these coins apart from those of the feedback.
+        place = int(coin(-8 * job - attempt - 1) * min(pool.seen, SAMPLE))
+        if abs(pool.size[place] - size) < nearest:
+            nearest = abs(pool.size[place] - size)
+            best = pool.service_time[place] * (size / pool.size[place] if pool.size[place] else 1.0)
+        if nearest == 0:
+            break
+    return best

@@ -1,0 +1,138 @@
+"""The twin: runs the traffic that the real queue was offered once more, on paper.
+
+- Under the starting thresholds, which gives the saving so far.
+- Or, in shadow mode, under a tuner of its own that it obeys. Advice that nobody follows would have
+  no way to correct itself, and this way it has one.
+- And, where the classes optimise for themselves, under a tuner that serves them all, which gives
+  the price of anarchy.
+"""
+
+import numpy as np
+
+from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.settings import Settings
+from queuetune.estimator.core.state import HISTORY, Records
+from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.tuning.tuner import Report
+
+from .alarm import Alarm
+from .rebuild import Rebuilder
+from .replica import Replica
+
+
+class Twin:
+    """It takes the offered jobs from the history of the `real` queue's estimator."""
+
+    STORED = {
+        "rebuilder": "_rebuilder",
+        "alarm": "_alarm",
+        "service_time": "_service_time",
+        "replica": "_replica",
+        "started": "_started",
+        "tuned": "_tuned",
+        "saving": "saving",
+        "real_cost": "_real_cost",
+        "cooperative": "_cooperative",
+        "selfish_cost": "_selfish_cost",
+        "cooperative_cost": "_cooperative_cost",
+    }
+
+    def __init__(self, settings: Settings, real: Estimator) -> None:
+        self._settings, self._real = settings, real
+        self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
+        self._service_time = 0.0
+        self._start_saving()
+        self._start_comparing()
+
+    def _start_saving(self) -> None:
+        self._replica = Replica(self._settings, tuned=self._settings.shadow)
+        self._tuned: set[str] = set()  # the classes that have had a command
+        self.saving = self._real_cost = 0.0
+
+    def _start_comparing(self) -> None:
+        self._price_list = PriceList(self._settings, ())
+        self._started = 0  # classes whose thresholds the tuned replicas have been told
+        self._selfish_cost = self._cooperative_cost = 0.0
+        self._cooperative: Replica | None = None
+        if self._settings.optimiser != "system" and not self._settings.fixed:
+            for_all = self._settings.model_copy(update={"optimiser": "system"})
+            self._cooperative = Replica(for_all, tuned=True)
+
+    def reconfigure(self, settings: Settings) -> None:
+        """A prediction is no saving, so the count starts again where either is in shadow mode."""
+        before, self._settings = self._settings, settings
+        if settings.shadow or before.shadow:
+            self._start_saving()
+        self._start_comparing()
+
+    @property
+    def advice(self) -> dict[str, int]:
+        """In shadow mode, the thresholds that the replica has been tuned to."""
+        return self._replica.tuner.thresholds if self._replica.tuner and self._started else {}
+
+    @property
+    def saving_ratio(self) -> float | None:
+        untuned = self._real_cost + (0.0 if self._settings.shadow else self.saving)
+        return self.saving / untuned if untuned > 0 else None
+
+    @property
+    def price_of_anarchy(self) -> float | None:
+        return self._selfish_cost / self._cooperative_cost if self._cooperative_cost > 0 else None
+
+    @property
+    def alarm(self) -> list[str]:
+        """With many abandons both sides rest on a model of patience, so neither is a check."""
+        return sorted(self._alarm.classes) if self._rebuilder.few_give_up else []
+
+    def add(self, report: Report) -> None:
+        window = report.window
+        self._service_time = window.service_time
+        if min(self._started, len(self._tuned)) < len(window.classes):
+            self._start_replicas(dict(zip(window.classes, map(int, window.in_force), strict=True)))
+        if report.decision:
+            self._tuned.update(report.decision.thresholds)
+        self._alarm.add_window(window)
+        # At first after every window; later more seldom, which is cheaper.
+        if self._real.history_length >= min(window.offered / 20, HISTORY / 2):
+            self.catch_up()
+            self._alarm.check()
+
+    def _start_replicas(self, in_force: dict[str, int]) -> None:
+        # Until its first command, a class shows us the threshold that it would have kept.
+        if len(self._tuned) < len(in_force) and not self._replica.tuner:
+            self._replica.start_from({n: k for n, k in in_force.items() if n not in self._tuned})
+        if self._started < len(in_force):
+            new = dict(list(in_force.items())[self._started :])
+            for replica in (self._replica, self._cooperative):
+                if replica and replica.tuner:
+                    replica.start_from(new)
+            self._started = len(in_force)
+
+    def catch_up(self, everything: bool = False) -> None:
+        """Run the jobs in the history; `everything` includes those that have not left yet."""
+        in_force, shadow = self._real.in_force, self._settings.shadow
+        self._start_replicas(in_force)
+        offers = self._real.take_history(everything)
+        jobs, real = self._rebuilder.rebuild(offers, self._real.classes)
+        if self._settings.feedback == "none":
+            self._alarm.add_jobs(jobs)
+        drained = everything and not any(self._real.content.values())
+
+        def cost_in(replica: Replica) -> float:
+            return self._cost(replica.run(jobs, drained), replica.queue.thresholds)
+
+        real_cost, twin_cost = self._cost(real, in_force), cost_in(self._replica)
+        self._real_cost += real_cost
+        if shadow:
+            self.saving += real_cost - twin_cost
+        elif self._tuned:
+            self.saving += twin_cost - real_cost
+        if self._cooperative:
+            self._selfish_cost += twin_cost if shadow else real_cost
+            self._cooperative_cost += cost_in(self._cooperative)
+
+    def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
+        if self._price_list.classes != self._real.classes:
+            self._price_list = PriceList(self._settings, self._real.classes)
+        prices = self._price_list.at(self._service_time, np.array(list(thresholds.values()), float))
+        return float(prices.cost_of(outcome).sum())

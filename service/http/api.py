@@ -1,0 +1,114 @@
+"""The live page, the JSON behind it, and the operator's controls."""
+
+import hmac
+from collections.abc import Awaitable, Callable
+from importlib import resources
+from typing import Any
+
+from aiohttp import web
+from pydantic import ValidationError
+
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.protocol.messages import by_class, encode
+from queuetune.service.live.overrides import Overrides
+from queuetune.service.live.queue import LiveQueue
+from queuetune.service.live.registry import Registry
+
+_FILES = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Overrides": "no-cache",
+}
+
+Handler = Callable[[web.Request], Awaitable[web.Response]]
+
+
+def _json(body: dict[str, Any], status: int = 200) -> web.Response:
+    return web.Response(body=encode(body), status=status, content_type="application/json")
+
+
+def _file(name: str, content_type: str) -> Handler:
+    body = (resources.files(__package__) / "page" / (name or "index.html")).read_bytes()
+
+    async def handler(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)
+
+    return handler
+
+
+def _summary(queue: LiveQueue) -> dict[str, Any]:
+    controller = queue.controller
+    return {
+        "name": queue.name,
+        "paused": controller.settings.fixed,
+        "shadow": controller.settings.shadow,
+        "silent": queue.silent,
+        "alarm": controller.alarm,
+        "saving": controller.saving,
+        "saving_ratio": controller.saving_ratio,
+    }
+
+
+def _details(queue: LiveQueue) -> dict[str, Any]:
+    controller, report = queue.controller, queue.latest
+    details = _summary(queue) | {
+        "classes": controller.classes,
+        "pin": queue.overrides.pins,
+        "content": controller.content,
+        "thresholds": controller.thresholds,
+        "in_force": controller.in_force,
+        "decisions": list(queue.decisions),
+        "history": [sample._asdict() for sample in queue.timeline.samples],
+    }
+    names = report.window.classes if report else ()
+    return details | {
+        "gradient": by_class(names, report.average_gradient if report else None),
+        "standard_error": by_class(names, report.standard_error if report else None),
+    }
+
+
+def routes(registry: Registry, reload: Callable[[], None], token: str | None) -> list[web.RouteDef]:
+    def guarded(handler: Handler) -> Handler:
+        async def checked(request: web.Request) -> web.Response:
+            if token is None:
+                return _json({"error": "control is off: start the service with --token-file"}, 403)
+            given = request.headers.get("Authorization", "").encode(errors="replace")
+            if not hmac.compare_digest(given, f"Bearer {token}".encode()):
+                return _json({"error": "send the header Authorization: Bearer TOKEN"}, 401)
+            try:
+                return await handler(request)
+            except InputError as error:
+                return _json({"error": str(error)}, 400)
+            except ValidationError as errors:
+                first = errors.errors()[0]
+                place = ".".join(map(str, first["loc"])) or "request"
+                return _json({"error": f"{place}: {first['msg']}"}, 400)
+
+        return checked
+
+    async def queues(_: web.Request) -> web.Response:
+        return _json({"queues": list(map(_summary, registry.queues.values()))})
+
+    async def queue(request: web.Request) -> web.Response:
+        if found := registry.queues.get(request.match_info["name"]):
+            return _json(_details(found))
+        return _json({"error": "no such queue has sent events"}, 404)
+
+    async def control(request: web.Request) -> web.Response:
+        change = Overrides.model_validate_json(await request.read())
+        if request.match_info["name"] in registry.queues:
+            registry.override(request.match_info["name"], change)
+        return await queue(request)
+
+    async def reload_config(_: web.Request) -> web.Response:
+        reload()
+        return _json({"reloaded": True})
+
+    return [
+        *(web.get(f"/{name}", _file(name, content_type)) for name, content_type in _FILES.items()),
+        web.get("/api/queues", queues),
+        web.get("/api/queues/{name:[^/]+}", queue),
+        web.post("/api/queues/{name:[^/]+}", guarded(control)),
+        web.post("/api/reload", guarded(reload_config)),
+    ]

@@ -1,0 +1,1 @@
+"""The live queues, with no transport. Start at intake.py."""

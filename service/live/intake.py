@@ -1,0 +1,72 @@
+"""Takes each message to its queue, and counts those that cannot be used."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from queuetune.adapters.client import limits
+from queuetune.adapters.protocol.messages import BadMessage, decode_command, decode_events
+from queuetune.estimator.core.events import LostEvents
+from queuetune.estimator.ipa.ordering import Released
+from queuetune.service.logs import Throttle
+
+from .publisher import Disk, Publisher
+from .queue import LiveQueue
+from .registry import Registry
+
+
+class Intake:
+    def __init__(self, registry: Registry, publisher: Publisher, disk: Disk) -> None:
+        self.rejected: Counter[tuple[str, str]] = Counter()  # by queue and reason
+        self._registry, self._publisher, self._disk = registry, publisher, disk
+        self._log = Throttle()
+
+    def on_events(self, name: str, payload: bytes, now: float | None = None) -> None:
+        with self._guarded(name):
+            sized = self._registry.config.settings(name).unit == "size"
+            events = decode_events(payload, sized)
+            queue = self._registry.find_or_add(name)
+            now = time.time() if now is None else now
+            self._feed(queue, queue.take(events, now), now)
+
+    def on_command(self, name: str, payload: bytes) -> None:
+        try:
+            if payload and not limits.queue_name_problem(name):
+                self._registry.note_command(name, decode_command(payload))
+        except BadMessage as error:
+            self.reject(name, error.reason, f"on the thresholds topic: {error}")
+
+    def tick(self, now: float) -> None:
+        """Stop waiting for late events."""
+        for queue in self._registry.queues.values():
+            queue.check_silence()
+            with self._guarded(queue.name):
+                if released := queue.ordering.expire(now):
+                    self._feed(queue, released, time.time())
+
+    def _feed(self, queue: LiveQueue, released: Released, now: float) -> None:
+        queue.unsaved, reports = True, []
+        for piece in released:
+            if isinstance(piece, LostEvents):
+                queue.controller.note_loss(piece)
+            else:
+                self._disk.record(queue, piece)
+                reports += queue.feed(piece)
+        self._publisher.reports(queue, reports, now)
+
+    @contextmanager
+    def _guarded(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except BadMessage as error:
+            self.reject(name, error.reason, str(error))
+        except Exception:  # A defect of ours must not stop the other queues.
+            self.reject(name, "internal_error", "please report this", exc_info=True)
+
+    def reject(self, name: str, reason: str, detail: str, exc_info: bool = False) -> None:
+        # Rubbish alone creates no queue, and so no label: anyone can make up topics.
+        queue = self._registry.queues.get(name)
+        self.rejected[name if queue else "", reason] += 1
+        fields = {"queue": name[: limits.NAME_LENGTH], "reason": reason, "detail": detail}
+        (queue.log if queue else self._log).warning("message skipped", **fields, exc_info=exc_info)

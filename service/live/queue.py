@@ -1,0 +1,110 @@
+"""One live queue: its controller, and what the service knows of it beside."""
+
+import math
+import time
+from collections import deque
+from typing import Any
+
+from queuetune.adapters.client import limits
+from queuetune.adapters.protocol.messages import BadMessage, Command, Events
+from queuetune.estimator import Batch, Controller, Report, Settings
+from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
+from queuetune.estimator.core.state import GAP
+from queuetune.estimator.ipa.ordering import Ordering, Released
+from queuetune.service.logs import Throttle
+
+from .overrides import Overrides
+from .timeline import Timeline
+
+# Event times further than this from our clock count from some other origin, as in a replay.
+SAME_CLOCK = 86_400.0  # seconds
+SILENCE = 30.0  # seconds without a message, after which a feed is flagged
+DECISIONS_KEPT = 50
+
+
+class LiveQueue:
+    STORED = {"ordering": "ordering", "counts": "counts", "cost": "cost", "names": "_names"}
+
+    def __init__(self, name: str, controller: Controller, overrides: Overrides) -> None:
+        self.name, self.overrides = name, overrides
+        self.command: Command | None = None  # the last one
+        self.unsaved, self.saved_at = False, -math.inf  # as to its checkpoint
+        self.decisions: deque[dict[str, Any]] = deque(maxlen=DECISIONS_KEPT)
+        self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
+        self.cost = self.lag = 0.0  # the cost is since the start
+        self.heard_at = time.monotonic()
+        self.may_have_missed = False  # since the last message
+        self.log = Throttle()
+        self._names: set[str] = set()
+        self._least_offset = math.inf
+        self._told_silent = False
+        self._use(controller)
+
+    def _use(self, controller: Controller) -> None:
+        self.controller, self.ordering = controller, Ordering(controller.settings)
+        self.timeline = Timeline()
+        self.latest: Report | None = None
+        self._faults, self._alarm = controller.faults, controller.alarm
+
+    def reconfigure(self, settings: Settings) -> None:
+        if not self.controller.reconfigure(settings):
+            self._use(Controller(settings))
+        self.unsaved = True
+
+    @property
+    def silent(self) -> bool:
+        return time.monotonic() - self.heard_at > SILENCE
+
+    def check_silence(self) -> None:
+        if self.silent and not self._told_silent:
+            self.log.warning("silent feed, thresholds held", queue=self.name)
+        self._told_silent = self.silent
+
+    def take(self, events: Events, now: float) -> Released:
+        """What is in order now. Raises BadMessage before anything has changed."""
+        batch = events.batch
+        names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
+        if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
+            raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
+        self._names, self.heard_at = names, time.monotonic()
+        self.counts["messages"] += 1
+        # Numbered events show by themselves whether any are missing.
+        faults: Released = [LostEvents(GAP)] if self.may_have_missed and events.seq is None else []
+        self.may_have_missed = False
+        return faults + self.ordering.push(batch, events.source, events.seq, now)
+
+    def feed(self, batch: Batch) -> list[Report]:
+        reports = self.controller.feed(batch)
+        for report in reports:
+            self.latest = report
+            self.counts["windows"] += 1
+            cost = sum(report.cost.tolist()) * report.window.duration
+            self.cost += cost
+            self.timeline.add(report, cost, self.controller)
+        if len(batch):
+            self._measure_lag(float(batch.time[-1]))
+        self._log_faults()
+        if reports and (alarm := self.controller.alarm) != self._alarm:
+            self._alarm = alarm
+            if alarm:
+                hint = "is the queue first come, first served, and is servers right?"
+                self.log.warning(
+                    "twin contradicts gradient", queue=self.name, classes=alarm, hint=hint
+                )
+        return reports
+
+    def _measure_lag(self, event_time: float) -> None:
+        offset = time.time() - event_time
+        if abs(offset) < SAME_CLOCK:
+            self.lag = max(offset, 0.0)
+            return
+        if not 0 <= offset - self._least_offset < SAME_CLOCK:
+            self._least_offset = offset
+        self.lag = offset - self._least_offset
+
+    def _log_faults(self) -> None:
+        faults = self.controller.faults
+        if faults != self._faults:
+            kinds = [kind for kind, count in faults.items() if count > self._faults[kind]]
+            self.log.warning("fault in the stream", queue=self.name, kinds=kinds)
+            self._faults = faults

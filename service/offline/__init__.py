@@ -1,0 +1,1 @@
+"""What `replay` and `advise` do with a trace."""

@@ -1,0 +1,146 @@
+"""What fixed thresholds would have done with a trace."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from queuetune.adapters.client.errors import InputError
+from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.simulation.sweep import Point, Sweep
+from queuetune.estimator.twin.rebuild import Rebuilder
+from queuetune.service.terminal import against, duration, number, pairs, progress, table
+
+from .trace_run import TraceRun
+
+KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
+PRICE_FACTORS = 0.01, 0.1, 0.3, 1, 3, 10, 100
+ROWS_SHOWN = 14
+
+
+@dataclass(frozen=True)
+class Advice:
+    run: TraceRun
+    sweep: Sweep
+    best: Point
+    curves: list[list[Point]]  # for each class, with the others at their best
+    start: Point | None  # if the operator gave thresholds
+
+    def named(self, point: Point) -> dict[str, int]:
+        return dict(zip(self.sweep.classes, point.thresholds, strict=True))
+
+    def describe(self, point: Point) -> dict[str, Any]:
+        def measures(part: slice, p99: float) -> dict[str, float]:
+            return {"mean_wait": point.mean_wait(part), "p99_wait": p99, "loss": point.loss(part)}
+
+        classes = {
+            name: measures(slice(i, i + 1), point.p99_waits[i])
+            for i, name in enumerate(self.sweep.classes)
+        }
+        overall = measures(slice(None), point.p99_waits[-1])
+        return {"thresholds": self.named(point), "cost": point.cost, **overall, "classes": classes}
+
+    def drop_costs(self) -> dict[str, float]:
+        prices = self.sweep.price_list.at(self.sweep.service_time, np.ones(len(self.curves)))
+        return dict(zip(self.sweep.classes, (prices.drop / prices.weight).tolist(), strict=True))
+
+    def by_price(self) -> Iterator[tuple[dict[str, float], Point]]:
+        """The best of the points tried, had the drop costs been others."""
+        points = list(self.sweep.points.values())
+        for factor in PRICE_FACTORS:
+            prices = {name: factor * price for name, price in self.drop_costs().items()}
+            yield prices, points[np.argmin([p.holding + factor * p.refusing for p in points])]
+
+    def front(self) -> list[Point]:
+        """The points tried that are the best for some drop cost."""
+        points = list(self.sweep.points.values())
+        holding, refusing = np.array([(point.holding, point.refusing) for point in points]).T
+        best = [np.argmin(holding + factor * refusing) for factor in np.geomspace(1e-4, 1e4, 400)]
+        return [points[index] for index in dict.fromkeys(best)]
+
+    def as_json(self) -> dict[str, Any]:
+        curves = zip(self.sweep.classes, self.curves, strict=True)
+        return self.describe(self.best) | {
+            "goal_met": not self.sweep.miss(self.best),
+            "drop_cost": self.drop_costs(),
+            "start": self.start and self.describe(self.start),
+            "curves": {name: list(map(self.describe, curve)) for name, curve in curves},
+        }
+
+    def verdict(self) -> list[str]:
+        best, settings = self.best, self.sweep.settings
+        lines = [
+            f"Best: --threshold {pairs(self.named(best))}. Cost {number(best.cost)}, mean wait "
+            f"{duration(best.mean_wait())}, p99 {duration(best.p99_waits[-1])}, "
+            f"loss {best.loss():.2%}."
+        ]
+        if self.sweep.miss(best):
+            lines.append("No thresholds within min and max meet the goal; these come closest.")
+        elif settings.max_loss or settings.max_wait:
+            least = "wait" if settings.max_loss else "loss"
+            lines.append(f"That is the least {least} that meets the goal.")
+        if self.start:
+            lines.append(
+                f"Its cost is {against(best.cost, self.start.cost)} than the "
+                f"{number(self.start.cost)} of {pairs(self.named(self.start))}."
+                if best.cost != self.start.cost
+                else "That costs the same as the thresholds you gave."
+            )
+        if defaulted := self.sweep.price_list.defaulted:
+            lines.append(
+                f"No --drop-cost for {', '.join(defaulted)}: a refusal counts as 100 mean service "
+                f"times, {number(self.drop_costs()[defaulted[0]])} s."
+            )
+        return lines
+
+    def rows(self, j: int, points: Iterable[Point]) -> list[list[str]]:
+        rows = [[f"threshold of {self.sweep.classes[j]}", "cost", "mean wait", "p99 wait", "loss"]]
+        for point in points:
+            waits = duration(point.mean_wait()), duration(point.p99_waits[-1])
+            name = f"{point.thresholds[j]}{' (best)' * (point is self.best)}"
+            rows.append([name, number(point.cost), *waits, f"{point.loss():.2%}"])
+        return rows
+
+    def as_text(self) -> str:
+        parts = [self.run.heading]
+        for j, curve in enumerate(self.curves):
+            values = np.array([point.thresholds[j] for point in curve])
+            wanted = np.geomspace(max(values[0], 1), max(values[-1], 1), ROWS_SHOWN)
+            shown = {
+                0,
+                *np.searchsorted(values, wanted * (1 - 1e-9)).clip(0, len(curve) - 1).tolist(),
+            }
+            points = [p for n, p in enumerate(curve) if n in shown or p is self.best]
+            parts.append(table(self.rows(j, points)))
+        return "\n\n".join([*parts, "\n".join(self.verdict())])
+
+
+def advise(run: TraceRun) -> Advice:
+    settings, trace = run.settings, run.trace
+    read: Callable[[], Iterable[Jobs]] = trace.job_chunks
+    if trace.has_events:
+        read = lambda: _rebuilt(run)  # noqa: E731
+    if trace.jobs <= KEPT_IN_MEMORY:
+        read = list(read()).copy
+    classes = max((chunk.classes for chunk in read()), key=len)
+
+    with progress("Simulating", None):
+        sweep = Sweep(settings, classes, read, run.service_rate)
+        if trace.has_events and not sweep.service_time:
+            raise InputError(f"{trace.name}: no job is seen served, so service times are unknown")
+        best = sweep.best()
+        curves = [sweep.curve(best, j) for j in range(len(classes))]
+    start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
+    return Advice(run, sweep, best, curves, start)
+
+
+def _rebuilt(run: TraceRun) -> Iterator[Jobs]:
+    """The jobs of a record of events, by way of the twin."""
+    estimator = Estimator(run.settings.model_copy(update={"window": 10**12}))
+    rebuilder = Rebuilder()
+    for batch in run.record():
+        for _ in estimator.feed(batch):
+            yield rebuilder.rebuild(estimator.take_history(), estimator.classes)[0]
+    yield rebuilder.rebuild(estimator.take_history(everything=True), estimator.classes)[0]

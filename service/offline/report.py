@@ -1,0 +1,163 @@
+"""One self-contained HTML page for `advise` and `replay --report`."""
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+
+from queuetune.adapters.client.errors import InputError
+from queuetune.service.terminal import duration, number, pairs, unit_of
+
+from .advice import Advice
+from .result import Result
+
+CLASSES_PLOTTED = 8
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem }
+h1 { font-size: 1.6rem; margin-bottom: 0 } h2 { font-size: 1.2rem; margin: 2rem 0 .3rem }
+.verdict { background: #eef5fb; border-left: 4px solid #1f6fb2; padding: .2rem 1rem }
+svg { width: 100%; height: auto } p { overflow-wrap: anywhere } summary { cursor: pointer }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: right; padding: .15rem .8rem; border-bottom: 1px solid #dde3ea }
+:is(th, td):first-child { text-align: left }
+"""
+_PLOTS: Any = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,  # A class may have dollar signs in its name.
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+}
+
+
+def write_report(path: Path, advice: Advice, result: Result | None = None) -> None:
+    title = f"Thresholds for {Path(advice.run.trace.name).name}"
+    parts = [f"<h1>{escape(title)}</h1>", _text([advice.run.heading])]
+    parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
+    if result:
+        parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
+        parts.append(_plot(lambda figure: _draw_path(figure.subplots(), advice, result)))
+    parts += [
+        "<h2>Waiting against loss</h2>",
+        _text(["Fewer refusals mean longer waits. Your drop cost chooses a point of this curve."]),
+        _plot(lambda figure: _draw_trade_off(figure.subplots(), advice)),
+        _table(_price_rows(advice)),
+    ]
+    for j, name in enumerate(advice.sweep.classes):
+        parts.append(f"<h2>The threshold of {escape(name)}</h2>")
+        if len(advice.curves) > 1:
+            others = "share the rest" if advice.sweep.settings.total else "stay at their best"
+            parts.append(_text([f"The other thresholds {others}. Figures are for all jobs."]))
+        if j < CLASSES_PLOTTED:
+            parts.append(_plot(lambda figure, j=j: _draw_curve(figure, advice, j)))  # type: ignore[misc]
+        rows = _table(advice.rows(j, advice.curves[j]))
+        parts.append(f"<details><summary>Every threshold tried</summary>{rows}</details>")
+    page = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
+    )
+    try:
+        path.write_text(page + "\n".join(parts) + "\n</body></html>\n", "utf-8", "replace")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; choose another file with --report") from None
+
+
+def _text(lines: Sequence[str]) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in lines)
+
+
+def _table(rows: list[list[str]]) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>\n"
+
+    return f"<table>{row(rows[0], 'th')}{''.join(row(cells, 'td') for cells in rows[1:])}</table>"
+
+
+def _price_rows(advice: Advice) -> list[list[str]]:
+    rows = [["If a refusal is as bad as waiting", "best of those tried", "mean wait", "loss"]]
+    for prices, point in advice.by_price():
+        price = ", ".join(dict.fromkeys(map(duration, prices.values())))
+        cells = pairs(advice.named(point)), duration(point.mean_wait()), f"{point.loss():.2%}"
+        rows.append([price, *cells])
+    return rows
+
+
+def _plot(draw: Callable[[Figure], None]) -> str:
+    svg = io.StringIO()
+    with matplotlib.rc_context(_PLOTS), warnings.catch_warnings():
+        # The browser draws the text, with fonts of its own; and a flat curve is no fault.
+        warnings.simplefilter("ignore", UserWarning)
+        figure = Figure(figsize=(10, 3.2), layout="constrained")
+        draw(figure)
+        metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(svg, format="svg", metadata=metadata)
+    return svg.getvalue()[svg.getvalue().index("<svg") :]
+
+
+def _logarithmic(axes: Axes, axis: str, label: Callable[[float], str] = number) -> None:
+    """Call this after plotting."""
+    getattr(axes, f"set_{axis}scale")("log")
+    ticks = getattr(axes, f"{axis}axis")
+    low, high = ticks.get_view_interval()
+    ticks.set_major_locator(LogLocator(subs=(1,) if high > 150 * low else (1, 2, 5)))
+    ticks.set_major_formatter(lambda value, _: label(value))
+    ticks.set_minor_formatter(NullFormatter())
+
+
+def _draw_curve(figure: Figure, advice: Advice, j: int) -> None:
+    points, best = advice.curves[j], advice.best
+    thresholds = [point.thresholds[j] for point in points]
+    cost, wait, loss = figure.subplots(1, 3)
+    cost.plot(thresholds, [point.cost for point in points])
+    cost.plot(best.thresholds[j], best.cost, "o", color="C3")
+    cost.set_ylim(0, 1.05 * min(max(point.cost for point in points), 4 * best.cost) or 1)
+    cost.yaxis.set_major_formatter(lambda value, _: number(value))
+    wait.plot(thresholds, [point.mean_wait() for point in points], label="mean")
+    wait.plot(thresholds, [point.p99_waits[-1] for point in points], label="p99")
+    _logarithmic(wait, "y", duration)
+    wait.legend()
+    loss.plot(thresholds, [point.loss() for point in points])
+    loss.yaxis.set_major_formatter(PercentFormatter(1))
+    for axes, title in ((cost, "Cost"), (wait, "Wait"), (loss, "Loss")):
+        axes.axvline(best.thresholds[j], color="C3", linewidth=0.8)
+        axes.set(title=title, xlabel="threshold")
+        _logarithmic(axes, "x")
+
+
+def _draw_trade_off(axes: Axes, advice: Advice) -> None:
+    front = [(point.loss(), point.mean_wait()) for point in advice.front()]
+    axes.plot(*zip(*front, strict=True), ".-", markersize=3)
+    for point, label, colour in ((advice.best, "best", "C3"), (advice.start, "yours", "C7")):
+        if point:
+            axes.plot(point.loss(), point.mean_wait(), "o", color=colour, label=label)
+    axes.set(xlabel="loss", ylabel="mean wait")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    _logarithmic(axes, "y", duration)
+    axes.legend()
+
+
+def _draw_path(axes: Axes, advice: Advice, result: Result) -> None:
+    lines, names = [], advice.sweep.classes[:CLASSES_PLOTTED]
+    start = advice.run.settings.start
+    length = advice.run.trace.duration
+    unit, seconds = unit_of(length)
+    for name, best in zip(names, advice.best.thresholds, strict=False):
+        steps = [(time, values[name]) for time, values in result.path if name in values]
+        first = [] if advice.run.trace.has_events and steps else [(0.0, start(name))]
+        last = length, (steps or first)[-1][1]
+        times, values = zip(*first, *steps, last, strict=True)
+        lines += axes.step([time / seconds for time in times], values, where="post")
+        axes.axhline(best, color=lines[-1].get_color(), linestyle=":", linewidth=1)
+    axes.set(ylabel="threshold (dotted: best fixed)", xlabel=f"time ({unit})")
+    _logarithmic(axes, "y")
+    axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,213 @@
+"""The result of a replay, as JSON and as text."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from queuetune.adapters.protocol.messages import by_class
+from queuetune.estimator import Controller, Decision, Event
+from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.events import IS_OFFER, Floats
+from queuetune.estimator.core.settings import of_class
+from queuetune.estimator.core.state import LOSS, THROTTLING, Records
+from queuetune.estimator.ipa.capacity_value import CapacityValue
+from queuetune.estimator.simulation.totals import Totals
+from queuetune.service.terminal import against, duration, number, pairs, percent, table
+
+from .trace_run import TraceRun
+
+
+@dataclass(frozen=True)
+class Result:
+    run: TraceRun
+    controller: Controller
+    totals: Totals
+    decisions: list[Decision]
+    thresholds: dict[str, int]
+    start: Records | None  # the outcome of each of the trace's classes, had nothing been tuned
+    advice: list[tuple[float, dict[str, int]]] = field(default_factory=list)  # in shadow mode
+    system_cost: float | None = None  # had the system optimised, where the classes did
+
+    def as_json(self) -> dict[str, Any]:
+        window, prices = self.totals.window, self.totals.latest.prices
+        names, trace = window.classes, self.run.trace
+        admitted = window.count(Event.ARRIVAL)
+        offered = window.tally["sizes"][:, IS_OFFER].sum(axis=1)
+        columns = {
+            "admitted": admitted.astype(int),
+            "dropped": window.count(Event.DROP).astype(int),
+            "abandoned": window.count(Event.ABANDON).astype(int),
+            "throttled": window.count(Event.THROTTLE).astype(int),
+            "loss": window.amounts[[LOSS, THROTTLING]].sum(axis=0) / np.maximum(offered, 1e-300),
+            "mean_wait": window.job_seconds / np.maximum(admitted, 1),
+            "drop_cost": prices.drop / prices.weight,
+            "cost": self.totals.cost,
+        }
+        cost, (gradient, error) = float(columns["cost"].sum()), self.totals.gradient.estimate()
+        start_cost = None if self.start is None else float(self._start_costs().sum())
+        saving = None if start_cost is None else start_cost - cost
+        if self.advice:
+            saving = self.controller.saving
+        return {
+            "cost": cost,
+            "start_cost": start_cost,
+            "duration": window.duration,
+            "service_rate": None if trace.has_events else self.run.service_rate,
+            "classes": {
+                name: {key: column[i].item() for key, column in columns.items()}
+                for i, name in enumerate(names)
+            },
+            "default_drop_cost": list(prices.defaulted),
+            "mode": self.run.settings.mode,
+            "price_of_anarchy": cost / self.system_cost
+            if self.system_cost
+            else self.controller.price_of_anarchy,
+            "capacity_saving": self._capacity_saving(),
+            "thresholds": self.thresholds,
+            "advice": self.advice[-1][1] if self.advice else self.thresholds,
+            "saving": saving,
+            "alarm": self.controller.alarm,
+            "feedback": self.controller.feedback,
+            "decisions": [
+                {
+                    "time": trace.origin + decision.time,
+                    "offered": decision.offered,
+                    "thresholds": decision.thresholds,
+                    "reason": decision.reason,
+                    **({"feedback": decision.feedback} if decision.feedback else {}),
+                }
+                for decision in self.decisions
+            ],
+            "gradient": {
+                "workload": by_class(names, window.workload_gradient),
+                "loss": by_class(names, window.loss_gradient),
+                "abandon": by_class(names, window.abandon_gradient),
+                "cost": by_class(names, gradient),
+                "standard_error": by_class(names, error),
+                **{k: by_class(names, v) for k, v in prices.feedback_gradient(window).items()},
+            },
+            "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
+            "windows": self.totals.windows,
+            "flow_events": self.controller.flow_events,
+            "faults": self.controller.faults,
+        }
+
+    def _start_outcome(self) -> Records:
+        assert self.start is not None
+        order = map(self.run.trace.classes.index, self.totals.window.classes)
+        return self.start[list(order)]
+
+    def _start_costs(self) -> Floats:
+        window, settings = self.totals.window, self.run.settings
+        thresholds = np.array([settings.start(name) for name in window.classes], np.float64)
+        prices = PriceList(settings, window.classes).at(window.service_time, thresholds)
+        return prices.cost_of(self._start_outcome())
+
+    def _capacity_saving(self) -> float | None:
+        value = CapacityValue(self.run.settings)
+        value.add(self.totals.window, self.totals.latest.prices)
+        return value.saving()
+
+    @property
+    def path(self) -> list[tuple[float, dict[str, int]]]:
+        return self.advice or [(each.time, each.thresholds) for each in self.decisions]
+
+    @property
+    def _tuned(self) -> bool:
+        settings = self.run.settings
+        return self.start is not None and not (settings.fixed or settings.shadow)
+
+    def as_text(self) -> str:
+        legend = "Wait includes service. Gradient is the cost per second of one more place."
+        if self._tuned:
+            legend += "\nLeft of each arrow: the starting thresholds, kept throughout."
+        parts = self.run.heading, table(self._rows(self.as_json())), "\n".join(self.remarks())
+        return "\n\n".join([*parts, legend])
+
+    def _rows(self, result: dict[str, Any]) -> list[list[str]]:
+        settings = self.run.settings
+        rows = [["class", "threshold", "mean wait", "loss", "cost", "gradient"]]
+        for i, (name, now) in enumerate(result["classes"].items()):
+            cells = [str(self.thresholds[name]), duration(now["mean_wait"])]
+            cells += [f"{now['loss']:.2%}", number(now["cost"])]
+            if self._tuned:
+                was = self._start_outcome()[i]
+                before = [str(settings.start(name))]
+                before += [duration(was["job_seconds"] / max(was["admitted"], 1))]
+                before += [
+                    percent(was["dropped"] + was["throttled"], was["offered"]),
+                    number(self._start_costs()[i]),
+                ]
+                cells = [f"{old} -> {new}" for old, new in zip(before, cells, strict=True)]
+            error = result["gradient"]["standard_error"][name]
+            spread = "" if error is None else f" +- {error:.2g}"
+            rows.append([name, *cells, f"{result['gradient']['cost'][name]:+.3g}{spread}"])
+        return [rows[0], *sorted(rows[1:])]
+
+    def _goal(self, classes: dict[str, dict[str, float]]) -> str:
+        """Whether max_wait was held, or max_loss for the class that came nearest to it."""
+        settings, window = self.run.settings, self.totals.window
+        limits = {name: of_class(settings.max_loss, name, 0.0) for name in classes}
+        if settings.max_wait:
+            wait = window.job_seconds.sum() / max(window.count(Event.ARRIVAL).sum(), 1)
+            met, limit = wait <= settings.max_wait, duration(settings.max_wait)
+            found = f"the mean wait is {duration(wait)}"
+        elif covered := [name for name in classes if limits[name]]:
+            name = max(covered, key=lambda name: classes[name]["loss"] / limits[name])
+            met, limit = classes[name]["loss"] <= limits[name], f"{100 * limits[name]:g}%"
+            found = f"{name} loses {classes[name]['loss']:.2%}"
+        else:
+            return ""
+        return f"The goal is {'met' if met else 'MISSED'}: {found}, against a limit of {limit}."
+
+    def remarks(self) -> list[str]:
+        result = self.as_json()
+        cost, start_cost = result["cost"], result["start_cost"]
+        remarks = [f"Cost {number(cost)}."]
+        if goal := self._goal(result["classes"]):  # The cost is not what was asked for.
+            remarks = [goal, *remarks]
+        elif self._tuned and cost != start_cost:
+            remarks = [
+                f"Cost {number(cost)}: {against(cost, start_cost)} than the "
+                f"{number(start_cost)} of keeping the starting thresholds."
+            ]
+        if self.advice:
+            remarks.append(f"Nothing was changed. The advice is {pairs(result['advice'])}.")
+            if (saving := result["saving"]) is not None:
+                remarks.append(
+                    f"Following it would have cost about {number(cost - saving)}: "
+                    f"{against(cost - saving, cost)}."
+                )
+        elif start_cost is None and self.decisions:
+            remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
+        if result["alarm"]:
+            remarks.append(
+                f"ALARM: the twin contradicts the gradient of {', '.join(result['alarm'])}. "
+                "Is the queue first come, first served, and is --servers right?"
+            )
+        if self.decisions:
+            count = len(self.decisions)
+            remarks.append(
+                f"{count:,} change{'s' * (count > 1)}; last: {self.decisions[-1].reason}."
+            )
+        for key, values in result["feedback"].items():
+            remarks.append(f"Feedback {key}: {', '.join(f'{n}={v:g}' for n, v in values.items())}.")
+        if result["price_of_anarchy"]:
+            remarks.append(
+                f"Price of anarchy: {result['price_of_anarchy']:.3f} times the cost "
+                "under --optimiser system."
+            )
+        if result["capacity_saving"] and cost:
+            part = result["capacity_saving"] * result["duration"] / cost
+            remarks.append(f"10% more capacity would save about {part:.0%} of the cost.")
+        if defaulted := result["default_drop_cost"]:
+            price = number(result["classes"][defaulted[0]]["drop_cost"])
+            remarks.append(
+                f"No --drop-cost for {', '.join(defaulted)}: "
+                f"a refusal counts as 100 mean service times, {price} s."
+            )
+        if faults := {kind: count for kind, count in result["faults"].items() if count}:
+            listed = ", ".join(f"{count:,} {kind}" for kind, count in faults.items())
+            remarks.append(f"Faults in the record, whose windows moved nothing: {listed}.")
+        return remarks

@@ -1,0 +1,159 @@
+"""From the file flags to a trace, with the queue that it is to be run through."""
+
+import argparse
+import dataclasses
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.traces.reading import Options
+from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.core.settings import ANY_CLASS, START_THRESHOLD
+from queuetune.estimator.tuning.shared_buffer import whole_places
+from queuetune.service.config import load_config
+from queuetune.service.terminal import duration, progress, warn
+
+PLAUSIBLE_LOAD = 0.02, 5.0
+
+
+@dataclass(frozen=True)
+class TraceRun:
+    trace: Trace
+    queue: str
+    settings: Settings
+    service_rate: float
+    start_given: bool
+
+    @property
+    def heading(self) -> str:
+        trace, servers = self.trace, self.settings.servers
+        heading = f"{trace.name}: {trace.jobs:,} jobs in {duration(trace.duration)}"
+        heading += f", {servers} server{'s' * (servers > 1)}"
+        return heading if self.load is None else f"{heading} at load {self.load:.2f}"
+
+    def record(self) -> Iterator[Batch]:
+        """An event trace. Where drops are inferred, it is by the recorded queue's thresholds."""
+        stated = {name: self.settings.start(name) for name in self.trace.classes}
+        for batch in self.trace.event_chunks():
+            needed = self.settings.infer_drops and not batch.thresholds
+            yield replace(batch, thresholds=stated) if needed else batch
+
+    @property
+    def load(self) -> float | None:
+        """Offered work over capacity. None for a trace without length, or one of events."""
+        trace = self.trace
+        if trace.has_events or not trace.duration:
+            return None
+        capacity = self.service_rate * self.settings.servers
+        return trace.mean_size * trace.jobs / trace.duration / capacity
+
+
+@contextmanager
+def read_trace(args: argparse.Namespace) -> Iterator[Trace]:
+    options = Options(
+        **{each.name: getattr(args, each.name) for each in dataclasses.fields(Options)}
+    )
+    size = Path(args.file).stat().st_size if Path(args.file).is_file() else None
+    with ExitStack() as stack:
+        with progress("Reading", size) as advance:
+            trace = stack.enter_context(open_trace(args.file, options, advance, args.queue))
+        yield trace
+
+
+@contextmanager
+def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
+    config, queue = load_config(args), _queue_name(args)
+    if queue not in config.queues and config.queues:
+        if args.queue is None and len(config.queues) == 1:
+            (queue,) = config.queues
+        else:
+            warn(f"{args.config} has no [queues.{queue}], so [defaults] holds; see --queue")
+    settings = config.settings(queue)
+    with read_trace(args) as trace:
+        for warning in trace.notes.warnings.values():
+            warn(f"{trace.name}: {warning}")
+        _check_classes(args, settings, trace)
+        if settings.unit == "size":
+            _check_sizes(trace)
+        _check_total(settings, trace)
+        rate, given = _service_rate(args, trace, settings.servers), bool(settings.threshold)
+        if not trace.has_events:  # We set up the queue, so its thresholds are known.
+            settings = settings.model_copy(update={"threshold": _start(settings, trace)})
+        run = TraceRun(trace, queue, settings, rate, given)
+        load = run.load
+        if load and not args.load and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]:
+            warn(f"the load comes out as {load:.3g}: set --service-rate or --load to change it")
+        yield run
+
+
+def report_path(args: argparse.Namespace, default: str = "") -> Path:
+    path = Path(args.report or default)
+    if path.exists() and Path(args.file).exists() and path.samefile(args.file):
+        raise InputError("--report: that is the trace itself; choose another file")
+    if not path.parent.is_dir():
+        raise InputError(f"--report: there is no folder {path.parent}")
+    return path
+
+
+def _start(settings: Settings, trace: Trace) -> dict[str, int]:
+    if settings.total and not settings.threshold:
+        even = np.full(len(trace.classes), settings.total / len(trace.classes))
+        return dict(zip(trace.classes, map(int, whole_places(even, settings.total)), strict=True))
+    start = {name: settings.start(name) for name in trace.classes}
+    if settings.unit == "size" and ANY_CLASS not in settings.threshold:
+        for name in start.keys() - settings.threshold.keys():
+            low, high = settings.bounds(name)
+            start[name] = max(low, min(round(START_THRESHOLD * trace.mean_size), high))
+    return start
+
+
+def _check_sizes(trace: Trace) -> None:
+    if trace.sizeless == trace.jobs:
+        raise InputError(f"--unit size: {trace.name} has no sizes; see --size-column")
+    if trace.mean_size < 1:
+        warn("thresholds are whole numbers, so sizes below 1 are too small: use a smaller unit")
+
+
+def _queue_name(args: argparse.Namespace) -> str:
+    if args.queue is None:
+        stem = "" if args.file == STANDARD_INPUT else Path(args.file).name.split(".")[0]
+        return "replay" if limits.queue_name_problem(stem) else stem
+    if problem := limits.queue_name_problem(args.queue):
+        raise InputError(f"--queue: {quoted(args.queue)} {problem}")
+    return str(args.queue)
+
+
+def _check_classes(args: argparse.Namespace, settings: Settings, trace: Trace) -> None:
+    """A mistyped class would silently get the defaults. A config may serve other traces, too."""
+    for key, name in settings.named_classes():
+        if name not in trace.classes:
+            have = ", ".join(map(quoted, trace.classes[:12]))
+            problem = f"{trace.name} has no class {quoted(name)}, only {have}"
+            if getattr(args, key) is not None:
+                raise InputError(f"--{key.replace('_', '-')}: {problem}")
+            warn(f"{key}: {problem}")
+
+
+def _check_total(settings: Settings, trace: Trace) -> None:
+    least, most = map(sum, zip(*map(settings.bounds, trace.classes), strict=True))
+    if settings.total and not least <= settings.total <= most:
+        raise InputError(
+            f"--total: the bounds of {len(trace.classes)} classes cannot sum to {settings.total}"
+        )
+
+
+def _service_rate(args: argparse.Namespace, trace: Trace, servers: int) -> float:
+    if trace.has_events and (args.load or args.service_rate):
+        warn(f"{trace.name} holds events, which show the real service: the rate is not used")
+    if trace.has_events or not args.load:
+        return float(args.service_rate or 1.0)
+    work = trace.mean_size * trace.jobs
+    if not (trace.duration and work):
+        raise InputError(f"--load: {trace.name} spans no time or has no work; use --service-rate")
+    return float(work / trace.duration / servers / args.load)

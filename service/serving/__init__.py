@@ -1,0 +1,1 @@
+"""The process on MQTT or NATS. Start at runtime.py."""

@@ -1,0 +1,81 @@
+"""The service as one process on one MQTT broker."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any
+
+from queuetune.adapters.brokers.mqtt import Link
+from queuetune.adapters.client import limits, topics
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.protocol.messages import encode
+from queuetune.service.config import Config
+from queuetune.service.http.metrics import MetricValue
+from queuetune.service.storage.store import Store
+
+from .inbox import Inbox
+from .service import Service
+
+ONLINE, OFFLINE = encode({"status": "online"}), encode({"status": "offline"})
+TICK = 0.25  # seconds
+GRACE = 2.0  # seconds at shutdown, for handling what waits and again for sending
+
+
+class MqttService(Service):
+    def __init__(self, load: Callable[[], Config], broker: Broker, store: Store | None) -> None:
+        # Retained commands must come before the first events: they say where to resume.
+        kinds = topics.THRESHOLDS, topics.EVENTS
+        subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
+        self._link = Link(broker, subscriptions, self._receive, will=(topics.STATUS, OFFLINE))
+        self._link.retain(topics.STATUS, ONLINE)
+        super().__init__(load, broker, self._link, store)
+        self._inbox = Inbox(self.intake.on_events, self._shed)
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        queue, kind = topics.split_topic(topic)
+        if kind != topics.EVENTS:
+            self.intake.on_command(queue, payload)
+        elif len(payload) > limits.MESSAGE_BYTES:  # Refused at once, so that it takes no room.
+            self.intake.on_events(queue, payload)
+        else:
+            self._inbox.put(queue, payload)
+
+    def _shed(self, queue: str) -> None:
+        self.intake.reject(queue, "overload", "messages come faster than they can be handled")
+        if queue in self.registry.queues:
+            self.registry.queues[queue].may_have_missed = True
+
+    def not_ready(self) -> str | None:
+        if self._link.connected.is_set():
+            return None
+        return f"not connected to {self.broker}: {self._link.error or 'starting'}"
+
+    def metric_values(self) -> Iterator[MetricValue]:
+        yield from super().metric_values()
+        yield "inbox_bytes", (), self._inbox.bytes
+        yield "unsent_messages_total", (), self._link.shed
+        yield "broker_connected", (), self._link.connected.is_set()
+        yield "broker_connections_total", (), self._link.connections
+
+    def tasks(self) -> list[Coroutine[Any, Any, None]]:
+        return [*super().tasks(), self._link.run(), self._inbox.run(), self._tick()]
+
+    async def _tick(self) -> None:
+        connections = 1
+        while True:
+            await asyncio.sleep(TICK)
+            if not self._inbox.bytes:  # Else what is late may be waiting there.
+                self.intake.tick(time.time())
+            if not self._link.connected.is_set() or self._link.connections > connections:
+                connections = max(self._link.connections, 1)
+                for queue in self.registry.queues.values():
+                    queue.may_have_missed = True
+
+    async def finish(self) -> None:
+        self._inbox.work(GRACE)
+        self.intake.tick(math.inf)
+        await super().finish()
+        self._link.retain(topics.STATUS, OFFLINE)
+        if self._link.connected.is_set():
+            await self._link.drain(GRACE)

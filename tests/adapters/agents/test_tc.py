@@ -1,0 +1,81 @@
+"""The tc agent, on the real kernel."""
+
+import time
+
+import numpy as np
+import pytest
+
+from queuetune.adapters.agents.tc.counters import Unfolder
+from queuetune.adapters.agents.tc.netlink import Reading
+from tests.guides import Guide
+from tests.namespaces import linked_namespace
+from tests.processes import eventually
+from tests.reference import bursty
+from tests.support import batch_of, watch
+
+PACKETS = (
+    bursty(1, 8000, [1.1], burst=500).time / 1000
+)  # 8 seconds; the link takes 1,000 per second
+
+
+def cost_of_traffic(router, folder):
+    """From the kernel's counters, as tc prints them; and the limits seen."""
+    sender, _ = router.sender(PACKETS, folder)
+    samples, dropped = [], router.fifo()["drops"]
+    while sender.poll() is None or samples[-1][1]["qlen"]:
+        samples.append((time.monotonic(), router.fifo()))
+        time.sleep(0.02)
+    seconds = np.trapezoid([each["qlen"] for _, each in samples], [at for at, _ in samples])
+    limits = {each["options"]["limit"] for _, each in samples}
+    return seconds + 0.05 * (samples[-1][1]["drops"] - dropped), limits
+
+
+def wait_for_queue(guide, router):
+    url = f"{guide.service.url}/api/queues"
+    eventually(
+        lambda: "eth0" in router.run(f"curl -s --noproxy * --retry-connrefused --retry 9 {url}"), 90
+    )
+
+
+def test_the_guide_lowers_the_cost_and_restores_the_limit(tmp_path):
+    with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
+        shape, start = guide.blocks("sh")
+        guide.run(shape)
+        default_cost, _ = cost_of_traffic(router, tmp_path)
+        guide.run(start)
+        wait_for_queue(guide, router)
+        cost, limits = cost_of_traffic(router, tmp_path)
+        assert min(limits) < 100
+        assert cost < 0.5 * default_cost
+        assert guide.processes[-1].stop() == 0
+        assert router.fifo()["options"]["limit"] == 1000
+
+
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_a_bfifo_is_tuned_in_bytes_unless_the_run_is_dry(tmp_path, dry_run):
+    with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
+        router.shape("8mbit", "bfifo limit 500000")
+        flags = "--unit", "size", "--drop-cost", "50ms", "--metrics-port", guide.ports[9817]
+        service = guide.start("queuetune", "serve", *flags)
+        agent = guide.start("queuetune", "agent", "tc", "--dev", "eth0", *["--dry-run"] * dry_run)
+        wait_for_queue(guide, router)
+        router.sender(PACKETS[PACKETS < 3], tmp_path)[0].wait()
+        assert (router.fifo()["options"]["limit"] < 200_000) != dry_run
+        assert ("would set the limit" in agent.log.read_text()) == dry_run
+        assert "skipped" not in service.log.read_text()
+
+
+def test_a_device_without_a_fifo_is_named(cli):
+    assert "lo has no pfifo or bfifo" in cli.error("agent", "tc", "--dev", "lo")
+    assert "no device 'nowhere0'" in cli.error("agent", "tc", "--dev", "nowhere0")
+
+
+def test_readings_of_a_simulated_queue_give_its_gradient_also_across_a_wrap():
+    batch = batch_of(bursty(1, 200_000, [0.9], spread=0.0), [20])
+    times = np.arange(0, batch.time[-1], 1.0)
+    came, dropped, sent = (np.searchsorted(batch.time[batch.event == e], times) for e in range(3))
+    columns = times, sent, (sent - 5000) % 2**32, dropped, came - sent, came - sent
+    first, *rest = (Reading(*row, 20) for row in zip(*columns, strict=True))
+    controller, window = watch(Unfolder(first, sized=False).unfold(rest))
+    assert not any(controller.faults.values())
+    assert window.derivatives[:2] == pytest.approx(watch(batch)[1].derivatives[:2], rel=0.1)

@@ -1,0 +1,92 @@
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.protocol.messages import BadMessage, decode_events, events_message
+from queuetune.estimator import Batch
+from queuetune.estimator.core.events import EVENT_NAMES
+from tests.support import message_of
+
+
+def decode(message):
+    return decode_events(message if isinstance(message, bytes) else json.dumps(message).encode())
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"time": 1700000000.25, "event": "drop", "class": "a"},
+        [{"time": "2023-11-14T22:13:20.25Z", "event": "drop", "class": "a", "id": 7, "size": 3}],
+        {"time": "2023-11-14T23:13:20.25+01:00", "event": "drop", "class": "a", "extra": {}},
+        {"time": ["2023-11-14 22:13:20.25"], "event": ["drop"], "class": ["a"], "id": ["x"]},
+        {"time": [1700000000.25], "event": ["drop"], "class": "a"},
+    ],
+)
+def test_every_form_means_the_same(message):
+    expected = {"time": [1700000000.25], "event": ["drop"], "class": ["a"]}
+    assert message_of(decode(message).batch) == expected
+
+
+def test_a_missing_class_is_default():
+    rows = [{"time": 1, "event": "drop"}, {"time": 1, "event": "drop", "class": 7}]
+    assert message_of(decode(rows).batch)["class"] == ["default", "7"]
+
+
+@pytest.mark.parametrize("message", [[], {}, {"time": [], "event": []}, {"source": "s", "seq": 4}])
+def test_a_heartbeat_has_no_events(message):
+    assert len(decode(message).batch) == 0
+
+
+@pytest.mark.parametrize(
+    ("message", "reason", "words"),
+    [
+        (b"", "not_json", "JSON"),
+        (b"\xff\xfe", "not_json", "JSON"),
+        (b"[" * 100_000, "not_json", "recursion"),
+        (b" " * 2**25, "too_large", "MiB"),
+        (b'{"time": NaN, "event": "drop"}', "invalid", "finite"),
+        (b'{"time": [1e999], "event": ["drop"]}', "invalid", "finite"),
+        (5, "invalid", "object"),
+        ({"hello": 1}, "invalid", "neither"),
+        ({"event": "drop"}, "invalid", "time: Field required"),
+        ({"time": True, "event": "drop"}, "invalid", "time"),
+        ({"time": "noon", "event": "drop"}, "invalid", "'noon'"),
+        ({"time": 1, "event": "leave"}, "invalid", "'departure'"),
+        ({"time": 1, "event": "drop", "size": -1}, "invalid", "size"),
+        ({"time": [1, 2], "event": ["drop"]}, "invalid", "event has 1"),
+        ({"time": [1]}, "invalid", "event has 0"),
+        ({"time": [1], "event": ["drop"], "class": []}, "invalid", "class has 0"),
+        ({"content": {"a": -1}}, "invalid", "content.a"),
+        ({"content": {"a": 10**9}}, "too_large", "content"),
+        ({"time": 1, "event": "drop", "class": "a\x1b[2J"}, "bad_name", "control"),
+        ({"time": 1, "event": "drop", "class": "a" * 300}, "bad_name", "256"),
+        ({"thresholds": {str(n): 1 for n in range(300)}}, "too_many_classes", "256"),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_a_bad_message_is_refused_with_its_cause(message, reason, words):
+    with pytest.raises(BadMessage, match=words) as caught:
+        decode(message)
+    assert caught.value.reason == reason
+
+
+names = st.text(st.characters(exclude_categories=["C"]), min_size=1, max_size=8)
+
+
+@given(st.lists(st.tuples(st.floats(-1e12, 1e12), st.sampled_from(EVENT_NAMES), names)))
+def test_what_is_encoded_decodes(rows):
+    batch = Batch.from_rows(rows)
+    decoded = decode(events_message(batch, "s", 3))
+    assert (message_of(decoded.batch), decoded.source, decoded.seq) == (message_of(batch), "s", 3)
+
+
+def test_broker_addresses():
+    assert Broker.parse("mqtt://[::1]:99") == Broker("::1", 99)
+    assert Broker.parse("localhost") == Broker("localhost", 1883)
+    for bad in ("http://localhost", "mqtt://localhost:99999", "mqtt://"):
+        with pytest.raises(InputError, match="mqtt://HOST:PORT"):
+            Broker.parse(bad)
