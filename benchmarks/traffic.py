@@ -21,6 +21,7 @@ QUEUES = [
     (8, 0.9, [10]),
     (32, 0.9, [2.5, 10]),
 ]
+TRACES = Path(__file__).parent.parent.parent / "shared" / "traces"
 SLOTS = 4000  # the arrival rate is constant within each
 
 
@@ -66,7 +67,7 @@ def fixed_cost(traffic, drop_cost, thresholds):
     return seconds.sum() + drops @ drop_cost
 
 
-def _best(traffic, drop_cost):
+def best_fixed(traffic, drop_cost):
     cost = functools.cache(functools.partial(fixed_cost, traffic, drop_cost))
     grid = sorted({round(1.25**power) for power in range(29)})
     best = min(((each,) * len(drop_cost) for each in grid), key=cost)
@@ -82,20 +83,25 @@ def generated_cases(seed):
         for servers, load, prices in QUEUES:
             jobs, prices = rng.choice([10_000, 20_000, 50_000]), np.array(prices)
             traffic = generate(rng.integers(2**32), shape, jobs, servers, load, len(prices))
-            yield Case(shape, traffic, prices, *_best(traffic, prices))
+            yield Case(shape, traffic, prices, *best_fixed(traffic, prices))
+
+
+def read_jobs(trace, names, service_rate):
+    numbers = {"time": pl.Float64, "size": pl.Float64}
+    rows = pl.read_csv(TRACES / "jobs" / f"{trace}.csv", schema_overrides=numbers)
+    names = names or sorted(rows["class"].unique())
+    klass = rows["class"].cast(pl.Enum(names)).to_physical().to_numpy().astype(int)
+    return names, Traffic(
+        rows["time"].to_numpy().copy(), klass, rows["size"].to_numpy() / service_rate
+    )
 
 
 def real_cases():
-    folder = Path(__file__).parent.parent.parent / "shared" / "traces"
-    for case in json.loads((folder / "cases.json").read_text()):
-        numbers = {"time": pl.Float64, "size": pl.Float64}
-        rows = pl.read_csv(folder / "jobs" / f"{case['trace']}.csv", schema_overrides=numbers)
-        names = list(case["drop_cost"])
-        klass = rows["class"].cast(pl.Enum(names)).to_physical().to_numpy().astype(int)
-        service = rows["size"].to_numpy() / case["service_rate"]
+    for case in json.loads((TRACES / "cases.json").read_text()):
+        names, traffic = read_jobs(case["trace"], list(case["drop_cost"]), case["service_rate"])
         yield Case(
             f"{case['trace']} {case['load']}",
-            Traffic(rows["time"].to_numpy().copy(), klass, service),
+            traffic,
             np.array(list(case["drop_cost"].values())),
             tuple(case["best_thresholds"][name] for name in names),
             case["best_cost"],

@@ -1,5 +1,7 @@
 """Carries the reference simulator's traffic into the product."""
 
+import json
+
 import numpy as np
 
 from queuetune.estimator import Batch, Controller, Settings
@@ -61,3 +63,9 @@ def cost_of(reports):
 
 def relative_error(estimated, true):
     return np.linalg.norm(estimated - true) / np.linalg.norm(true)
+
+
+def real_case(traces, name):
+    """The first case of this trace."""
+    cases = json.loads((traces / "cases.json").read_text())
+    return next(case for case in cases if case["trace"] == name)

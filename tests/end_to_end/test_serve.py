@@ -1,6 +1,5 @@
 """The real service, as a process, against a real broker."""
 
-import json
 import time
 
 import pytest
@@ -8,14 +7,14 @@ import pytest
 from queuetune.estimator import Controller, Settings
 from tests.processes import Client, eventually, free_port
 from tests.reference import bursty, poisson
-from tests.support import batch_of, csv_of, decisions_of, message_of
+from tests.support import batch_of, csv_of, decisions_of, message_of, real_case
 
 STARVED = batch_of(poisson(1, 2000, 0.9), [2])
 ONE_DROP = {"time": 1, "event": "drop"}
 
 
 def test_real_traffic_is_tuned_through_mosquitto(cli, traces, mosquitto, serve):
-    case = json.loads((traces / "cases.json").read_text())[4]
+    case = real_case(traces, "azure-both")
     prices = "--drop-cost", "code=2.992,conv=11.97"
     service = serve("--broker", mosquitto.url, *prices)
     result = cli.json(

@@ -103,7 +103,8 @@ def test_inspect_shows_its_guesses_and_what_it_skipped(cli, write):
     ],
 )
 def test_real_files_as_they_are(cli, traces, tmp_path, name, format_, jobs):
-    path = traces / "raw" / name
+    if not (path := traces / "raw" / name).exists():
+        pytest.skip(f"../shared/traces/raw has no {name}")
     facts = cli.json("inspect", path)
     assert (facts["format"], facts["jobs"], facts["skipped"]) == (format_, jobs, 0)
     replayed = cli.json("replay", path, "--load", 0.9)

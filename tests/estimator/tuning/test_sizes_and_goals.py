@@ -126,3 +126,9 @@ def test_max_wait_loses_little_more_than_the_best_fixed_thresholds(start, loads)
     best = Sweep(Settings(max_wait=8), traffic.names, lambda: [jobs_of(traffic)], 1.0).best()
     assert 7 < wait <= 8
     assert loss @ np.array(loads)[np.argsort(reports[-1].window.classes)] < 1.15 * best.loss()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_max_wait_holds_when_a_calm_turns_into_overload(seed):
+    traffic = generate(seed, "ramp", 10_000, 1, 0.95, 1)
+    assert loss_and_wait(tune(traffic, threshold=300, max_wait="10s"))[1] < 11

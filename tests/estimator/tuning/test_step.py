@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator.core.events import LostEvents
+from queuetune.estimator.core.state import GAP
 from queuetune.estimator.tuning.auto_step import AutoStep
+from queuetune.estimator.tuning.dials import Thresholds
 from queuetune.estimator.tuning.step import Signal
 
 SERVED = "arrival", "departure"
@@ -46,3 +49,28 @@ def test_evidence_from_another_threshold_counts_for_less(elsewhere):
 
 def test_no_window_moves_a_target_more_than_threefold():
     assert factor(AutoStep(), 30, 1000.0, 0.0) == 3 == 1 / factor(AutoStep(), 30, 0.0, 1000.0)
+
+
+def test_a_target_that_was_put_elsewhere_starts_without_evidence():
+    def after_one_window(dial):
+        dial.start_from(0, 12)
+        dial._propose(Signal(np.full(1, 5.0), np.zeros(1), np.ones(1), np.full(1, 12.0), 1.0))
+        return dial.targets[0]
+
+    settled = Thresholds(Settings())
+    settled.start_from(0, 10)
+    settled._step = settled_at(10)
+    assert after_one_window(settled) == after_one_window(Thresholds(Settings()))
+
+
+def test_a_wait_paid_in_advance_is_not_refunded_after_lost_events():
+    rows = [(2 * n + late, event) for n in range(9) for late, event in enumerate(SERVED)]
+    rows += [(20, "arrival")] * 50 + [(20, "drop")]
+    calm = [(2 * n + late + 30, event) for n in range(120) for late, event in enumerate(SERVED)]
+    controller = Controller(Settings(threshold=50, drop_cost=100, window=60))
+    controller.feed(Batch.from_rows((*row, "a") for row in rows))
+    before = controller.thresholds
+    controller.note_loss(LostEvents(GAP))
+    damaged, clean = controller.feed(Batch.from_rows((*row, "a") for row in calm))
+    assert (damaged.window.damaged, clean.window.damaged) == (True, False)
+    assert controller.thresholds == before

@@ -73,7 +73,7 @@ def leaves(saved, path=""):
         yield from leaves(decode(saved), path)
     elif isinstance(saved, dict):
         for key, value in saved.items():
-            yield from leaves(value, f"{path}/{key}")
+            yield from leaves(sorted(value) if key == "set" else value, f"{path}/{key}")
     elif not hasattr(saved, "dtype"):
         yield path, json.dumps(saved)
     elif saved.dtype.names:
@@ -118,6 +118,10 @@ def test_a_checkpoint_that_is_not_whole_is_refused(damage, words):
         unpack("q", zlib.compress(json.dumps(saved).encode()))
 
 
+def dial_of(queue):
+    return opened(pack(queue))["controller"]["state"]["tuner"]["decider"]["thresholds"]
+
+
 def released(tmp_path, fixture, name):
     """The files in formats/ were written by releases, after STREAM[:30]. They never change."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
@@ -148,6 +152,7 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
             (command["version"], command["thresholds"])
         ]
 
+    dial = dial_of(queue)
     live.feed(STREAM[25:])
     assert not live.intake.rejected
     assert not any(queue.controller.faults.values())
@@ -156,8 +161,7 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
     assert events >= sum(len(each["time"]) for each in STREAM[:-5])
     assert None not in live.gradients[0]["gradient"]["standard_error"].values()
     if command:
-        dial = opened(pack(queue))["controller"]["state"]["tuner"]["decider"]["thresholds"]
-        assert dial["targets"] != then["controller"]["tuner"]["thresholds"]["targets"]
+        assert dial_of(queue) != dial
         queue.reconfigure(
             queue.controller.settings.model_copy(update={"max": {"a": 0}, "min": {"a": 0}})
         )

@@ -6,7 +6,7 @@ import pytest
 
 from queuetune.estimator.core.events import EVENT_NAMES
 from tests.reference import bursty
-from tests.support import csv_of
+from tests.support import csv_of, real_case
 
 TRAFFIC = bursty(1, 6000, [0.5, 0.45])
 TRAFFIC.time, TRAFFIC.service = TRAFFIC.time.round(5), TRAFFIC.service.round(5)
@@ -125,5 +125,6 @@ def test_bad_starts_on_real_traffic_cost_little(cli, traces):
         ratios.append(result["cost"] / case["best_cost"])
     assert np.exp(np.log(ratios).mean()) <= 1.03
     assert max(ratios) <= 1.10
-    result = cli.json("replay", *case_flags(traces, cases[4]), "--threshold", "code=40,conv=2")
-    assert result["cost"] < 1.15 * cases[4]["best_cost"]
+    both = real_case(traces, "azure-both")
+    result = cli.json("replay", *case_flags(traces, both), "--threshold", "code=40,conv=2")
+    assert result["cost"] < 1.15 * both["best_cost"]

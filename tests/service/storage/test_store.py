@@ -85,6 +85,7 @@ def test_a_full_disk_is_flagged_and_stops_nothing(small_disk):
         live.feed(STREAM[:10])
         filler, commands = fill(small_disk), len(live.commands)
         live.feed(STREAM[10:])
+        live.keeper.finish(live.registry)
         assert live.keeper.failing and len(live.commands) > commands
         assert unpack(*store.load()[0]).command.version >= live.commands[commands - 1]["version"]
         filler.unlink()
