@@ -16,7 +16,7 @@ test: .venv/installed-dev
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	cd .venv && bin/lint-imports --config ../pyproject.toml
+	cd .venv && bin/lint-imports ../pyproject.toml
 	cd .venv && bin/mypy --config-file ../pyproject.toml \
 		-p queuetune.estimator -p queuetune.adapters -p queuetune.service
 

@@ -1,4 +1,4 @@
-"""deploy/, as far as it can be checked without a Docker tuner."""
+"""deploy/, as far as it can be checked without a Docker engine."""
 
 import json
 import re
