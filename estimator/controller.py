@@ -12,10 +12,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .core.doubt import ALARMS, GOAL, WRONG_MODEL, Doubt
 from .core.events import Batch, Jobs, LostEvents
 from .core.settings import Feedback, Settings
 from .ipa.estimator import HistoryFull
 from .ipa.ordering import Ordering
+from .learning.findings import Findings
 from .simulation.closed_loop import run_loop
 from .snapshot import restore, snapshot
 from .tuning.decider import Decision
@@ -56,6 +58,8 @@ class Controller:
                 reports.append(step)
                 if self._twin:
                     self._twin.add(step)
+                    if any(doubt.cause in WRONG_MODEL for doubt in self.doubts):
+                        self._twin.withdraw_saving()
             elif self._twin:
                 self._twin.catch_up()
             else:
@@ -105,13 +109,16 @@ class Controller:
 
     @property
     def saving(self) -> float | None:
-        """The cost saved so far; in shadow mode, what following the advice would have saved."""
-        return self._twin.saving if self._twin else None
+        """The cost saved so far; in shadow mode, what following the advice would have saved.
+
+        None while it cannot be trusted, for a reason that is among the `doubts`.
+        """
+        return self._twin.saving if self._twin and self._trusts_twin else None
 
     @property
     def saving_ratio(self) -> float | None:
         """The saving, as a part of the cost without tuning."""
-        return self._twin.saving_ratio if self._twin else None
+        return self._twin.saving_ratio if self._twin and self._trusts_twin else None
 
     @property
     def price_of_anarchy(self) -> float | None:
@@ -120,8 +127,25 @@ class Controller:
 
     @property
     def alarm(self) -> list[str]:
-        """The classes whose gradient the twin has contradicted for long."""
-        return self._twin.alarm if self._twin else []
+        """The classes on which reality contradicts the model. The `doubts` say how."""
+        causes = {doubt.cause for doubt in self.doubts}.intersection(ALARMS)
+        if self._twin and causes == {"order"}:
+            return self._twin.alarm
+        return sorted(self.classes) if causes else []
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        twins = self._twin.doubts() if self._twin else ()
+        return [*self.findings.doubts(), *self._tuner.doubts(), *twins]
+
+    @property
+    def _trusts_twin(self) -> bool:
+        return all(doubt.cause == GOAL for doubt in self.doubts)
+
+    @property
+    def findings(self) -> Findings:
+        """The servers, latencies, retries and leaks."""
+        return self._estimator.findings
 
     # What we have seen of it
 
@@ -174,6 +198,7 @@ class Controller:
         controller = cls(Settings.model_validate(saved["settings"]))
         restore(controller, saved["state"])
         controller._estimator.forget_history()
+        controller._estimator.configure(controller.settings)
         return controller
 
 

@@ -21,6 +21,8 @@ from numpy.lib.format import dtype_to_descr
 from .core.events import Batch
 from .ipa.ordering import Source
 
+FRESH = {"fresh": True}  # what a migration puts for a part that is to start blank
+
 _DATACLASSES = {"batch": Batch, "source": Source}
 _COLLECTIONS = {"tuple": tuple, "set": set, "list": list}
 
@@ -83,6 +85,8 @@ def restore(owner: Any, saved: dict[str, Any], place: str = "state") -> Any:
     _check_names(place, saved, _stored(owner))
     for name, path in _stored(owner).items():
         fresh, inner = attrgetter(path)(owner), f"{place}.{name}"
+        if saved[name] == FRESH:
+            continue
         if _stored(fresh):
             owner = _with(owner, path, restore(fresh, saved[name], inner))
         else:

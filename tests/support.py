@@ -36,7 +36,7 @@ def csv_of(traffic, origin=0):
 
 def watch(batch, **settings):
     """The controller after the batch, and the batch as one window."""
-    controller = Controller(Settings(window=10**9, **settings))
+    controller = Controller(Settings(**{"window": 10**9, "servers": 1} | settings))
     controller.feed(batch)
     return controller, controller.flush().window
 

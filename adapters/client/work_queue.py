@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 class WorkQueue:
-    """Serves `workers` jobs at once. Give the service the same number as `servers`."""
+    """Serves `workers` jobs at once."""
 
     def __init__(self, gate: Gate, workers: int = 1) -> None:
         if workers < 1:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired, cast
 
@@ -20,12 +20,15 @@ from queuetune.estimator.core.events import (
     EVENT_CODES,
     EVENT_NAMES,
     IS_OFFER,
+    MOST_SERVERS,
+    NO_ID,
     Floats,
     index_classes,
 )
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
 
 from .fast_decode import Words, lift_arrays
+from .ids import read_ids
 
 SHORT = 4000  # bytes; pydantic alone reads such a message faster than with the short cut
 
@@ -61,12 +64,19 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
         "content": dict[str, Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": dict[str, _Count] | None,
+        "servers": Annotated[int, Field(ge=0, le=MOST_SERVERS)] | None,
     },
     total=False,
 )
 _RowFields = TypedDict(
     "_RowFields",
-    {"time": _Time, "event": _Event, "class": NotRequired[_Class], "size": NotRequired[_Size]},
+    {
+        "time": _Time,
+        "event": _Event,
+        "class": NotRequired[_Class],
+        "size": NotRequired[_Size],
+        "id": NotRequired[Any],
+    },
 )
 _ColumnFields = TypedDict(
     "_ColumnFields",
@@ -75,6 +85,7 @@ _ColumnFields = TypedDict(
         "event": list[_Event],
         "class": Annotated[list[str] | list[_Class] | _Class, _FAST],
         "size": list[_Size] | None,
+        "id": Any,
     },
     total=False,
 )
@@ -109,7 +120,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
     events, classes = _words(fields.get("event", []), 0), _words(fields.get("class"), len(time))
-    sizes = fields.get("size")
+    sizes, ids = fields.get("size"), read_ids(fields.get("id"), len(time))
     for key, column in (("event", events[0]), ("class", classes[0]), ("size", sizes)):
         if column is not None and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
@@ -127,7 +138,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
         if np.isnan(size[IS_OFFER[event]]).any():
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
-    batch = Batch(time, event, *classes, content, thresholds, size)
+    batch = Batch(time, event, *classes, content, thresholds, size, ids, fields.get("servers"))
     return Events(batch, source or "", fields.get("seq"))
 
 
@@ -171,7 +182,7 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
             return columns
     except ValidationError as error:
         raise _explained(error) from None
-    keys = "time", "event", "class", "size"
+    keys = "time", "event", "class", "size", "id"
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
 
 
@@ -213,6 +224,8 @@ def events_message(
         "size": None
         if batch.size is None
         else [s if s >= 0 else None for s in batch.size.tolist()],
+        "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
+        "servers": batch.servers,
         "content": batch.content,
         "thresholds": batch.thresholds,
     }
@@ -272,6 +285,8 @@ def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
         "advice": controller.thresholds,
         "saving": controller.saving,
         "alarm": controller.alarm,
+        "doubts": list(map(asdict, controller.doubts)),
+        "servers": window.servers,
         "price_of_anarchy": controller.price_of_anarchy,
         "capacity_saving": report.capacity_saving,
         "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},

@@ -6,7 +6,7 @@ import numpy as np
 
 from .events import Floats
 from .settings import Settings, of_classes
-from .state import ABANDONMENT, GAIN, LEVEL, LOSS, THRESHOLD, THROTTLING, WORKLOAD, Records
+from .state import ABANDONMENT, GAIN, LEVEL, LOSS, OVERDUE, THRESHOLD, THROTTLING, WORKLOAD, Records
 from .window import Window
 
 DEFAULT_DROP_COST = 100.0  # mean service times
@@ -14,7 +14,7 @@ DEFAULT_DROP_COST = 100.0  # mean service times
 
 @dataclass(frozen=True, slots=True)
 class Prices:
-    """For each class, times its weight: a job-second, a drop, an abandon and a throttled job."""
+    """For each class, times its weight: a job-second, a drop, and so on for each measure."""
 
     table: Floats  # [measure, class]
     weight: Floats
@@ -45,7 +45,8 @@ class Prices:
     def holding_cost_of(self, outcome: Records) -> Floats:
         """The part of it that admitted jobs cause."""
         abandons = self.table[ABANDONMENT] * outcome["abandoned"]
-        cost: Floats = self.hold * outcome["content_seconds"] + abandons
+        overdue = self.table[OVERDUE] * outcome["overdue"]
+        cost: Floats = self.hold * outcome["content_seconds"] + abandons + overdue
         return cost
 
     def derivatives(self, window: Window, parameter: int = THRESHOLD) -> Floats:
@@ -80,6 +81,7 @@ class PriceList:
                 drop,
                 of_classes(settings.abandon_cost, classes, 0.0),
                 np.where(np.isnan(throttle), drop, throttle),
+                drop if settings.deadline else np.zeros(len(classes)),
             ]
         )
         self._missing = np.isnan(self._stated)

@@ -13,8 +13,11 @@ from .jit import kernel
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int32]
+Ids: TypeAlias = NDArray[np.int64]
 
 DEFAULT_CLASS = "default"
+NO_ID = -(2**63)
+MOST_SERVERS = 10**6
 
 
 class Event(IntEnum):
@@ -47,6 +50,8 @@ class Batch:
     content: Mapping[str, float] | None = None  # after the last event
     thresholds: Mapping[str, int] | None = None  # really in force
     size: Floats | None = None  # NaN where unknown
+    id: Ids | None = None  # of each event's job; NO_ID where unknown
+    servers: int | None = None  # jobs that the queue can serve at once, now
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -60,6 +65,13 @@ class Batch:
             object.__setattr__(self, "size", np.require(self.size, np.float64, ["C", "W"]))
             if self.size.shape != self.time.shape:
                 raise ValueError("time and size must be columns of one length")
+        if self.id is not None:
+            ids = np.asarray(self.id)
+            if ids.shape != self.time.shape or (ids.size and ids.dtype.kind not in "iu"):
+                raise ValueError("id must be a column of integers, as long as time")
+            object.__setattr__(self, "id", np.require(ids, np.int64, ["C", "W"]))
+        if self.servers is not None and not (0 <= self.servers <= MOST_SERVERS):
+            raise ValueError(f"servers must be from 0 to {MOST_SERVERS:,}")
         if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
             raise ValueError("a time is not finite, or an event or class index is out of range")
 
@@ -80,15 +92,16 @@ class Batch:
     def __getitem__(self, part: slice) -> "Batch":
         """Some of the events. The content goes with the last one."""
         content = self.content if part.indices(len(self))[1] == len(self) else None
-        columns = self.time[part], self.event[part], self.class_index[part]
-        size = None if self.size is None else self.size[part]
-        return Batch(*columns, self.classes, content, self.thresholds, size)
+        return self.take(part, content)
 
-    def take(self, which: NDArray[Any]) -> "Batch":
-        """The events at these indices or under this mask, without the content."""
+    def take(
+        self, which: NDArray[Any] | slice, content: Mapping[str, float] | None = None
+    ) -> "Batch":
+        """The events at these indices or under this mask, and the content after them."""
         columns = self.time[which], self.event[which], self.class_index[which]
         size = None if self.size is None else self.size[which]
-        return Batch(*columns, self.classes, None, self.thresholds, size)
+        ids = None if self.id is None else self.id[which]
+        return Batch(*columns, self.classes, content, self.thresholds, size, ids, self.servers)
 
     @property
     def offered(self) -> int:
@@ -106,13 +119,20 @@ class Jobs:
     classes: tuple[str, ...]
     work: Floats | None = None  # where the service time does not follow from the size
     patience: Floats | None = None  # the longest that each would wait for a server
+    servers: int | None = None  # where they are not those of the settings
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, part: slice) -> "Jobs":
-        more = (None if each is None else each[part] for each in (self.work, self.patience))
-        return Jobs(self.time[part], self.size[part], self.class_index[part], self.classes, *more)
+        return self.take(part)
+
+    def take(self, which: NDArray[Any] | slice) -> "Jobs":
+        columns = self.time[which], self.size[which], self.class_index[which]
+        work, patience = (
+            None if each is None else each[which] for each in (self.work, self.patience)
+        )
+        return Jobs(*columns, self.classes, work, patience, self.servers)
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,19 +151,28 @@ def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, clas
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
-    """One after another, with the latest thresholds and no content."""
+    """One after another, with the latest thresholds and servers, and no content."""
     numbers: dict[str, int] = {}
     thresholds: dict[str, int] = {}
     columns: list[tuple[NDArray[Any], ...]] = []
+    servers = None
     for batch in batches:
         known_as = np.array([numbers.setdefault(name, len(numbers)) for name in batch.classes], int)
         size = np.full(len(batch), np.nan) if batch.size is None else batch.size
-        columns.append((batch.time, batch.event, known_as[batch.class_index], size))
+        ids = np.full(len(batch), NO_ID) if batch.id is None else batch.id
+        columns.append((batch.time, batch.event, known_as[batch.class_index], size, ids))
         thresholds |= batch.thresholds or {}
-    time, event, class_index, size = map(np.concatenate, zip(*columns, strict=True))
-    sized = any(batch.size is not None for batch in batches)
+        servers = servers if batch.servers is None else batch.servers
+    time, event, class_index, size, ids = map(np.concatenate, zip(*columns, strict=True))
     return Batch(
-        time, event, class_index, tuple(numbers), None, thresholds, size if sized else None
+        time,
+        event,
+        class_index,
+        tuple(numbers),
+        thresholds=thresholds,
+        size=size if any(batch.size is not None for batch in batches) else None,
+        id=ids if any(batch.id is not None for batch in batches) else None,
+        servers=servers,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from .events import Floats
+from .events import MOST_SERVERS, Floats
 
 ANY_CLASS = "*"
 HIGHEST_THRESHOLD = 10**12
@@ -93,7 +93,8 @@ PARAMETERS: tuple[Parameter, ...] = ("threshold", "gain", "level")
 # For each of gain, level and slope that the rule has: its value for each class.
 Feedback = dict[str, dict[str, float]]
 
-_IN_COMMANDS = "weight", "negotiation_weight", "total", "max_loss", "max_wait"
+_GOALS = "max_loss", "max_wait", "max_p99"
+_IN_COMMANDS = "weight", "negotiation_weight", "total", "deadline", *_GOALS
 
 # Keys that mean something in one mode only. Elsewhere they would be ignored in silence.
 _NEEDS = {
@@ -115,7 +116,8 @@ class Settings(BaseModel):
     hold_cost: PriceByClass = {}
     drop_cost: PriceByClass = {}
     abandon_cost: PriceByClass = {}
-    servers: Annotated[Count, Field(ge=1, le=10**6)] = 1
+    deadline: Annotated[Duration, Field(gt=0)] | None = None
+    servers: Annotated[Count, Field(ge=1, le=MOST_SERVERS)] | None = None
     window: Annotated[int | str, BeforeValidator(_window)] = "auto"
     step: Literal["auto", "constant", "decreasing"] = "auto"
     step_size: Positive | None = None
@@ -124,9 +126,11 @@ class Settings(BaseModel):
     infer_drops: bool = False
     fixed: bool = False
     shadow: bool = False
+    no_probes: bool = False
     unit: Literal["jobs", "size"] = "jobs"
     max_loss: LossByClass = {}
     max_wait: Annotated[Duration, Field(gt=0)] | None = None
+    max_p99: Annotated[Duration, Field(gt=0)] | None = None
 
     model: Literal["discrete", "fluid"] = "discrete"
     objective: Literal["linear", "threshold_weighted"] = "linear"
@@ -162,17 +166,32 @@ class Settings(BaseModel):
             raise ValueError("infer_drops cannot tell which jobs the feedback refused")
         if self.feedback != "none" and self.unit == "size":
             raise ValueError("feedback counts jobs, so it cannot go with unit size")
-        goals = [key for key in ("max_loss", "max_wait", "total") if getattr(self, key)]
+        goals = [key for key in (*_GOALS, "total") if getattr(self, key)]
         if len(goals) > 1:
             raise ValueError(f"{' and '.join(goals)} each decide the thresholds: give one")
-        plain = self.step == "auto" and self.optimiser == "system" and self.feedback == "none"
-        if (self.max_loss or self.max_wait) and not plain:
+        if self.has_goal and not self.plain:
             raise ValueError(f"{goals[0]} needs step auto, optimiser system and feedback none")
+        if self.deadline and self.max_p99:
+            raise ValueError("deadline prices slow jobs and max_p99 limits them: give one")
         if self.total is not None:
             least = sum(self.bounds(name)[0] for name in self.sharing_classes or [ANY_CLASS])
             if least > self.total:
                 raise ValueError(f"total ({self.total}) is below the sum of min ({least})")
         return self
+
+    @property
+    def has_goal(self) -> bool:
+        return any(getattr(self, key) for key in _GOALS)
+
+    @property
+    def plain(self) -> bool:
+        """Whether the thresholds are tuned in the usual way, and not in one of the papers'."""
+        return self.step == "auto" and self.optimiser == "system" and self.feedback == "none"
+
+    @property
+    def overdue_after(self) -> float:
+        """The latency beyond which a job is counted as overdue."""
+        return self.deadline or self.max_p99 or np.inf
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .admission import FEEDBACK
-from .events import EVENT_NAMES, Event, Floats
+from .events import EVENT_NAMES, NO_ID, Event, Floats
+from .jit import Record, inline
 from .rates import RATE
 from .settings import LATENESS, Settings
 
@@ -31,14 +32,20 @@ LATE_EVENT, CLOCK_STEP, DEPARTURE_FROM_EMPTY, CONTENT_MISMATCH, GAP, SOURCE_REST
     len(FAULTS)
 )
 
-# The measures that are differentiated: job-seconds, drops, abandons and throttled jobs.
-WORKLOAD, LOSS, ABANDONMENT, THROTTLING = MEASURES = range(4)
+# The measures that are differentiated: job-seconds, drops, abandons, throttled and overdue jobs.
+WORKLOAD, LOSS, ABANDONMENT, THROTTLING, OVERDUE = MEASURES = range(5)
 # What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
 THRESHOLD, GAIN, LEVEL = range(3)
 
+# What makes the queue's past a poor guide. These are bits.
+FASTER, SLOWER, STALL_OVER, LEAK, MORE_SERVERS = (1 << bit for bit in range(5))
+
 QUEUE = np.dtype(
     [
-        ("servers", "i8"),
+        ("servers", "i8"),  # as far as we know
+        ("contention", "f8"),  # beyond them, throughput goes as the content to minus this power
+        ("shared", "i8"),  # whether jobs overtake more others than a line would let them
+        ("overdue_after", "f8"),
         ("infer_drops", "i8"),
         ("fluid", "i8"),  # whether to use the papers' estimator, in which jobs have no size
         ("feedback", "i8"),
@@ -50,17 +57,21 @@ QUEUE = np.dtype(
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
         ("service_time", "f8"),  # the mean over all content; zero while unknown
         ("elapsed", "f8"),  # unlike the clock, this never steps back
+        ("worked", "f8"),  # like `elapsed`, but it stops in a stall
+        ("share_worked", "f8"),  # the service that a job would have had, were the servers shared
+        ("stall_after", "f8"),  # an open gap of the capacity that is too long to be believed
+        ("stalled", "i8"),
+        ("since_stall", "i8"),  # departures
+        ("jump_due", "i8"),  # departures until the last jump of the capacity is looked at again
         # The history holds the offered jobs numbered history_start to history_end - 1.
         ("history_start", "i8"),
         ("history_end", "i8"),
         ("flow_events", "i8", len(FLOW_EVENTS)),
         ("faults", "i8", len(FAULTS)),
-        # The waiting line holds the jobs numbered line_start to line_end - 1.
+        # The jobs numbered line_start to line_end - 1 wait, and the `busy` before them are served.
         ("line_start", "i8"),
         ("line_end", "i8"),
-        # The same for the jobs in service, of which there are `busy`.
-        ("serving_start", "i8"),
-        # The same for the changes of perturbation that travel with the line.
+        # The changes of perturbation that travel with the line.
         ("changes_start", "i8"),
         ("changes_end", "i8"),
         ("perturbed", "i8"),  # false while every perturbation is zero
@@ -72,6 +83,8 @@ QUEUE = np.dtype(
         ("offered_limit", "i8"),
         ("duration_limit", "f8"),
         ("damaged", "i8"),
+        ("upheavals", "i8"),
+        ("eager", "i8"),  # whether an upheaval closes it
     ]
 )
 
@@ -81,6 +94,13 @@ CLASS = np.dtype(
         ("jobs_in_service", "i8"),
         ("content", "f8"),  # the same as `jobs`, unless the unit is size
         ("content_in_service", "f8"),
+        ("leaked_jobs", "i8"),  # the queue counts these two as content too, but we do not
+        ("leaked", "f8"),
+        ("least_jobs", "i8"),  # see learning/leaks.py
+        ("quiet_since", "f8"),  # when a job last left, or came to an empty class
+        ("quiet_drops", "i8"),  # since then
+        ("scouted_after", "f8"),  # how long it had been quiet when it was last found shut
+        ("overdue_at_top", "f8"),  # fading share, of the jobs that came in near the threshold
         ("in_force", "i8"),  # the threshold
         ("reported", "i8"),  # whether the queue states in_force, or we infer it
         ("known", "i8"),  # whether in_force is more than a guess: stated, reported or hit
@@ -115,13 +135,25 @@ TALLY = np.dtype(
         ("served_seconds", "f8"),
         ("slower_job_seconds", "f8"),  # the derivatives by the scale of all service times
         ("slower_drops", "f8"),
+        ("overdue", "f8"),  # content that took longer than `overdue_after`
+        ("retries", "f8"),  # content offered under an id that was refused before
+        ("shut", "f8"),  # 1 if the class is refused, and none of its jobs has left for long
         ("peak", "f8"),
         ("longest_drain", "f8"),  # from a crest until a server fell idle
     ]
 )
 
 JOB = np.dtype(
-    [("class_index", "i8"), ("number", "i8"), ("size", "f8"), ("arrived", "f8"), ("began", "f8")]
+    [
+        ("class_index", "i4"),
+        ("at_top", "i4"),  # whether it came in near the threshold
+        ("number", "i8"),  # in the history
+        ("id", "i8"),
+        ("size", "f8"),
+        ("arrived", "f8"),
+        ("began", "f8"),  # on the queue's clock `worked`
+        ("share_began", "f8"),  # on `share_worked`
+    ]
 )
 # An offered job, for the twin. `fate` is the last event that it had.
 OFFER = np.dtype(
@@ -131,7 +163,8 @@ OFFER = np.dtype(
         ("service_time", "f4"),  # NaN unless we saw it served
         ("wait", "f4"),
         ("class_index", "i2"),
-        ("fate", "i2"),
+        ("fate", "i1"),
+        ("retry", "i1"),
     ]
 )
 HISTORY = 2**13  # offered jobs
@@ -143,10 +176,9 @@ CHANGE = np.dtype([("job", "i8"), ("class_index", "i8"), ("time", "f8")])
 
 
 class Rings(NamedTuple):
-    """Three rings. See waiting_line.py."""
+    """See waiting_line.py."""
 
-    waiting: Records
-    serving: Records
+    jobs: Records
     history: Records
 
 
@@ -167,15 +199,14 @@ class State:
         "classes": "classes",
         "tally": "tally",
         "derivatives": "derivatives",
-        "waiting": "rings.waiting",
-        "serving": "rings.serving",
+        "jobs": "rings.jobs",
         "extra": "extra",
     }
 
     def __init__(self, settings: Settings) -> None:
         self.queues = np.zeros(1, QUEUE)
         self.queue = queue = self.queues[0]
-        queue["servers"], queue["clock"] = settings.servers, np.nan
+        queue["servers"], queue["clock"], queue["stall_after"] = 1, np.nan, np.inf
         queue["infer_drops"], queue["fluid"] = settings.infer_drops, settings.model == "fluid"
         queue["feedback"], queue["parameters"] = (
             settings.feedback != "none",
@@ -187,8 +218,7 @@ class State:
         self.derivatives: Floats = np.zeros(
             (len(MEASURES), 0, 0)
         )  # [measure, class, column], in this window
-        servers = np.zeros(1 << (settings.servers - 1).bit_length(), JOB)
-        self.rings = Rings(np.zeros(16, JOB), servers, np.zeros(HISTORY, OFFER))
+        self.rings = Rings(np.zeros(16, JOB), np.zeros(HISTORY, OFFER))
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
             np.zeros(0, COLUMN),
@@ -213,15 +243,17 @@ class State:
         """Whether memory is going on jobs that must have left without our hearing of it."""
         queue, rows = self.queue, self.extra.change_rows
         changes = (queue["changes_end"] - queue["changes_start"]) * rows.strides[0]
-        return bool(
-            queue["line_end"] - queue["line_start"] >= MOST_JOBS or changes >= MOST_CHANGE_BYTES
-        )
+        return bool(self.jobs_inside >= MOST_JOBS or changes >= MOST_CHANGE_BYTES)
+
+    @property
+    def jobs_inside(self) -> int:
+        return int(self.queue["busy"] + self.queue["line_end"] - self.queue["line_start"])
 
     def make_room(self, jobs: int = 1) -> None:
         """For `jobs` more jobs and one more change. In a ring copied twice, no entry moves."""
         queue, extra = self.queue, self.extra
-        while queue["line_end"] - queue["line_start"] + jobs > len(self.rings.waiting):
-            self.rings = self.rings._replace(waiting=np.tile(self.rings.waiting, 2))
+        while self.jobs_inside + jobs > len(self.rings.jobs):
+            self.rings = self.rings._replace(jobs=np.tile(self.rings.jobs, 2))
         if queue["changes_end"] - queue["changes_start"] == len(extra.changes):
             self.extra = extra._replace(
                 changes=np.tile(extra.changes, 2), change_rows=np.tile(extra.change_rows, (2, 1))
@@ -239,20 +271,26 @@ class State:
         ]
         sizes = content / np.maximum(counts, 1)
         jobs["size"], jobs["number"] = sizes[jobs["class_index"]], -1
-        jobs["arrived"] = jobs["began"] = queue["elapsed"]
-        serving, waiting = np.split(jobs, [queue["servers"]])
+        jobs["id"], jobs["arrived"], jobs["began"] = NO_ID, queue["elapsed"], queue["worked"]
+        jobs["share_began"], serving = queue["share_worked"], jobs[: queue["servers"]]
 
         classes["jobs"], classes["content"], classes["delay"] = counts, content, 0.0
         classes["jobs_in_service"] = np.bincount(serving["class_index"], minlength=len(counts))
         classes["content_in_service"] = classes["jobs_in_service"] * sizes
-        queue["serving_start"] = queue["line_start"] = queue["line_end"] = 0
-        self.make_room(len(waiting))
-        queue["busy"], queue["line_end"] = len(serving), len(waiting)
-        self.rings.serving[: len(serving)], self.rings.waiting[: len(waiting)] = serving, waiting
+        classes["quiet_since"] = queue["elapsed"]
+        queue["busy"] = queue["line_start"] = queue["line_end"] = 0
+        self.make_room(len(jobs))
+        queue["busy"] = queue["line_start"] = len(serving)
+        queue["line_end"], self.rings.jobs[: len(jobs)] = len(jobs), jobs
         fates = self.rings.history["fate"]
         fates[fates == Event.ARRIVAL] = Event.DEPARTURE  # We will never hear of them again.
         queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
         self.extra.jobs[:] = self.extra.columns[:] = 0
+
+
+@inline
+def jobs_inside(queue: Record) -> int:
+    return int(queue.busy + queue.line_end - queue.line_start)
 
 
 def grown(array: NDArray[Any], *more: int) -> NDArray[Any]:

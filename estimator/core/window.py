@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from .events import Event, Floats
 from .settings import Settings, seconds
-from .state import ABANDONMENT, LOSS, THRESHOLD, WORKLOAD, Records
+from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
-# The automatic window is a fixed part of all arrivals so far, within bounds: a short trace gets
-# many early decisions, and a long or fast stream is not interrupted for nothing.
+# The automatic window is a fixed part of all arrivals since the last upheaval, within bounds: a
+# short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 SHORTEST = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
 
 NO_LIMIT = 2**62
-_COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE])
+_COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, Event.DEPARTURE])
 
 
 def window_limits(settings: Settings, offered: int, arrival_rate: float) -> tuple[int, float]:
@@ -41,12 +41,19 @@ class Window:
     duration: float
     offered: int  # jobs since the start of the stream
     damaged: bool  # events were missing or impossible
-    content: Floats  # at the end
+    stalled: bool  # at the end, no job had left for too long
+    upheavals: int  # the bits of state.py
+    servers: int  # at the end, as far as we know
+    fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
+    has_ids: bool
+    unbounded: bool  # whether no limit to the servers has shown yet
+    content: Floats  # at the end, without the leaked
+    leaked: Floats
     in_force: Floats  # thresholds, at the end
     known: NDArray[np.bool_]  # whether that is more than a guess
     arrival_rate: Floats  # offered jobs per second
     capacity: float  # jobs per second, with all servers busy
-    service_time: float  # the mean since the start of the stream; zero while unknown
+    service_time: float  # the mean; zero while unknown
     tally: Records
     columns: Floats  # [measure, class, column]: the derivatives, laid out as in state.py
     extra: Floats  # the derivatives of the content at the end
@@ -63,10 +70,16 @@ class Window:
 
     @property
     def amounts(self) -> Floats:
-        """[measure, class]: content-seconds, and the content dropped, abandoned and throttled."""
+        """[measure, class]: content-seconds; and the dropped, abandoned, throttled and overdue."""
         amounts: Floats = self.tally["sizes"].T[_COUNTED]
-        amounts[WORKLOAD] = self.content_seconds
+        amounts[WORKLOAD], amounts[OVERDUE] = self.content_seconds, self.tally["overdue"]
         return amounts
+
+    @property
+    def mean_size(self) -> float:
+        """Of the admitted jobs."""
+        jobs = self.count(Event.ARRIVAL).sum()
+        return float(self.tally["sizes"][:, Event.ARRIVAL].sum() / jobs) if jobs else 1.0
 
     def count(self, event: Event) -> Floats:
         """How many such events each class had."""

@@ -20,12 +20,14 @@ class CapacityValue:
     STORED = {"sums": "_sums"}
 
     def __init__(self, settings: Settings, memory: float = math.inf) -> None:
-        self._applies = (settings.servers, settings.feedback, settings.unit) == (1, "none", "jobs")
+        self._applies = (settings.feedback, settings.unit) == ("none", "jobs")
         self._kept = 1 - 1 / memory
         self._sums = np.zeros(7)
 
     def add(self, window: Window, prices: Prices) -> None:
-        if self._applies:
+        if window.servers > 1:
+            self._sums[:] = 0
+        elif self._applies:
             _add(self._sums, self._kept, window.tally, prices.table, window.duration)
 
     def saving(self) -> float | None:

@@ -16,20 +16,25 @@ from queuetune.estimator.core.events import (
     Floats,
     Indices,
 )
+from queuetune.estimator.core.jit import Record
 from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
 from queuetune.estimator.core.state import (
     CONTENT_MISMATCH,
     FAULTS,
     FLOW_EVENTS,
+    SOURCE_RESTART,
     Perturbation,
     Records,
     State,
 )
-from queuetune.estimator.core.window import Window, window_limits
+from queuetune.estimator.core.window import SHORTEST, Window, window_limits
+from queuetune.estimator.learning.curve import forget_curve
+from queuetune.estimator.learning.findings import Findings
+from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import scan
 
-_NO_SIZES = np.zeros(0)
+_NO_SIZES, _NO_IDS = np.zeros(0), np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,12 +54,13 @@ class Estimator:
         "served": "_served",
         "served_seconds": "_served_seconds",
         "in_doubt": "_in_doubt",
+        "known": "_known",
+        "upheaval_at": "_upheaval_at",
     }
 
     def __init__(self, settings: Settings) -> None:
         self.classes: tuple[str, ...] = ()
         self.offered = 0  # jobs in the closed windows
-        self.settings = settings
         self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}
@@ -62,9 +68,41 @@ class Estimator:
         self._queue = self._state.queue
         self._served = self._served_seconds = 0.0
         self._in_doubt = False
+        self._known = Knowledge.blank()
+        self._upheaval_at = 0  # the value of `offered`
+        self.configure(settings)
         self._open_window(0.0)
         for name in settings.sharing_classes:
             self._add_class(name)
+
+    def configure(self, settings: Settings) -> None:
+        """Take up the keys that may change without making it another queue."""
+        self.settings, queue, servers = settings, self._queue, self._servers
+        queue["overdue_after"], queue["eager"] = settings.overdue_after, settings.window == "auto"
+        if servers["configured"] != (settings.servers or 0) or not servers["surely"]:
+            servers["configured"], servers["disputed"] = settings.servers or 0, False
+            self._rethink_servers()
+
+    @property
+    def _servers(self) -> Record:
+        return self._known.facts["servers"][0]
+
+    def _rethink_servers(self) -> None:
+        state = self._state
+        scan.rethink_servers(state.queues, state.classes, state.rings, self._known)
+
+    def _state_servers(self, count: int) -> None:
+        """What was seen under another number says nothing against this one."""
+        facts = self._known.facts
+        forget_curve(facts["curve"], self._known.bins)
+        facts["ranks"], facts["ranks"]["since"] = 0, self._queue["history_end"]
+        self._servers["stated"], self._servers["disputed"] = count, False
+        self._rethink_servers()
+
+    def dispute_servers(self) -> None:
+        """Throughput has risen with the threshold, beyond what the given servers could do."""
+        self._servers["disputed"] = bool(self._servers["stated"] or self._servers["configured"])
+        self._rethink_servers()
 
     def feed(self, batch: Batch) -> Iterator[Window | HistoryFull]:
         """Scan the batch. Pauses with each window, and whenever the history is full."""
@@ -74,6 +112,8 @@ class Estimator:
             raise ValueError("with unit size, every offered job needs a size")
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
+        if batch.servers is not None and max(batch.servers, 1) != self._servers["stated"]:
+            self._state_servers(max(int(batch.servers), 1))
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
         if self._in_doubt and content is not None:  # A sender may leave out what is empty.
@@ -83,11 +123,10 @@ class Estimator:
         if content is not None and not check_after:
             self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
-        events = batch.time, batch.event, batch.class_index, sizes
+        ids = _NO_IDS if batch.id is None else batch.id
+        events = scan.Events(batch.time, batch.event, batch.class_index, sizes, ids)
         while position < len(batch):
-            position, stop = scan.scan(
-                *self._arrays(), self._state.rings, *events, known_as, position
-            )
+            position, stop = self._scan(events, known_as, position)
             if stop == scan.WINDOW_OVER:
                 yield self.close_window()
             elif stop == scan.HISTORY_FULL:
@@ -105,12 +144,15 @@ class Estimator:
 
     def advance(self, time: float) -> Iterator[Window]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
-        event = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32), _NO_SIZES
-        unknown = np.array([-1], np.int32)
-        while (
-            scan.scan(*self._arrays(), self._state.rings, *event, unknown, 0)[1] != scan.NEW_CLASS
-        ):
+        columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
+        event, unknown = scan.Events(*columns, _NO_SIZES, _NO_IDS), np.array([-1], np.int32)
+        while self._scan(event, unknown, 0)[1] != scan.NEW_CLASS:
             yield self.close_window()
+
+    def _scan(self, events: scan.Events, known_as: Indices, start: int) -> tuple[int, int]:
+        if len(events.id):
+            self._known = self._known.with_room_for_ids(*self._state.extra.jobs.shape)
+        return scan.scan(*self._arrays(), self._state.rings, self._known, events, known_as, start)
 
     def take_history(self, everything: bool = False) -> Records:
         """The OFFERs not yet taken, up to the first job that is still in the queue.
@@ -132,6 +174,11 @@ class Estimator:
 
     def forget_history(self) -> None:
         self._queue["history_start"] = self._queue["history_end"]
+
+    @property
+    def history_start(self) -> int:
+        """The number of the first job in the history."""
+        return int(self._queue["history_start"])
 
     @property
     def history_length(self) -> int:
@@ -184,6 +231,8 @@ class Estimator:
         """Events were lost before the next batch, so the content is in doubt."""
         self._queue["faults"][fault] += 1
         self._queue["damaged"] = self._in_doubt = True
+        if fault == SOURCE_RESTART:  # Its leaks have probably gone with it.
+            self._state.classes["leaked"] = self._state.classes["leaked_jobs"] = 0
 
     def _start_from_empty(self) -> None:
         """Too low a content heals when the queue next empties. Too high a one never would."""
@@ -197,7 +246,13 @@ class Estimator:
                 self._add_class(name)
         classes = self._state.classes
         ours = classes["content"].tolist()
-        theirs = [max(content.get(name, n), 0) for name, n in zip(self.classes, ours, strict=True)]
+        theirs = [max(content.get(name, n), 0) for name, n in self.content.items()]
+        if classes["leaked_jobs"].any():
+            kept = np.minimum(theirs, classes["leaked"])
+            classes["leaked_jobs"] = np.ceil(
+                classes["leaked_jobs"] * kept / classes["leaked"].clip(1e-300)
+            )
+            classes["leaked"], theirs = kept, (theirs - kept).tolist()
         if theirs == ours or np.allclose(theirs, ours, rtol=1e-9, atol=1e-6):
             return
         if not np.isnan(self._queue["clock"]):
@@ -216,21 +271,40 @@ class Estimator:
         end = queue["clock"] + (queue["duration_limit"] - queue["duration"])
         return int(queue["offered_limit"] - queue["offered"]), float(end)
 
+    def shorten_window(self, arrivals: int) -> None:
+        if self._queue["eager"]:
+            self._queue["offered_limit"] = min(
+                self._queue["offered_limit"], max(arrivals, SHORTEST)
+            )
+
     def close_window(self) -> Window:
-        state, queue = self._state, self._queue
+        state, queue, servers = self._state, self._queue, self._servers
         rates = np.empty(len(self.classes))
         extra = np.empty((len(self.classes),) * 2)
         capacity, backlog = scan.finish_window(*self._arrays(), rates, extra)
         self.offered += int(queue["offered"])
-        self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
-        self._served_seconds += sum(state.tally["served_seconds"].tolist())
+        if queue["trusted"]:  # A trace is priced by its mean as a whole.
+            self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
+            self._served_seconds += sum(state.tally["served_seconds"].tolist())
+        else:
+            self._served = sum(state.classes["served_jobs"].tolist())
+            self._served_seconds = sum(state.classes["served_seconds"].tolist())
+        if queue["upheavals"]:
+            self._upheaval_at = self.offered
         window = Window(
             classes=self.classes,
             end=float(queue["clock"]),
             duration=float(queue["duration"]),
             offered=self.offered,
             damaged=bool(queue["damaged"]),
+            stalled=bool(queue["stalled"]),
+            upheavals=int(queue["upheavals"]),
+            servers=int(queue["servers"]),
+            fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
+            has_ids=len(self._known.latencies) > 0,
+            unbounded=bool(servers["unbounded"] and not queue["trusted"]),
             content=state.classes["content"].astype(np.float64),
+            leaked=state.classes["leaked"].astype(np.float64),
             in_force=state.classes["in_force"].astype(np.float64),
             known=state.classes["known"] > 0,
             arrival_rate=rates,
@@ -249,8 +323,8 @@ class Estimator:
         queue = self._queue
         self._state.tally.view(np.float64).fill(0)
         self._state.derivatives.fill(0)
-        queue["duration"] = queue["offered"] = queue["damaged"] = 0
-        limits = window_limits(self.settings, self.offered, arrival_rate)
+        queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
+        limits = window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate)
         queue["offered_limit"], queue["duration_limit"] = limits
 
     @property
@@ -260,7 +334,19 @@ class Estimator:
 
     @property
     def content(self) -> dict[str, float]:
-        return self._by_class("content")
+        """As the queue counts it: with the jobs that have leaked."""
+        classes = self._state.classes
+        return dict(
+            zip(self.classes, (classes["content"] + classes["leaked"]).tolist(), strict=True)
+        )
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self._queue["trusted"])
+
+    @property
+    def findings(self) -> Findings:
+        return Findings(self.classes, self._state, self._known)
 
     @property
     def in_force(self) -> dict[str, int]:

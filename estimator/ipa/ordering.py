@@ -12,7 +12,7 @@ once every source that is still speaking has got past its time.
 `now` is the receiver's clock in seconds. It is handed in, and only ends waiting.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -158,7 +158,7 @@ class Ordering:
         stated, place, rest = None, 0, []
         for batch, end in zip(self._held, ends.tolist(), strict=True):
             if len(batch) and batch.time.max() > until:
-                rest.append(replace(batch.take(batch.time > until), content=batch.content))
+                rest.append(batch.take(batch.time > until, batch.content))
             elif batch.content is not None and (len(batch) or len(self._held) == 1):
                 last = np.isin(order[:count], np.arange(end - len(batch), end)).nonzero()[0]
                 if (after := int(last[-1]) + 1 if len(last) else 0) >= place:
@@ -166,7 +166,7 @@ class Ordering:
         self._held = rest
         if count:
             self._released = events.time[order[count - 1]]
-        first = replace(events.take(order[:place]), content=stated)
+        first = events.take(order[:place], stated)
         both = first, events.take(order[place:count])
         return [each for each in both if len(each) or each.content is not None]
 

@@ -7,7 +7,7 @@ when a server falls idle, which is the empty period.
 
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.rates import per_second
-from queuetune.estimator.core.state import EMPTY, FULL_END, FULL_START, Records
+from queuetune.estimator.core.state import EMPTY, FULL_END, FULL_START, Records, jobs_inside
 
 from .waiting_line import mean_size
 
@@ -20,10 +20,10 @@ def begin_full(queue: Record, klass: Record) -> None:
 
 @inline
 def test_full(queue: Record, klass: Record) -> None:
-    if not klass.full or klass.content >= klass.in_force:
+    if not klass.full or klass.content + klass.leaked >= klass.in_force:
         return
-    own = klass.in_force / mean_size(klass)
-    others = queue.busy + queue.line_end - queue.line_start - klass.jobs
+    own = (klass.in_force - klass.leaked) / mean_size(klass)
+    others = jobs_inside(queue) - klass.jobs
     served_if_full = per_second(queue.capacity) * own / max(own + others, queue.servers)
     if per_second(klass.arrival_rate) < served_if_full:
         klass.full = False

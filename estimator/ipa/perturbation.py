@@ -28,10 +28,17 @@ extra jobs also come and go at throttled and admitted jobs (`_answer_offer`).
 Where jobs time out, extra ones do too, and a real job that was served just in time may not have
 been in the other queue (`time_out`).
 
+A job that the other queue admitted is not retried there (`change`). A job that left just before its
+deadline may have missed it there (`near_deadline`). And where jobs slow each other down, the extra
+ones make the backlog grow.
+
 The matrices are brought up to date (`settle`) only when something is about to change them.
 """
 
 import math
+
+import numpy as np
+from numpy.typing import NDArray
 
 from queuetune.estimator.core.admission import admission
 from queuetune.estimator.core.events import ABANDON, ARRIVAL, DROP, THROTTLE, Floats
@@ -42,15 +49,19 @@ from queuetune.estimator.core.state import (
     INDUCED,
     LEVEL,
     LOSS,
+    OVERDUE,
     THRESHOLD,
     THROTTLING,
     Perturbation,
     Records,
+    jobs_inside,
 )
 
 from .waiting_line import has_timeout, mean_size
 
 NEGLIGIBLE = 1e-9  # jobs
+MOST_GROWTH = 10.0  # jobs; contention is a local law
+SMOOTHING = 0.1  # of the deadline; latencies this near to it speak for those at it
 
 
 @inline
@@ -74,6 +85,9 @@ def settle(queue: Record, classes: Records, extra: Perturbation, workload: Float
                     columns[j].backlog += serving * classes[i].weight * (1 - kept)
                     columns[j].mean_backlog += serving * classes[i].weight * (1 - lasted / seconds)
 
+        if queue.congested and queue.contention > 0 and queue.service_time > 0:
+            _contend(queue, classes, extra, seconds)
+
         left = 0.0
         for i in range(len(classes)):
             for j in range(len(columns)):
@@ -84,6 +98,34 @@ def settle(queue: Record, classes: Records, extra: Perturbation, workload: Float
     queue.unsettled, queue.congested = 0.0, queue.busy == queue.servers
     for i in range(len(classes)):
         classes[i].share_seconds = 0.0
+
+
+@inline
+def _contend(queue: Record, classes: Records, extra: Perturbation, seconds: float) -> None:
+    """Each extra job lowers the throughput by `contention` over the content."""
+    rate = (
+        queue.contention
+        * queue.servers
+        / queue.service_time
+        / max(jobs_inside(queue), queue.servers)
+    )
+    growth = math.expm1(min(rate * seconds, 2.0))
+    for j in range(len(extra.columns)):
+        jobs = extra.columns[j].backlog
+        for i in range(len(classes)):
+            jobs += (extra.jobs[i, j].waiting + extra.jobs[i, j].serving) * classes[i].weight
+        if abs(jobs) < MOST_GROWTH:
+            extra.columns[j].backlog += jobs * growth
+            extra.columns[j].mean_backlog += jobs * growth / 2
+
+
+@inline
+def clear(queue: Record, extra: Perturbation) -> None:
+    queue.changes_start, queue.perturbed = queue.changes_end, False
+    for j in range(len(extra.columns)):
+        extra.columns[j].backlog = 0.0
+        for i in range(len(extra.jobs)):
+            extra.jobs[i, j].waiting = extra.jobs[i, j].serving = 0.0
 
 
 @inline
@@ -113,10 +155,13 @@ def change(
     derivatives: Floats,
     kind: int,
     kept: float,
-) -> None:
+    spared: NDArray[np.float32],
+) -> bool:
     """Class i had an event that adds or removes extra jobs, at the end of the line.
 
     Of an abandon we are told what part of them is `kept`: they are as impatient as the real ones.
+    Of an offer with an id, `spared` is how much less it is made to the other queue, which admitted
+    it earlier. That is brought up to date for the next retry. Returns whether any of it is left.
     """
     mask = len(extra.changes) - 1
     slot = klass.last_change & mask
@@ -128,7 +173,7 @@ def change(
         for j in range(len(extra.columns)):
             extra.change_rows[slot, j] = 0.0
 
-    queue.perturbed, extra.changes[slot].time = True, queue.elapsed
+    queue.perturbed, extra.changes[slot].time, matters = True, queue.elapsed, False
     for j in range(len(extra.columns)):
         derivative = content_derivative(klass, extra, i, j)
         if kind == ABANDON:
@@ -136,10 +181,19 @@ def change(
             derivatives[ABANDONMENT, i, j] -= added
         else:
             added, drops = _answer_offer(klass, kind, j - i * queue.parameters, queue, derivative)
-            derivatives[LOSS, i, j] += drops
             derivatives[THROTTLING, i, j] -= added + drops
+            if len(spared) and kind == DROP:
+                made = 1 - min(max(spared[j], 0.0), 1.0)
+                added, drops = added * made, drops * made - spared[j]
+                spared[j] = -drops
+                matters |= abs(drops) > NEGLIGIBLE
+            elif len(spared):
+                added -= spared[j]
+            derivatives[LOSS, i, j] += drops
+            derivatives[OVERDUE, i, j] += added * klass.overdue_at_top
         extra.change_rows[slot, j] += added
         extra.jobs[i, j].waiting += added
+    return matters
 
 
 @inline
@@ -210,9 +264,9 @@ def time_to_spare(queue: Record, classes: Records, job: Record) -> float:
     """How many more departures a job that has just reached a server could have waited for."""
     klass = classes[job.class_index]
     known = queue.perturbed and has_timeout(klass) and queue.service_time > 0
-    if not known or job.began == job.arrived:
+    if not known or queue.elapsed == job.arrived:
         return math.inf
-    seconds = max(klass.patience - (job.began - job.arrived), 0.0)
+    seconds = max(klass.patience - (queue.elapsed - job.arrived), 0.0)
     return float(seconds * queue.servers / queue.service_time)
 
 
@@ -226,9 +280,7 @@ def time_out(
     exponential. It times out if one of them is longer than it had to `spare`.
     """
     for j in range(len(extra.columns)):
-        owner, work = classes[j // queue.parameters], extra.columns[j].backlog
-        for k in range(len(classes)):
-            work += extra.jobs[k, j].serving * classes[k].weight
+        owner, work = classes[j // queue.parameters], _work_ahead(classes, extra, j)
         chance = math.exp(-spare * queue.service_time / (owner.lifetime or queue.service_time))
         gone = chance * mean_size(classes[i]) / (owner.weight * mean_size(owner))  # for each unit
         abandons[i, j] += gone * work
@@ -236,3 +288,30 @@ def time_out(
         extra.columns[j].backlog *= kept
         for k in range(len(classes)):
             extra.jobs[k, j].serving *= kept
+
+
+@inline
+def _work_ahead(classes: Records, extra: Perturbation, j: int) -> float:
+    """What a job at the head of the line has more before it, in mean jobs."""
+    work: float = extra.columns[j].backlog
+    for k in range(len(classes)):
+        work += extra.jobs[k, j].serving * classes[k].weight
+    return work
+
+
+@inline
+def chance_of_overdue(queue: Record, latency: float) -> float:
+    """That one more job ahead would have made this job overdue. It is delayed by about one gap."""
+    spare, gap = queue.overdue_after - latency, queue.service_time / queue.servers
+    width = max(gap, SMOOTHING * queue.overdue_after)
+    if not (queue.perturbed and 0 <= spare < 8 * width):
+        return 0.0
+    return float(gap / width * math.exp(-spare / width))
+
+
+@inline
+def near_deadline(
+    classes: Records, i: int, chance: float, extra: Perturbation, overdue: Floats
+) -> None:
+    for j in range(len(extra.columns)):
+        overdue[i, j] += chance * _work_ahead(classes, extra, j)

@@ -3,7 +3,8 @@
 Theory of operation
 -------------------
 For each event the scan lets time pass, moves the job (waiting_line.py), and then moves the
-perturbations (perturbation.py) if the event is one of the few that affect them.
+perturbations (perturbation.py) if the event is one of the few that affect them. On a real queue it
+also learns what the queue is (watch.py), and sees its incidents through (incidents.py).
 
     flow event     seen on the real queue as
     -----------    ---------------------------------------------------------------------------
@@ -18,6 +19,7 @@ neither on where batches are cut nor on the clock's origin.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,8 +30,10 @@ from queuetune.estimator.core.events import (
     ARRIVAL,
     DEPARTURE,
     DROP,
+    NO_ID,
     THROTTLE,
     Floats,
+    Ids,
     Indices,
 )
 from queuetune.estimator.core.jit import Record, inline, kernel
@@ -40,14 +44,21 @@ from queuetune.estimator.core.state import (
     CLOCK_STEP,
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
+    FASTER,
     LATE_EVENT,
+    LEAK,
+    OVERDUE,
+    STALL_OVER,
     WORKLOAD,
     Perturbation,
     Records,
     Rings,
+    jobs_inside,
 )
+from queuetune.estimator.learning import latency, leaks, retries, standing
+from queuetune.estimator.learning.knowledge import Knowledge
 
-from . import periods, perturbation, service_scale, waiting_line
+from . import incidents, periods, perturbation, service_scale, waiting_line, watch
 
 # Why `scan` returned.
 EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(5)
@@ -58,6 +69,16 @@ LONGEST_STALL, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs ar
 NEAR_MISS = 12.0  # departures; a job with more to spare before its timeout is safe in any case
 
 
+class Events(NamedTuple):
+    """A batch's columns. `size` is empty unless the unit is size, and `id` unless there are ids."""
+
+    time: Floats
+    event: NDArray[np.uint8]
+    class_index: Indices
+    size: Floats
+    id: Ids
+
+
 @kernel
 def scan(
     queues: Records,
@@ -66,61 +87,69 @@ def scan(
     extra: Perturbation,
     derivatives: Floats,
     rings: Rings,
-    time: Floats,
-    event: NDArray[np.uint8],
-    class_index: Indices,
-    sizes: Floats,
+    known: Knowledge,
+    events: Events,
     known_as: Indices,
     start: int,
 ) -> tuple[int, int]:
     """Handle events from `start` on. Returns the first one not handled, and why it stopped.
 
-    `known_as` maps the batch's class numbers to the state's, or to -1. `sizes` is empty unless
-    the unit is size.
+    `known_as` maps the batch's class numbers to the state's, or to -1.
     """
-    queue = queues[0]
+    queue, facts = queues[0], known.facts[0]
     waiting_line.update_shares(classes)
-    for n in range(start, len(time)):
-        seconds, window_over = _advance(queue, time[n])
-        _pass_time(queue, classes, tally, seconds)
+    for n in range(start, len(events.time)):
+        seconds, window_over = _advance(queue, events.time[n])
+        _pass_time(queue, classes, tally, facts.curve, seconds)
         if window_over:
             return n, WINDOW_OVER
-        i, kind = int(known_as[class_index[n]]), int(event[n])
+        i, kind = int(known_as[events.class_index[n]]), int(events.event[n])
         if i < 0:
             return n, NEW_CLASS
-        line_full = queue.line_end - queue.line_start == len(rings.waiting)
+        line_full = jobs_inside(queue) == len(rings.jobs)
         if line_full or queue.changes_end - queue.changes_start == len(extra.changes):
             return n, RING_FULL
         if queue.history_end - queue.history_start == len(rings.history):
             return n, HISTORY_FULL
 
-        klass, kept, changes = classes[i], 1.0, False
-        size = sizes[n] if len(sizes) else math.nan
-        if kind not in (DEPARTURE, ABANDON):
+        klass, upheavals = classes[i], queue.upheavals
+        size = events.size[n] if len(events.size) else math.nan
+        name = int(events.id[n]) if len(events.id) else NO_ID
+        offered, waiting, jobs = (
+            kind not in (DEPARTURE, ABANDON),
+            klass.jobs - klass.jobs_in_service,
+            klass.jobs,
+        )
+        changes = retry = rethink = False
+        kept, overdue = 1.0, 0.0
+        if offered:
             size = size if size >= 0 else 1.0
-            kind = _offer(queue, klass, tally[i], kind, size)
-            waiting_line.record_offer(queue, rings.history, i, size, kind)
+            retry = name != NO_ID and retries.take_retry(known.refused, name)
+            facts.retries += retry
+            tally[i].retries += retry * size
+            kind = _offer(queue, classes, tally[i], rings, facts, i, kind, size)
+            waiting_line.record_offer(queue, rings.history, i, size, kind, retry)
             if kind == ARRIVAL:
-                waiting_line.join(queue, rings.waiting, i, size)
+                waiting_line.join(queue, klass, rings.jobs, i, size, name)
+                rethink = not queue.trusted and watch.after_arrival(queue, facts)
             changes = kind != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
-        elif klass.jobs > 0:
-            if kind == DEPARTURE:
-                service_scale.on_departure(queue, classes, tally)
-            waiting, jobs = klass.jobs - klass.jobs_in_service, klass.jobs
-            size, wait = waiting_line.leave(queue, klass, rings, i, kind, size)
-            if kind == DEPARTURE:
-                queue.flow_events[EXOGENOUS] += tick(queue.capacity)
-                waiting_line.count_service(queue, classes, i, size)
-            else:
+            changes |= retry and known.refused[retries.slot_of(name)].matters > 0
+        else:
+            size, wait, rethink = _leave(queue, classes, tally, rings, known, i, kind, size, name)
+            if wait >= 0 and kind == ABANDON:
                 timeout = waiting > 0 and waiting_line.is_timeout(klass, wait)
                 changes, kept = not timeout, 1 - 1 / (waiting or jobs)
-            periods.test_full(queue, klass)
-        else:
-            queue.faults[DEPARTURE_FROM_EMPTY] += 1
-            queue.damaged, size = True, 0.0
-        head, spare = rings.waiting[queue.line_start & (len(rings.waiting) - 1)], math.inf
-        if waiting_line.dispatch(queue, classes, rings):
+            elif wait >= 0 and queue.overdue_after < math.inf:
+                overdue = (
+                    size
+                    * perturbation.chance_of_overdue(queue, wait)
+                    / waiting_line.mean_size(klass)
+                )
+        head, spare = waiting_line.job_at(rings.jobs, queue.line_start), math.inf
+        if waiting_line.dispatch(queue, classes, rings.jobs):
             spare = perturbation.time_to_spare(queue, classes, head)
+        if rethink:
+            watch.rethink_servers(queue, classes, rings.jobs, known)
         klass.events[kind] += 1
         tally[i].events[kind] += 1
         tally[i].sizes[kind] += size
@@ -129,18 +158,25 @@ def scan(
         if flipped and queue.congested:
             periods.begin_empty(queue, classes, tally)
         near_miss = spare < NEAR_MISS
-        if flipped or changes or near_miss or perturbation.change_is_due(queue, extra.changes):
+        due = perturbation.change_is_due(queue, extra.changes)
+        if flipped or changes or near_miss or overdue or due:
             abandons = derivatives[ABANDONMENT]
             perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
             if changes:
-                perturbation.change(queue, klass, i, extra, derivatives, kind, kept)
+                named = name if kind == DROP or (kind == ARRIVAL and retry) else NO_ID
+                _change(queue, klass, i, extra, derivatives, known, kind, kept, named, retry)
+            if overdue:
+                perturbation.near_deadline(classes, i, overdue, extra, derivatives[OVERDUE])
             perturbation.start_service(queue, classes, extra, abandons)
             if near_miss:
                 perturbation.time_out(queue, classes, head.class_index, spare, extra, abandons)
         waiting_line.update_shares(classes)
-        if queue.offered >= queue.offered_limit:
+        if (queue.upheavals ^ upheavals) & (STALL_OVER | LEAK):
+            perturbation.clear(queue, extra)
+        urgent = queue.eager and (queue.upheavals or tally[i].shut)
+        if urgent or queue.offered >= queue.offered_limit:
             return n + 1, WINDOW_OVER
-    return len(time), EXHAUSTED
+    return len(events.time), EXHAUSTED
 
 
 @inline
@@ -175,46 +211,156 @@ def _is_incredible(queue: Record, seconds: float) -> bool:
 
 
 @inline
-def _pass_time(queue: Record, classes: Records, tally: Records, seconds: float) -> None:
+def _pass_time(
+    queue: Record, classes: Records, tally: Records, curve: Record, seconds: float
+) -> None:
     queue.duration += seconds
     queue.elapsed += seconds
     queue.unsettled += seconds
-    queue.capacity.open_gap += seconds * queue.busy / queue.servers
+    worked = incidents.working_time(queue, seconds)
+    queue.worked += worked
+    if queue.busy:
+        queue.capacity.open_gap += worked * queue.busy / queue.servers
+        queue.share_worked += worked * queue.busy / jobs_inside(queue)
+        curve.gap += worked
     for i in range(len(classes)):
         klass = classes[i]
         klass.arrival_rate.open_gap += seconds
         klass.share_seconds += seconds * klass.share
-        klass.served_seconds += seconds * klass.jobs_in_service
-        klass.served_content_seconds += seconds * klass.content_in_service
-        klass.crest_age += seconds
-        tally[i].served_seconds += seconds * klass.jobs_in_service
+        klass.served_seconds += worked * klass.jobs_in_service
+        klass.served_content_seconds += worked * klass.content_in_service
+        klass.crest_age += worked
+        tally[i].served_seconds += worked * klass.jobs_in_service
         tally[i].job_seconds += seconds * klass.jobs
         tally[i].content_seconds += seconds * klass.content
 
 
 @inline
-def _offer(queue: Record, klass: Record, tally: Record, kind: int, size: float) -> int:
+def _offer(
+    queue: Record,
+    classes: Records,
+    tally: Record,
+    rings: Rings,
+    facts: Record,
+    i: int,
+    kind: int,
+    size: float,
+) -> int:
     """A job is offered. Returns what became of it, since a drop may have to be inferred."""
+    klass = classes[i]
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
     if kind == THROTTLE:
+        standing.interrupt(facts.standing)
         return THROTTLE
-    if kind == DROP or (queue.infer_drops and klass.content >= klass.in_force):
+    held = klass.content + klass.leaked
+    if kind == DROP or (queue.infer_drops and held >= klass.in_force):
         if not klass.reported:
-            klass.in_force = int(min(klass.in_force, klass.content))
+            klass.in_force = int(min(klass.in_force, held))
         klass.known = True
         service_scale.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
+        standing.interrupt(facts.standing)
+        if not queue.trusted and leaks.is_shut(queue, klass):
+            tally.shut = 1.0
         return DROP
 
+    if not queue.trusted:
+        watch.before_arrival(queue, classes, rings, facts)
     if not klass.reported:
-        klass.in_force = max(klass.in_force, int(min(klass.content, HIGHEST_THRESHOLD - 1)) + 1)
+        klass.in_force = max(klass.in_force, int(min(held, HIGHEST_THRESHOLD - 1)) + 1)
+    if not klass.jobs:
+        klass.quiet_since = queue.elapsed
     klass.jobs += 1
     klass.content += size
     if klass.content > klass.crest:
         klass.crest, klass.crest_age = klass.content, 0.0
     tally.peak = max(tally.peak, klass.content)
     return ARRIVAL
+
+
+@inline
+def _leave(
+    queue: Record,
+    classes: Records,
+    tally: Records,
+    rings: Rings,
+    known: Knowledge,
+    i: int,
+    kind: int,
+    size: float,
+    name: int,
+) -> tuple[float, float, bool]:
+    """Returns the job's size; its wait, or NaN if we did not hold it; and as watch.py does."""
+    klass, facts, place, in_class = classes[i], known.facts[0], -1, 0
+    if name != NO_ID:
+        place, in_class = waiting_line.find(queue, rings.jobs, i, name)
+    if klass.leaked_jobs and (not klass.jobs or (name != NO_ID and place < 0)):
+        leaks.was_wrong(facts.floor, queue)
+        return incidents.take_back(klass), math.nan, False
+    if not klass.jobs:
+        queue.faults[DEPARTURE_FROM_EMPTY] += 1
+        queue.damaged = True
+        return 0.0, math.nan, False
+    if place < 0:
+        place = waiting_line.guess(queue, klass, rings.jobs, i, kind, size)
+
+    job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
+    size, wait, number = job.size, queue.elapsed - job.arrived, job.number
+    if wait > queue.overdue_after:
+        tally[i].overdue += size
+    if job.at_top:
+        klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
+    if in_class:
+        latency.add_latency(known.latencies[i], wait)
+        facts.floor.longest = max(facts.floor.longest, queue.worked - job.began)
+    if kind == DEPARTURE:
+        service_scale.on_departure(queue, classes, tally)
+    waiting_line.record_leaving(queue, rings, place, kind)
+    waiting_line.remove(queue, klass, rings.jobs, place)
+    klass.quiet_since, klass.quiet_drops, klass.scouted_after = queue.elapsed, 0, 0.0
+
+    gap_counts, rethink, upheavals = False, False, queue.upheavals
+    if kind == DEPARTURE:
+        waiting_line.count_service(queue, classes, i, size)
+        gap_counts = incidents.close_gap(queue, classes)
+    queue.stalled &= jobs_inside(queue) > 0
+    periods.test_full(queue, klass)
+    if not queue.trusted:
+        sped_up = (queue.upheavals ^ upheavals) & FASTER > 0
+        rethink = watch.after_leaving(queue, classes, known, kind, gap_counts, sped_up)
+        if in_class and kind == DEPARTURE:
+            rethink |= watch.after_overtaking(queue, classes, rings, facts, number, rank, in_class)
+    return size, wait, rethink
+
+
+@inline
+def _change(
+    queue: Record,
+    klass: Record,
+    i: int,
+    extra: Perturbation,
+    derivatives: Floats,
+    known: Knowledge,
+    kind: int,
+    kept: float,
+    name: int,
+    retry: bool,
+) -> None:
+    """Move the perturbations, and remember a refused job that has an id."""
+    slot = retries.slot_of(name)
+    spared = known.spared[slot if name != NO_ID else 0, : len(extra.columns) * (name != NO_ID)]
+    for j in range(0 if retry else len(spared)):
+        spared[j] = 0.0
+    matters = perturbation.change(queue, klass, i, extra, derivatives, kind, kept, spared)
+    if name != NO_ID and kind == DROP:
+        known.refused[slot].mark, known.refused[slot].matters = retries.mark_of(name), matters
+
+
+@kernel
+def rethink_servers(queues: Records, classes: Records, rings: Rings, known: Knowledge) -> None:
+    """After the queue has stated another number, or the config has."""
+    watch.rethink_servers(queues[0], classes, rings.jobs, known)
 
 
 @kernel

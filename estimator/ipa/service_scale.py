@@ -7,14 +7,14 @@ the queue. A drop turns the class's part of the delay into lost jobs, as in a fu
 """
 
 from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records
+from queuetune.estimator.core.state import Records, jobs_inside
 
 
 @inline
 def on_departure(queue: Record, classes: Records, tally: Records) -> None:
     """Call this while the job still counts as content."""
     service_time = queue.capacity.open_gap
-    content = queue.busy + queue.line_end - queue.line_start
+    content = jobs_inside(queue)
     for i in range(len(classes)):
         part = classes[i].jobs / content
         if queue.fluid:

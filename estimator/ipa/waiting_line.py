@@ -1,13 +1,13 @@
-"""Who waits and who is served, worked out from events that name only a class.
+"""Who waits and who is served, which no event tells us.
 
-FCFS tells the rest: we keep the classes of the waiting jobs in a line, and move its first job to a
-server whenever one is free. That yields each class's service time, with any number of servers.
-Each offered job is also written to the history, where the twin finds it.
+The jobs inside stand in one ring, in order of arrival, and the first of them are taken to be at the
+servers. That yields each class's service time, with any number of servers. Each offered job is also
+written to the history, where the twin finds it.
 """
 
 import math
 
-from queuetune.estimator.core.events import DEPARTURE
+from queuetune.estimator.core.events import DEPARTURE, NO_ID
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import Records, Rings
 
@@ -15,32 +15,42 @@ SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averag
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
 TIMEOUT_JITTER = 0.02  # relative; waits this close count as the same
 TIMEOUT_SHARE = 0.7  # of the recent abandons, that must come after the same wait
+NEAR_THRESHOLD = 0.9
+FARTHEST = 4096  # places in the line at which an id is looked for
 
 
 @inline
-def record_offer(queue: Record, history: Records, i: int, size: float, fate: int) -> None:
-    offer = history[queue.history_end & (len(history) - 1)]
+def job_at(jobs: Records, number: int) -> Record:
+    return jobs[number & (len(jobs) - 1)]
+
+
+@inline
+def record_offer(
+    queue: Record, history: Records, i: int, size: float, fate: int, retry: bool
+) -> None:
+    offer = job_at(history, queue.history_end)
     offer.time, offer.class_index, offer.size, offer.fate = queue.elapsed, i, size, fate
-    offer.service_time, offer.wait = math.nan, 0.0
+    offer.service_time, offer.wait, offer.retry = math.nan, 0.0, retry
     queue.history_end += 1
 
 
 @inline
-def join(queue: Record, waiting: Records, i: int, size: float) -> None:
+def join(queue: Record, klass: Record, jobs: Records, i: int, size: float, name: int) -> None:
     """The job that was offered last."""
-    job = waiting[queue.line_end & (len(waiting) - 1)]
-    job.class_index, job.number = i, queue.history_end - 1
+    job = job_at(jobs, queue.line_end)
+    job.class_index, job.number, job.id = i, queue.history_end - 1, name
     job.size, job.arrived = size, queue.elapsed
+    job.began, job.share_began = queue.worked, queue.share_worked
+    job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
     queue.line_end += 1
 
 
 @inline
-def dispatch(queue: Record, classes: Records, rings: Rings) -> bool:
+def dispatch(queue: Record, classes: Records, jobs: Records) -> bool:
     """Give a free server the first job in the line. Returns whether there were both."""
     if queue.busy < queue.servers and queue.line_start < queue.line_end:
-        job = rings.waiting[queue.line_start & (len(rings.waiting) - 1)]
-        job.began = queue.elapsed
-        rings.serving[(queue.serving_start + queue.busy) & (len(rings.serving) - 1)] = job
+        job = job_at(jobs, queue.line_start)
+        job.began = queue.worked
         classes[job.class_index].jobs_in_service += 1
         classes[job.class_index].content_in_service += job.size
         queue.line_start += 1
@@ -50,52 +60,92 @@ def dispatch(queue: Record, classes: Records, rings: Rings) -> bool:
 
 
 @inline
-def leave(
-    queue: Record, klass: Record, rings: Rings, i: int, kind: int, size: float
-) -> tuple[float, float]:
-    """Take out the job of class i that the event concerns. Returns its size and its wait.
+def set_servers(queue: Record, classes: Records, jobs: Records, servers: int) -> None:
+    queue.capacity.span *= queue.servers / servers
+    queue.stall_after *= queue.servers / servers
+    queue.servers = servers
+    while queue.busy > servers:
+        queue.line_start -= 1
+        queue.busy -= 1
+        job = job_at(jobs, queue.line_start)
+        _stop_serving(classes[job.class_index], job.size)
+    while dispatch(queue, classes, jobs):
+        pass
+
+
+@inline
+def _stop_serving(klass: Record, size: float) -> None:
+    klass.jobs_in_service -= 1
+    klass.content_in_service = klass.content_in_service - size if klass.jobs_in_service else 0.0
+
+
+@inline
+def find(queue: Record, jobs: Records, i: int, name: int) -> tuple[int, int]:
+    """The number of class i's job with this id, and its rank in the class; or 0 for that.
+
+    Failing that it is the oldest without an id, such as one from before we joined.
+    """
+    rank, nameless = 0, -1
+    for each in range(
+        queue.line_start - queue.busy, min(queue.line_end, queue.line_start + FARTHEST)
+    ):
+        job = job_at(jobs, each)
+        if job.class_index == i:
+            rank += 1
+            if job.id == name:
+                return each, rank
+            if job.id == NO_ID and nameless < 0:
+                nameless = each
+    return nameless, 0
+
+
+@inline
+def guess(queue: Record, klass: Record, jobs: Records, i: int, kind: int, size: float) -> int:
+    """The number of the job of class i that an event without an id concerns.
 
     A departure is the class's oldest job in service (of that size, if one is given), and an abandon
     its oldest waiting job. A class that has no such job gives up one of the others.
     """
-    in_service = klass.jobs_in_service > 0 and (
-        kind == DEPARTURE or klass.jobs_in_service == klass.jobs
-    )
-    if in_service:
-        ring, start, end = rings.serving, queue.serving_start, queue.serving_start + queue.busy
-        queue.serving_start += 1
-        queue.busy -= 1
-    else:
-        ring, start, end = rings.waiting, queue.line_start, queue.line_end
-        queue.line_start += 1
-
-    mask, place = len(ring) - 1, -1
+    start, end, place = queue.line_start, queue.line_end, -1
+    if klass.jobs_in_service > 0 and (kind == DEPARTURE or klass.jobs_in_service == klass.jobs):
+        start, end = queue.line_start - queue.busy, queue.line_start
     for each in range(start, end):
-        if ring[each & mask].class_index == i:
-            found = math.isnan(size) or ring[each & mask].size == size
-            if found or place < 0:
-                place = each
-            if found:
-                break
-    job = ring[place & mask]
-    held, wait = job.size, queue.elapsed - job.arrived
-    if job.number >= queue.history_start:
-        offer = rings.history[job.number & (len(rings.history) - 1)]
-        # To the twin, a job that gives up at a server is one with a short service.
-        offer.fate, offer.wait = DEPARTURE if in_service else kind, wait
-        if kind == DEPARTURE and queue.servers == 1:  # Right in any order of service.
-            offer.service_time = queue.capacity.open_gap
-        elif in_service:
-            offer.service_time = queue.elapsed - job.began
-    for behind in range(place, start, -1):
-        ring[behind & mask] = ring[(behind - 1) & mask]
+        if job_at(jobs, each).class_index == i:
+            if math.isnan(size) or job_at(jobs, each).size == size:
+                return each
+            place = each if place < 0 else place
+    return place
 
+
+@inline
+def record_leaving(queue: Record, rings: Rings, place: int, kind: int) -> None:
+    job, in_service = job_at(rings.jobs, place), place < queue.line_start
+    if job.number < queue.history_start:
+        return
+    offer = job_at(rings.history, job.number)
+    # To the twin, a job that gives up at a server is one with a short service.
+    offer.fate, offer.wait = DEPARTURE if in_service else kind, queue.elapsed - job.arrived
+    if kind == DEPARTURE and queue.servers == 1:  # Right in any order of service.
+        offer.service_time = queue.capacity.open_gap
+    elif kind == DEPARTURE and queue.shared:
+        offer.service_time = queue.share_worked - job.share_began
+    elif in_service:
+        offer.service_time = queue.worked - job.began
+
+
+@inline
+def remove(queue: Record, klass: Record, jobs: Records, place: int) -> None:
+    """The older jobs move up, and the job's record is gone."""
+    size, first = job_at(jobs, place).size, queue.line_start - queue.busy
+    for behind in range(place, first, -1):
+        jobs[behind & (len(jobs) - 1)] = job_at(jobs, behind - 1)
     klass.jobs -= 1
-    klass.content = klass.content - held if klass.jobs else 0.0
-    if in_service:
-        klass.jobs_in_service -= 1
-        klass.content_in_service = klass.content_in_service - held if klass.jobs_in_service else 0.0
-    return held, wait
+    klass.content = klass.content - size if klass.jobs else 0.0
+    if place < queue.line_start:
+        queue.busy -= 1
+        _stop_serving(klass, size)
+    else:
+        queue.line_start += 1
 
 
 @inline
@@ -127,6 +177,36 @@ def count_service(queue: Record, classes: Records, i: int, size: float) -> None:
     # Once the means are steady, they need not follow every job.
     if klass.served_jobs > 200 and klass.events[DEPARTURE] % 16:
         return
+    _update_service_times(queue, classes)
+
+
+@inline
+def service_time(classes: Records) -> float:
+    """The recent mean over jobs, not over content; zero while unknown."""
+    jobs = seconds = 0.0
+    for k in range(len(classes)):
+        jobs += classes[k].served_jobs
+        seconds += classes[k].served_seconds
+    return seconds / jobs if jobs else 0.0
+
+
+@inline
+def revise_service(queue: Record, classes: Records, factor: float, jobs: float) -> None:
+    """Service times are this many times what we thought, and we know so from only so many jobs."""
+    seen = 0.0
+    for k in range(len(classes)):
+        seen += classes[k].served_jobs
+    kept = min(jobs / seen, 1.0) if seen else 1.0
+    for k in range(len(classes)):
+        classes[k].served *= kept
+        classes[k].served_jobs *= kept
+        classes[k].served_seconds *= kept * factor
+        classes[k].served_content_seconds *= kept * factor
+    _update_service_times(queue, classes)
+
+
+@inline
+def _update_service_times(queue: Record, classes: Records) -> None:
     served = jobs = seconds = content_seconds = 0.0
     for k in range(len(classes)):
         served += classes[k].served

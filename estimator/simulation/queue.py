@@ -20,6 +20,7 @@ from queuetune.estimator.core.events import (
     THROTTLE,
     Batch,
     Floats,
+    Ids,
     Indices,
     Jobs,
 )
@@ -41,6 +42,7 @@ OUTCOME = np.dtype(
             "throttled",
             "abandoned",
             "content_seconds",
+            "overdue",
         )
     ]
 )
@@ -48,16 +50,16 @@ OUTCOME = np.dtype(
 SHORTEST_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
 
 _QUEUE = np.dtype(
-    [
-        (name, "i8")
-        for name in ("sized", "busy", "line_start", "line_end", "leaving", "written", "offered")
-    ]
+    [(name, "i8") for name in ("sized", "servers", "busy", "line_start", "line_end", "leaving")]
+    + [("written", "i8"), ("offered", "i8"), ("overdue_after", "f8")]
 )
 _CLASS = np.dtype(
     [("threshold", "i8"), ("jobs", "i8"), ("content", "f8"), *FEEDBACK, ("outcome", OUTCOME)]
 )
 # `time` is the service time of a job in the line, and for any other the time at which it leaves.
-_JOB = np.dtype([("time", "f8"), ("arrived", "f8"), ("size", "f8"), ("class_index", "i8")])
+_JOB = np.dtype(
+    [("time", "f8"), ("arrived", "f8"), ("size", "f8"), ("class_index", "i8"), ("id", "i8")]
+)
 
 
 class _State(NamedTuple):
@@ -79,14 +81,15 @@ class _Log(NamedTuple):
     event: NDArray[np.uint8]
     class_index: Indices
     size: Floats
+    id: Ids
 
     @classmethod
-    def of(cls, events: int, sizes: int) -> "_Log":
+    def of(cls, events: int, sizes: int, ids: int) -> "_Log":
         columns = np.empty(events), np.empty(events, np.uint8), np.empty(events, np.int32)
-        return cls(*columns, np.empty(sizes))
+        return cls(*columns, np.empty(sizes), np.empty(ids, np.int64))
 
 
-_NO_LOG, _NO_PATIENCE = _Log.of(0, 0), np.zeros(0)
+_NO_LOG, _NO_PATIENCE = _Log.of(0, 0, 0), np.zeros(0)
 
 
 class SimulatedQueue:
@@ -98,12 +101,27 @@ class SimulatedQueue:
         self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
-        free = np.full(settings.servers, -np.inf).view([("time", "f8")])
-        jobs = np.zeros(settings.servers, _JOB), np.zeros(16, _JOB), free, np.zeros(1, _JOB)
+        free = np.full(1, -np.inf).view([("time", "f8")])
+        jobs = np.zeros(1, _JOB), np.zeros(16, _JOB), free, np.zeros(1, _JOB)
         waits = np.zeros((0, BINS if bins else 0))
         self._state = _State(np.zeros(1, _QUEUE), np.zeros(0, _CLASS), *jobs, waits)
         self._queue = self._state.queue[0]
         self._queue["sized"] = self._sized = settings.unit == "size"
+        self._set_servers(settings.servers or 1)
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        """Take up another deadline."""
+        self._queue["overdue_after"] = settings.overdue_after
+
+    def _set_servers(self, count: int) -> None:
+        """Servers that are too many finish their jobs. New ones start at the next event."""
+        state, self._queue["servers"] = self._state, count
+        times = np.sort(
+            np.r_[state.free["time"], np.full(max(count - len(state.free), 0), -np.inf)]
+        )
+        servers = grown(state.servers, max(count - len(state.servers), 0))
+        self._state = state._replace(servers=servers, free=times[-count:].view(state.free.dtype))
 
     @property
     def thresholds(self) -> dict[str, int]:
@@ -151,11 +169,13 @@ class SimulatedQueue:
         queue = self._queue
         inside = queue["busy"] + queue["line_end"] - queue["line_start"] + queue["leaving"]
         most = int(inside) + 2 * len(jobs)
-        log = _Log.of(most, most * self._sized)
+        named = self._settings.overdue_after < np.inf  # Only then do true latencies matter.
+        log = _Log.of(most, most * self._sized, most * named)
         self._run(jobs, until, log)
         count = queue["written"]
         columns = log.time[:count], log.event[:count], log.class_index[:count]
-        return Batch(*columns, self._classes, size=log.size[:count] if self._sized else None)
+        size, ids = log.size[:count] if self._sized else None, log.id[:count] if named else None
+        return Batch(*columns, self._classes, size=size, id=ids, servers=int(queue["servers"]))
 
     def run(self, jobs: Jobs, until: float = -np.inf) -> None:
         """Like `offer`, for the outcome alone."""
@@ -169,6 +189,8 @@ class SimulatedQueue:
     def _run(self, jobs: Jobs, until: float, log: _Log) -> None:
         if len(jobs.classes) > len(self._classes):
             self._add_classes(jobs.classes)
+        if jobs.servers and jobs.servers != self._queue["servers"]:
+            self._set_servers(jobs.servers)
         work = jobs.size if jobs.work is None else jobs.work
         patience = _NO_PATIENCE if jobs.patience is None else jobs.patience
         columns = jobs.time, jobs.size, work, patience, jobs.class_index
@@ -234,9 +256,9 @@ def _run(
                 job = state.line[queue.line_end & (len(state.line) - 1)]
                 job.time = service
                 queue.line_end += 1
-            job.arrived, job.size, job.class_index = time[n], size, i
+            job.arrived, job.size, job.class_index, job.id = time[n], size, i, queue.offered
             _start_service(state, time[n])
-        _write(queue, log, time[n], event, i, size)
+        _write(queue, log, time[n], event, i, size, queue.offered)
     return -1
 
 
@@ -272,11 +294,12 @@ def _serve_until(state: _State, time: float, log: _Log) -> None:
 @inline
 def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
     wait, klass = job.time - job.arrived, state.classes[job.class_index]
-    _write(state.queue[0], log, job.time, event, job.class_index, job.size)
+    _write(state.queue[0], log, job.time, event, job.class_index, job.size, job.id)
     klass.jobs -= 1
     klass.content = klass.content - job.size if klass.jobs else 0.0
     klass.outcome.job_seconds += wait
     klass.outcome.content_seconds += wait * job.size
+    klass.outcome.overdue += job.size * (wait > state.queue[0].overdue_after)
     if event == ABANDON:
         klass.outcome.abandoned += job.size
     if state.waits.shape[1]:
@@ -286,9 +309,9 @@ def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
 
 @inline
 def _start_service(state: _State, now: float) -> None:
-    """Of the first job in the line, if there is one and a server is free."""
+    """Of the first jobs in the line, while servers are free."""
     queue = state.queue[0]
-    if queue.line_start < queue.line_end and queue.busy < len(state.servers):
+    while queue.line_start < queue.line_end and queue.busy < queue.servers:
         job = state.line[queue.line_start & (len(state.line) - 1)]
         job.time += now
         state.servers[heap.push(state.servers, queue.busy, job.time)] = job
@@ -297,10 +320,14 @@ def _start_service(state: _State, now: float) -> None:
 
 
 @inline
-def _write(queue: Record, log: _Log, time: float, event: int, i: int, size: float) -> None:
+def _write(
+    queue: Record, log: _Log, time: float, event: int, i: int, size: float, name: int
+) -> None:
     if len(log.time):
         n = queue.written
         log.time[n], log.event[n], log.class_index[n] = time, event, i
         if len(log.size):
             log.size[n] = size
+        if len(log.id):
+            log.id[n] = name
         queue.written += 1

@@ -10,6 +10,7 @@ from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.events import Floats, Jobs
 from queuetune.estimator.core.settings import Settings, of_classes
 from queuetune.estimator.core.state import Records
+from queuetune.estimator.tuning.goals import TAIL
 from queuetune.estimator.tuning.shared_buffer import project, whole_places
 
 from .queue import SimulatedQueue
@@ -62,8 +63,16 @@ class Sweep:
         self.service_time = float(work / service_rate / max(count, 1))
         self.price_list = PriceList(settings, classes)
         self._dense = int(min(max(BUDGET / max(count, 1) / len(classes), 12), DENSEST))
+        unit = size / max(count, 1) if settings.unit == "size" else 1
+        self._busy = int(((settings.servers or 1) - 1) * unit) + 1  # A goal never cuts below this.
         # With sizes, thresholds much closer than a job's size are all the same.
-        self._grain = max(int(size / max(count, 1) / 4), 1) if settings.unit == "size" else 1
+        self._grain = max(int(unit / 4), 1)
+
+    def _bounds(self, name: str) -> tuple[int, int]:
+        low, high = self.settings.bounds(name)
+        return (
+            min(max(low, self._busy), high) if self.settings.has_goal and self._busy > 1 else low
+        ), high
 
     def at(self, thresholds: Combination) -> Point:
         if thresholds not in self.points:
@@ -82,16 +91,19 @@ class Sweep:
         return self.points[thresholds]
 
     def miss(self, point: Point) -> float:
-        """By how much the point breaks max_loss or max_wait, as a part of the limit."""
+        """By how much the point breaks the goal, as a part of the limit."""
         if self.settings.max_wait:
             return max(point.mean_wait() / self.settings.max_wait - 1, 0.0)
+        if self.settings.max_p99:
+            admitted = (point.outcome["offered"] - point.outcome["dropped"]).sum()
+            return max(float(point.outcome["overdue"].sum() / (TAIL * admitted or 1)) - 1, 0.0)
         limits = of_classes(self.settings.max_loss, self.classes, 1.0)
         losses: Floats = point.outcome["dropped"] / np.maximum(point.outcome["offered"], 1e-300)
         return float(np.maximum(losses / limits - 1, 0).sum())
 
     def _rank(self, point: Point) -> tuple[float, float, int]:
         aim = point.holding if self.settings.max_loss else point.cost
-        if self.settings.max_wait:
+        if self.settings.max_wait or self.settings.max_p99:
             aim = point.refusing
         return self.miss(point), aim, sum(point.thresholds)
 
@@ -108,10 +120,10 @@ class Sweep:
         return best
 
     def _diagonal(self) -> Iterator[Point]:
-        highest = max(self.settings.bounds(name)[1] for name in self.classes)
+        highest = max(self._bounds(name)[1] for name in self.classes)
         for value in self._ladder(1, highest):
             yield (point := self.at(self._allowed([value] * len(self.classes))))
-            below_max = [value < self.settings.bounds(name)[1] for name in self.classes]
+            below_max = [value < self._bounds(name)[1] for name in self.classes]
             if self.settings.total or not point.outcome["dropped"][below_max].any():
                 return
 
@@ -126,7 +138,7 @@ class Sweep:
 
         If `dense`, every threshold near the given one is among them, as far as the budget goes.
         """
-        low, high = self.settings.bounds(self.classes[j])
+        low, high = self._bounds(self.classes[j])
         high = min(high, self.settings.total or high)
 
         def at(value: int) -> Point:
@@ -158,7 +170,7 @@ class Sweep:
 
     def _allowed(self, values: list[int], keep: int | None = None) -> Combination:
         """Within the bounds and at the total, if need be at the expense of all but `keep`."""
-        low, high = np.array([self.settings.bounds(name) for name in self.classes], np.float64).T
+        low, high = np.array([self._bounds(name) for name in self.classes], np.float64).T
         result = np.clip(values, low, high)
         if total := self.settings.total:
             if keep is not None and len(values) > 1:

@@ -5,10 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.settings import Feedback, Settings
+from queuetune.estimator.core.state import FASTER, LEAK, MORE_SERVERS, STALL_OVER
 from queuetune.estimator.core.window import Window
 
-from .dials import Gains, Levels, SharedThresholds, Thresholds
+from .dials import Gains, Levels, SharedThresholds
+from .guard import PROBING, Guard
+from .thresholds import Thresholds
+
+_EASED = FASTER | STALL_OVER | LEAK | MORE_SERVERS
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +35,7 @@ class Decider:
         "gains": "_gains",
         "levels": "_levels",
         "since_command": "_since_command",
+        "probing": "_probing",
     }
 
     def __init__(self, settings: Settings) -> None:
@@ -41,15 +48,37 @@ class Decider:
         dials: dict[str, Thresholds | SharedThresholds | Gains | Levels]
         dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
         self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
-        self._since_command = np.inf
+        self._since_command, self._probing = np.inf, False
 
-    def decide(self, window: Window, prices: Prices) -> Decision | None:
+    def decide(self, window: Window, prices: Prices, guard: Guard | None) -> Decision | None:
+        """A simulated queue needs no guard."""
         if len(self.commanded) < len(window.classes):
             self._follow_queue(window)
-        for dial in self._tuned:
-            dial.turn(window, prices)
         self._since_command += window.duration
         may_command = self._since_command >= self._settings.command_interval
+        eased, unpriced = window.upheavals & _EASED, prices.defaulted and not window.service_time
+        telling = not (window.stalled or eased or unpriced)
+        separate = self.thresholds if isinstance(self.thresholds, Thresholds) else None
+
+        if separate:
+            separate.allow_for_leaks(window)
+        if eased:
+            for dial in self._tuned:
+                dial.restart()
+        if guard and separate and self._settings.plain and self._tuned:
+            if telling:
+                guard.watch(window, prices, separate.advice, separate.high)
+            else:
+                guard.interrupt()
+            if self._probing or guard.phase == PROBING:
+                return self._probe(window, guard) if may_command else None
+        for dial in self._tuned:
+            if telling:
+                dial.turn(window, prices)
+            else:
+                dial.skip()
+        if separate:
+            separate.protect(window, prices, guard.floor if guard else np.zeros(0))
 
         reasons: list[str] = []
         changed: set[str] = set()
@@ -64,7 +93,20 @@ class Decider:
         # A queue learns its feedback rule from us, so each new class needs a command.
         if may_command and window.feedback and len(self.commanded) < len(window.classes):
             reasons = reasons or [f"{self._settings.feedback} feedback starts"]
-        return self._command(window, reasons, changed) if reasons else None
+        return self._command(window, reasons, changed, self.thresholds.advice) if reasons else None
+
+    def _probe(self, window: Window, guard: Guard) -> Decision | None:
+        """Begin or end one. The dials stand still meanwhile."""
+        if self._probing == (guard.phase == PROBING):
+            return None
+        self._probing, usual = not self._probing, self.thresholds.advice
+        self.thresholds.skip()
+        trial = np.r_[guard.trial, usual[len(guard.trial) :]]
+        old, new = (usual, trial) if self._probing else (trial, usual)
+        why = "a brief probe, to check the model" if self._probing else "the probe is over"
+        moved = {window.classes[index]: index for index in (old != new).nonzero()[0].tolist()}
+        reasons = [f"{name} {old[i]:.12g} -> {new[i]:.12g}: {why}" for name, i in moved.items()]
+        return self._command(window, reasons, set(moved), new)
 
     def _follow_queue(self, window: Window) -> None:
         """Until a class has had a command, we start from whatever is found in force."""
@@ -79,12 +121,14 @@ class Decider:
                     self._gains.start_from(index, window.feedback["gain"][index])
                     self._levels.start_from(index, window.feedback["level"][index])
 
-    def _command(self, window: Window, reasons: list[str], changed: set[str]) -> Decision:
+    def _command(
+        self, window: Window, reasons: list[str], changed: set[str], advice: Floats
+    ) -> Decision:
         names, self._since_command = window.classes, 0.0
         # A threshold that we have never seen is none of ours to overwrite with a guess.
         every = self._settings.total or window.feedback
         self.commanded = {
-            name: int(self.thresholds.advice[index])
+            name: int(advice[index])
             for index, name in enumerate(names)
             if every or window.known[index] or name in changed or name in self.commanded
         }

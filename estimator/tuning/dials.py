@@ -12,10 +12,7 @@ from queuetune.estimator.core.state import GAIN, LEVEL, THRESHOLD, grown
 from queuetune.estimator.core.window import Window
 
 from .auto_step import AutoStep
-from .goals import Goal, LossGoal, WaitGoal
-from .headroom import Headroom
 from .optimisers import Optimiser
-from .prepaid_wait import PROLONGED, PrepaidWait
 from .shared_buffer import along_total, project, whole_places
 from .step import GradientStep, Signal, Step
 
@@ -69,7 +66,12 @@ class Dial:
         self._notes[index] = why
 
     def skip(self) -> None:
-        """A window was damaged."""
+        """A window tells nothing: it was damaged, or lay in an incident or a probe."""
+
+    def restart(self) -> None:
+        """The queue has changed, so the evidence for the targets is void."""
+        for index in range(len(self.targets)):
+            self._step.restart(index)
 
     def _propose(self, signal: Signal) -> None:
         targets = self._step.propose(self.targets, signal)
@@ -77,11 +79,14 @@ class Dial:
         self.targets = targets
 
     def bound(self) -> None:
-        _clamp(self.targets, self.low, self.high, SLACK)
+        _clamp(self.targets, self._least(), self.high, SLACK)
+
+    def _least(self) -> Floats:
+        return self.low
 
     def _rounded(self) -> Floats:
         advice = self.advice.copy()
-        moved = _follow(advice, self.targets, self.low, self.high, self._relative_margin)
+        moved = _follow(advice, self.targets, self._least(), self.high, self._relative_margin)
         return advice if moved else self.advice
 
     def update_advice(self, classes: tuple[str, ...]) -> dict[str, str]:
@@ -106,52 +111,6 @@ class Dial:
         if self.targets[index] < self.low[index]:
             return f"{why} (held at min)"
         return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
-
-
-class Thresholds(Dial):
-    STORED = {**Dial.STORED, "headroom": "_headroom", "prepaid": "_prepaid", "goal": "_goal"}
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, THRESHOLD)
-        self._headroom, self._in_force = Headroom(), np.zeros(0)
-        plain = settings.optimiser == "system" and settings.step == "auto"
-        self._prepaid = PrepaidWait() if plain else None
-        self._goal: Goal | None = None
-        if settings.max_loss or settings.max_wait:
-            self._goal = WaitGoal(settings.max_wait) if settings.max_wait else LossGoal(settings)
-
-    def turn(self, window: Window, prices: Prices) -> None:
-        signal = self._optimiser.signal(window, prices, window.in_force + 0.5)
-        if self._prepaid:
-            signal = self._prepaid.applied(signal, window, prices)
-        drain = window.tally["longest_drain"] + PROLONGED * window.backlog
-        too_long = drain * prices.hold > prices.drop
-        why = "nothing is dropped, yet the longest waits cost more than a drop"
-        before, self._in_force = self.targets, window.in_force
-        if self._goal:
-            signal, too_long = self._goal.steer(signal, window, too_long)
-            why = "nothing is dropped, and there is waiting to be saved"
-        self._propose(signal)
-        for index, target in self._headroom.lowered(self.targets, window, too_long):
-            self.put(index, target, why)
-        if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
-            self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
-            guarded = self._goal.guarded(self.targets, window)
-            for index in (guarded > self.targets).nonzero()[0].tolist():
-                self._notes.pop(index, None)
-            self.targets = guarded
-
-    def skip(self) -> None:
-        if self._prepaid:  # The extra jobs may have been reset, and then no refund is due.
-            self._prepaid = PrepaidWait()
-
-    def _explain(self, index: int) -> str:
-        return (self._goal and self._goal.explain(index)) or super()._explain(index)
-
-    def _why(self, index: int, old: float, note: str | None) -> str:
-        why = super()._why(index, old, note)
-        obeyed = self._in_force[index] == old
-        return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
 
 
 class SharedThresholds(Dial):

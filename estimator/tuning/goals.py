@@ -1,4 +1,4 @@
-"""Holding a loss or a wait, for an operator who knows that better than the price of a drop.
+"""Holding a loss or a latency, for an operator who knows that better than the price of a drop.
 
 The threshold then has to find a root, not a minimum. A window's excess over the goal, divided by
 the IPA derivative of the same measure, is a Newton step, and both are handed to the usual step rule
@@ -15,17 +15,19 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.events import CONTENT_CHANGE, Event, Floats
+from queuetune.estimator.core.events import CONTENT_CHANGE, IS_OFFER, Event, Floats
 from queuetune.estimator.core.settings import Settings, of_classes
 from queuetune.estimator.core.state import LOSS, WORKLOAD, grown
 from queuetune.estimator.core.window import Window
 
 from .step import Signal
 
-LOSS_AIM, WAIT_AIM = 0.9, 0.95  # of the goal; the rest is a reserve
+LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7  # of the goal; the rest is a reserve
 MEMORY = 200  # windows over which the past counts
 PAYBACK = 4.0  # a debt is to be paid within one such part of that past
 HASTE = 15.0  # steps toward a wait grow by this much with the distance from it
+TAIL = 0.01  # of the jobs, that may be overdue
+TAIL_STEEPNESS = 4.0  # that share goes about as the threshold to this power
 BURST_MARGIN = 2.0  # the next burst may be so many times the largest recent one
 BURST_FADING = 0.02  # each window
 
@@ -37,10 +39,21 @@ class Goal(Protocol):
         """What to use instead of the cost's signal, and of its verdict on unused headroom."""
 
     def guarded(self, targets: Floats, window: Window) -> Floats:
-        """The targets after the step, raised where the next window could break the goal."""
+        """The targets after the step, moved where the next window could break the goal."""
 
     def explain(self, index: int) -> str:
         """Empty for a class that the goal does not cover."""
+
+    def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
+        """Why the goal is broken though the thresholds can move no further; else empty."""
+
+
+def goal_of(settings: Settings) -> Goal | None:
+    if settings.max_wait:
+        return WaitGoal(settings.max_wait)
+    if settings.max_p99:
+        return TailGoal(settings.max_p99)
+    return LossGoal(settings) if settings.max_loss else None
 
 
 class _Account:
@@ -97,7 +110,7 @@ class LossGoal:
             harm=np.where(covered, saved - excess / signal.measured_at, signal.harm),
             drop_cost=np.where(covered, 1.0, signal.drop_cost),
         )
-        spare = (self._account.part < 1) & (self._account.allowed > 5 * _mean_size(window))
+        spare = (self._account.part < 1) & (self._account.allowed > 5 * window.mean_size)
         return steered, np.where(covered, spare & (offered > 0), too_long)
 
     def guarded(self, targets: Floats, window: Window) -> Floats:
@@ -116,6 +129,11 @@ class LossGoal:
         loss = self._account.share[index] * limit
         why = f"the loss has been {100 * loss:.3g}% lately, against a limit of {100 * limit:g}%"
         return f"{why}, and a burst would break that" if self._raised[index] else why
+
+    def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
+        known = len(self._limits)
+        broken = ((self._account.share[:known] > 1) & at_max[:known]).nonzero()[0]
+        return f"at max, {self.explain(broken[0])}" if len(broken) else ""
 
 
 class WaitGoal:
@@ -136,7 +154,7 @@ class WaitGoal:
         excess = self._account.excess(window.job_seconds.sum(keepdims=True), allowed)
         distance = np.clip((self._account.part - 1) * np.sign(excess), 0, 1)
         excess *= np.where(excess > 0, (1 + HASTE * distance) ** 2, 1 + 2 * HASTE * distance)
-        excess *= _mean_size(window)
+        excess *= window.mean_size
 
         holding = window.derivatives[WORKLOAD].sum(axis=0)
         priority = signal.drop_cost / max(signal.drop_cost.mean(), 1e-300)
@@ -157,7 +175,50 @@ class WaitGoal:
         wait = self._account.share[0] * self._limit
         return f"the mean wait has been {wait:.3g} s lately, against a limit of {self._limit:g} s"
 
+    def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
+        broken = at_floor.all() and (self._account.share > 1).any()
+        return f"even at the lowest thresholds {self.explain(0)}" if broken else ""
 
-def _mean_size(window: Window) -> float:
-    jobs = window.count(Event.ARRIVAL).sum()
-    return float(window.tally["sizes"][:, Event.ARRIVAL].sum() / jobs) if jobs else 1.0
+
+class TailGoal:
+    """The thresholds rise and fall together, to the highest at which 1% of the jobs are overdue.
+
+    Few jobs are near the limit at any time, so IPA's slope would be too noisy for a Newton step.
+    """
+
+    STORED = {"account": "_account"}
+
+    def __init__(self, limit: float) -> None:
+        self._limit, self._account = limit, _Account(TAIL_AIM)
+
+    def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
+        left = window.tally["sizes"] @ ~IS_OFFER / window.mean_size
+        allowed = TAIL * left.sum(keepdims=True)
+        overdue = window.tally["overdue"].sum(keepdims=True) / window.mean_size
+        excess, ones = self._account.excess(overdue, allowed), np.ones(len(left))
+        refused = window.count(Event.DROP) > 0  # Only then is there a reason to rise.
+        harm = allowed + np.where(refused, excess, np.maximum(excess, 0)) / TAIL_STEEPNESS
+        # A threshold falls the more slowly, the more its drops cost.
+        harm = allowed + (harm - allowed) * np.where(
+            harm > allowed, signal.drop_cost.min() / signal.drop_cost.clip(1e-300), 1
+        )
+        steered = replace(signal, saving=allowed * ones, harm=harm, drop_cost=ones)
+        return steered, np.full(
+            len(left), self._account.part[0] > 1 or window.backlog > self._limit
+        )
+
+    def guarded(self, targets: Floats, window: Window) -> Floats:
+        """A job that finds more than the servers can finish in time is sure to be overdue."""
+        if window.service_time == 0 or window.backlog == 0:
+            return targets
+        return np.minimum(
+            targets, self._limit * window.servers / window.service_time * window.mean_size
+        )
+
+    def explain(self, index: int) -> str:
+        share = 100 * TAIL * self._account.share[0]
+        return f"{share:.3g}% of the jobs took over {self._limit:g} s lately, against a limit of 1%"
+
+    def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
+        broken = at_floor.all() and (self._account.share > 1).any()
+        return f"even at the lowest thresholds {self.explain(0)}" if broken else ""

@@ -27,6 +27,11 @@ class Headroom:
         self.peak = np.zeros(0)  # the highest content lately
         self._silence = np.zeros(0)  # windows since the last drop
 
+    @property
+    def silent(self) -> NDArray[np.bool_]:
+        """Whether each class has gone without a drop for so long that its gradient says nothing."""
+        return self._silence > PATIENCE
+
     def lowered(
         self, targets: Floats, window: Window, too_long: NDArray[np.bool_]
     ) -> Iterator[tuple[int, float]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from queuetune.estimator.core.cost import PriceList, Prices
+from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.events import Batch, Floats
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.window import Window
@@ -14,9 +15,11 @@ from queuetune.estimator.ipa.capacity_value import CapacityValue
 from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
 
 from .decider import Decider, Decision
+from .guard import Guard
+from .thresholds import Thresholds
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
-_THE_QUEUE = "servers", "unit", "model", "feedback", "slope", "infer_drops", "lateness"
+_THE_QUEUE = "unit", "model", "feedback", "slope", "infer_drops", "lateness"
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +45,7 @@ class Tuner:
     STORED = {
         "estimator": "estimator",
         "decider": "_decider",
+        "guard": "_guard",
         "recent": "_recent",
         "capacity": "_capacity",
     }
@@ -50,6 +54,7 @@ class Tuner:
         self.settings = settings
         self.estimator = Estimator(settings)
         self._decider = Decider(settings)
+        self._guard = Guard(settings)
         self._recent = Average(RECENT_BATCH)
         self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
         self._price_list = PriceList(settings, ())
@@ -59,6 +64,11 @@ class Tuner:
         """The advice for every class seen so far."""
         return self.estimator.in_force | self._decider.commanded
 
+    def doubts(self) -> Iterator[Doubt]:
+        yield from self._guard.doubts()
+        if isinstance(self._decider.thresholds, Thresholds):
+            yield from self._decider.thresholds.doubts()
+
     def reconfigure(self, settings: Settings) -> bool:
         """Go on under other settings, from the thresholds in force.
 
@@ -66,7 +76,10 @@ class Tuner:
         """
         if any(getattr(settings, key) != getattr(self.settings, key) for key in _THE_QUEUE):
             return False
-        self.settings = self.estimator.settings = settings
+        self.settings = settings
+        self.estimator.configure(settings)
+        self._guard.settings = settings
+        self._guard.interrupt()
         self._decider, self._price_list = Decider(settings), PriceList(settings, ())
         return True
 
@@ -107,17 +120,17 @@ class Tuner:
             self._price_list = PriceList(self.settings, window.classes)
         prices = self._price_list.at(window.service_time, window.in_force)
         gradient = prices.derivatives(window).sum(axis=(0, 1))
-        if window.damaged:
+        if window.damaged or window.stalled:
             self._recent.add(np.zeros_like(gradient), 0.0)
             self._decider.thresholds.skip()
+            self._guard.interrupt()
         else:
             self._recent.add(gradient, window.duration)
             self._capacity.add(window, prices)
 
         decision = None
-        priced = window.service_time > 0 or not prices.defaulted
-        if may_decide and priced and not (window.damaged or self.settings.fixed):
-            decision = self._decider.decide(window, prices)
+        if may_decide and not (window.damaged or self.settings.fixed):
+            decision = self._decide(window, prices)
         if self.settings.shadow:
             decision = None
         if decision:
@@ -128,3 +141,15 @@ class Tuner:
         return Report(
             window, prices, cost, gradient, average, error, self._capacity.saving(), decision
         )
+
+    def _decide(self, window: Window, prices: Prices) -> Decision | None:
+        estimator, guard = self.estimator, self._guard
+        if estimator.simulated or self.settings.shadow:
+            return self._decider.decide(window, prices, None)
+        cause = guard.cause
+        decision = self._decider.decide(window, prices, guard)
+        if guard.cause == "capacity" != cause:
+            estimator.dispute_servers()
+        if (arrivals := guard.arrivals_to_next_look(window)) < np.inf:
+            estimator.shorten_window(int(arrivals))
+        return decision

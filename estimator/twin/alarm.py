@@ -27,7 +27,7 @@ class Alarm:
 
     def __init__(self, settings: Settings) -> None:
         self.classes: set[str] = set()  # whose thresholds' gradients are in doubt
-        self._settings = settings
+        self.settings = settings
         self._blocks = self._turn = 0
         self._ipa = np.zeros((2, 0))  # total workload and own loss, by threshold
         self._thresholds, self._seconds = np.zeros(0), 0.0  # summed over time
@@ -48,7 +48,7 @@ class Alarm:
         self._ipa += window.derivatives[WORKLOAD].sum(axis=0), window.derivatives[LOSS].diagonal()
         self._thresholds += window.in_force * window.duration
         self._seconds += window.duration
-        self._damaged |= window.damaged
+        self._damaged |= window.damaged or window.stalled or window.upheavals > 0
 
     def add_jobs(self, jobs: Jobs) -> None:
         self._count += len(jobs)
@@ -71,7 +71,7 @@ class Alarm:
         thresholds = dict(zip(names, held, strict=True))
 
         def outcome(changed: dict[str, int]) -> Floats:
-            settings = self._settings.model_copy(update={"threshold": thresholds | changed})
+            settings = self.settings.model_copy(update={"threshold": thresholds | changed})
             result = simulate(settings, self._jobs)
             return np.array([result["content_seconds"], result["dropped"]])
 

@@ -3,6 +3,9 @@
 Every offered job keeps its time, class and size, and a served one its service time. For the others
 we draw one from the served jobs of the same class; the draw depends only on the job's number.
 
+A retry is left out: under other thresholds it might not have been needed. The twin's own refusals
+are not retried either, so it errs toward a smaller saving.
+
 A job's patience is seen only if it runs out, so every job gets one from a model of its class: the
 same for all where abandons come after the same wait, and otherwise exponential, at the rate seen.
 """
@@ -45,15 +48,22 @@ class Rebuilder:
         self.jobs = self.abandons = 0
         self._pools: Records = np.zeros(0, _POOL)
 
-    def rebuild(self, offers: Records, classes: tuple[str, ...]) -> tuple[Jobs, Records]:
+    def rebuild(
+        self, offers: Records, classes: tuple[str, ...], servers: int, overdue_after: float
+    ) -> tuple[Jobs, Records]:
         """The jobs, with their service times as `work`; and each class's real OUTCOME."""
         if more := len(classes) - len(self._pools):
             self._pools = grown(self._pools, more)
         (work, patience), real = np.empty((2, len(offers))), np.zeros(len(classes), OUTCOME)
-        self.abandons += _rebuild(offers, self._pools, self.jobs, work, patience, real)
+        self.abandons += _rebuild(
+            offers, self._pools, self.jobs, overdue_after, work, patience, real
+        )
         self.jobs += len(offers)
         columns = offers["time"].copy(), offers["size"].astype(np.float64)
-        return Jobs(*columns, offers["class_index"].astype(np.int32), classes, work, patience), real
+        jobs = Jobs(
+            *columns, offers["class_index"].astype(np.int32), classes, work, patience, servers
+        )
+        return jobs.take(offers["retry"] == 0) if offers["retry"].any() else jobs, real
 
     @property
     def few_give_up(self) -> bool:
@@ -62,7 +72,13 @@ class Rebuilder:
 
 @kernel
 def _rebuild(
-    offers: Records, pools: Records, first: int, work: Floats, patience: Floats, real: Records
+    offers: Records,
+    pools: Records,
+    first: int,
+    overdue_after: float,
+    work: Floats,
+    patience: Floats,
+    real: Records,
 ) -> int:
     """Returns the number of abandons."""
     abandons = 0
@@ -85,6 +101,7 @@ def _rebuild(
         outcome.throttled += offer.size * (offer.fate == THROTTLE)
         outcome.abandoned += offer.size * (offer.fate == ABANDON)
         outcome.content_seconds += offer.size * offer.wait
+        outcome.overdue += offer.size * (offer.wait > overdue_after)
         abandons += offer.fate == ABANDON
     return abandons
 

@@ -7,17 +7,22 @@
   the price of anarchy.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import HISTORY, Records
+from queuetune.estimator.core.state import HISTORY, LEAK, STALL_OVER, Records
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.tuning.tuner import Report
 
 from .alarm import Alarm
 from .rebuild import Rebuilder
 from .replica import Replica
+
+LEAST_CLAIM = 0.05  # of the cost without tuning
 
 
 class Twin:
@@ -27,10 +32,11 @@ class Twin:
         "rebuilder": "_rebuilder",
         "alarm": "_alarm",
         "service_time": "_service_time",
+        "unseen_until": "_unseen_until",
         "replica": "_replica",
         "started": "_started",
         "tuned": "_tuned",
-        "saving": "saving",
+        "saving": "_saving",
         "real_cost": "_real_cost",
         "cooperative": "_cooperative",
         "selfish_cost": "_selfish_cost",
@@ -41,13 +47,14 @@ class Twin:
         self._settings, self._real = settings, real
         self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
         self._service_time = 0.0
+        self._unseen_until = 0  # the jobs before this one met an incident that the twin did not
         self._start_saving()
         self._start_comparing()
 
     def _start_saving(self) -> None:
         self._replica = Replica(self._settings, tuned=self._settings.shadow)
         self._tuned: set[str] = set()  # the classes that have had a command
-        self.saving = self._real_cost = 0.0
+        self._saving = self._real_cost = 0.0
 
     def _start_comparing(self) -> None:
         self._price_list = PriceList(self._settings, ())
@@ -64,6 +71,12 @@ class Twin:
         if settings.shadow or before.shadow:
             self._start_saving()
         self._start_comparing()
+        self._alarm.settings = settings
+        self._replica.queue.configure(settings)
+
+    def withdraw_saving(self) -> None:
+        """The model that it was counted with has proved wrong. A loss stays."""
+        self._saving = min(self._saving, 0.0)
 
     @property
     def advice(self) -> dict[str, int]:
@@ -71,9 +84,17 @@ class Twin:
         return self._replica.tuner.thresholds if self._replica.tuner and self._started else {}
 
     @property
+    def saving(self) -> float:
+        """One that is within the twin's own error counts as none."""
+        return 0.0 if 0 < self._saving < LEAST_CLAIM * self._untuned_cost else self._saving
+
+    @property
     def saving_ratio(self) -> float | None:
-        untuned = self._real_cost + (0.0 if self._settings.shadow else self.saving)
-        return self.saving / untuned if untuned > 0 else None
+        return self.saving / self._untuned_cost if self._untuned_cost > 0 else None
+
+    @property
+    def _untuned_cost(self) -> float:
+        return self._real_cost + (0.0 if self._settings.shadow else self._saving)
 
     @property
     def price_of_anarchy(self) -> float | None:
@@ -81,8 +102,24 @@ class Twin:
 
     @property
     def alarm(self) -> list[str]:
-        """With many abandons both sides rest on a model of patience, so neither is a check."""
-        return sorted(self._alarm.classes) if self._rebuilder.few_give_up else []
+        """The classes whose gradient the twin contradicts, where both model the same thing."""
+        if not self._alarm.classes:
+            return []
+        findings = self._real.findings
+        alike = self._rebuilder.few_give_up and not (findings.many_retry or findings.contention)
+        return sorted(self._alarm.classes) if alike else []
+
+    def doubts(self) -> Iterator[Doubt]:
+        if classes := self.alarm:
+            text = f"The twin contradicts the gradient of {', '.join(classes)}."
+            yield Doubt("order", f"{text} Is the queue first come, first served?")
+        if self._settings.shadow and (
+            self._real.findings.many_retry or self._real.findings.servers_are_rough
+        ):
+            text = "Jobs are retried, or the number of servers is rough, so the advice is too."
+            yield Doubt(
+                "unchecked", f"{text} Only a probe could check it, and shadow mode makes none."
+            )
 
     def add(self, report: Report) -> None:
         window = report.window
@@ -91,6 +128,8 @@ class Twin:
             self._start_replicas(dict(zip(window.classes, map(int, window.in_force), strict=True)))
         if report.decision:
             self._tuned.update(report.decision.thresholds)
+        if window.stalled or window.upheavals & (STALL_OVER | LEAK):
+            self._unseen_until = window.offered
         self._alarm.add_window(window)
         # At first after every window; later more seldom, which is cheaper.
         if self._real.history_length >= min(window.offered / 20, HISTORY / 2):
@@ -112,8 +151,11 @@ class Twin:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
         self._start_replicas(in_force)
+        findings, unseen = self._real.findings, self._real.history_start < self._unseen_until
         offers = self._real.take_history(everything)
-        jobs, real = self._rebuilder.rebuild(offers, self._real.classes)
+        jobs, real = self._rebuilder.rebuild(
+            offers, self._real.classes, findings.servers, self._settings.overdue_after
+        )
         if self._settings.feedback == "none":
             self._alarm.add_jobs(jobs)
         drained = everything and not any(self._real.content.values())
@@ -122,11 +164,13 @@ class Twin:
             return self._cost(replica.run(jobs, drained), replica.queue.thresholds)
 
         real_cost, twin_cost = self._cost(real, in_force), cost_in(self._replica)
+        if unseen or findings.stalled:
+            return
         self._real_cost += real_cost
         if shadow:
-            self.saving += real_cost - twin_cost
+            self._saving += real_cost - twin_cost
         elif self._tuned:
-            self.saving += twin_cost - real_cost
+            self._saving += twin_cost - real_cost
         if self._cooperative:
             self._selfish_cost += twin_cost if shadow else real_cost
             self._cooperative_cost += cost_in(self._cooperative)

@@ -2,6 +2,7 @@
 
 import hmac
 from collections.abc import Awaitable, Callable
+from dataclasses import asdict
 from importlib import resources
 from typing import Any
 
@@ -45,6 +46,9 @@ def _summary(queue: LiveQueue) -> dict[str, Any]:
         "shadow": controller.settings.shadow,
         "silent": queue.silent,
         "alarm": controller.alarm,
+        "doubts": list(map(asdict, controller.doubts)),
+        "servers": controller.findings.servers,
+        "servers_origin": controller.findings.origin,
         "saving": controller.saving,
         "saving_ratio": controller.saving_ratio,
     }
@@ -56,6 +60,8 @@ def _details(queue: LiveQueue) -> dict[str, Any]:
         "classes": controller.classes,
         "pin": queue.overrides.pins,
         "content": controller.content,
+        "leaked": controller.findings.leaked,
+        "latency": controller.findings.latency,
         "thresholds": controller.thresholds,
         "in_force": controller.in_force,
         "decisions": list(queue.decisions),

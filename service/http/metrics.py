@@ -19,7 +19,11 @@ METRICS = {
     "flow_events_total": ("queue event", "Flow-model events found in them"),
     "arrival_rate": ("queue class", "Offered jobs per second"),
     "capacity": ("queue", "Jobs per second that the servers finish when all are busy"),
-    "content": ("queue class", "Jobs waiting or in service"),
+    "servers": ("queue origin", "Jobs served at once, and where that number comes from"),
+    "content": ("queue class", "Jobs in flight: waiting, in service or leaked"),
+    "leaked_jobs": ("queue class", "Jobs that were admitted and have not left in far too long"),
+    "latency_seconds": ("queue class percentile", "Of the last 2,000 to 4,000 jobs with ids"),
+    "retries_total": ("queue", "Jobs offered under an id that had been refused"),
     "threshold": ("queue class", "The advised threshold"),
     "threshold_in_force": ("queue class", "The threshold that the queue reports or shows"),
     "drop_cost": ("queue class", "The price of one refusal"),
@@ -31,10 +35,11 @@ METRICS = {
     "loss_gradient": ("queue class", "Last window's change of all drops per second"),
     "capacity_saving": ("queue", "Cost per second that 10% more capacity would save, where valid"),
     "shadow": ("queue", "1 if commands are withheld"),
-    "saving": ("queue", "Cost saved over the starting thresholds; in shadow mode, predicted"),
+    "saving": ("queue", "Cost saved over the starting thresholds, unless in doubt"),
     "saving_ratio": ("queue", "That saving, as a part of the cost without tuning"),
     "price_of_anarchy": ("queue", "Cost so far over that with the optimiser system, by the twin"),
-    "model_alarm": ("queue", "1 while the twin contradicts the gradient"),
+    "model_alarm": ("queue", "1 while reality contradicts the model or the config"),
+    "doubt": ("queue cause", "1 for each present reason not to trust the model or the goal"),
     "mode_info": ("queue model objective optimiser feedback", "Always 1"),
     "shared_total": ("queue", "What the thresholds sum to, if they must"),
     "weight": ("queue class", "The class's weight in the cost"),
@@ -110,9 +115,21 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
     yield "silent", (), queue.silent
     yield "lag_seconds", (), queue.lag
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
+    yield from _of_findings(controller)
     yield from _of_mode(controller)
     if queue.latest:
         yield from _of_report(queue.latest)
+
+
+def _of_findings(controller: Controller) -> Iterator[MetricValue]:
+    findings = controller.findings
+    yield "servers", (findings.origin,), findings.servers
+    yield "retries_total", (), findings.retries
+    yield from _each("leaked_jobs", findings.leaked)
+    yield from _each("doubt", {doubt.cause: 1 for doubt in controller.doubts})
+    for name, percentiles in findings.latency.items():
+        for percentile, seconds in percentiles.items():
+            yield "latency_seconds", (name, str(percentile)), seconds
 
 
 def _of_mode(controller: Controller) -> Iterator[MetricValue]:

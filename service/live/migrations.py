@@ -8,6 +8,10 @@ and spells out every name and value, so that no later change of the code can cha
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from queuetune.estimator.snapshot import FRESH, decode, encode
+
 FORMAT_VERSION = 2
 
 Saved = dict[str, Any]
@@ -21,29 +25,80 @@ def migrated(saved: Saved) -> Saved:
 
 
 def _from_1(saved: Saved) -> None:
-    """Format 1 had the parts of the tuner and of the twin side by side."""
+    """Format 1 kept the tuner's and the twin's parts side by side, and learnt no servers."""
     _rename(saved, control="overrides")
+    ordering = saved["queue"]["ordering"]
+    early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
+    for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
+        held["batch"].update(id=None, servers=None)
+
     twin = saved["controller"]
     settings = twin.pop("settings")
     tuner = {name: twin.pop(name) for name in ("estimator", "tuner", "recent", "capacity")}
     saved["controller"] = {"settings": settings, "state": {"tuner": tuner, "twin": twin}}
     _tuner_from_1(tuner)
     _rename(twin, twin="replica")
+    twin["unseen_until"] = 0
     for replica in filter(None, (twin["replica"], twin["cooperative"])):
         _rename(replica, engine="tuner")
         if replica["tuner"]:
             _tuner_from_1(replica["tuner"])
+        state = replica["queue"]["state"]
+        _add_fields(state, "queue", servers=state["servers"]["shape"][0], overdue_after=np.inf)
+        for jobs in ("servers", "line", "impatient"):
+            _add_fields(state, jobs, id=0)
+        classes = decode(state["classes"])
+        state["classes"] = encode(_with(classes, outcome=_with(classes["outcome"], overdue=0.0)))
+        _add_fields(replica, "counted", overdue=0.0)
 
 
 def _tuner_from_1(tuner: Saved) -> None:
     _rename(tuner, tuner="decider")
-    _rename(tuner["estimator"]["state"], **{"line.waiting": "waiting", "line.serving": "serving"})
+    tuner["guard"], tuner["decider"]["probing"] = FRESH, False
+    tuner["estimator"].update(known=FRESH, upheaval_at=0)
+    _scan_from_1(tuner["estimator"]["state"])
     for dial in (tuner["decider"][name] for name in ("thresholds", "gains", "levels")):
         _rename(dial, players="optimiser")
         if "foresight" in dial:
             _rename(dial, foresight="prepaid")
+            dial.update(leaked=FRESH, floor=FRESH)
+        if prepaid := dial.get("prepaid"):
+            prepaid["age"] = encode(np.zeros(prepaid["charged"]["shape"]))
         if records := dial["step"].get("dials"):
-            _rename_field(records, "level", "measured_at")
+            fields = records["dtype"]
+            records["dtype"] = [["measured_at" if n == "level" else n, kind] for n, kind in fields]
+
+
+def _scan_from_1(state: Saved) -> None:
+    """The jobs in service had a ring of their own. Now they stand before the waiting ones."""
+    queue = decode(state["queues"])
+    busy, start, end, first = (
+        int(queue[name][0]) for name in ("busy", "line_start", "line_end", "serving_start")
+    )
+    serving, waiting = decode(state.pop("line.serving")), decode(state.pop("line.waiting"))
+    shift = max(busy - start, 0)  # No job may get a number below zero.
+    ring = np.zeros(
+        len(waiting) << ((busy + end - start) // len(waiting)).bit_length(), waiting.dtype
+    )
+    ring[np.arange(start - busy + shift, end + shift) % len(ring)] = np.r_[
+        serving.take(np.arange(first, first + busy), mode="wrap"),
+        waiting.take(np.arange(start, end), mode="wrap"),
+    ]
+    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, share_began=0.0))
+    changes = decode(state["extra"]["changes"])
+    state["extra"]["changes"] = encode(_with(changes, job=changes["job"] + shift))
+
+    queue = queue[[name for name in queue.dtype.names if name != "serving_start"]]
+    zero = "contention", "shared", "share_worked", "stalled", "since_stall", "upheavals", "eager"
+    never = dict.fromkeys(("overdue_after", "stall_after"), np.inf)
+    line = {"line_start": start + shift, "line_end": end + shift}
+    state["queues"] = encode(
+        _with(queue, worked=queue["elapsed"], **dict.fromkeys(zero, 0), **never, **line, jump_due=0)
+    )
+    zeros = "leaked_jobs", "leaked", "least_jobs", "quiet_drops", "scouted_after", "overdue_at_top"
+    _add_fields(state, "classes", quiet_since=queue["elapsed"][0], **dict.fromkeys(zeros, 0))
+    _add_fields(state, "tally", overdue=0.0, retries=0.0, shut=0.0)
+    state["derivatives"] = encode(np.pad(decode(state["derivatives"]), ((0, 1), (0, 0), (0, 0))))
 
 
 def _rename(table: Saved, **names: str) -> None:
@@ -51,8 +106,18 @@ def _rename(table: Saved, **names: str) -> None:
         table[new] = table.pop(old)
 
 
-def _rename_field(records: Saved, old: str, new: str) -> None:
-    records["dtype"] = [[new if name == old else name, *rest] for name, *rest in records["dtype"]]
+def _add_fields(table: Saved, key: str, **values: Any) -> None:
+    table[key] = encode(_with(decode(table[key]), **values))
+
+
+def _with(records: Any, **values: Any) -> Any:
+    """A copy of the records that has these values, in new fields or in old ones."""
+    columns = {name: records[name] for name in records.dtype.names}
+    columns |= {name: np.broadcast_to(value, len(records)) for name, value in values.items()}
+    copy = np.zeros(len(records), [(name, c.dtype, c.shape[1:]) for name, c in columns.items()])
+    for name, column in columns.items():
+        copy[name] = column
+    return copy
 
 
 _STEPS: dict[int, Callable[[Saved], None]] = {1: _from_1}

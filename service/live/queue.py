@@ -8,6 +8,7 @@ from typing import Any
 from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, Command, Events
 from queuetune.estimator import Batch, Controller, Report, Settings
+from queuetune.estimator.core.doubt import CAVEATS, GOAL
 from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
 from queuetune.estimator.core.state import GAP
 from queuetune.estimator.ipa.ordering import Ordering, Released
@@ -44,7 +45,7 @@ class LiveQueue:
         self.controller, self.ordering = controller, Ordering(controller.settings)
         self.timeline = Timeline()
         self.latest: Report | None = None
-        self._faults, self._alarm = controller.faults, controller.alarm
+        self._faults, self._doubts = controller.faults, set[str]()
 
     def reconfigure(self, settings: Settings) -> None:
         if not self.controller.reconfigure(settings):
@@ -84,13 +85,8 @@ class LiveQueue:
         if len(batch):
             self._measure_lag(float(batch.time[-1]))
         self._log_faults()
-        if reports and (alarm := self.controller.alarm) != self._alarm:
-            self._alarm = alarm
-            if alarm:
-                hint = "is the queue first come, first served, and is servers right?"
-                self.log.warning(
-                    "twin contradicts gradient", queue=self.name, classes=alarm, hint=hint
-                )
+        if reports:
+            self._log_doubts()
         return reports
 
     def _measure_lag(self, event_time: float) -> None:
@@ -101,6 +97,13 @@ class LiveQueue:
         if not 0 <= offset - self._least_offset < SAME_CLOCK:
             self._least_offset = offset
         self.lag = offset - self._least_offset
+
+    def _log_doubts(self) -> None:
+        doubts = {doubt.cause: doubt.text for doubt in self.controller.doubts}
+        for cause in sorted(doubts.keys() - self._doubts - set(CAVEATS)):
+            event = "goal out of reach" if cause == GOAL else "alarm"
+            self.log.warning(event, queue=self.name, cause=cause, why=doubts[cause])
+        self._doubts = set(doubts)
 
     def _log_faults(self) -> None:
         faults = self.controller.faults

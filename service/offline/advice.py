@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
@@ -27,6 +29,7 @@ class Advice:
     best: Point
     curves: list[list[Point]]  # for each class, with the others at their best
     start: Point | None  # if the operator gave thresholds
+    caveats: list[str]  # on a record of events
 
     def named(self, point: Point) -> dict[str, int]:
         return dict(zip(self.sweep.classes, point.thresholds, strict=True))
@@ -64,6 +67,8 @@ class Advice:
         curves = zip(self.sweep.classes, self.curves, strict=True)
         return self.describe(self.best) | {
             "goal_met": not self.sweep.miss(self.best),
+            "servers": self.sweep.settings.servers,
+            "caveats": self.caveats,
             "drop_cost": self.drop_costs(),
             "start": self.start and self.describe(self.start),
             "curves": {name: list(map(self.describe, curve)) for name, curve in curves},
@@ -77,8 +82,11 @@ class Advice:
             f"loss {best.loss():.2%}."
         ]
         if self.sweep.miss(best):
-            lines.append("No thresholds within min and max meet the goal; these come closest.")
-        elif settings.max_loss or settings.max_wait:
+            lines.append(
+                "No thresholds within min and max meet the goal without leaving servers idle. "
+                "These come closest."
+            )
+        elif settings.has_goal:
             least = "wait" if settings.max_loss else "loss"
             lines.append(f"That is the least {least} that meets the goal.")
         if self.start:
@@ -93,7 +101,7 @@ class Advice:
                 f"No --drop-cost for {', '.join(defaulted)}: a refusal counts as 100 mean service "
                 f"times, {number(self.drop_costs()[defaulted[0]])} s."
             )
-        return lines
+        return lines + self.caveats
 
     def rows(self, j: int, points: Iterable[Point]) -> list[list[str]]:
         rows = [[f"threshold of {self.sweep.classes[j]}", "cost", "mean wait", "p99 wait", "loss"]]
@@ -120,8 +128,20 @@ class Advice:
 def advise(run: TraceRun) -> Advice:
     settings, trace = run.settings, run.trace
     read: Callable[[], Iterable[Jobs]] = trace.job_chunks
+    caveats = []
     if trace.has_events:
-        read = lambda: _rebuilt(run)  # noqa: E731
+        findings = _learn(run)
+        settings = settings.model_copy(update={"servers": findings.servers})
+        read = partial(_rebuilt, run, findings.servers)
+        caveats = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
+        if findings.many_retry:
+            caveats.append(
+                "Refused jobs are retried, but not in this simulation: admit more than it says."
+            )
+        if findings.servers > 1 and not findings.latency:
+            caveats.append(
+                "Without job ids the spread of service times is lost, so p99 is too low."
+            )
     if trace.jobs <= KEPT_IN_MEMORY:
         read = list(read()).copy
     classes = max((chunk.classes for chunk in read()), key=len)
@@ -133,14 +153,30 @@ def advise(run: TraceRun) -> Advice:
         best = sweep.best()
         curves = [sweep.curve(best, j) for j in range(len(classes))]
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
-    return Advice(run, sweep, best, curves, start)
+    return Advice(run, sweep, best, curves, start, caveats)
 
 
-def _rebuilt(run: TraceRun) -> Iterator[Jobs]:
-    """The jobs of a record of events, by way of the twin."""
+def _learn(run: TraceRun) -> Findings:
+    """What a record of events shows of its queue, by its end."""
     estimator = Estimator(run.settings.model_copy(update={"window": 10**12}))
-    rebuilder = Rebuilder()
     for batch in run.record():
         for _ in estimator.feed(batch):
-            yield rebuilder.rebuild(estimator.take_history(), estimator.classes)[0]
-    yield rebuilder.rebuild(estimator.take_history(everything=True), estimator.classes)[0]
+            estimator.forget_history()
+    return estimator.findings
+
+
+def _rebuilt(run: TraceRun, servers: int) -> Iterator[Jobs]:
+    """The jobs of a record of events. It has had these servers wherever it states no others."""
+    estimator = Estimator(run.settings.model_copy(update={"window": 10**12, "servers": servers}))
+    rebuilder = Rebuilder()
+
+    def taken(everything: bool = False) -> Jobs:
+        offers, servers = estimator.take_history(everything), estimator.findings.servers
+        return rebuilder.rebuild(offers, estimator.classes, servers, np.inf)[0]
+
+    for batch in run.record():
+        if batch.servers not in (None, estimator.findings.servers) and estimator.history_length:
+            yield taken()
+        for _ in estimator.feed(batch):
+            yield taken()
+    yield taken(everything=True)

@@ -1,6 +1,6 @@
 """The result of a replay, as JSON and as text."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from queuetune.adapters.protocol.messages import by_class
 from queuetune.estimator import Controller, Decision, Event
 from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.doubt import ALARMS, CAVEATS
 from queuetune.estimator.core.events import IS_OFFER, Floats
 from queuetune.estimator.core.settings import of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
 from queuetune.estimator.ipa.capacity_value import CapacityValue
 from queuetune.estimator.simulation.totals import Totals
+from queuetune.estimator.tuning.goals import TAIL
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
 from .trace_run import TraceRun
@@ -40,6 +42,7 @@ class Result:
             "abandoned": window.count(Event.ABANDON).astype(int),
             "throttled": window.count(Event.THROTTLE).astype(int),
             "loss": window.amounts[[LOSS, THROTTLING]].sum(axis=0) / np.maximum(offered, 1e-300),
+            "overdue": window.tally["overdue"],
             "mean_wait": window.job_seconds / np.maximum(admitted, 1),
             "drop_cost": prices.drop / prices.weight,
             "cost": self.totals.cost,
@@ -68,6 +71,9 @@ class Result:
             "advice": self.advice[-1][1] if self.advice else self.thresholds,
             "saving": saving,
             "alarm": self.controller.alarm,
+            "doubts": list(map(asdict, self.controller.doubts)),
+            "servers": self.controller.findings.servers,
+            "servers_origin": self.controller.findings.origin,
             "feedback": self.controller.feedback,
             "decisions": [
                 {
@@ -146,13 +152,18 @@ class Result:
         return [rows[0], *sorted(rows[1:])]
 
     def _goal(self, classes: dict[str, dict[str, float]]) -> str:
-        """Whether max_wait was held, or max_loss for the class that came nearest to it."""
+        """Whether the goal was held; max_loss for the class that came nearest to it."""
         settings, window = self.run.settings, self.totals.window
         limits = {name: of_class(settings.max_loss, name, 0.0) for name in classes}
         if settings.max_wait:
             wait = window.job_seconds.sum() / max(window.count(Event.ARRIVAL).sum(), 1)
             met, limit = wait <= settings.max_wait, duration(settings.max_wait)
             found = f"the mean wait is {duration(wait)}"
+        elif settings.max_p99:
+            left = window.tally["sizes"][:, ~IS_OFFER].sum()
+            met, limit = window.tally["overdue"].sum() <= TAIL * left, "1%"
+            share = percent(window.tally["overdue"].sum(), left)
+            found = f"{share} took over {duration(settings.max_p99)}"
         elif covered := [name for name in classes if limits[name]]:
             name = max(covered, key=lambda name: classes[name]["loss"] / limits[name])
             met, limit = classes[name]["loss"] <= limits[name], f"{100 * limits[name]:g}%"
@@ -181,11 +192,11 @@ class Result:
                 )
         elif start_cost is None and self.decisions:
             remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
-        if result["alarm"]:
-            remarks.append(
-                f"ALARM: the twin contradicts the gradient of {', '.join(result['alarm'])}. "
-                "Is the queue first come, first served, and is --servers right?"
-            )
+        if self.run.trace.has_events:
+            remarks.append(self.controller.findings.servers_in_words)
+        for doubt in self.controller.doubts:
+            if doubt.cause not in CAVEATS or self.advice:
+                remarks.append(f"ALARM: {doubt.text}" if doubt.cause in ALARMS else doubt.text)
         if self.decisions:
             count = len(self.decisions)
             remarks.append(

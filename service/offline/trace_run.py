@@ -34,7 +34,7 @@ class TraceRun:
     def heading(self) -> str:
         trace, servers = self.trace, self.settings.servers
         heading = f"{trace.name}: {trace.jobs:,} jobs in {duration(trace.duration)}"
-        heading += f", {servers} server{'s' * (servers > 1)}"
+        heading += f", {servers} server{'s' * (servers > 1)}" if servers else ""
         return heading if self.load is None else f"{heading} at load {self.load:.2f}"
 
     def record(self) -> Iterator[Batch]:
@@ -50,7 +50,7 @@ class TraceRun:
         trace = self.trace
         if trace.has_events or not trace.duration:
             return None
-        capacity = self.service_rate * self.settings.servers
+        capacity = self.service_rate * (self.settings.servers or 1)
         return trace.mean_size * trace.jobs / trace.duration / capacity
 
 
@@ -82,9 +82,10 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
         if settings.unit == "size":
             _check_sizes(trace)
         _check_total(settings, trace)
-        rate, given = _service_rate(args, trace, settings.servers), bool(settings.threshold)
-        if not trace.has_events:  # We set up the queue, so its thresholds are known.
-            settings = settings.model_copy(update={"threshold": _start(settings, trace)})
+        rate, given = _service_rate(args, trace, settings.servers or 1), bool(settings.threshold)
+        if not trace.has_events:  # We set up the queue, so its thresholds and servers are known.
+            known = {"threshold": _start(settings, trace), "servers": settings.servers or 1}
+            settings = settings.model_copy(update=known)
         run = TraceRun(trace, queue, settings, rate, given)
         load = run.load
         if load and not args.load and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]:

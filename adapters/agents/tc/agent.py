@@ -88,4 +88,4 @@ class Agent:
         batch = self._unfolder.unfold(readings)
         message = events_message(batch, self._source, self._seq, self._epoch)
         self._seq += len(batch)
-        return message
+        return message | {"servers": 1}

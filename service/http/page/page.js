@@ -2,6 +2,9 @@
 "use strict";
 
 const QUEUES_SHOWN = 10, CLASSES_SHOWN = 8, DECISIONS_SHOWN = 6;
+const ORIGINS = {
+  stated: "as the queue states", configured: "as configured", ids: "learnt from job ids", events: "learnt from events",
+};
 const WIDTH = 340, HEIGHT = 130, LEFT = 46, TOP = 8, BOTTOM = 18;
 
 function build(node, attributes, children) {
@@ -49,11 +52,12 @@ function classCharts(queue, name, index) {
   const at = (key) => (sample) => sample[key]?.[index];
   const inForce = queue.in_force[name], advice = queue.thresholds[name];
   const extra = own(queue.pin, name) !== null ? ", pinned" : advice === inForce ? "" : `, advice ${advice}`;
+  const p99 = own(queue.latency, name)?.[99], latency = p99 ? `, p99 latency ${number(p99)} s` : "";
   const gradient = own(queue.gradient, name), error = own(queue.standard_error, name);
   const slope = gradient === null ? "not yet known"
     : `${number(gradient)}${error === null ? "" : ` ± ${number(error)}`} per second for one more place`;
   return [
-    chart(`${name}: peak content and threshold`, `now ${number(queue.content[name])} of ${inForce}${extra}`,
+    chart(`${name}: peak content and threshold`, `now ${number(queue.content[name])} of ${inForce}${extra}${latency}`,
       queue.history, [
         { style: "area", value: at("peak"), base: () => 0 },
         { style: "advice", value: at("advice") },
@@ -66,20 +70,29 @@ function classCharts(queue, name, index) {
   ];
 }
 
+function saving(queue) {
+  if (queue.saving === null) return "No saving is claimed";
+  if (!queue.saving_ratio) return "Nothing saved so far";
+  const part = `${Math.abs(100 * queue.saving_ratio).toFixed(0)}%`, amount = number(Math.abs(queue.saving));
+  if (queue.saving < 0) return `${queue.shadow ? "Would cost" : "Cost"} ${part} more (${amount})`;
+  return `${queue.shadow ? "Would save" : "Saved"} ${part} of the cost (${amount})`;
+}
+
 function card(queue) {
   const badge = (text, bad) => html("span", { class: bad ? "badge bad" : "badge" }, text);
   const names = Object.keys(queue.content), cost = queue.history.at(-1)?.cost;
   const perClass = queue.classes.slice(0, CLASSES_SHOWN).map((name, index) => classCharts(queue, name, index));
-  const saving = queue.saving_ratio === null ? "" : `${queue.shadow ? "Would save" : "Saved"} `
-    + `${(100 * queue.saving_ratio).toFixed(0)}% of the cost (${number(queue.saving)})`;
+  const servers = `${queue.servers} server${queue.servers === 1 ? "" : "s"}, ${ORIGINS[queue.servers_origin]}`;
   const decisions = queue.decisions.slice(-DECISIONS_SHOWN).reverse()
     .map((each) => html("li", {}, html("time", {}, clock(each.at)), each.reason));
   return html("section", {},
     html("div", { class: "title" }, html("h2", {}, queue.name),
       badge(queue.paused ? "paused" : queue.shadow ? "shadow" : "active"),
       queue.silent && badge("silent feed", true),
-      queue.alarm.length > 0 && badge("twin contradicts the gradient", true),
-      html("span", { class: "saving" }, saving)),
+      queue.alarm.length > 0 && badge("alarm", true),
+      html("span", { class: "note" }, servers),
+      html("span", { class: queue.saving > 0 ? "saving good" : "saving" }, saving(queue))),
+    ...queue.doubts.map((doubt) => html("p", { class: "doubt" }, doubt.text)),
     html("div", { class: "charts" },
       ...perClass.map((pair) => pair[0]),
       chart("Cost", cost === undefined ? "not yet known" : `${number(cost)} per second`, queue.history,
@@ -99,7 +112,7 @@ async function refresh() {
   const status = document.getElementById("status"), wanted = document.getElementById("filter").value;
   try {
     const all = (await get("api/queues")).queues;
-    const troubled = (queue) => queue.silent || queue.alarm.length > 0;
+    const troubled = (queue) => queue.silent || queue.alarm.length > 0 || queue.doubts.some((d) => d.cause === "goal");
     const shown = all.filter((queue) => queue.name.includes(wanted))
       .sort((a, b) => troubled(b) - troubled(a) || a.name.localeCompare(b.name)).slice(0, QUEUES_SHOWN);
     const details = await Promise.all(shown.map((queue) => get(`api/queues/${encodeURIComponent(queue.name)}`)));

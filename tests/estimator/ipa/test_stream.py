@@ -60,7 +60,7 @@ def test_windows_by_time_end_on_their_grid_and_a_silence_costs_one():
 
 def test_memory_does_not_grow_with_a_busy_period_that_never_ends():
     batch = batch_of(poisson(1, 400_000, 3.0, classes=2), [30, 30])
-    tuner, sizes = Tuner(Settings()), []
+    tuner, sizes = Tuner(Settings(servers=1)), []
     for part in (slice(0, 50_000), slice(50_000, None)):
         tuner.feed(batch[part])
         sizes.append(len(pickle.dumps(tuner)))

@@ -1,6 +1,7 @@
 """What users of other limiters report, as data with accepted ranges.
 
 Service is exponential with a mean of 1 s. A check names a phase, a measure and its range.
+Probes are off, since these are about the step.
 """
 
 from collections import deque
@@ -100,7 +101,10 @@ MEASURES = {
 
 def play(scenario, seed):
     """For each phase and class, a row each window: advice, in force, and whether it commanded."""
-    rng, settings = np.random.default_rng(seed), Settings(**{"drop_cost": 50} | scenario.settings)
+    rng, settings = (
+        np.random.default_rng(seed),
+        Settings(**{"drop_cost": 50, "no_probes": True} | scenario.settings),
+    )
     controller, queue, manner = Controller(settings), SimulatedQueue(settings), scenario.queue
     clock, offered, pending = 0.0, 0, deque()
     for count, loads in scenario.phases:

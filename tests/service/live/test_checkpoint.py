@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sqlite3
 import zlib
 from collections import Counter
@@ -132,20 +133,24 @@ def released(tmp_path, fixture, name):
 
 @pytest.mark.parametrize("number", range(len(MODES)))
 def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
-    checkpoint = released(tmp_path, "state-1.sql", str(number))
-    then, live = opened(checkpoint), resumed(checkpoint, Settings(drop_cost=0.5, **MODES[number]))
+    checkpoint, mode = (
+        released(tmp_path, "state-1.sql", str(number)),
+        {"servers": 1} | MODES[number],
+    )
+    then, live = opened(checkpoint), resumed(checkpoint, Settings(drop_cost=0.5, **mode))
     queue, command = live.queues["q"], then["command"]
     assert then.pop("format") == 1
 
     kept = Counter(value for _, value in leaves(opened(pack(queue))))
     for path, value in leaves(then):
-        # The twin's history is not stored, and the config overtakes the settings.
-        if not (path.endswith("history_start") or "/settings/" in path):
+        # The twin's history is not stored, the config overtakes the settings, and two arrays
+        # have a new layout. The checks below show that those have kept their meaning.
+        if not re.search(r"history_start|/settings/|/line\.|serving_start|/derivatives", path):
             kept[value] -= 1
             assert kept[value] >= 0, path
     assert list(queue.decisions) == then["decisions"]
     assert queue.cost == then["queue"]["cost"]
-    assert queue.controller.saving == then["controller"]["saving"]
+    assert queue.controller.saving in (0, then["controller"]["saving"])  # A small one is not shown.
     if command:
         assert queue.controller.thresholds == command["thresholds"]
         assert [(c["version"], c["thresholds"]) for c in live.commands] == [
@@ -173,6 +178,19 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
         ]
     else:
         assert queue.controller.saving > then["controller"]["saving"]
+
+
+@pytest.mark.parametrize("number", [0, 2])
+def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(tmp_path, number):
+    settings = Settings(drop_cost=0.5, **{"servers": 1, "no_probes": True} | MODES[number])
+    steady, live = Live(settings), resumed(released(tmp_path, "state-1.sql", str(number)), settings)
+    steady.feed(STREAM)
+    live.feed(STREAM[30:])
+    assert sum(STREAM[29]["content"].values()) > 2
+    assert live.queues["q"].cost == pytest.approx(steady.queues["q"].cost, rel=0.01)
+    first = live.gradients[0]
+    (same,) = [each for each in steady.gradients if each["time"] == first["time"]]
+    assert first["gradient"]["cost"] == pytest.approx(same["gradient"]["cost"])
 
 
 def test_the_controls_of_format_1_come_back(tmp_path):

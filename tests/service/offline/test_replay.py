@@ -66,7 +66,7 @@ def test_a_record_of_events_gives_the_gradient_of_its_jobs(cli, write):
         json.dumps({"time": time, "event": EVENT_NAMES[event], "class": "ab"[klass]})
         for time, event, klass in zip(*TRAFFIC.events([2, 60]), strict=True)
     ]
-    recorded = cli.json("replay", write("\n".join(lines), "events.jsonl"), *FLAGS)
+    recorded = cli.json("replay", write("\n".join(lines), "events.jsonl"), *FLAGS, "--servers", 1)
     assert recorded["cost"] == pytest.approx(simulated["cost"])
     assert recorded["gradient"]["loss"]["a"] == pytest.approx(
         simulated["gradient"]["loss"]["a"], 1e-3

@@ -1,0 +1,26 @@
+"""A message's ids as 64-bit numbers."""
+
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from queuetune.estimator.core.events import NO_ID, Ids
+
+
+def read_ids(column: Any, count: int) -> Ids | None:
+    """Ids are a help and never a need, so whatever cannot be one counts as none."""
+    if not isinstance(column, list) or len(column) != count or column.count(None) == count:
+        return None
+    if set(map(type, column)) == {int} and min(column) > NO_ID and max(column) < 2**63:
+        return np.array(column, np.int64)
+    return np.array(list(map(_number, column)), np.int64)
+
+
+def _number(name: object) -> int:
+    if type(name) is int and NO_ID < name < 2**63:
+        return name
+    if type(name) not in (int, str) or name == "":
+        return NO_ID
+    digest = blake2b(str(name).encode(errors="replace"), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)

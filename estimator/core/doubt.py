@@ -1,0 +1,17 @@
+"""A reason not to trust the model, in an operator's words."""
+
+from dataclasses import dataclass
+
+# With these, reality contradicts the model or the config, and the alarm sounds.
+WRONG_MODEL = "servers", "capacity", "reacting"  # The saving so far was wrong as well.
+ALARMS = *WRONG_MODEL, "order", "leak", "stall"
+# With these there is no alarm, but no saving is claimed either.
+CAVEATS = "sharing", "waiting_users", "unchecked"
+# This one says nothing against the model.
+GOAL = "goal"
+
+
+@dataclass(frozen=True, slots=True)
+class Doubt:
+    cause: str  # one of the words above
+    text: str

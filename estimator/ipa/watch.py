@@ -1,0 +1,99 @@
+"""Shows a real queue's events to the learners, and acts on what they find."""
+
+from queuetune.estimator.core.events import DEPARTURE
+from queuetune.estimator.core.jit import Record, inline
+from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
+from queuetune.estimator.learning import curve, leaks, overtaking, standing
+from queuetune.estimator.learning.knowledge import Knowledge
+from queuetune.estimator.learning.servers import EVENTS, believe
+
+from . import incidents, waiting_line
+
+PEAK_FADING = 0.99  # each block of the curve
+MANY_MORE = 1.3  # times the servers, which is an upheaval
+
+
+@inline
+def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record) -> None:
+    if leaks.floor_is_dead(facts.floor, queue):
+        incidents.write_off_floor(queue, classes, rings)
+        _after_leak(queue, facts)
+
+
+@inline
+def after_arrival(queue: Record, facts: Record) -> bool:
+    """Returns whether the number of servers is worth another thought."""
+    if jobs_inside(queue) <= facts.servers.peak:
+        return False
+    facts.servers.peak = jobs_inside(queue)
+    return True
+
+
+@inline
+def after_leaving(
+    queue: Record, classes: Records, known: Knowledge, kind: int, gap_counts: bool, sped_up: bool
+) -> bool:
+    """Returns the same."""
+    facts, jobs = known.facts[0], jobs_inside(queue)
+    leaks.after_leaving(facts.floor, queue, classes)
+    if kind != DEPARTURE:
+        return False
+    standing.add_content(facts.standing, jobs, queue.servers)
+    if sped_up and facts.curve.calm:  # There may be more servers now.
+        curve.start_again(facts.curve, known.bins)
+    if not gap_counts:
+        facts.curve.gap, facts.curve.left = 0.0, jobs
+        return False
+    if not curve.add_departure(facts.curve, known.bins, jobs, queue.capacity.variance):
+        return sped_up
+    facts.servers.peak = max(
+        facts.servers.peak * PEAK_FADING, jobs, min(facts.servers.peak, queue.servers)
+    )
+    return True
+
+
+@inline
+def after_overtaking(
+    queue: Record,
+    classes: Records,
+    rings: Rings,
+    facts: Record,
+    number: int,
+    rank: int,
+    in_class: int,
+) -> bool:
+    """The job of this `number` was known by its id, and has been served. Returns the same."""
+    ranks = facts.ranks
+    before = ranks.highest, ranks.credit > 0
+    if number >= ranks.since:
+        overtaking.add_rank(ranks, rank, in_class, jobs_inside(queue) + 1)
+    first = queue.line_start - queue.busy
+    if leaks.oldest_is_dead(facts.floor, queue, waiting_line.job_at(rings.jobs, first), rank):
+        incidents.write_off(queue, classes, rings, first)
+        _after_leak(queue, facts)
+    return before != (ranks.highest, ranks.credit > 0)
+
+
+@inline
+def _after_leak(queue: Record, facts: Record) -> None:
+    """The leaked jobs were overtaken by all, as if they were at servers."""
+    overtaking.forget_ranks(facts.ranks, queue.history_end)
+    facts.floor.jobs = facts.floor.rests = facts.floor.overtaken = 0
+    facts.curve.left = jobs_inside(queue)
+
+
+@inline
+def rethink_servers(queue: Record, classes: Records, jobs: Records, known: Knowledge) -> None:
+    facts, before = known.facts[0], queue.servers
+    servers = believe(facts, queue)
+    if servers == before:
+        return
+    waiting_line.set_servers(queue, classes, jobs, servers)
+    if facts.servers.origin != EVENTS and servers >= MANY_MORE * before and queue.history_end:
+        queue.upheavals |= MORE_SERVERS
+    # The service times were read from the same events under another number.
+    factor = curve.work_ratio(facts.curve, known.bins, servers, before)
+    queue.capacity.span *= factor
+    queue.stall_after *= factor
+    if factor != 1:
+        waiting_line.revise_service(queue, classes, factor, incidents.FRESH_JOBS / abs(factor - 1))

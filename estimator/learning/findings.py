@@ -1,0 +1,113 @@
+"""What has been learnt of a queue, as figures and as words."""
+
+from collections.abc import Iterator
+
+from queuetune.estimator.core.doubt import Doubt
+from queuetune.estimator.core.events import DROP
+from queuetune.estimator.core.state import State
+
+from .curve import STEADY
+from .knowledge import Knowledge
+from .latency import percentiles
+from .servers import EVENTS, ORIGINS
+
+
+class Findings:
+    """A view of the present: ask the estimator for a new one after more events."""
+
+    def __init__(self, classes: tuple[str, ...], state: State, known: Knowledge) -> None:
+        self._classes, self._state, self._known = classes, state, known
+        self._facts = known.facts[0]
+
+    @property
+    def servers(self) -> int:
+        return int(self._state.queue["servers"])
+
+    @property
+    def origin(self) -> str:
+        """Where the number of servers comes from."""
+        return str(ORIGINS[self._facts["servers"]["origin"]])
+
+    @property
+    def servers_in_words(self) -> str:
+        count = f"{self.servers} server{'s' * (self.servers > 1)}"
+        if self._facts["servers"]["unbounded"]:
+            return f"No job is seen to wait, so we only know that {self.servers} can run at once."
+        return {
+            "stated": f"The queue states {count}.",
+            "configured": f"The queue is taken to have {count}, as configured.",
+            "ids": f"The job ids show {count}.",
+            "events": f"The events show about {count}.",
+        }[self.origin]
+
+    @property
+    def servers_are_rough(self) -> bool:
+        """Whether their number rests on events alone, of jobs whose size comes in runs."""
+        unsteady = self._facts["curve"]["unsteadiness"] > 2 * STEADY
+        return bool(unsteady and self._facts["servers"]["origin"] == EVENTS)
+
+    @property
+    def leaked(self) -> dict[str, int]:
+        return dict(zip(self._classes, self._state.classes["leaked_jobs"].tolist(), strict=True))
+
+    @property
+    def retries(self) -> int:
+        return int(self._facts["retries"])
+
+    @property
+    def many_retry(self) -> bool:
+        return bool(
+            self.retries and self.retries > 0.1 * self._state.classes["events"][:, DROP].sum()
+        )
+
+    @property
+    def stalled(self) -> bool:
+        return bool(self._state.queue["stalled"])
+
+    @property
+    def contention(self) -> float:
+        return float(self._state.queue["contention"])
+
+    @property
+    def users_wait(self) -> bool:
+        return bool(self._facts["standing"]["credit"])
+
+    @property
+    def latency(self) -> dict[str, dict[int, float]]:
+        """Percentiles, for the classes whose jobs have ids."""
+        named = zip(self._classes, self._known.latencies, strict=False)
+        return {name: percentiles(each) for name, each in named if each["jobs"]}
+
+    def doubts(self) -> Iterator[Doubt]:
+        stated, configured, disputed, *_ = self._facts["servers"].tolist()
+        if disputed:
+            given = f"The queue states {stated}" if stated else f"servers is set to {configured}"
+            yield Doubt(
+                "servers",
+                f"{given}, but it behaves as if it had {self.servers} servers. We go by that.",
+            )
+        elif stated and configured and stated != configured:
+            yield Doubt(
+                "servers",
+                f"servers is set to {configured}, but the queue states {stated}. We go by that.",
+            )
+        if leaked := sum(self._state.classes["leaked_jobs"].tolist()):
+            yield Doubt(
+                "leak",
+                f"Jobs that were admitted and never left: {leaked:,}. Is a call of done() missing, "
+                "or does a worker hang? The thresholds make room for them, up to max.",
+            )
+        if self.stalled:
+            yield Doubt(
+                "stall", "No job has left for long. The thresholds are held until one does."
+            )
+        if self._state.queue["shared"] or self.contention:
+            yield Doubt(
+                "sharing",
+                "Jobs share the servers or do not wait in order, which the twin cannot replay.",
+            )
+        if self.users_wait:
+            yield Doubt(
+                "waiting_users",
+                "The senders seem to wait for their answers, which the twin cannot replay.",
+            )

@@ -1,0 +1,65 @@
+"""The number of servers from job ids.
+
+A job that leaves while r - 1 earlier ones are still inside has the rank r. Behind a line, no rank
+is higher than the number of servers. So a rank that is reached again and again but never passed,
+though there were more jobs to overtake, is that number. Without a line ranks follow the content,
+and no such ceiling shows. This needs jobs of unlike length: equal ones never overtake each other.
+"""
+
+import numpy as np
+
+from queuetune.estimator.core.jit import Record, inline
+
+HITS = 12  # of the highest rank, that make it a ceiling
+TOP = 0.97  # ranks so near the highest count as hits
+SPAN = 1.15  # a factor between the contents at the hits, or the rank may still follow the content
+CHANCES = 400  # departures that could have had a higher rank, after which a lower ceiling is taken
+# Departures for which a line is still believed in after its ceiling was passed: so many for each
+# server, and for each hit.
+BENEFIT, A_HIT = 40, 4
+
+OVERTAKING = np.dtype(
+    [
+        ("since", "i8"),  # the number of the first job that counts
+        ("highest", "i8"),
+        ("in_class", "i8"),  # the highest among jobs of one class, which priorities do not raise
+        ("hits", "i8"),
+        ("emptiest", "i8"),  # the contents at which it was reached
+        ("fullest", "i8"),
+        ("credit", "i8"),  # departures for which `highest` is still taken for a ceiling
+        ("lately", "i8"),  # these two are the same as above, over the current chances
+        ("in_class_lately", "i8"),
+        ("chances", "i8"),
+    ]
+)
+
+
+@inline
+def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> None:
+    ranks.in_class = max(ranks.in_class, in_class)
+    ranks.in_class_lately = max(ranks.in_class_lately, in_class)
+    ranks.lately = max(ranks.lately, rank)
+    if rank > ranks.highest:
+        ranks.highest, ranks.hits, ranks.fullest = rank, 0, 0
+    if rank >= TOP * ranks.highest and content >= ranks.highest:
+        ranks.emptiest = min(ranks.emptiest, content) if ranks.fullest else content
+        ranks.fullest = max(ranks.fullest, content)
+        ranks.hits += content > ranks.highest
+    ceiling = ranks.hits >= HITS and ranks.fullest >= SPAN * ranks.emptiest
+    ranks.credit = max(ranks.credit - 1, 0)
+    if ceiling:
+        ranks.credit = min(BENEFIT * ranks.highest, A_HIT * ranks.hits)
+
+    ranks.chances += content > ranks.lately
+    if ranks.chances >= CHANCES:
+        if ranks.lately < 0.8 * ranks.highest:
+            ranks.highest, ranks.in_class = ranks.lately, ranks.in_class_lately
+            ranks.hits = ranks.fullest = 0
+        ranks.lately = ranks.in_class_lately = ranks.chances = 0
+
+
+@inline
+def forget_ranks(ranks: Record, next_job: int) -> None:
+    ranks.since = next_job
+    ranks.highest = ranks.in_class = ranks.hits = ranks.fullest = ranks.credit = 0
+    ranks.lately = ranks.in_class_lately = ranks.chances = 0

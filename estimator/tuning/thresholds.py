@@ -1,0 +1,143 @@
+"""The dial of ordinary thresholds: the step, with all that keeps it from doing harm."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.doubt import GOAL, Doubt
+from queuetune.estimator.core.events import Event, Floats
+from queuetune.estimator.core.settings import START_THRESHOLD, Settings
+from queuetune.estimator.core.state import THRESHOLD, grown
+from queuetune.estimator.core.window import Window
+
+from .dials import REACH, Dial
+from .goals import goal_of
+from .headroom import Headroom
+from .prepaid_wait import PROLONGED, PrepaidWait
+
+IN_TIME = 0.75  # of the jobs that the servers finish within the deadline
+
+
+class Thresholds(Dial):
+    """The step sees only the places that leaked jobs have left. The targets include theirs."""
+
+    STORED = {
+        **Dial.STORED,
+        "headroom": "_headroom",
+        "prepaid": "_prepaid",
+        "goal": "_goal",
+        "leaked": "_leaked",
+        "floor": "_floor",
+    }
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, THRESHOLD)
+        self._headroom, self._goal = Headroom(), goal_of(settings)
+        self._in_force = self._leaked = self._floor = np.zeros(0)
+        self._floor_why: dict[int, str] = {}
+        plain = settings.optimiser == "system" and settings.step == "auto"
+        self._prepaid = PrepaidWait() if plain else None
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        self._in_force = window.in_force
+        places = np.maximum(window.in_force - window.leaked, 0)
+        signal = self._optimiser.signal(window, prices, places + 0.5)
+        if self._prepaid:
+            signal = self._prepaid.applied(signal, window, prices)
+        drain = window.tally["longest_drain"] + PROLONGED * window.backlog
+        too_long = drain * prices.hold > prices.drop
+        why = "nothing is dropped, yet the longest waits cost more than a drop"
+        if self._goal:
+            signal, too_long = self._goal.steer(signal, window, too_long)
+            why = "nothing is dropped, and there is waiting to be saved"
+        before = self.targets = np.maximum(self.targets - window.leaked, 0.1)
+        self._propose(signal)
+        for index, target in self._headroom.lowered(self.targets, window, too_long):
+            self.put(index, target, why)
+        if window.backlog > (deadline := self._settings.deadline or np.inf) / 2:
+            in_time = IN_TIME * deadline * window.servers / window.service_time * window.mean_size
+            for index in (self._headroom.silent & (self.targets > in_time)).nonzero()[0].tolist():
+                self.put(index, in_time, "a longer line would miss the deadline")
+        if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
+            self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
+            guarded = self._goal.guarded(self.targets, window)
+            for index in (guarded > self.targets).nonzero()[0].tolist():
+                self._notes.pop(index, None)
+            self.targets = guarded
+        self.targets += window.leaked
+
+    def skip(self) -> None:
+        if self._prepaid:  # The extra jobs may have been reset, and then no refund is due.
+            self._prepaid = PrepaidWait()
+
+    def allow_for_leaks(self, window: Window) -> None:
+        """Give a class one more place for each job that has leaked, until that leaves."""
+        change = window.leaked - grown(self._leaked, len(window.leaked) - len(self._leaked))
+        self._leaked = window.leaked
+        for index in change.nonzero()[0].tolist():
+            why = "jobs that never left hold places" if change[index] > 0 else "a lost job has left"
+            if self._in_force[index : index + 1].any():
+                self.put(index, self.targets[index] + change[index], why)
+
+    def protect(self, window: Window, prices: Prices, safe: Floats) -> None:
+        """Set the floors for this window. `safe` is the guard's."""
+        servers = window.servers if self._goal else window.fewest_servers
+        self._floor, self._floor_why = self.low, {}
+        if len(self._in_force) < len(window.in_force):
+            self._in_force = window.in_force
+        if window.leaked.any():
+            self._raise_floor(window.leaked + self.low, "jobs that never left hold places")
+        if servers > 1:
+            busy = np.ceil((servers - 1) * window.mean_size + 1)
+            places = np.maximum(self.targets - window.leaked, 0.1)
+            # Under a goal each class may fill the servers. Under prices they do so together.
+            share = 1.0 if self._goal else places / places.sum() * (places.sum() < busy + 1)
+            self._raise_floor(
+                np.ceil(busy * share - 1e-9) + window.leaked, "fewer would leave servers idle"
+            )
+        if window.unbounded and self._settings.plain and not (self._goal or window.stalled):
+            self._raise_floor(_needed(window, prices), "jobs are refused, and none has had to wait")
+        if safe.any():
+            self._raise_floor(safe, "a probe has shown that less costs more")
+        if window.tally["shut"].any():
+            scout = np.floor(window.content + window.leaked + 1) * window.tally["shut"]
+            self._raise_floor(
+                scout, "no job leaves, so one more may show whether the queue is stuck"
+            )
+
+    def _raise_floor(self, floor: Floats, why: str) -> None:
+        floor = np.minimum(floor, self.high)
+        for index in (floor > self._floor).nonzero()[0].tolist():
+            self._floor_why[index] = why
+        self._floor = np.maximum(self._floor, floor)
+
+    def _least(self) -> Floats:
+        return self._floor if len(self._floor) == len(self.low) else self.low
+
+    def doubts(self) -> Iterator[Doubt]:
+        if self._goal and len(self.advice):
+            at_floor, at_max = self.advice <= self._least(), self.advice >= self.high
+            if why := self._goal.out_of_reach(at_floor, at_max):
+                yield Doubt(GOAL, f"The goal cannot be met: {why}.")
+
+    def _explain(self, index: int) -> str:
+        return (self._goal and self._goal.explain(index)) or super()._explain(index)
+
+    def _why(self, index: int, old: float, note: str | None) -> str:
+        why = super()._why(index, old, note)
+        if index in self._floor_why and self.advice[index] == self._floor[index]:
+            floor = self._floor_why[index]
+            why = floor if self.advice[index] > old else f"{why}; {floor}"
+        obeyed = self._in_force[index] == old
+        return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
+
+
+def _needed(window: Window, prices: Prices) -> Floats:
+    """What the refused classes would hold, were there a server for each job."""
+    worth_it = (window.count(Event.DROP) > 0) & (prices.drop > prices.hold * window.service_time)
+    jobs = window.arrival_rate * window.service_time if window.service_time else START_THRESHOLD
+    return (
+        np.ceil(np.minimum(jobs * window.mean_size + window.leaked, REACH * window.in_force))
+        * worth_it
+    )

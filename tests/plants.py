@@ -1,0 +1,176 @@
+"""Queues as they are in production, and their incidents. This shares no code with the product.
+
+All jobs in service advance at one pace, so a single clock of work done orders their ends.
+"""
+
+import heapq
+import math
+import random
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Job(NamedTuple):
+    time: float
+    id: int
+    work: float
+    klass: str = "a"
+    tries: int = 0
+
+
+@dataclass(frozen=True)
+class Plant:
+    """`servers`, `speed` and `clock` map a time to the value from then on."""
+
+    servers: dict = field(default_factory=lambda: {0: 8})
+    line: str = "fifo"  # or "lifo"; "priority" for class a first; "none" to share the servers
+    waste: float = 0.0  # without a line: the part of the capacity lost to each job too many
+    speed: dict = field(default_factory=dict)  # 0 is a stall, and 1000 is instant failure
+    clock: dict = field(default_factory=dict)  # by how much the reported times are off
+    leaks: tuple = ()  # after each of these times, one job never reports its end
+    retry: float = 0.0  # a refused job comes again after about this, then 2 and 4 times as long
+    think: float = 0.0  # each job is a user, who asks again about so long after any answer
+    deadline: float = math.inf
+    judged: tuple = (0, math.inf)  # the arrivals that count; users stop at its end
+
+
+@dataclass
+class Outcome:
+    cost: float = 0.0
+    refused: int = 0
+    latencies: list = field(default_factory=list)
+
+    @property
+    def loss(self):
+        return self.refused / (self.refused + len(self.latencies))
+
+
+class Run:
+    """`control` is told each batch of (time, event, class, id) rows, and may change `limits`."""
+
+    def __init__(self, plant, limits, drop_cost, control=None, batch=20):
+        self.plant, self.limits, self.content = plant, dict(limits), Counter()
+        self.now, self.outcome = 0.0, Outcome()
+        self.servers, self.speed, self.clock = plant.servers[0], 1.0, 0.0
+        self._drop_cost, self._control, self._batch = drop_cost, control, batch
+        self._coming, self._serving, self._lines = [], [], (deque(), deque())
+        self._done, self._leaks, self._luck = 0.0, deque(plant.leaks), random.Random(1)
+        self._rows, self._told = [], 0.0
+
+    def play(self, jobs):
+        self._coming, self._ids = list(jobs), len(jobs)
+        self._mean_work = np.mean([job.work for job in jobs])
+        tables = {name: getattr(self.plant, name) for name in ("servers", "speed", "clock")}
+        changes = deque(sorted((at, key, v) for key in tables for at, v in tables[key].items()))
+        while self._coming or self._serving:
+            pace = self._pace()
+            end = self.now + max(self._serving[0][0] - self._done, 0) / pace if pace else math.inf
+            arrival = self._coming[0].time if self._coming else math.inf
+            time = min(end, arrival, changes[0][0] if changes else math.inf)
+            self.now, self._done = time, self._done + pace * (time - self.now)
+            if time == end:
+                self._finish(heapq.heappop(self._serving)[1])
+            elif time == arrival:
+                self._offer(heapq.heappop(self._coming))
+            else:
+                setattr(self, *changes.popleft()[1:])
+            self._start_jobs()
+        return self.outcome
+
+    def _pace(self):
+        jobs = len(self._serving)
+        if self.plant.line != "none" or jobs <= self.servers:
+            return self.speed * (jobs > 0)
+        return self.speed * self.servers / jobs / (1 + self.plant.waste * (jobs - self.servers))
+
+    def _start_jobs(self):
+        room = math.inf if self.plant.line == "none" else self.servers
+        while len(self._serving) < room and (line := self._lines[0] or self._lines[1]):
+            job = line.pop() if self.plant.line == "lifo" else line.popleft()
+            heapq.heappush(self._serving, (self._done + job.work, job))
+
+    def _offer(self, job):
+        if self.content[job.klass] < self.limits[job.klass]:
+            self.content[job.klass] += 1
+            if self._leaks and self._leaks[0] <= self.now:
+                self._leaks.popleft()
+            else:
+                self._lines[self.plant.line == "priority" and job.klass != "a"].append(job)
+            return self._tell("arrival", job)
+        if self._is_judged(job):
+            self.outcome.refused += 1
+            self.outcome.cost += self._drop_cost[job.klass]
+        if self.plant.retry and job.tries < 3:
+            back = self.now + self.plant.retry * 2**job.tries * self._luck.uniform(0.5, 1.5)
+            heapq.heappush(self._coming, job._replace(time=back, tries=job.tries + 1))
+        self._answer(job)
+        return self._tell("drop", job)
+
+    def _finish(self, job):
+        self.content[job.klass] -= 1
+        if self._is_judged(job):
+            self.outcome.latencies.append(latency := self.now - job.time)
+            self.outcome.cost += latency + self._drop_cost[job.klass] * (
+                latency > self.plant.deadline
+            )
+        self._answer(job)
+        self._tell("departure", job)
+
+    def _is_judged(self, job):
+        return self.plant.judged[0] <= job.time < self.plant.judged[1]
+
+    def _answer(self, job):
+        if self.plant.think and self.now < self.plant.judged[1]:
+            self._ids += 1
+            time = self.now + self._luck.expovariate(1 / self.plant.think)
+            work = self._luck.expovariate(1 / self._mean_work)
+            heapq.heappush(self._coming, Job(time, self._ids, work, job.klass))
+
+    def _tell(self, event, job):
+        if self._control:
+            self._rows.append((self.now + self.clock, event, job.klass, job.id))
+            if len(self._rows) >= self._batch or self.now - self._told > 0.25:
+                self._control(self._rows, self)
+                self._rows, self._told = [], self.now
+
+
+def traffic(seed, count, rate, work, *, spread=None, bursts=False, runs=False, classes="a"):
+    """Poisson jobs whose work is exponential, or log-normal with sigma `spread`.
+
+    With `bursts` the rate switches between 0.4 and 1.6 times itself. With `runs`, groups of jobs
+    come close together and are of like size, so that much content goes with large jobs.
+    """
+    rng = np.random.default_rng(seed)
+    gaps = rng.exponential(1, count)
+    sizes = rng.exponential(1, count) if spread is None else rng.lognormal(0, spread, count)
+    if bursts:
+        lengths = np.ceil(40 * (rng.pareto(1.5, count) + 1)).astype(int).clip(1, 2000)
+        gaps /= np.repeat(np.resize([0.4, 1.6], count), lengths * np.resize([1, 4], count))[:count]
+    if runs:
+        group = np.cumsum(rng.random(count) < 0.02)
+        level = rng.normal(0, 0.8, group[-1] + 1)[group]
+        sizes, gaps = sizes * np.exp(level), gaps * np.exp(-level / 4)
+    times, sizes = np.cumsum(gaps / gaps.mean() / rate), sizes / sizes.mean() * work
+    names = rng.choice(list(classes), count)
+    return list(map(Job, times.tolist(), range(count), sizes.tolist(), names.tolist()))
+
+
+def best_fixed(plant, jobs, drop_cost):
+    """The best fixed limits in hindsight, and their cost."""
+    tried, names = {}, sorted(drop_cost)
+
+    def cost(limits):
+        if limits not in tried:
+            run = Run(plant, dict(zip(names, limits, strict=True)), drop_cost)
+            tried[limits] = run.play(jobs).cost
+        return tried[limits]
+
+    best = min(((2**power,) * len(names) for power in range(1, 11)), key=cost)
+    for factor in (1.4, 1.4, 1.15, 1.15, 1.05):
+        for j in range(len(names)):
+            around = math.floor(best[j] / factor) or 1, best[j], math.ceil(best[j] * factor)
+            best = min(((*best[:j], each, *best[j + 1 :]) for each in around), key=cost)
+    return dict(zip(names, best, strict=True)), cost(best)
