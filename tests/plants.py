@@ -31,6 +31,7 @@ class Plant:
     speed: dict = field(default_factory=dict)  # 0 is a stall, and 1000 is instant failure
     clock: dict = field(default_factory=dict)  # by how much the reported times are off
     leaks: tuple = ()  # after each of these times, one job never reports its end
+    crashes: tuple = ()  # at each of these times, neither do all the jobs inside
     retry: float = 0.0  # a refused job comes again after about this, then 2 and 4 times as long
     think: float = 0.0  # each job is a user, who asks again about so long after any answer
     deadline: float = math.inf
@@ -64,7 +65,8 @@ class Run:
         self._coming, self._ids = list(jobs), len(jobs)
         self._mean_work = np.mean([job.work for job in jobs])
         tables = {name: getattr(self.plant, name) for name in ("servers", "speed", "clock")}
-        changes = deque(sorted((at, key, v) for key in tables for at, v in tables[key].items()))
+        changes = [(at, key, v) for key in tables for at, v in tables[key].items()]
+        changes = deque(sorted([*changes, *((at, "crash", 0) for at in self.plant.crashes)]))
         while self._coming or self._serving:
             pace = self._pace()
             end = self.now + max(self._serving[0][0] - self._done, 0) / pace if pace else math.inf
@@ -75,6 +77,9 @@ class Run:
                 self._finish(heapq.heappop(self._serving)[1])
             elif time == arrival:
                 self._offer(heapq.heappop(self._coming))
+            elif changes[0][1] == "crash":
+                self._serving, self._lines = [], (deque(), deque())
+                changes.popleft()
             else:
                 setattr(self, *changes.popleft()[1:])
             self._start_jobs()

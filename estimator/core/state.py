@@ -61,6 +61,7 @@ QUEUE = np.dtype(
         ("share_worked", "f8"),  # the service that a job would have had, were the servers shared
         ("stall_after", "f8"),  # an open gap of the capacity that is too long to be believed
         ("stalled", "i8"),
+        ("aftermath", "i8"),  # departures until the line that a stall has left counts as gone
         ("since_stall", "i8"),  # departures
         ("jump_due", "i8"),  # departures until the last jump of the capacity is looked at again
         # The history holds the offered jobs numbered history_start to history_end - 1.
@@ -146,7 +147,8 @@ TALLY = np.dtype(
 JOB = np.dtype(
     [
         ("class_index", "i4"),
-        ("at_top", "i4"),  # whether it came in near the threshold
+        ("at_top", "i2"),  # whether it came in near the threshold
+        ("alone", "i2"),  # whether it found the queue empty
         ("number", "i8"),  # in the history
         ("id", "i8"),
         ("size", "f8"),

@@ -41,11 +41,12 @@ class Window:
     duration: float
     offered: int  # jobs since the start of the stream
     damaged: bool  # events were missing or impossible
-    stalled: bool  # at the end, no job had left for too long
+    stalled: bool  # at the end, no job had left for too long, or its line was still being served
     upheavals: int  # the bits of state.py
     servers: int  # at the end, as far as we know
     fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
     has_ids: bool
+    reaction: float  # by how much the offered rate falls for each job more inside
     unbounded: bool  # whether no limit to the servers has shown yet
     content: Floats  # at the end, without the leaked
     leaked: Floats

@@ -31,6 +31,7 @@ from queuetune.estimator.core.window import SHORTEST, Window, window_limits
 from queuetune.estimator.learning.curve import forget_curve
 from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.learning.knowledge import Knowledge
+from queuetune.estimator.learning.users import reaction
 
 from . import scan
 
@@ -297,10 +298,11 @@ class Estimator:
             duration=float(queue["duration"]),
             offered=self.offered,
             damaged=bool(queue["damaged"]),
-            stalled=bool(queue["stalled"]),
+            stalled=bool(queue["stalled"] or queue["aftermath"]),
             upheavals=int(queue["upheavals"]),
             servers=int(queue["servers"]),
             fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
+            reaction=reaction(self._known.facts["users"][0]),
             has_ids=len(self._known.latencies) > 0,
             unbounded=bool(servers["unbounded"] and not queue["trusted"]),
             content=state.classes["content"].astype(np.float64),

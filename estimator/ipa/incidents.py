@@ -21,11 +21,13 @@ from queuetune.estimator.core.state import (
     STALL_OVER,
     Records,
     Rings,
+    jobs_inside,
 )
 
 from . import waiting_line
 
 STALL = 100.0  # usual gaps between departures, if those are not spread more than exponential ones
+AFTERMATH = 5  # times the jobs that a stall leaves; departures in which tuning still rests
 NEW_PACE = 5  # departures; a stall so soon after another is the queue's new pace
 # Factors of the service time. The second counts at once, and the first if it has lasted.
 JUMP, GLARING = 1.5, 4.0
@@ -49,8 +51,11 @@ def close_gap(queue: Record, classes: Records) -> bool:
     capacity, stalled = queue.capacity, queue.stalled > 0 and queue.since_stall >= NEW_PACE
     queue.since_stall = 0 if queue.stalled else queue.since_stall + 1
     queue.stalled = False
+    queue.aftermath = max(queue.aftermath - 1, 0) * (jobs_inside(queue) >= queue.servers)
+    for i in range(len(classes) if queue.aftermath else 0):
+        classes[i].crest = 0.0  # How long that line takes says nothing of the threshold.
     if stalled:
-        capacity.open_gap = 0.0
+        capacity.open_gap, queue.aftermath = 0.0, AFTERMATH * jobs_inside(queue)
         queue.upheavals |= STALL_OVER
         return False
     jumped = tick(capacity)
@@ -79,7 +84,7 @@ def write_off(queue: Record, classes: Records, rings: Rings, place: int) -> None
     waiting_line.remove(queue, klass, rings.jobs, place)
     waiting_line.dispatch(queue, classes, rings.jobs)
     waiting_line.revise_service(queue, classes, 1.0, FRESH_JOBS)
-    queue.upheavals |= LEAK
+    queue.upheavals, queue.aftermath = queue.upheavals | LEAK, 0
 
 
 @inline

@@ -55,7 +55,7 @@ from queuetune.estimator.core.state import (
     Rings,
     jobs_inside,
 )
-from queuetune.estimator.learning import latency, leaks, retries, standing
+from queuetune.estimator.learning import latency, leaks, overtaking, retries, users
 from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import incidents, periods, perturbation, service_scale, waiting_line, watch
@@ -127,11 +127,13 @@ def scan(
             retry = name != NO_ID and retries.take_retry(known.refused, name)
             facts.retries += retry
             tally[i].retries += retry * size
-            kind = _offer(queue, classes, tally[i], rings, facts, i, kind, size)
+            kind = _offer(queue, classes, tally[i], rings, known, i, kind, size)
             waiting_line.record_offer(queue, rings.history, i, size, kind, retry)
             if kind == ARRIVAL:
                 waiting_line.join(queue, klass, rings.jobs, i, size, name)
                 rethink = not queue.trusted and watch.after_arrival(queue, facts)
+            if not queue.trusted:
+                users.add_offer(facts.users, queue.worked, jobs_inside(queue))
             changes = kind != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:
@@ -241,17 +243,17 @@ def _offer(
     classes: Records,
     tally: Record,
     rings: Rings,
-    facts: Record,
+    known: Knowledge,
     i: int,
     kind: int,
     size: float,
 ) -> int:
     """A job is offered. Returns what became of it, since a drop may have to be inferred."""
-    klass = classes[i]
+    klass, facts = classes[i], known.facts[0]
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
     if kind == THROTTLE:
-        standing.interrupt(facts.standing)
+        users.interrupt(facts.users)
         return THROTTLE
     held = klass.content + klass.leaked
     if kind == DROP or (queue.infer_drops and held >= klass.in_force):
@@ -260,13 +262,13 @@ def _offer(
         klass.known = True
         service_scale.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
-        standing.interrupt(facts.standing)
+        users.interrupt(facts.users)
         if not queue.trusted and leaks.is_shut(queue, klass):
             tally.shut = 1.0
         return DROP
 
     if not queue.trusted:
-        watch.before_arrival(queue, classes, rings, facts)
+        watch.before_arrival(queue, classes, rings, known)
     if not klass.reported:
         klass.in_force = max(klass.in_force, int(min(held, HIGHEST_THRESHOLD - 1)) + 1)
     if not klass.jobs:
@@ -313,6 +315,8 @@ def _leave(
         klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
     if in_class:
         latency.add_latency(known.latencies[i], wait)
+        if job.alone and kind == DEPARTURE:
+            overtaking.add_service_time(facts.ranks, wait)
         facts.floor.longest = max(facts.floor.longest, queue.worked - job.began)
     if kind == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
@@ -330,7 +334,7 @@ def _leave(
         sped_up = (queue.upheavals ^ upheavals) & FASTER > 0
         rethink = watch.after_leaving(queue, classes, known, kind, gap_counts, sped_up)
         if in_class and kind == DEPARTURE:
-            rethink |= watch.after_overtaking(queue, classes, rings, facts, number, rank, in_class)
+            rethink |= watch.after_overtaking(queue, classes, rings, known, number, rank, in_class)
     return size, wait, rethink
 
 

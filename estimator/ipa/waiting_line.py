@@ -9,7 +9,7 @@ import math
 
 from queuetune.estimator.core.events import DEPARTURE, NO_ID
 from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records, Rings
+from queuetune.estimator.core.state import Records, Rings, jobs_inside
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
@@ -42,6 +42,7 @@ def join(queue: Record, klass: Record, jobs: Records, i: int, size: float, name:
     job.size, job.arrived = size, queue.elapsed
     job.began, job.share_began = queue.worked, queue.share_worked
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
+    job.alone = jobs_inside(queue) == 0
     queue.line_end += 1
 
 

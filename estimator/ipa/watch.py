@@ -3,7 +3,7 @@
 from queuetune.estimator.core.events import DEPARTURE
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
-from queuetune.estimator.learning import curve, leaks, overtaking, standing
+from queuetune.estimator.learning import curve, leaks, overtaking, users
 from queuetune.estimator.learning.knowledge import Knowledge
 from queuetune.estimator.learning.servers import EVENTS, believe
 
@@ -14,10 +14,10 @@ MANY_MORE = 1.3  # times the servers, which is an upheaval
 
 
 @inline
-def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record) -> None:
-    if leaks.floor_is_dead(facts.floor, queue):
+def before_arrival(queue: Record, classes: Records, rings: Rings, known: Knowledge) -> None:
+    if leaks.floor_is_dead(known.facts[0].floor, queue):
         incidents.write_off_floor(queue, classes, rings)
-        _after_leak(queue, facts)
+        _after_leak(queue, known)
 
 
 @inline
@@ -38,7 +38,7 @@ def after_leaving(
     leaks.after_leaving(facts.floor, queue, classes)
     if kind != DEPARTURE:
         return False
-    standing.add_content(facts.standing, jobs, queue.servers)
+    users.add_departure(facts.users, queue, jobs)
     if sped_up and facts.curve.calm:  # There may be more servers now.
         curve.start_again(facts.curve, known.bins)
     if not gap_counts:
@@ -57,12 +57,13 @@ def after_overtaking(
     queue: Record,
     classes: Records,
     rings: Rings,
-    facts: Record,
+    known: Knowledge,
     number: int,
     rank: int,
     in_class: int,
 ) -> bool:
     """The job of this `number` was known by its id, and has been served. Returns the same."""
+    facts = known.facts[0]
     ranks = facts.ranks
     before = ranks.highest, ranks.credit > 0
     if number >= ranks.since:
@@ -70,13 +71,17 @@ def after_overtaking(
     first = queue.line_start - queue.busy
     if leaks.oldest_is_dead(facts.floor, queue, waiting_line.job_at(rings.jobs, first), rank):
         incidents.write_off(queue, classes, rings, first)
-        _after_leak(queue, facts)
+        _after_leak(queue, known)
     return before != (ranks.highest, ranks.credit > 0)
 
 
 @inline
-def _after_leak(queue: Record, facts: Record) -> None:
+def _after_leak(queue: Record, known: Knowledge) -> None:
     """The leaked jobs were overtaken by all, as if they were at servers."""
+    facts = known.facts[0]
+    if facts.servers.stated or facts.servers.configured:
+        curve.start_again(facts.curve, known.bins)
+        facts.servers.disputed = False
     overtaking.forget_ranks(facts.ranks, queue.history_end)
     facts.floor.jobs = facts.floor.rests = facts.floor.overtaken = 0
     facts.curve.left = jobs_inside(queue)

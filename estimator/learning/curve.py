@@ -35,8 +35,10 @@ ASTONISHING = 20.0  # standard errors, squared
 CALM_BLOCKS = 4
 POOLED_MEMORY, POOLED_PLAUSIBLE = 100.0, 2.0  # blocks, and as PLAUSIBLE
 POOLED_FACTOR, POOLED_SLACK = 1.5, 6  # the estimate may be so many times, or so many more
+EVEN = 0.5  # the same, where jobs are much alike
 DESPAIR = 30.0
 PLAUSIBLE = 8.0  # a candidate that is further behind than this is ruled out
+CERTAIN, SLIGHT = 3.0, 0.08  # standard errors of a contention, and one too small to heed
 CAUTION = 0.8  # quantile; too many assumed servers cost little, and too few cost much
 
 # During a gap, most of an arrival joins the jobs that were there at its start.
@@ -69,7 +71,7 @@ CURVE = np.dtype(
         ("calm", "i8"),  # blocks for which it still counts that the speed was steady
         ("best", "i8"),  # bin
         ("best_contention", "i8"),
-        ("contention", "f8"),  # the best candidate's, if none without is plausible
+        ("contention", "f8"),  # as far as it is certain
         ("servers", "f8"),  # the estimate; infinite while no limit has shown
         ("fewest", "f8"),  # the plausible range
         ("most", "f8"),
@@ -147,16 +149,23 @@ def _score(curve: Record, bins: Records, variance: float) -> None:
     if bins[0].fit_work[0] <= 1e-300:  # The clock stood still.
         return
     surprise = _surprise(curve, bins[curve.best], curve.best_contention, count)
-    if curve.calm and -surprise > ASTONISHING:
-        start_again(curve, bins)  # Far faster than before: there may be more servers now.
-        return
+    if curve.calm and abs(surprise) > ASTONISHING * max(curve.unsteadiness, 0.25):
+        if surprise < 0:  # Far faster than before: there may be more servers now.
+            start_again(curve, bins)
+            return
+        for b in range(curve.bins):
+            bins[b].pooled.seconds = bins[b].pooled.departures = 0.0
     between = min(STEADY / max(curve.unsteadiness, 1e-9), 1.0) ** 2 * (curve.blocks >= 2)
-    doubt = max(variance, math.sqrt(curve.unsteadiness))
+    doubt, spread = max(variance, math.sqrt(curve.unsteadiness)), variance
+    if is_steady(curve) and curve.unsteadiness < EVEN:
+        # Equal jobs leave in a rhythm, which fools the fit in a block but makes its total exact.
+        spread = max(curve.unsteadiness / EVEN, 0.05)
+        doubt /= spread**2
     for b in range(curve.bins):
         for k in range(len(CONTENTIONS)):
             bins[b].score[k] += bins[b].fit[k] / doubt
             square = abs(_surprise(curve, bins[b], k, count))
-            bins[b].score[k] -= between * 4 * math.log1p(square / variance / 8)  # Student's t
+            bins[b].score[k] -= between * 4 * math.log1p(square / spread / 8)  # Student's t
             bins[b].work[k] = bins[b].work[k] * kept + bins[b].fit_work[k]
     if curve.blocks:
         change = min(abs(surprise), 100.0) - curve.unsteadiness
@@ -194,6 +203,7 @@ def _cap(curve: Record, bins: Records, variance: float) -> None:
         pooled.seconds = pooled.seconds * (1 - 1 / POOLED_MEMORY) + block.seconds
         pooled.departures = pooled.departures * (1 - 1 / POOLED_MEMORY) + block.departures
         block.seconds = block.departures = 0.0
+    curve.contention = _contention(curve, bins) if is_steady(curve) else 0.0
     if is_steady(curve):
         return
     _fit(curve, bins, True)
@@ -218,20 +228,38 @@ def _estimate(curve: Record, bins: Records) -> None:
             if bins[b].score[k] > best:
                 best, curve.best, curve.best_contention = bins[b].score[k], b, k
 
-    total, curve.fewest, curve.contention = 0.0, math.inf, CONTENTIONS[curve.best_contention]
+    total, curve.fewest = 0.0, math.inf
     for b in range(curve.bins):
         for k in range(len(CONTENTIONS)):
             bins[b].score[k] = max(bins[b].score[k] - best, -DESPAIR)
             if bins[b].score[k] > -PLAUSIBLE:
                 curve.fewest, curve.most = min(curve.fewest, CONTENTS[b]), _servers(curve, b)
-        if bins[b].score[0] > -PLAUSIBLE / 2:
-            curve.contention = 0.0
         total += _chance(curve, bins, b)
     b, below = -1, 0.0
     while below < CAUTION * total:
         b += 1
         below += _chance(curve, bins, b)
     curve.servers = _servers(curve, b)
+
+
+@inline
+def _contention(curve: Record, bins: Records) -> float:
+    """The slope of log throughput by log content beyond the servers: a step of Poisson regression.
+
+    Where the speed is not steady, runs of large jobs would look just the same.
+    """
+    count = seconds = by_count = by_time = squares = 0.0
+    for b in range(curve.best, curve.bins):
+        gaps, x = bins[b].pooled, _LOG_BUSY[b]
+        count, seconds = count + gaps.departures, seconds + gaps.seconds
+        by_count, by_time = by_count + gaps.departures * x, by_time + gaps.seconds * x
+        squares += gaps.seconds * x * x
+    if min(count, seconds) <= 0:
+        return 0.0
+    spread = squares / seconds - (by_time / seconds) ** 2
+    slope = (by_time / seconds - by_count / count) / max(spread, 1e-3)
+    certain = slope * math.sqrt(count * max(spread, 0.0)) > CERTAIN / (2 if curve.contention else 1)
+    return min(slope, 1.0) if certain and slope > SLIGHT else 0.0
 
 
 @inline

@@ -10,6 +10,7 @@ from .curve import STEADY
 from .knowledge import Knowledge
 from .latency import percentiles
 from .servers import EVENTS, ORIGINS
+from .users import REMEMBERED, SHORTEST
 
 
 class Findings:
@@ -70,7 +71,8 @@ class Findings:
 
     @property
     def users_wait(self) -> bool:
-        return bool(self._facts["standing"]["credit"])
+        users = self._facts["users"]  # A short stretch may stand still by chance.
+        return bool(users["by_gaps"] or users["credit"] > 2 * REMEMBERED * SHORTEST)
 
     @property
     def latency(self) -> dict[str, dict[int, float]]:

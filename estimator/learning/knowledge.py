@@ -13,7 +13,7 @@ from .leaks import FLOOR
 from .overtaking import OVERTAKING
 from .retries import REFUSED, SLOT_BITS
 from .servers import SERVERS
-from .standing import STANDING
+from .users import USERS
 
 FACTS = np.dtype(
     [
@@ -21,7 +21,7 @@ FACTS = np.dtype(
         ("curve", CURVE),
         ("ranks", OVERTAKING),
         ("floor", FLOOR),
-        ("standing", STANDING),
+        ("users", USERS),
         ("retries", "i8"),  # since the start
     ]
 )

@@ -24,6 +24,7 @@ FLOOR = np.dtype(
     [
         ("jobs", "i8"),  # the least content lately
         ("since", "f8"),
+        ("from_stall", "i8"),  # whether these jobs have already stayed through one
         ("visited", "f8"),  # when the content last came down to it
         ("departures", "i8"),  # since then
         ("rests", "i8"),
@@ -42,15 +43,16 @@ def patience(floor: Record, queue: Record) -> float:
 
 @inline
 def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
-    jobs, now = jobs_inside(queue), queue.worked
+    jobs, now, after_stall = jobs_inside(queue), queue.elapsed, queue.since_stall == 0
     floor.departures += 1
     floor.longest *= 1 - 1e-5
     if jobs < queue.servers:
         floor.idle_at = queue.elapsed
-    if jobs < floor.jobs and floor.rests >= RESTS:
+    if jobs < floor.jobs and floor.rests >= RESTS and not floor.from_stall:
         floor.longest = max(floor.longest, now - floor.since)
     gone = floor.departures > RESTS and now - floor.visited > patience(floor, queue) / 2
-    if jobs < floor.jobs or gone:
+    if jobs < floor.jobs or (jobs > floor.jobs and (gone or after_stall)):
+        floor.from_stall = after_stall
         floor.jobs, floor.since, floor.rests = jobs, now, 0
         for i in range(len(classes)):
             classes[i].least_jobs = classes[i].jobs
@@ -66,8 +68,9 @@ def floor_is_dead(floor: Record, queue: Record) -> bool:
     if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or queue.service_time == 0:
         return False
     gap = queue.service_time / min(floor.jobs, queue.servers)
-    floor.rests += queue.worked - floor.visited > REST * gap
-    return bool(floor.rests >= RESTS and queue.worked - floor.since > patience(floor, queue))
+    floor.rests += queue.elapsed - floor.visited > REST * gap
+    old = floor.from_stall or queue.elapsed - floor.since > patience(floor, queue)
+    return bool(floor.rests >= RESTS and old)
 
 
 @inline
@@ -93,7 +96,7 @@ def is_shut(queue: Record, klass: Record) -> bool:
     if klass.quiet_drops < SHUT_DROPS or quiet <= 2 * klass.scouted_after or not klass.jobs:
         return False
     usual = queue.service_time * max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    if quiet <= SHUT_WAITS * usual:
+    if quiet <= SHUT_WAITS * usual and not queue.stalled:
         return False
     klass.scouted_after = quiet
     return True

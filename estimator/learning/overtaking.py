@@ -13,6 +13,7 @@ from queuetune.estimator.core.jit import Record, inline
 HITS = 12  # of the highest rank, that make it a ceiling
 TOP = 0.97  # ranks so near the highest count as hits
 SPAN = 1.15  # a factor between the contents at the hits, or the rank may still follow the content
+TELLING, UNLIKE = 8, 0.25  # a rank, and a part of a service time
 CHANCES = 400  # departures that could have had a higher rank, after which a lower ceiling is taken
 # Departures for which a line is still believed in after its ceiling was passed: so many for each
 # server, and for each hit.
@@ -30,6 +31,8 @@ OVERTAKING = np.dtype(
         ("lately", "i8"),  # these two are the same as above, over the current chances
         ("in_class_lately", "i8"),
         ("chances", "i8"),
+        ("unlike", "f8"),  # fading share of service times that were unlike the one before
+        ("service_time", "f8"),
     ]
 )
 
@@ -56,6 +59,19 @@ def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> None:
             ranks.highest, ranks.in_class = ranks.lately, ranks.in_class_lately
             ranks.hits = ranks.fullest = 0
         ranks.lately = ranks.in_class_lately = ranks.chances = 0
+
+
+@inline
+def add_service_time(ranks: Record, seconds: float) -> None:
+    """Of a job that found the queue empty."""
+    unlike = abs(seconds - ranks.service_time) > UNLIKE * max(seconds, ranks.service_time)
+    ranks.unlike, ranks.service_time = ranks.unlike + (unlike - ranks.unlike) / 16, seconds
+
+
+@inline
+def is_telling(ranks: Record, otherwise: int) -> bool:
+    """A ceiling far below the number that we would `otherwise` believe may be of equal jobs."""
+    return bool(ranks.highest >= min(TELLING, 0.8 * otherwise) or ranks.unlike > 0.5)
 
 
 @inline

@@ -9,8 +9,8 @@ import numpy as np
 
 from queuetune.estimator.core.jit import Record, inline
 
-from .curve import STEADY, is_steady
-from .overtaking import HITS
+from .curve import is_steady
+from .overtaking import HITS, is_telling
 
 ORIGINS = "stated", "configured", "ids", "events"
 STATED, CONFIGURED, IDS, EVENTS = range(len(ORIGINS))
@@ -19,7 +19,6 @@ CLEAR, CLEAR_IF_UNSTEADY = 1.5, 4.0  # factors between a given number and the ev
 AGREED = 1.2  # a factor that ends the dispute
 MANY_BLOCKS = 16
 IN_SIGHT = 0.85  # of the peak; a bend of the curve any nearer to its end may be none
-TELLING_RANK = 4  # a lower ceiling may only mean that the jobs are alike
 
 SERVERS = np.dtype(
     [
@@ -41,8 +40,7 @@ def believe(facts: Record, queue: Record) -> int:
     bent = curve.servers < IN_SIGHT * known.peak or curve.servers == 1
     by_curve = int(curve.servers if bent else max(known.peak, 1))
     surely = int(curve.fewest) if is_steady(curve) else 1
-    telling = ranks.highest >= min(TELLING_RANK, by_curve) or curve.unsteadiness > 2 * STEADY
-    line = ranks.credit > 0 and telling
+    line = ranks.credit > 0 and is_telling(ranks, by_curve)
     learnt, origin = by_curve, EVENTS
     if line:
         surely = max(surely, ranks.in_class)
@@ -52,7 +50,7 @@ def believe(facts: Record, queue: Record) -> int:
     if given:
         clear = CLEAR if curve.blocks >= MANY_BLOCKS else 2 * CLEAR
         too_few = surely >= clear * given or (line and ranks.in_class > given)
-        too_few &= facts.floor.overtaken < HITS  # A leaked job looks like one more server.
+        too_few &= facts.floor.overtaken < HITS / 2  # A leaked job looks like one more server.
         too_few |= not line and curve.fewest >= CLEAR_IF_UNSTEADY * given
         too_many = (
             CLEAR * learnt <= given if line else is_steady(curve) and _far_below(known, curve)
@@ -68,8 +66,7 @@ def believe(facts: Record, queue: Record) -> int:
     known.unbounded = origin == EVENTS and not bent
     known.origin, known.surely = origin, min(surely, learnt)
     queue.shared = ranks.highest > AGREED * learnt
-    # Where the speed is not steady, runs of large jobs look just like contention.
-    may_contend = bent and not line and not known.stated and is_steady(curve)
+    may_contend = bent and not line and (queue.shared or origin == EVENTS)
     queue.contention = curve.contention if may_contend else 0.0
     return learnt
 

@@ -16,10 +16,11 @@ class Evidence:
 
     def __init__(self) -> None:
         self._noise, self._spells = 2 * PRIOR_NOISE, 2.0
-        self.forget()
-
-    def forget(self) -> None:
         self._sum = self._variance = 0.0
+
+    def weaken(self, errors: float) -> None:
+        if self.errors > errors:
+            self._sum *= errors / self.errors
 
     def add_noise(self, rates: Floats, variances: Floats) -> None:
         """Of two ordinary spells."""

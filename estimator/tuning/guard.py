@@ -226,8 +226,8 @@ class Guard:
         safe = np.maximum(self.trial, np.minimum(self._start, far * self.trial))
         self.cause, self.floor = cause, np.minimum(safe, high)
         self._holding, self._hold, self._rest = self._hold, min(2 * self._hold, 10**9), 0
-        self._cheaper.forget()
-        self._fewer_offered.forget()
+        self._cheaper.weaken(CONVINCED - SUSPICIOUS)  # So one more clear probe takes us further.
+        self._fewer_offered.weaken(CONVINCED - SUSPICIOUS)
 
 
 def _refuses_much(spell: Floats) -> bool:

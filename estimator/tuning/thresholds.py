@@ -1,6 +1,7 @@
 """The dial of ordinary thresholds: the step, with all that keeps it from doing harm."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.doubt import GOAL, Doubt
 from queuetune.estimator.core.events import Event, Floats
 from queuetune.estimator.core.settings import START_THRESHOLD, Settings
-from queuetune.estimator.core.state import THRESHOLD, grown
+from queuetune.estimator.core.state import THRESHOLD, WORKLOAD, grown
 from queuetune.estimator.core.window import Window
 
 from .dials import REACH, Dial
@@ -47,6 +48,11 @@ class Thresholds(Dial):
             signal = self._prepaid.applied(signal, window, prices)
         drain = window.tally["longest_drain"] + PROLONGED * window.backlog
         too_long = drain * prices.hold > prices.drop
+        if window.reaction and self._settings.plain:
+            # A user who waits a second longer makes `reaction` fewer offers, which we would refuse.
+            waiting = np.maximum(window.derivatives[WORKLOAD].sum(axis=0), 0)
+            signal = replace(signal, saving=signal.saving + window.reaction * prices.drop * waiting)
+            too_long &= window.reaction * prices.drop < prices.hold
         why = "nothing is dropped, yet the longest waits cost more than a drop"
         if self._goal:
             signal, too_long = self._goal.steer(signal, window, too_long)

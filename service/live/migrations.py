@@ -84,7 +84,7 @@ def _scan_from_1(state: Saved) -> None:
         serving.take(np.arange(first, first + busy), mode="wrap"),
         waiting.take(np.arange(start, end), mode="wrap"),
     ]
-    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, share_began=0.0))
+    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, alone=0, share_began=0.0))
     changes = decode(state["extra"]["changes"])
     state["extra"]["changes"] = encode(_with(changes, job=changes["job"] + shift))
 
@@ -93,7 +93,15 @@ def _scan_from_1(state: Saved) -> None:
     never = dict.fromkeys(("overdue_after", "stall_after"), np.inf)
     line = {"line_start": start + shift, "line_end": end + shift}
     state["queues"] = encode(
-        _with(queue, worked=queue["elapsed"], **dict.fromkeys(zero, 0), **never, **line, jump_due=0)
+        _with(
+            queue,
+            worked=queue["elapsed"],
+            **dict.fromkeys(zero, 0),
+            **never,
+            **line,
+            jump_due=0,
+            aftermath=0,
+        )
     )
     zeros = "leaked_jobs", "leaked", "least_jobs", "quiet_drops", "scouted_after", "overdue_at_top"
     _add_fields(state, "classes", quiet_since=queue["elapsed"][0], **dict.fromkeys(zeros, 0))
