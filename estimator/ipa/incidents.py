@@ -51,7 +51,8 @@ def close_gap(queue: Record, classes: Records) -> bool:
     capacity, stalled = queue.capacity, queue.stalled > 0 and queue.since_stall >= NEW_PACE
     queue.since_stall = 0 if queue.stalled else queue.since_stall + 1
     queue.stalled = False
-    queue.aftermath = max(queue.aftermath - 1, 0) * (jobs_inside(queue) >= queue.servers)
+    drained = jobs_inside(queue) < min(queue.servers, queue.aftermath / AFTERMATH / 2)
+    queue.aftermath = 0 if drained else max(queue.aftermath - 1, 0)
     for i in range(len(classes) if queue.aftermath else 0):
         classes[i].crest = 0.0  # How long that line takes says nothing of the threshold.
     if stalled:
@@ -63,7 +64,8 @@ def close_gap(queue: Record, classes: Records) -> bool:
     if queue.trusted:
         return True
     gap, spread = capacity.span / capacity.ticks, max(capacity.variance, 1.0)
-    queue.stall_after = STALL * spread * gap if capacity.ticks >= WARM_UP and gap > 0 else math.inf
+    sure = capacity.ticks >= WARM_UP and gap > 0
+    queue.stall_after = max(STALL * spread * gap, 0.0 if sure else queue.stall_after)
     queue.jump_due = CONFIRMING if jumped else queue.jump_due - 1
     if gap > 0 and (jumped or queue.jump_due == 0):
         factor = gap * queue.servers / (waiting_line.service_time(classes) or gap * queue.servers)

@@ -38,10 +38,10 @@ def after_leaving(
     leaks.after_leaving(facts.floor, queue, classes)
     if kind != DEPARTURE:
         return False
-    users.add_departure(facts.users, queue, jobs)
+    users.add_departure(facts.users, queue, jobs, not curve.is_rough(facts.curve))
     if sped_up and facts.curve.calm:  # There may be more servers now.
         curve.start_again(facts.curve, known.bins)
-    if not gap_counts:
+    if not gap_counts or queue.aftermath:
         facts.curve.gap, facts.curve.left = 0.0, jobs
         return False
     if not curve.add_departure(facts.curve, known.bins, jobs, queue.capacity.variance):
@@ -66,7 +66,7 @@ def after_overtaking(
     facts = known.facts[0]
     ranks = facts.ranks
     before = ranks.highest, ranks.credit > 0
-    if number >= ranks.since:
+    if number >= ranks.since and not queue.aftermath:
         overtaking.add_rank(ranks, rank, in_class, jobs_inside(queue) + 1)
     first = queue.line_start - queue.busy
     if leaks.oldest_is_dead(facts.floor, queue, waiting_line.job_at(rings.jobs, first), rank):

@@ -91,6 +91,12 @@ def is_steady(curve: Record) -> bool:
 
 
 @inline
+def is_rough(curve: Record) -> bool:
+    """Whether job sizes clearly come in runs."""
+    return bool(curve.unsteadiness > 2 * STEADY)
+
+
+@inline
 def bin_of(content: float) -> int:
     if content <= EXACT:
         return max(int(content), 1) - 1

@@ -10,7 +10,6 @@ from .curve import STEADY
 from .knowledge import Knowledge
 from .latency import percentiles
 from .servers import EVENTS, ORIGINS
-from .users import REMEMBERED, SHORTEST
 
 
 class Findings:
@@ -48,6 +47,10 @@ class Findings:
         return bool(unsteady and self._facts["servers"]["origin"] == EVENTS)
 
     @property
+    def has_ids(self) -> bool:
+        return len(self._known.latencies) > 0
+
+    @property
     def leaked(self) -> dict[str, int]:
         return dict(zip(self._classes, self._state.classes["leaked_jobs"].tolist(), strict=True))
 
@@ -71,8 +74,7 @@ class Findings:
 
     @property
     def users_wait(self) -> bool:
-        users = self._facts["users"]  # A short stretch may stand still by chance.
-        return bool(users["by_gaps"] or users["credit"] > 2 * REMEMBERED * SHORTEST)
+        return bool(self._facts["users"]["remembered"])
 
     @property
     def latency(self) -> dict[str, dict[int, float]]:

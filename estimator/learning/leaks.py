@@ -17,6 +17,7 @@ from queuetune.estimator.core.state import Records, jobs_inside
 PATIENCE = 100.0  # service times, if those are not spread more than exponential ones
 LONGER = 3.0  # times the longest that any job has stayed lately
 RESTS, REST = 4, 2.0  # so many times at the floor, each for so many usual gaps between departures
+SCOUTING = 1.25  # a factor on the time since then, between two more places
 OVERTAKERS = 20  # for each server
 SHUT_DROPS, SHUT_WAITS = 20, 20.0  # refusals, and usual waits, in which no job of the class left
 
@@ -27,6 +28,7 @@ FLOOR = np.dtype(
         ("from_stall", "i8"),  # whether these jobs have already stayed through one
         ("visited", "f8"),  # when the content last came down to it
         ("departures", "i8"),  # since then
+        ("visits", "i8"),
         ("rests", "i8"),
         ("longest", "f8"),  # seconds; fading
         ("idle_at", "f8"),  # when a server was last free
@@ -53,11 +55,11 @@ def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
     gone = floor.departures > RESTS and now - floor.visited > patience(floor, queue) / 2
     if jobs < floor.jobs or (jobs > floor.jobs and (gone or after_stall)):
         floor.from_stall = after_stall
-        floor.jobs, floor.since, floor.rests = jobs, now, 0
+        floor.jobs, floor.since, floor.visits, floor.rests = jobs, now, 0, 0
         for i in range(len(classes)):
             classes[i].least_jobs = classes[i].jobs
     if jobs == floor.jobs:
-        floor.visited, floor.departures = now, 0
+        floor.visited, floor.departures, floor.visits = now, 0, floor.visits + 1
         for i in range(len(classes) if jobs else 0):
             classes[i].least_jobs = min(classes[i].least_jobs, classes[i].jobs)
 
@@ -68,14 +70,17 @@ def floor_is_dead(floor: Record, queue: Record) -> bool:
     if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or queue.service_time == 0:
         return False
     gap = queue.service_time / min(floor.jobs, queue.servers)
-    floor.rests += queue.elapsed - floor.visited > REST * gap
+    rest = queue.elapsed - floor.visited
+    floor.rests += rest > REST * gap
+    if floor.from_stall and floor.visits > RESTS and (queue.stalled or rest > SHUT_WAITS * gap):
+        return True  # Newer jobs came and went, and without them the queue stands still again.
     old = floor.from_stall or queue.elapsed - floor.since > patience(floor, queue)
     return bool(floor.rests >= RESTS and old)
 
 
 @inline
 def oldest_is_dead(floor: Record, queue: Record, oldest: Record, rank: int) -> bool:
-    """Call this when a job with an id has left. AnNo line can starve a job once a server idles."""
+    """Call this when a job with an id has left. No line can starve a job once a server idles."""
     floor.overtaken = floor.overtaken + 1 if rank > 1 else 0
     served = floor.idle_at > oldest.arrived or not queue.shared
     if not (served and floor.overtaken > OVERTAKERS * queue.servers):
@@ -90,10 +95,10 @@ def was_wrong(floor: Record, queue: Record) -> None:
 
 @inline
 def is_shut(queue: Record, klass: Record) -> bool:
-    """Call this at a drop. It is true once for each doubling of the time since a job left."""
+    """Call this at a drop. It is true ever more seldom while no job leaves."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
-    if klass.quiet_drops < SHUT_DROPS or quiet <= 2 * klass.scouted_after or not klass.jobs:
+    if klass.quiet_drops < SHUT_DROPS or quiet <= SCOUTING * klass.scouted_after or not klass.jobs:
         return False
     usual = queue.service_time * max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
     if quiet <= SHUT_WAITS * usual and not queue.stalled:

@@ -15,7 +15,7 @@ from .overtaking import HITS, is_telling
 ORIGINS = "stated", "configured", "ids", "events"
 STATED, CONFIGURED, IDS, EVENTS = range(len(ORIGINS))
 
-CLEAR, CLEAR_IF_UNSTEADY = 1.5, 4.0  # factors between a given number and the evidence
+CLEAR, GLARING = 1.5, 5.0  # factors between a given number and the evidence
 AGREED = 1.2  # a factor that ends the dispute
 MANY_BLOCKS = 16
 IN_SIGHT = 0.85  # of the peak; a bend of the curve any nearer to its end may be none
@@ -48,14 +48,8 @@ def believe(facts: Record, queue: Record) -> int:
 
     given = known.stated or known.configured
     if given:
-        clear = CLEAR if curve.blocks >= MANY_BLOCKS else 2 * CLEAR
-        too_few = surely >= clear * given or (line and ranks.in_class > given)
-        too_few &= facts.floor.overtaken < HITS / 2  # A leaked job looks like one more server.
-        too_few |= not line and curve.fewest >= CLEAR_IF_UNSTEADY * given
-        too_many = (
-            CLEAR * learnt <= given if line else is_steady(curve) and _far_below(known, curve)
-        )
-        if too_few or (too_many and not known.stated):
+        too_many = not known.stated and _are_fewer(facts, given, learnt, line, bent)
+        if too_many or _are_more(facts, given, surely, by_curve, line):
             known.disputed = True
         elif given / AGREED <= learnt <= given * AGREED and (line or bent):
             known.disputed = False
@@ -72,5 +66,25 @@ def believe(facts: Record, queue: Record) -> int:
 
 
 @inline
-def _far_below(known: Record, curve: Record) -> bool:
-    return bool(curve.blocks >= MANY_BLOCKS and 2 * curve.most <= min(known.configured, known.peak))
+def _are_more(facts: Record, given: int, surely: int, by_curve: int, line: bool) -> bool:
+    curve, ranks = facts.curve, facts.ranks
+    if facts.floor.overtaken >= HITS / 2:
+        return False  # A leaked job looks like one more server.
+    if line:
+        return bool(ranks.in_class > given and ranks.hits >= HITS)
+    if curve.blocks < MANY_BLOCKS:
+        return bool(surely >= 2 * CLEAR * given or curve.fewest >= GLARING * given)
+    if surely >= CLEAR * given or curve.fewest >= GLARING * given:
+        return True
+    roughly = CLEAR * given if ranks.highest > CLEAR * given else max(2 * given, given + 7)
+    return bool(by_curve >= roughly and not facts.servers.stated and not is_steady(curve))
+
+
+@inline
+def _are_fewer(facts: Record, given: int, learnt: int, line: bool, bent: bool) -> bool:
+    curve = facts.curve
+    if line:
+        return CLEAR * learnt <= given
+    if curve.blocks < MANY_BLOCKS or not bent:
+        return False
+    return bool(2 * curve.most <= given if is_steady(curve) else GLARING * learnt <= given)

@@ -27,6 +27,7 @@ MEMORY = 200  # windows over which the past counts
 PAYBACK = 4.0  # a debt is to be paid within one such part of that past
 HASTE = 15.0  # steps toward a wait grow by this much with the distance from it
 TAIL = 0.01  # of the jobs, that may be overdue
+IN_TIME = 0.85  # of the jobs that the servers finish within the limit
 TAIL_STEEPNESS = 4.0  # that share goes about as the threshold to this power
 BURST_MARGIN = 2.0  # the next burst may be so many times the largest recent one
 BURST_FADING = 0.02  # each window
@@ -208,11 +209,11 @@ class TailGoal:
         )
 
     def guarded(self, targets: Floats, window: Window) -> Floats:
-        """A job that finds more than the servers can finish in time is sure to be overdue."""
+        """A job that finds about as many as the servers can finish in time will be overdue."""
         if window.service_time == 0 or window.backlog == 0:
             return targets
         return np.minimum(
-            targets, self._limit * window.servers / window.service_time * window.mean_size
+            targets, IN_TIME * self._limit * window.servers / window.service_time * window.mean_size
         )
 
     def explain(self, index: int) -> str:

@@ -35,6 +35,9 @@ SPELL, SPELL_A_PLACE = 100, 3  # departures at the least, and for each place in 
 LONGEST = 4  # times that, since retries take their time
 HIGHER, HIGHEST = 1.5, 2.0  # factors of a probe's thresholds; the second in the longest spells
 IN_TIME = 0.6  # of the deadline, that a probe may make jobs take
+STAKE = 0.03  # of the cost of the refusals, that a probe may add in waiting
+SURGE = 2.0  # times the offered rate
+PLAIN = 6.0  # standard errors, with which one probe can be enough
 FALLING = 0.8  # a factor in one spell; the model is then still on its way, and predicts nothing
 SUSPICIOUS, CONVINCED = 1.0, 3.5  # standard errors
 CONFIRMING = 3  # probes
@@ -44,7 +47,7 @@ RETREAT = 2.0  # times the probe's thresholds, the most that we go back to
 HOLD = 100  # spells, the first time; one with few refusals counts for a tenth
 
 # What a spell adds up. UNSERVED is the price of the jobs offered, less that of those that left.
-SECONDS, OFFERED, REFUSED, LEFT, HOLDING, UNSERVED, VARIANCE = _SUMS = range(7)
+SECONDS, OFFERED, REFUSED, LEFT, CONTENT, HOLDING, UNSERVED, VARIANCE = _SUMS = range(8)
 
 _CAUSES = {
     "reacting": "Clients seem to retry, or to wait for their answers before they ask again.",
@@ -61,6 +64,7 @@ class Guard:
         "start": "_start",
         "spells": "_spells",
         "last": "_last",
+        "fullest": "_fullest",
         "length": "_length",
         "advised": "_advised",
         "refused": "_refused",
@@ -84,6 +88,7 @@ class Guard:
         self._start = np.zeros(0)  # those that we found
         self._spells = np.zeros((4, len(_SUMS)))  # by phase
         self._last = np.zeros(len(_SUMS))  # the last spell that no probe has touched
+        self._fullest = np.zeros(2)  # the highest mean content of a spell lately, and its offers
         self._length = 1  # a factor on a spell's
         self._advised = 0.0  # in all, at the start of this spell
         self._refused, self._offered = np.zeros(0), 0.0  # lately, by class and in all
@@ -105,7 +110,7 @@ class Guard:
         over = spell[LEFT] >= self._departures(window) or self._has_failed(spell)
         if over and spell[SECONDS] >= 2 * self.settings.command_interval:
             self._note(spell, cut=bool((window.in_force < self._start).any()))
-            self.phase = self._next_phase(window, advice, high)
+            self.phase = self._next_phase(window, prices, advice, high)
             self._spells[self.phase], self._advised = 0, float(advice.sum())
 
     def interrupt(self) -> None:
@@ -154,6 +159,9 @@ class Guard:
                 for evidence, rates, variances in self._measures(np.array([self._last, spell])):
                     evidence.add_noise(rates, variances)
             self._last = spell.copy()
+            self._fullest[0] *= LATELY
+            if spell[CONTENT] > self._fullest[0] * spell[SECONDS]:
+                self._fullest = spell[[CONTENT, OFFERED]] / spell[SECONDS]
 
     def _measures(self, spells: Floats) -> Iterator[tuple[Evidence, Floats, Floats]]:
         seconds = spells[:, SECONDS] + 1e-100
@@ -161,7 +169,7 @@ class Guard:
         yield self._cheaper, rates[:, HOLDING] + rates[:, UNSERVED], rates[:, VARIANCE] / seconds
         yield self._fewer_offered, rates[:, OFFERED], np.abs(rates[:, OFFERED]) / seconds
 
-    def _next_phase(self, window: Window, advice: Floats, high: Floats) -> int:
+    def _next_phase(self, window: Window, prices: Prices, advice: Floats, high: Floats) -> int:
         wanted = self.trial if self.phase == PROBING else advice
         obeyed = np.abs(window.in_force - wanted).sum() <= 0.15 * wanted.sum()
         # Not the last spell's refusals: a probe after each burst would take its end for a success.
@@ -177,18 +185,28 @@ class Guard:
             return AFTER
         if advice.sum() < FALLING * self._advised:
             return BEFORE
-        self.trial = np.where(refused, self._higher(window, advice, high), advice)
+        self.trial = np.where(refused, self._higher(window, prices, advice, high), advice)
         if (self.trial > advice).any():
             return PROBING
         self._confirmed += 1  # Nothing higher is allowed, so nothing higher can be better.
         return self._take_rest()
 
-    def _higher(self, window: Window, advice: Floats, high: Floats) -> Floats:
+    def _higher(self, window: Window, prices: Prices, advice: Floats, high: Floats) -> Floats:
         spell = self._spells[BEFORE]
+        throughput, refusals = spell[[LEFT, REFUSED]] / (spell[SECONDS] + 1e-100)
         wanted = (HIGHER if self._length < LONGEST else HIGHEST) * (advice - window.leaked) + 1
+        # Among very many refusals a small probe shows nothing, and a large one costs little.
+        if not self.settings.has_goal and prices.hold.all():
+            rate = min(STAKE * refusals, throughput / 2) * self._refused / self._refused.sum()
+            stake = rate * window.mean_size * prices.drop / prices.hold
+            wanted = np.maximum(wanted, advice - window.leaked + stake)
+        content, offered = self._fullest
+        if spell[OFFERED] > SURGE * offered * spell[SECONDS]:
+            # More is offered than before we cut. To see whether that is our doing, go all the way.
+            wanted *= max(content / wanted.sum(), 1.0)
         # Should throughput not rise, the jobs of the probe must still be in time.
-        throughput = spell[LEFT] / (spell[SECONDS] + 1e-100) * window.mean_size
-        wanted *= min(IN_TIME * self.settings.overdue_after * throughput / wanted.sum(), 1.0)
+        in_time = IN_TIME * self.settings.overdue_after * throughput * window.mean_size
+        wanted *= min(in_time / wanted.sum(), 1.0)
         return np.maximum(np.minimum(np.ceil(wanted + window.leaked), high), advice)
 
     def _take_rest(self) -> int:
@@ -208,21 +226,30 @@ class Guard:
         if errors > (SUSPICIOUS / 2 if noisy else 2 * SUSPICIOUS):
             self._confirmed = min(self._confirmed, CONFIRMING - 1) * (errors < 2 * SUSPICIOUS)
         elif cheaper < -1.5 * SUSPICIOUS:  # It cost more, just as predicted.
-            self._confirmed, self._rest = CONFIRMING, max(self._rest, 8)
+            self._confirmed, self._rest, self._fullest[0] = CONFIRMING, max(self._rest, 8), 0
         elif self._spells[[BEFORE, AFTER], REFUSED].any():
             self._confirmed += 1
 
         suspicious, unconfirmed = SUSPICIOUS < errors <= CONVINCED, self._confirmed < CONFIRMING
         longer = suspicious or (unconfirmed and not window.has_ids)
         self._length = min(2 * self._length, LONGEST) if longer else 1
-        if errors > CONVINCED and cheaper > -SUSPICIOUS:
-            self._go_back("reacting" if reacting > errors / 2 else "capacity", high)
+        plain = self._is_plain()
+        if plain or (errors > CONVINCED and cheaper > 2 * SUSPICIOUS):
+            far = RETREAT if plain or self._fewer_offered.noise < 2 * CALM else 1.0
+            self._go_back("reacting" if reacting > errors / 2 else "capacity", far, high)
         if unconfirmed:
             self._rest = min(self._rest, 2)
         return BEFORE if suspicious else self._take_rest()
 
-    def _go_back(self, cause: str, high: Floats) -> None:
-        far = RETREAT if self._fewer_offered.noise < 2 * CALM else 1.0
+    def _is_plain(self) -> bool:
+        """Whether a far higher probe has cut the cost by a fifth, between two spells that agree."""
+        (_, costs, variances), _ = self._measures(self._spells[BEFORE:])
+        fall = costs @ (0.5, -1, 0.5)
+        contents = self._spells[BEFORE:, CONTENT] / self._spells[BEFORE:, SECONDS].clip(1e-100)
+        error = max(math.sqrt(variances.max() * self._cheaper.noise), abs(costs[0] - costs[2]) / 2)
+        return bool(fall > max(PLAIN * error, costs[1] / 4) and contents[1] > 2 * contents[0])
+
+    def _go_back(self, cause: str, far: float, high: Floats) -> None:
         safe = np.maximum(self.trial, np.minimum(self._start, far * self.trial))
         self.cause, self.floor = cause, np.minimum(safe, high)
         self._holding, self._hold, self._rest = self._hold, min(2 * self._hold, 10**9), 0
@@ -246,4 +273,6 @@ def _sums(window: Window, prices: Prices) -> Floats:
     fresh = counts @ IS_OFFER - window.tally["retries"].sum() / size
     jobs = fresh, counts[Event.DROP], counts @ ~IS_OFFER
     unserved, variance = prices.drop @ (offered - left), prices.drop**2 @ (offered + left) * size
-    return np.array([window.duration, *jobs, holding, unserved, variance])
+    return np.array(
+        [window.duration, *jobs, window.content_seconds.sum(), holding, unserved, variance]
+    )

@@ -29,6 +29,7 @@ class Thresholds(Dial):
         "prepaid": "_prepaid",
         "goal": "_goal",
         "leaked": "_leaked",
+        "scouts": "_scouts",
         "floor": "_floor",
     }
 
@@ -36,6 +37,7 @@ class Thresholds(Dial):
         super().__init__(settings, THRESHOLD)
         self._headroom, self._goal = Headroom(), goal_of(settings)
         self._in_force = self._leaked = self._floor = np.zeros(0)
+        self._scouts = np.zeros(0)  # places given since a job last left
         self._floor_why: dict[int, str] = {}
         plain = settings.optimiser == "system" and settings.step == "auto"
         self._prepaid = PrepaidWait() if plain else None
@@ -65,8 +67,9 @@ class Thresholds(Dial):
             in_time = IN_TIME * deadline * window.servers / window.service_time * window.mean_size
             for index in (self._headroom.silent & (self.targets > in_time)).nonzero()[0].tolist():
                 self.put(index, in_time, "a longer line would miss the deadline")
-        if self._goal:  # Room under a goal is no reason to raise a threshold that is never reached.
+        if self._goal or window.reaction:  # Neither is a reason to raise what is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
+        if self._goal:
             guarded = self._goal.guarded(self.targets, window)
             for index in (guarded > self.targets).nonzero()[0].tolist():
                 self._notes.pop(index, None)
@@ -85,13 +88,16 @@ class Thresholds(Dial):
             why = "jobs that never left hold places" if change[index] > 0 else "a lost job has left"
             if self._in_force[index : index + 1].any():
                 self.put(index, self.targets[index] + change[index], why)
+        self._scouts = grown(self._scouts, len(change) - len(self._scouts))
+        moving = window.count(Event.DEPARTURE) > 0
+        for index in (moving & (self._scouts > 1)).nonzero()[0].tolist():
+            self.put(index, self.targets[index] - self._scouts[index], "jobs leave again")
+        self._scouts[moving] = 0
 
     def protect(self, window: Window, prices: Prices, safe: Floats) -> None:
         """Set the floors for this window. `safe` is the guard's."""
         servers = window.servers if self._goal else window.fewest_servers
-        self._floor, self._floor_why = self.low, {}
-        if len(self._in_force) < len(window.in_force):
-            self._in_force = window.in_force
+        self._in_force, self._floor, self._floor_why = window.in_force, self.low, {}
         if window.leaked.any():
             self._raise_floor(window.leaked + self.low, "jobs that never left hold places")
         if servers > 1:
@@ -108,6 +114,7 @@ class Thresholds(Dial):
             self._raise_floor(safe, "a probe has shown that less costs more")
         if window.tally["shut"].any():
             scout = np.floor(window.content + window.leaked + 1) * window.tally["shut"]
+            self._scouts += np.maximum(np.minimum(scout, self.high) - self.targets, 0)
             self._raise_floor(
                 scout, "no job leaves, so one more may show whether the queue is stuck"
             )

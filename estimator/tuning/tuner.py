@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from queuetune.estimator.core.cost import PriceList, Prices
-from queuetune.estimator.core.doubt import Doubt
+from queuetune.estimator.core.doubt import GOAL, Doubt
 from queuetune.estimator.core.events import Batch, Floats
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.window import Window
@@ -66,6 +66,9 @@ class Tuner:
 
     def doubts(self) -> Iterator[Doubt]:
         yield from self._guard.doubts()
+        findings = self.estimator.findings
+        if self.settings.max_p99 and findings.servers > 1 and not findings.has_ids:
+            yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, Thresholds):
             yield from self._decider.thresholds.doubts()
 

@@ -138,7 +138,7 @@ def advise(run: TraceRun) -> Advice:
             caveats.append(
                 "Refused jobs are retried, but not in this simulation: admit more than it says."
             )
-        if findings.servers > 1 and not findings.latency:
+        if findings.servers > 1 and not findings.has_ids:
             caveats.append(
                 "Without job ids the spread of service times is lost, so p99 is too low."
             )
