@@ -42,7 +42,14 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: The twin contradicts the gradient. Is the queue first come, first served?
+      summary: Reality contradicts the model. The live page and queuetune_doubt give the cause.
+  - alert: QueuetuneGoalOutOfReach
+    expr: queuetune_doubt{cause="goal"} == 1
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: This queue's goal is not sure to be met. The live page says why.
   - alert: QueuetuneRejectingMessages
     expr: sum by (queue, reason) (rate(queuetune_rejected_messages_total[5m])) > 0
     for: 10m

@@ -106,7 +106,7 @@ tests:
     alertname: QueuetuneModelMismatch
     exp_alerts:
     - exp_labels: {queue: q, severity: warning}
-      exp_annotations: {summary: 'The twin contradicts the gradient. Is the queue first come, first served?'}
+      exp_annotations: {summary: Reality contradicts the model. The live page and queuetune_doubt give the cause.}
 - name: QueuetuneModelMismatch is quiet
   interval: 1m
   input_series:
@@ -114,6 +114,24 @@ tests:
   alert_rule_test:
   - eval_time: 30m
     alertname: QueuetuneModelMismatch
+    exp_alerts: []
+- name: QueuetuneGoalOutOfReach fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_doubt{queue="q",cause="goal"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneGoalOutOfReach
+    exp_alerts:
+    - exp_labels: {queue: q, cause: goal, severity: warning}
+      exp_annotations: {summary: This queue's goal is not sure to be met. The live page says why.}
+- name: QueuetuneGoalOutOfReach is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_doubt{queue="q",cause="leak"}', values: 1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneGoalOutOfReach
     exp_alerts: []
 - name: QueuetuneRejectingMessages fires
   interval: 1m

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 WRONG_MODEL = "servers", "capacity", "reacting"  # The saving so far was wrong as well.
 ALARMS = *WRONG_MODEL, "order", "leak", "stall"
 # With these there is no alarm, but no saving is claimed either.
-CAVEATS = "sharing", "waiting_users", "unchecked"
+CAVEATS = "sharing", "waiting_users", "retries", "unchecked"
 # This one says nothing against the model.
 GOAL = "goal"
 

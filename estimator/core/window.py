@@ -46,6 +46,7 @@ class Window:
     servers: int  # at the end, as far as we know
     fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
     has_ids: bool
+    hidden_retries: bool  # whether refused jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
     unbounded: bool  # whether no limit to the servers has shown yet
     content: Floats  # at the end, without the leaked

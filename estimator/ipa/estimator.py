@@ -29,6 +29,7 @@ from queuetune.estimator.core.state import (
 )
 from queuetune.estimator.core.window import SHORTEST, Window, window_limits
 from queuetune.estimator.learning.curve import forget_curve
+from queuetune.estimator.learning.echo import regress
 from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.learning.knowledge import Knowledge
 from queuetune.estimator.learning.users import reaction
@@ -80,6 +81,7 @@ class Estimator:
         """Take up the keys that may change without making it another queue."""
         self.settings, queue, servers = settings, self._queue, self._servers
         queue["overdue_after"], queue["eager"] = settings.overdue_after, settings.window == "auto"
+        servers["by_size"] = settings.unit == "size"
         if servers["configured"] != (settings.servers or 0) or not servers["surely"]:
             servers["configured"], servers["disputed"] = settings.servers or 0, False
             self._rethink_servers()
@@ -292,6 +294,7 @@ class Estimator:
             self._served_seconds = sum(state.classes["served_seconds"].tolist())
         if queue["upheavals"]:
             self._upheaval_at = self.offered
+        regress(self._known.facts["echo"][0])
         window = Window(
             classes=self.classes,
             end=float(queue["clock"]),
@@ -303,6 +306,7 @@ class Estimator:
             servers=int(queue["servers"]),
             fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
             reaction=reaction(self._known.facts["users"][0]),
+            hidden_retries=self.findings.hidden_retries,
             has_ids=len(self._known.latencies) > 0,
             unbounded=bool(servers["unbounded"] and not queue["trusted"]),
             content=state.classes["content"].astype(np.float64),

@@ -133,7 +133,7 @@ def scan(
                 waiting_line.join(queue, klass, rings.jobs, i, size, name)
                 rethink = not queue.trusted and watch.after_arrival(queue, facts)
             if not queue.trusted:
-                users.add_offer(facts.users, queue.worked, jobs_inside(queue))
+                watch.after_offer(queue, facts, kind)
             changes = kind != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:
@@ -263,7 +263,7 @@ def _offer(
         service_scale.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
         users.interrupt(facts.users)
-        if not queue.trusted and leaks.is_shut(queue, klass):
+        if not queue.trusted and leaks.is_shut(facts.floor, queue, klass):
             tally.shut = 1.0
         return DROP
 

@@ -1,9 +1,9 @@
 """Shows a real queue's events to the learners, and acts on what they find."""
 
-from queuetune.estimator.core.events import DEPARTURE
+from queuetune.estimator.core.events import ARRIVAL, DEPARTURE
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
-from queuetune.estimator.learning import curve, leaks, overtaking, users
+from queuetune.estimator.learning import curve, echo, leaks, overtaking, users
 from queuetune.estimator.learning.knowledge import Knowledge
 from queuetune.estimator.learning.servers import EVENTS, believe
 
@@ -18,6 +18,12 @@ def before_arrival(queue: Record, classes: Records, rings: Rings, known: Knowled
     if leaks.floor_is_dead(known.facts[0].floor, queue):
         incidents.write_off_floor(queue, classes, rings)
         _after_leak(queue, known)
+
+
+@inline
+def after_offer(queue: Record, facts: Record, kind: int) -> None:
+    users.add_offer(facts.users, queue.worked, jobs_inside(queue))
+    echo.add_offer(facts.echo, queue.elapsed, kind != ARRIVAL)
 
 
 @inline

@@ -30,12 +30,12 @@ CONTENTIONS = np.array([0.0, 0.2, 0.5])
 
 BLOCK = 64  # departures; or as many as the content, and three times that at a steady speed
 MEMORY = 16.0  # blocks, of the speed and of its steadiness
-STEADY = 1.5  # variance of a block's speed, over that of Poisson departures
+STEADY, ROUGH = 1.5, 3.0  # variance of a block's speed, over that of Poisson departures
+EVEN = 0.5  # the same, where jobs are much alike
 ASTONISHING = 20.0  # standard errors, squared
 CALM_BLOCKS = 4
 POOLED_MEMORY, POOLED_PLAUSIBLE = 100.0, 2.0  # blocks, and as PLAUSIBLE
 POOLED_FACTOR, POOLED_SLACK = 1.5, 6  # the estimate may be so many times, or so many more
-EVEN = 0.5  # the same, where jobs are much alike
 DESPAIR = 30.0
 PLAUSIBLE = 8.0  # a candidate that is further behind than this is ruled out
 CERTAIN, SLIGHT = 3.0, 0.08  # standard errors of a contention, and one too small to heed
@@ -93,7 +93,7 @@ def is_steady(curve: Record) -> bool:
 @inline
 def is_rough(curve: Record) -> bool:
     """Whether job sizes clearly come in runs."""
-    return bool(curve.unsteadiness > 2 * STEADY)
+    return bool(curve.unsteadiness > ROUGH)
 
 
 @inline

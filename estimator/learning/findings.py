@@ -6,7 +6,8 @@ from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.events import DROP
 from queuetune.estimator.core.state import State
 
-from .curve import STEADY
+from .curve import ROUGH
+from .echo import CLEAR, POSSIBLE
 from .knowledge import Knowledge
 from .latency import percentiles
 from .servers import EVENTS, ORIGINS
@@ -43,7 +44,7 @@ class Findings:
     @property
     def servers_are_rough(self) -> bool:
         """Whether their number rests on events alone, of jobs whose size comes in runs."""
-        unsteady = self._facts["curve"]["unsteadiness"] > 2 * STEADY
+        unsteady = self._facts["curve"]["unsteadiness"] > ROUGH
         return bool(unsteady and self._facts["servers"]["origin"] == EVENTS)
 
     @property
@@ -65,6 +66,10 @@ class Findings:
         )
 
     @property
+    def hidden_retries(self) -> bool:
+        return bool(self._facts["echo"]["errors"] > CLEAR and not self.many_retry)
+
+    @property
     def stalled(self) -> bool:
         return bool(self._state.queue["stalled"])
 
@@ -83,8 +88,9 @@ class Findings:
         return {name: percentiles(each) for name, each in named if each["jobs"]}
 
     def doubts(self) -> Iterator[Doubt]:
-        stated, configured, disputed, *_ = self._facts["servers"].tolist()
-        if disputed:
+        known = self._facts["servers"]
+        stated, configured = known["stated"], known["configured"]
+        if known["disputed"]:
             given = f"The queue states {stated}" if stated else f"servers is set to {configured}"
             yield Doubt(
                 "servers",
@@ -109,6 +115,12 @@ class Findings:
             yield Doubt(
                 "sharing",
                 "Jobs share the servers or do not wait in order, which the twin cannot replay.",
+            )
+        if self._facts["echo"]["errors"] > POSSIBLE and not self.many_retry:
+            seem = "seem to" if self.hidden_retries else "may"
+            yield Doubt(
+                "retries",
+                f"Refused jobs {seem} come back. If a retry keeps its job's id, we can count them.",
             )
         if self.users_wait:
             yield Doubt(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from queuetune.estimator.core.state import Records, grown
 
 from .curve import BIN, CONTENTS, CURVE, forget_curve
+from .echo import ECHO
 from .latency import LATENCIES
 from .leaks import FLOOR
 from .overtaking import OVERTAKING
@@ -22,6 +23,7 @@ FACTS = np.dtype(
         ("ranks", OVERTAKING),
         ("floor", FLOOR),
         ("users", USERS),
+        ("echo", ECHO),
         ("retries", "i8"),  # since the start
     ]
 )

@@ -17,6 +17,7 @@ from queuetune.estimator.core.state import Records, jobs_inside
 PATIENCE = 100.0  # service times, if those are not spread more than exponential ones
 LONGER = 3.0  # times the longest that any job has stayed lately
 RESTS, REST = 4, 2.0  # so many times at the floor, each for so many usual gaps between departures
+VISITS = 3  # to the floor after a stall, before another stall there proves it dead
 SCOUTING = 1.25  # a factor on the time since then, between two more places
 OVERTAKERS = 20  # for each server
 SHUT_DROPS, SHUT_WAITS = 20, 20.0  # refusals, and usual waits, in which no job of the class left
@@ -26,6 +27,7 @@ FLOOR = np.dtype(
         ("jobs", "i8"),  # the least content lately
         ("since", "f8"),
         ("from_stall", "i8"),  # whether these jobs have already stayed through one
+        ("service_time", "f8"),  # at that time; dead jobs make it seem longer afterwards
         ("visited", "f8"),  # when the content last came down to it
         ("departures", "i8"),  # since then
         ("visits", "i8"),
@@ -44,6 +46,12 @@ def patience(floor: Record, queue: Record) -> float:
 
 
 @inline
+def _service_time(floor: Record, queue: Record) -> float:
+    suspect = floor.from_stall and jobs_inside(queue) == floor.jobs
+    return float(floor.service_time if suspect else queue.service_time)
+
+
+@inline
 def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
     jobs, now, after_stall = jobs_inside(queue), queue.elapsed, queue.since_stall == 0
     floor.departures += 1
@@ -54,7 +62,7 @@ def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
         floor.longest = max(floor.longest, now - floor.since)
     gone = floor.departures > RESTS and now - floor.visited > patience(floor, queue) / 2
     if jobs < floor.jobs or (jobs > floor.jobs and (gone or after_stall)):
-        floor.from_stall = after_stall
+        floor.from_stall, floor.service_time = after_stall, queue.service_time
         floor.jobs, floor.since, floor.visits, floor.rests = jobs, now, 0, 0
         for i in range(len(classes)):
             classes[i].least_jobs = classes[i].jobs
@@ -69,10 +77,10 @@ def floor_is_dead(floor: Record, queue: Record) -> bool:
     """Call this before a job is admitted. If so, each class's `least_jobs` have leaked."""
     if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or queue.service_time == 0:
         return False
-    gap = queue.service_time / min(floor.jobs, queue.servers)
+    gap = _service_time(floor, queue) / min(floor.jobs, queue.servers)
     rest = queue.elapsed - floor.visited
     floor.rests += rest > REST * gap
-    if floor.from_stall and floor.visits > RESTS and (queue.stalled or rest > SHUT_WAITS * gap):
+    if floor.from_stall and floor.visits >= VISITS and rest > SHUT_WAITS * gap:
         return True  # Newer jobs came and went, and without them the queue stands still again.
     old = floor.from_stall or queue.elapsed - floor.since > patience(floor, queue)
     return bool(floor.rests >= RESTS and old)
@@ -94,14 +102,14 @@ def was_wrong(floor: Record, queue: Record) -> None:
 
 
 @inline
-def is_shut(queue: Record, klass: Record) -> bool:
+def is_shut(floor: Record, queue: Record, klass: Record) -> bool:
     """Call this at a drop. It is true ever more seldom while no job leaves."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
     if klass.quiet_drops < SHUT_DROPS or quiet <= SCOUTING * klass.scouted_after or not klass.jobs:
         return False
-    usual = queue.service_time * max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    if quiet <= SHUT_WAITS * usual and not queue.stalled:
+    turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
+    if quiet <= SHUT_WAITS * turns * _service_time(floor, queue) and not queue.stalled:
         return False
     klass.scouted_after = quiet
     return True

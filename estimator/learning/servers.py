@@ -24,6 +24,7 @@ SERVERS = np.dtype(
     [
         ("stated", "i8"),  # these two are zero if there is none
         ("configured", "i8"),
+        ("by_size", "i8"),  # A limit on size admits many jobs only if they are small and quick.
         ("disputed", "i8"),  # whether the evidence has overruled them
         ("origin", "i8"),
         ("unbounded", "i8"),  # whether no limit has shown yet
@@ -39,7 +40,7 @@ def believe(facts: Record, queue: Record) -> int:
     known, curve, ranks = facts.servers, facts.curve, facts.ranks
     bent = curve.servers < IN_SIGHT * known.peak or curve.servers == 1
     by_curve = int(curve.servers if bent else max(known.peak, 1))
-    surely = int(curve.fewest) if is_steady(curve) else 1
+    surely = int(curve.fewest) if is_steady(curve) and not known.by_size else 1
     line = ranks.credit > 0 and is_telling(ranks, by_curve)
     learnt, origin = by_curve, EVENTS
     if line:
@@ -72,6 +73,8 @@ def _are_more(facts: Record, given: int, surely: int, by_curve: int, line: bool)
         return False  # A leaked job looks like one more server.
     if line:
         return bool(ranks.in_class > given and ranks.hits >= HITS)
+    if facts.servers.by_size:
+        return bool(curve.fewest >= GLARING * given)
     if curve.blocks < MANY_BLOCKS:
         return bool(surely >= 2 * CLEAR * given or curve.fewest >= GLARING * given)
     if surely >= CLEAR * given or curve.fewest >= GLARING * given:

@@ -101,8 +101,8 @@ class Decider:
             return None
         self._probing, usual = not self._probing, self.thresholds.advice
         self.thresholds.skip()
-        trial = np.r_[guard.trial, usual[len(guard.trial) :]]
-        old, new = (usual, trial) if self._probing else (trial, usual)
+        sent = [self.commanded.get(*each) for each in zip(window.classes, usual, strict=True)]
+        old, new = (usual, guard.trial) if self._probing else (np.array(sent), usual)
         why = "a brief probe, to check the model" if self._probing else "the probe is over"
         moved = {window.classes[index]: index for index in (old != new).nonzero()[0].tolist()}
         reasons = [f"{name} {old[i]:.12g} -> {new[i]:.12g}: {why}" for name, i in moved.items()]

@@ -246,7 +246,8 @@ class Guard:
         (_, costs, variances), _ = self._measures(self._spells[BEFORE:])
         fall = costs @ (0.5, -1, 0.5)
         contents = self._spells[BEFORE:, CONTENT] / self._spells[BEFORE:, SECONDS].clip(1e-100)
-        error = max(math.sqrt(variances.max() * self._cheaper.noise), abs(costs[0] - costs[2]) / 2)
+        noise = min(self._cheaper.noise, CALM)  # Our own cuts may have caused the rest of it.
+        error = max(math.sqrt(variances.max() * noise), abs(costs[0] - costs[2]) / 2)
         return bool(fall > max(PLAIN * error, costs[1] / 4) and contents[1] > 2 * contents[0])
 
     def _go_back(self, cause: str, far: float, high: Floats) -> None:

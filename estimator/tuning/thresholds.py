@@ -17,6 +17,7 @@ from .goals import goal_of
 from .headroom import Headroom
 from .prepaid_wait import PROLONGED, PrepaidWait
 
+RETRIED = 2.5  # refusals that one saved refusal stands for, where retries are hidden
 IN_TIME = 0.75  # of the jobs that the servers finish within the deadline
 
 
@@ -50,6 +51,9 @@ class Thresholds(Dial):
             signal = self._prepaid.applied(signal, window, prices)
         drain = window.tally["longest_drain"] + PROLONGED * window.backlog
         too_long = drain * prices.hold > prices.drop
+        if window.hidden_retries and self._settings.plain:
+            signal = replace(signal, saving=RETRIED * signal.saving)
+            too_long &= drain * prices.hold > RETRIED * prices.drop
         if window.reaction and self._settings.plain:
             # A user who waits a second longer makes `reaction` fewer offers, which we would refuse.
             waiting = np.maximum(window.derivatives[WORKLOAD].sum(axis=0), 0)

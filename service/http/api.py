@@ -19,7 +19,7 @@ _FILES = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
-    "Cache-Overrides": "no-cache",
+    "Cache-Control": "no-cache",
 }
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]

@@ -9,8 +9,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from queuetune.adapters.client import Gate
+from tests.plants import Run
 from tests.processes import Client, Mosquitto, eventually, fetch, program
 from tests.reference import poisson
+from tests.scenarios import Scenario, plant
 from tests.support import batch_of, message_of
 
 SECRET = "s3cret-word"
@@ -89,6 +91,29 @@ def test_a_reload_applies_a_good_config_and_refuses_a_bad_one(operator, write):
     eventually(lambda: service.metric("config_reload_failed") == 0)
     operator.traffic()
     assert (service.metric("drop_cost"), service.metric("threshold")) == (70, 3)
+
+
+def test_what_is_learnt_shows_in_the_metrics_the_api_and_the_log(mosquitto, serve):
+    rows, scenario = [], Scenario(plant(4, leaks=(10,)), 70, seconds=60)
+    Run(scenario.plant, {"a": 20}, {"a": 1}, lambda new, _: rows.extend(new)).play(scenario.jobs())
+    message = dict(zip(("time", "event", "class", "id"), zip(*rows, strict=True), strict=True))
+    service = serve("--broker", mosquitto.url)
+    with Client(mosquitto.port) as client:
+        client.send("queuetune/q/events", message)
+        eventually(lambda: service.metric("leaked_jobs") == 1)
+        details, metrics = (
+            fetch(f"{service.url}/{path}")[1] for path in ("api/queues/q", "metrics")
+        )
+        client.send("queuetune/q/events", {"servers": 9})
+        eventually(lambda: service.metric("servers") == 9)
+    details = json.loads(details)
+    assert (details["servers"], details["servers_origin"], details["saving"]) == (4, "ids", None)
+    assert 0.05 < details["latency"]["a"]["50"] < details["latency"]["a"]["99"] < 0.6
+    assert 'queuetune_servers{origin="ids",queue="q"} 4.0' in metrics
+    assert 'queuetune_doubt{cause="leak",queue="q"} 1.0' in metrics
+    assert "queuetune_latency_seconds{" in metrics
+    assert "queuetune_saving{" not in metrics
+    assert [line["cause"] for line in service.logged("alarm")] == ["leak"]
 
 
 def test_the_page_in_chromium(mosquitto, serve):

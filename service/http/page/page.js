@@ -75,7 +75,8 @@ function saving(queue) {
   if (!queue.saving_ratio) return "Nothing saved so far";
   const part = `${Math.abs(100 * queue.saving_ratio).toFixed(0)}%`, amount = number(Math.abs(queue.saving));
   if (queue.saving < 0) return `${queue.shadow ? "Would cost" : "Cost"} ${part} more (${amount})`;
-  return `${queue.shadow ? "Would save" : "Saved"} ${part} of the cost (${amount})`;
+  const unless = Object.keys(queue.latency).length ? "" : ", if refused jobs do not return";
+  return `${queue.shadow ? "Would save" : "Saved"} ${part} of the cost (${amount})${unless}`;
 }
 
 function card(queue) {

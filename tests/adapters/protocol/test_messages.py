@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.protocol.messages import BadMessage, decode_events, events_message
+from queuetune.adapters.protocol.messages import BadMessage, decode_events, encode, events_message
 from queuetune.estimator import Batch
-from queuetune.estimator.core.events import EVENT_NAMES
+from queuetune.estimator.core.events import EVENT_NAMES, NO_ID
 from tests.support import message_of
 
 
@@ -90,3 +90,20 @@ def test_broker_addresses():
     for bad in ("http://localhost", "mqtt://localhost:99999", "mqtt://"):
         with pytest.raises(InputError, match="mqtt://HOST:PORT"):
             Broker.parse(bad)
+
+
+def test_ids_of_any_kind_are_matched_and_unusable_ones_ignored():
+    ids = [7, "7", "job-1", 2**70, None, {"a": 1}, "", 7, "job-1", 2**70]
+    batch = decode({"time": [1] * 10, "event": ["drop"] * 10, "id": ids}).batch
+    assert len(set(batch.id[:4])) == 4
+    assert batch.id[4:].tolist() == [NO_ID] * 3 + batch.id[[0, 2, 3]].tolist()
+    assert decode({"time": [1], "event": ["drop"], "id": [1, 2]}).batch.id is None
+
+
+@pytest.mark.parametrize("count", [1, 2000])  # A long batch is read another way.
+def test_ids_and_servers_survive_being_written_again(count):
+    message = {"time": [1.5] * count, "event": ["drop"] * count, "id": ["x"] * count, "servers": 8}
+    batch = decode(message).batch
+    again = decode(encode(events_message(batch, "s", 0))).batch
+    assert (again.servers, again.id.tolist()) == (8, batch.id.tolist())
+    assert NO_ID not in again.id

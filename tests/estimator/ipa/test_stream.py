@@ -46,7 +46,7 @@ def test_the_clocks_origin_changes_nothing(window, origin):
 def test_windows_add_up_to_the_whole():
     traffic = poisson(1, 3000, 1.5)
     batch = batch_of(traffic, [20])
-    windows = [report.window for report in outcome([batch], window=10)]
+    windows = [report.window for report in outcome([batch], window=10, servers=1)]
     assert sum(each.derivatives for each in windows) == pytest.approx(watch(batch)[1].derivatives)
     assert sum(each.job_seconds for each in windows) == pytest.approx(traffic.measures([20])[0])
 

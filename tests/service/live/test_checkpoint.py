@@ -183,10 +183,11 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
 @pytest.mark.parametrize("number", [0, 2])
 def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(tmp_path, number):
     settings = Settings(drop_cost=0.5, **{"servers": 1, "no_probes": True} | MODES[number])
-    steady, live = Live(settings), resumed(released(tmp_path, "state-1.sql", str(number)), settings)
+    checkpoint = released(tmp_path, "state-1-busy.sql", str(number))  # This one has seen one more.
+    steady, live = Live(settings), resumed(checkpoint, settings)
+    assert live.queues["q"].controller.content == {"a": 3, "b": 2}
     steady.feed(STREAM)
-    live.feed(STREAM[30:])
-    assert sum(STREAM[29]["content"].values()) > 2
+    live.feed(STREAM[31:])
     assert live.queues["q"].cost == pytest.approx(steady.queues["q"].cost, rel=0.01)
     first = live.gradients[0]
     (same,) = [each for each in steady.gradients if each["time"] == first["time"]]

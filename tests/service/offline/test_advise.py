@@ -1,12 +1,15 @@
 import itertools
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from queuetune.estimator.core.events import EVENT_NAMES
+from tests.plants import Run
 from tests.reference import DROP, bursty
+from tests.scenarios import QUEUES
 from tests.support import csv_of
 
 
@@ -119,3 +122,16 @@ def test_finds_the_best_of_each_real_case(cli, traces, tmp_path):
 )
 def test_a_replay_says_whether_its_goal_was_met(cli, write, flags, words):
     assert f"The goal {words}" in cli.text("replay", write(csv_of(TWO)), "--threshold", 1, *flags)
+
+
+def test_a_recording_with_ids_gives_the_servers_and_the_true_p99(advise):
+    rows, scenario = [], replace(QUEUES["6 servers"], rate=100, shape={"spread": 1.2})
+    Run(scenario.plant, {"a": 40}, {"a": 1}, lambda new, _: rows.extend(new)).play(scenario.jobs())
+    message = dict(zip(("time", "event", "class", "id"), zip(*rows, strict=True), strict=True))
+    header = {"format": "queuetune-recording", "version": 1}
+    lines = [json.dumps(each, separators=(",", ":")) + "\n" for each in (header, message)]
+    result = advise("".join(lines), "--drop-cost", 1)
+    assert (result["servers"], result["caveats"]) == (6, ["The job ids show 6 servers."])
+    for point in result["curves"]["a"][7:40:8]:
+        true = np.percentile(scenario.fixed(point["thresholds"]["a"]).latencies, 99)
+        assert point["p99_wait"] == pytest.approx(true, rel=0.07)

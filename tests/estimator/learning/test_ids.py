@@ -1,0 +1,101 @@
+"""What job ids add: true latencies, retries and the derivative of missed deadlines."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from queuetune.estimator import Batch, Controller, Settings
+from tests.plants import Run
+from tests.scenarios import QUEUES, Driver, Scenario, plant
+
+
+def watched(scenario, threshold, telling="stated", **settings):
+    driver = Driver(telling, fixed=True, drop_cost=scenario.drop_cost, **settings)
+    run = Run(scenario.plant, {"a": threshold}, {"a": scenario.drop_cost}, driver, batch=500)
+    outcome = run.play(scenario.jobs())
+    driver.reports.append(driver.controller.flush())
+    return outcome, driver
+
+
+def slope_of(driver):
+    return sum(each.gradient[0] * each.window.duration for each in driver.reports)
+
+
+@pytest.mark.parametrize("name", ["6 servers", "last in, first out", "shared machine"])
+def test_percentiles_are_those_that_the_clients_saw(name):
+    outcome, driver = watched(replace(QUEUES[name], seconds=30), 25)
+    assert 2000 < len(outcome.latencies) < 4000
+    true = np.percentile(outcome.latencies, [50, 90, 99])
+    assert list(driver.controller.findings.latency["a"].values()) == pytest.approx(true, rel=0.05)
+
+
+def test_without_ids_no_latency_is_claimed():
+    assert (
+        watched(replace(QUEUES["6 servers"], seconds=10), 25, "events")[
+            1
+        ].controller.findings.latency
+        == {}
+    )
+
+
+def test_retries_are_counted_in_the_gradient():
+    scenario = Scenario(plant(6, retry=0.3), 108, seconds=1500)
+    true = (scenario.fixed(14).cost - scenario.fixed(11).cost) / 3
+    outcome, driver = watched(scenario, 12)
+    assert slope_of(driver) == pytest.approx(true, rel=0.15)
+    assert driver.controller.findings.retries > 0.7 * outcome.refused
+    assert abs(slope_of(watched(scenario, 12, "events", servers=6)[1])) < 0.6 * abs(true)
+
+
+@pytest.mark.parametrize(("servers", "threshold", "error"), [(1, 10, 0.15), (6, 50, 0.3)])
+def test_the_gradient_of_missed_deadlines_matches_finite_differences(servers, threshold, error):
+    scenario = Scenario(plant(servers, deadline=0.5), 22 * servers, 3.0, 6000 / servers)
+    true = (scenario.fixed(threshold + 2).cost - scenario.fixed(threshold - 1).cost) / 3
+    outcome, driver = watched(scenario, threshold, deadline=0.5, hold_cost=1)
+    cost = sum(each.cost[0] * each.window.duration for each in driver.reports)
+    assert cost == pytest.approx(outcome.cost, rel=0.005)
+    assert slope_of(driver) == pytest.approx(true, rel=error)
+
+
+@pytest.fixture(scope="module")
+def record():
+    """The events of a queue with retries and a leak, as one batch."""
+    rows, scenario = [], Scenario(plant(4, retry=0.2, leaks=(10,)), 75, seconds=60)
+    Run(scenario.plant, {"a": 12}, {"a": 1}, lambda more, _: rows.extend(more)).play(
+        scenario.jobs()
+    )
+    return replace(Batch.from_rows(row[:3] for row in rows), id=np.array([row[3] for row in rows]))
+
+
+def results(controller, batches):
+    reports = [report for batch in batches for report in controller.feed(batch)]
+    return [(each.gradient.tolist(), each.decision) for each in reports], controller.findings.leaked
+
+
+@pytest.mark.parametrize("size", [7, 333])
+def test_nothing_depends_on_where_batches_are_cut(record, size):
+    parts = [record[start : start + size] for start in range(0, len(record), size)]
+    whole = results(Controller(Settings(drop_cost=1)), [record])
+    assert results(Controller(Settings(drop_cost=1)), parts) == whole
+    assert whole[1] == {"a": 1}
+
+
+def test_what_was_learnt_outlives_a_restart(record):
+    controller = Controller(Settings(drop_cost=1))
+    controller.feed(record[:5000])
+    restored = Controller.restored(json.loads(json.dumps(controller.snapshot())))
+    assert results(restored, [record[5000:]]) == results(controller, [record[5000:]])
+    assert restored.findings.latency == controller.findings.latency
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_senseless_ids_lose_no_job(record, seed):
+    ids = np.random.default_rng(seed).integers(0, 10**seed, len(record))
+    honest, confused = (Controller(Settings(drop_cost=1)) for _ in range(2))
+    honest.feed(replace(record, id=None))
+    reports = confused.feed(replace(record, id=ids))
+    assert confused.events == honest.events
+    assert all(np.isfinite(each.gradient).all() for each in reports)
+    assert confused.thresholds["a"] >= 4

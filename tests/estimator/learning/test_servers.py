@@ -1,0 +1,79 @@
+"""The number of servers, from the queue's word, its ids or its events."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Scenario, plant
+
+POOLS = {"one server": 1, "6 servers": 6, "48 servers": 48, "overload": 6}
+
+
+def found(scenario, telling, **settings):
+    outcome, driver = scenario.tuned(telling, **settings)
+    findings = driver.controller.findings
+    return findings.servers, findings.origin, driver, outcome
+
+
+@pytest.mark.parametrize("name", POOLS)
+def test_events_alone_show_about_how_many_there_are(name):
+    servers, origin, driver, _ = found(QUEUES[name], "events")
+    assert 0.8 * POOLS[name] <= servers <= 1.25 * POOLS[name] + 1
+    assert (origin, driver.controller.alarm) == ("events", [])
+
+
+@pytest.mark.parametrize("shape", ["Poisson", "heavy tails", "sizes in runs"])
+def test_ids_show_exactly_how_many(shape):
+    assert found(replace(QUEUES["6 servers"], shape=SHAPES[shape]), "ids")[:2] == (6, "ids")
+
+
+def test_equal_jobs_never_overtake_and_are_not_taken_for_one_server():
+    assert found(replace(QUEUES["6 servers"], shape=SHAPES["equal jobs"]), "ids")[0] >= 6
+
+
+def test_a_stated_number_is_followed_and_nothing_learnt_is_lost():
+    _, origin, driver, _ = found(QUEUES["autoscaled"], "stated")
+    windows = [report.window for report in driver.reports]
+    for time, servers in ((29, 6), (32, 20), (59, 20), (62, 10)):
+        window = next(each for each in windows if each.end > time)
+        assert window.servers == servers
+        assert window.service_time == pytest.approx(0.05, rel=0.1)
+    assert origin == "stated"
+    assert windows[-1].offered > 0.95 * 215 * 90
+
+
+@pytest.mark.parametrize("telling", ["events", "ids"])
+def test_a_pool_at_a_light_load_refuses_nothing_and_claims_nothing(telling):
+    _, _, driver, outcome = found(INCIDENTS["calm pool"], telling, drop_cost={})
+    assert outcome.loss < 0.001
+    assert not driver.controller.saving or driver.controller.saving < 0
+
+
+@pytest.mark.parametrize("telling", ["events", "ids"])
+@pytest.mark.parametrize(("true", "configured"), [(8, 1), (8, 2), (48, 8), (6, 64)])
+def test_a_wrong_configured_number_raises_the_alarm_and_soon_does_no_harm(
+    telling, true, configured
+):
+    scenario = Scenario(plant(true, judged=(200 / true, 1e9)), 18 * true, seconds=1000 / true)
+    servers, _, driver, outcome = found(scenario, telling, servers=configured)
+    assert 0.75 * true <= servers <= 1.4 * true
+    assert (driver.controller.alarm, driver.controller.saving) == (["a"], None)
+    assert f"servers is set to {configured}, but" in driver.controller.doubts[0].text
+    assert outcome.cost < 1.1 * found(scenario, telling, servers=true)[3].cost
+
+
+@pytest.mark.parametrize("telling", ["events", "ids"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_right_configured_number_is_never_disputed(telling, shape):
+    scenario = replace(QUEUES["6 servers"], shape=SHAPES[shape])
+    servers, origin, driver, _ = found(scenario, telling, servers=6)
+    assert (servers, origin) == (6, "configured")
+    assert "servers" not in driver.causes
+
+
+def test_jobs_that_slow_each_other_down_are_told_from_those_that_only_share():
+    sharing, contending = (
+        found(QUEUES[name], "ids")[2].controller for name in ("shared machine", "contention")
+    )
+    assert sharing.findings.contention == 0 < contending.findings.contention
+    assert (sharing.alarm, sharing.saving) == ([], None)

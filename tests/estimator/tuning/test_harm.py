@@ -1,0 +1,149 @@
+"""Production queues and incidents, judged by what their clients saw."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.plants import best_fixed
+from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Scenario, plant
+
+# Both must find by probing what the best fixed threshold knows from the start.
+HARD = {"every place leaks": 2.0, "users beyond the limit": 1.6}
+
+
+@functools.cache
+def best(name):
+    scenario = (QUEUES | INCIDENTS)[name]
+    limits, cost = best_fixed(scenario.plant, scenario.jobs(), {"a": scenario.drop_cost})
+    return limits["a"], cost
+
+
+@functools.cache
+def after(name, telling):
+    return INCIDENTS[name].tuned(telling)
+
+
+@pytest.mark.parametrize("telling", ["events", "ids"])
+@pytest.mark.parametrize("name", QUEUES)
+def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telling):
+    threshold, cost = best(name)
+    for start in (max(threshold // 10, 1), 10 * threshold):
+        outcome, driver = QUEUES[name].tuned(telling, start)
+        assert outcome.cost < 1.25 * cost
+        if (driver.controller.saving or 0) > 0:
+            assert outcome.cost < QUEUES[name].fixed(start).cost
+
+
+@pytest.mark.parametrize("telling", TELLINGS)
+@pytest.mark.parametrize("name", INCIDENTS)
+def test_incidents_pass(name, telling):
+    assert after(name, telling)[0].cost < HARD.get(name, 1.3) * best(name)[1]
+
+
+@pytest.mark.parametrize("name", ["stall", "slowdown", "instant failures", "clock jumps"])
+def test_the_default_drop_cost_forgets_an_incident(name):
+    scenario = INCIDENTS[name]
+    outcome, driver = scenario.tuned("events", drop_cost={})
+    since = scenario.plant.judged[0] + 40 + scenario.plant.clock.get(100, 0)
+    prices = [each.prices.drop[0] for each in driver.reports if each.window.end > since]
+    assert 3 < min(prices) <= max(prices) < 10  # 100 service times are 5 s.
+    assert outcome.loss < 0.02
+
+
+@pytest.mark.parametrize("telling", TELLINGS)
+@pytest.mark.parametrize(("name", "leaks"), [("one leak", 1), ("many leaks", 15)])
+def test_leaked_jobs_are_counted_and_reported(name, leaks, telling):
+    controller = after(name, telling)[1].controller
+    assert controller.findings.leaked == {"a": leaks}
+    assert (controller.alarm, controller.saving) == (["a"], None)
+
+
+def test_a_job_that_leaks_at_a_threshold_of_one_does_not_shut_the_queue():
+    scenario = Scenario(plant(1, leaks=(20,), judged=(40, 100)), 4, drop_cost=0.06, seconds=100)
+    outcome, driver = scenario.tuned("events", start=1)
+    assert set(driver.thresholds(until=20)) == {1}
+    assert outcome.loss < 0.25
+
+
+def test_a_stall_raises_the_alarm_while_it_lasts_and_is_not_taken_for_service():
+    driver = after("stall", "events")[1]
+    assert "stall" in driver.causes
+    assert driver.controller.alarm == []
+    assert max(each.window.service_time for each in driver.reports[50:]) < 0.08
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+@pytest.mark.parametrize("name", ["waiting users", "users who never pause"])
+def test_waiting_users_are_noticed_and_no_saving_is_claimed(name, shadow):
+    controller = INCIDENTS[name].tuned("events", shadow=shadow)[1].controller
+    assert "waiting_users" in [doubt.cause for doubt in controller.doubts]
+    assert controller.saving is None
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_retries_are_noticed_without_ids_and_no_saving_is_claimed(seed, shadow):
+    start = 12 if shadow else 300
+    controller = QUEUES["retries"].tuned("events", start, seed, shadow=shadow)[1].controller
+    assert (controller.findings.hidden_retries, controller.saving) == (True, None)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_bursts_are_not_taken_for_retries(shape):
+    driver = replace(QUEUES["6 servers"], shape=SHAPES[shape]).tuned("events")[1]
+    assert not any(report.window.hidden_retries for report in driver.reports)
+
+
+def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why():
+    driver = after("users beyond the limit", "events")[1]
+    assert min(driver.thresholds()) < 30
+    assert 120 < driver.thresholds()[-1] < 1000
+    assert "reacting" in driver.causes
+    assert any("a probe has shown that less costs more" in each for each in driver.reasons)
+    assert driver.controller.saving is None
+
+
+def probes(driver):
+    return [each for each in driver.reasons if "a brief probe" in each]
+
+
+def test_probes_are_brief_and_confirm_a_right_model():
+    scenario = replace(QUEUES["overload"], seconds=300)
+    outcome, driver = scenario.tuned("stated")
+    plain, unchecked = scenario.tuned("stated", no_probes=True)
+    assert len(probes(driver)) >= 3
+    assert outcome.cost < 1.02 * plain.cost
+    true = scenario.fixed(100).cost - outcome.cost
+    assert driver.controller.saving == pytest.approx(true, rel=0.15)
+    assert (probes(unchecked), unchecked.controller.saving) == ([], None)
+
+
+def test_probes_stay_within_max_and_need_refusals():
+    driver = QUEUES["overload"].tuned("stated", start=7, max=14)[1]
+    assert probes(driver)
+    assert max(driver.thresholds()) == 14
+    assert not probes(after("calm pool", "events")[1])
+
+
+@pytest.mark.parametrize("telling", TELLINGS)
+def test_max_wait_never_cuts_below_the_servers(telling):
+    outcome, driver = Scenario(plant(8), 190, seconds=60).tuned(telling, max_wait=0.25)
+    assert min(driver.thresholds()) >= 8
+    assert 0.17 < np.mean(outcome.latencies) < 0.26
+
+
+@pytest.mark.parametrize("telling", ["ids", "stated"])
+@pytest.mark.parametrize("rate", [155, 200])
+def test_max_p99_is_held_and_used(rate, telling):
+    outcome, driver = Scenario(plant(8), rate).tuned(telling, max_p99="500ms")
+    assert 0.38 < np.percentile(outcome.latencies, 99) < 0.51
+    assert "goal" not in [doubt.cause for doubt in driver.controller.doubts]
+
+
+@pytest.mark.parametrize("goal", [{"max_wait": 0.03}, {"max_p99": 0.1}, {"max_loss": 0.01}])
+def test_a_goal_that_cannot_be_met_says_so(goal):
+    driver = Scenario(plant(8), 190, seconds=60).tuned("stated", start=20, max=40, **goal)[1]
+    assert min(driver.thresholds()) >= 8
+    assert any("The goal cannot be met" in doubt.text for doubt in driver.controller.doubts)
