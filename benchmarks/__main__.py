@@ -4,12 +4,13 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, faults, fleet, live, quality, speed, tc
+from . import accuracy, faults, fleet, live, plants, quality, speed, tc
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = (
     accuracy.TABLES
     | quality.TABLES
+    | plants.TABLES
     | speed.TABLES
     | live.TABLES
     | tc.TABLES

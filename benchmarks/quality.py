@@ -91,7 +91,7 @@ def generated_table():
 
 
 def twin_table():
-    yield ["Over the real cases", "Least", "Median", "Most"]
+    yield ["Over the real cases", "Cases with a claim", "Least", "Median", "Most"]
     rows = {}
     for case in real_cases():
         for factor, start in zip(STARTS, ("a tenth", "ten times"), strict=True):
@@ -100,14 +100,14 @@ def twin_table():
                 reports
             )
             shadow = run(case, factor, shadow=True)[0]
-            rows.setdefault(f"Running saving / true, from {start}", []).append(
-                controller.saving / true
-            )
-            rows.setdefault(f"Shadow's saving / true, from {start}", []).append(
-                shadow.saving / true
-            )
+            for name, each in (("Running", controller), ("Shadow's", shadow)):
+                if each.saving:
+                    rows.setdefault(f"{name} saving / true, from {start}", []).append(
+                        each.saving / true
+                    )
     for name, values in sorted(rows.items(), reverse=True):
-        yield [name, *(f"{each:.2f}" for each in np.quantile(values, [0, 0.5, 1]))]
+        ratios = np.quantile(values, [0, 0.5, 1])
+        yield [name, str(len(values)), *(f"{each:.2f}" for each in ratios)]
 
 
 def _loss_and_wait(reports):

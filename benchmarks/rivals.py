@@ -14,7 +14,7 @@ LIMIT, SAMPLES, LONG_RTT, BASE_RTT, PROBE = range(5)
 
 
 @numba.njit(cache=True)
-def _gradient2(state, rtt, inflight, tolerance, headroom):
+def gradient2(state, rtt, inflight, tolerance, headroom):
     state[SAMPLES] += 1
     state[LONG_RTT] += (rtt - state[LONG_RTT]) * (
         1 / state[SAMPLES] if state[SAMPLES] <= 10 else 2 / 601
@@ -27,7 +27,7 @@ def _gradient2(state, rtt, inflight, tolerance, headroom):
 
 
 @numba.njit(cache=True)
-def _vegas(state, rtt, inflight, alpha):
+def vegas(state, rtt, inflight, alpha):
     limit = state[LIMIT]
     state[SAMPLES] += 1
     if state[SAMPLES] >= state[PROBE] * limit:
@@ -62,9 +62,9 @@ def limiter(time, klass, service, drop_cost, rule, settings):
             )
             state, (first, second) = states[group], settings[group]
             if rule == GRADIENT2:
-                _gradient2(state, rtt, inflight, first, second)
+                gradient2(state, rtt, inflight, first, second)
             elif rule == VEGAS:
-                _vegas(state, rtt, inflight, first)
+                vegas(state, rtt, inflight, first)
             elif rtt > first:
                 state[LIMIT] = math.floor(0.9 * state[LIMIT])
             elif inflight >= state[LIMIT] / 2:

@@ -61,7 +61,7 @@ from .waiting_line import has_timeout, mean_size
 
 NEGLIGIBLE = 1e-9  # jobs
 MOST_GROWTH = 10.0  # jobs; contention is a local law
-SMOOTHING = 0.1  # of the deadline; latencies this near to it speak for those at it
+SMOOTHING = 0.04  # of the deadline; latencies this near to it speak for those at it
 
 
 @inline
@@ -304,6 +304,7 @@ def chance_of_overdue(queue: Record, latency: float) -> float:
     """That one more job ahead would have made this job overdue. It is delayed by about one gap."""
     spare, gap = queue.overdue_after - latency, queue.service_time / queue.servers
     width = max(gap, SMOOTHING * queue.overdue_after)
+    spare += width - gap  # So that smoothing does not shift the mean.
     if not (queue.perturbed and 0 <= spare < 8 * width):
         return 0.0
     return float(gap / width * math.exp(-spare / width))

@@ -18,7 +18,8 @@ from .headroom import Headroom
 from .prepaid_wait import PROLONGED, PrepaidWait
 
 RETRIED = 2.5  # refusals that one saved refusal stands for, where retries are hidden
-IN_TIME = 0.75  # of the jobs that the servers finish within the deadline
+# Parts of the jobs that the servers finish within the deadline: a first guess, and the most.
+IN_TIME, NEARLY_LATE = 0.75, 0.9
 
 
 class Thresholds(Dial):
@@ -67,10 +68,7 @@ class Thresholds(Dial):
         self._propose(signal)
         for index, target in self._headroom.lowered(self.targets, window, too_long):
             self.put(index, target, why)
-        if window.backlog > (deadline := self._settings.deadline or np.inf) / 2:
-            in_time = IN_TIME * deadline * window.servers / window.service_time * window.mean_size
-            for index in (self._headroom.silent & (self.targets > in_time)).nonzero()[0].tolist():
-                self.put(index, in_time, "a longer line would miss the deadline")
+        self._keep_deadline(window)
         if self._goal or window.reaction:  # Neither is a reason to raise what is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))
         if self._goal:
@@ -79,6 +77,16 @@ class Thresholds(Dial):
                 self._notes.pop(index, None)
             self.targets = guarded
         self.targets += window.leaked
+
+    def _keep_deadline(self, window: Window) -> None:
+        """Where every job is late one more harms no other, so the gradient cannot lead back."""
+        if window.backlog <= (deadline := self._settings.deadline or np.inf) / 2:
+            return
+        usual = deadline * window.servers / window.service_time * window.mean_size
+        by_class = np.maximum(window.content * deadline / window.backlog, usual)
+        in_time = np.where(self._headroom.silent, IN_TIME * usual, NEARLY_LATE * by_class)
+        for index in (self.targets > in_time).nonzero()[0].tolist():
+            self.put(index, in_time[index], "a longer line would miss the deadline")
 
     def skip(self) -> None:
         if self._prepaid:  # The extra jobs may have been reset, and then no refund is due.

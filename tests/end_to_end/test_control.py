@@ -131,8 +131,9 @@ def test_the_page_in_chromium(mosquitto, serve):
         expect(page.get_by_role("status")).to_contain_text("No queue has sent events")
         client.send(f"queuetune/{odd}/events", message)
         expect(page.locator("h2")).to_have_text(odd, timeout=20_000)
-        for words in ("<b>__proto__: peak content", "±", "of the cost", "one more place saves"):
+        for words in ("<b>__proto__: peak content", "±", "Nothing saved", "one more place saves"):
             expect(page.locator("section")).to_contain_text(words)
+        expect(page.locator(".title")).to_contain_text("learnt from events")
         assert (page.locator("svg").count(), page.locator("img, b").count()) == (3, 0)
         service.kill()
         expect(page.get_by_role("status")).to_contain_text("does not answer")

@@ -72,7 +72,7 @@ function classCharts(queue, name, index) {
 
 function saving(queue) {
   if (queue.saving === null) return "No saving is claimed";
-  if (!queue.saving_ratio) return "Nothing saved so far";
+  if (Math.abs(queue.saving_ratio) < 0.005) return "Nothing saved so far";
   const part = `${Math.abs(100 * queue.saving_ratio).toFixed(0)}%`, amount = number(Math.abs(queue.saving));
   if (queue.saving < 0) return `${queue.shadow ? "Would cost" : "Cost"} ${part} more (${amount})`;
   const unless = Object.keys(queue.latency).length ? "" : ", if refused jobs do not return";

@@ -49,7 +49,7 @@ def test_retries_are_counted_in_the_gradient():
     assert abs(slope_of(watched(scenario, 12, "events", servers=6)[1])) < 0.6 * abs(true)
 
 
-@pytest.mark.parametrize(("servers", "threshold", "error"), [(1, 10, 0.15), (6, 50, 0.3)])
+@pytest.mark.parametrize(("servers", "threshold", "error"), [(1, 10, 0.15), (6, 50, 0.1)])
 def test_the_gradient_of_missed_deadlines_matches_finite_differences(servers, threshold, error):
     scenario = Scenario(plant(servers, deadline=0.5), 22 * servers, 3.0, 6000 / servers)
     true = (scenario.fixed(threshold + 2).cost - scenario.fixed(threshold - 1).cost) / 3
