@@ -14,7 +14,7 @@ from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS
 from . import rivals
 from .quality import STARTS
 
-SEED = 7  # the constants were chosen on others
+SEED = 21  # the constants were chosen on others
 COLUMNS = [*TELLINGS, "Gradient2", "Gradient2, tuned", "Vegas", "Vegas, tuned"]
 HEADER = ["Events alone", "With ids", "And stated servers", *COLUMNS[len(TELLINGS) :]]
 GRIDS = {  # The first is the default.

@@ -33,6 +33,7 @@ MEMORY = 16.0  # blocks, of the speed and of its steadiness
 STEADY, ROUGH = 1.5, 3.0  # variance of a block's speed, over that of Poisson departures
 EVEN = 0.5  # the same, where jobs are much alike
 ASTONISHING = 20.0  # standard errors, squared
+QUICKER = 4.0  # standard errors beyond one a block, summed over blocks that were faster than usual
 CALM_BLOCKS = 4
 POOLED_MEMORY, POOLED_PLAUSIBLE = 100.0, 2.0  # blocks, and as PLAUSIBLE
 POOLED_FACTOR, POOLED_SLACK = 1.5, 6  # the estimate may be so many times, or so many more
@@ -69,6 +70,7 @@ CURVE = np.dtype(
         ("blocks", "f8"),
         ("unsteadiness", "f8"),
         ("calm", "i8"),  # blocks for which it still counts that the speed was steady
+        ("quicker", "f8"),
         ("best", "i8"),  # bin
         ("best_contention", "i8"),
         ("contention", "f8"),  # as far as it is certain
@@ -155,10 +157,13 @@ def _score(curve: Record, bins: Records, variance: float) -> None:
     if bins[0].fit_work[0] <= 1e-300:  # The clock stood still.
         return
     surprise = _surprise(curve, bins[curve.best], curve.best_contention, count)
-    if curve.calm and abs(surprise) > ASTONISHING * max(curve.unsteadiness, 0.25):
-        if surprise < 0:  # Far faster than before: there may be more servers now.
-            start_again(curve, bins)
-            return
+    errors = math.copysign(math.sqrt(abs(surprise)), surprise)
+    curve.quicker = max(curve.quicker - errors - 1, 0.0) * (curve.calm > 0)
+    astonished = curve.calm and abs(surprise) > ASTONISHING * max(curve.unsteadiness, 0.25)
+    if curve.quicker > QUICKER or (astonished and surprise < 0):  # There may be more servers now.
+        start_again(curve, bins)
+        return
+    if astonished:
         for b in range(curve.bins):
             bins[b].pooled.seconds = bins[b].pooled.departures = 0.0
     between = min(STEADY / max(curve.unsteadiness, 1e-9), 1.0) ** 2 * (curve.blocks >= 2)
@@ -194,7 +199,7 @@ def _surprise(curve: Record, candidate: Record, k: int, count: float) -> float:
 def start_again(curve: Record, bins: Records) -> None:
     curve.blocks = curve.counted = curve.unsteadiness = curve.departures = curve.contention = 0.0
     curve.servers, curve.fewest, curve.most = math.inf, 1.0, math.inf
-    curve.calm = 0
+    curve.calm, curve.quicker = 0, 0.0
     for b in range(curve.bins):
         bins[b].block.seconds = bins[b].block.departures = 0.0
         bins[b].pooled.seconds = bins[b].pooled.departures = 0.0

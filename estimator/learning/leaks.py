@@ -17,7 +17,9 @@ from queuetune.estimator.core.state import Records, jobs_inside
 PATIENCE = 100.0  # service times, if those are not spread more than exponential ones
 LONGER = 3.0  # times the longest that any job has stayed lately
 RESTS, REST = 4, 2.0  # so many times at the floor, each for so many usual gaps between departures
+SHORT_REST, IRREGULAR = 0.5, 0.7  # gaps, that count in part if those have such a variance
 VISITS = 3  # to the floor after a stall, before another stall there proves it dead
+RISING = 1.05  # a factor for each departure
 SCOUTING = 1.25  # a factor on the time since then, between two more places
 OVERTAKERS = 20  # for each server
 SHUT_DROPS, SHUT_WAITS = 20, 20.0  # refusals, and usual waits, in which no job of the class left
@@ -27,11 +29,11 @@ FLOOR = np.dtype(
         ("jobs", "i8"),  # the least content lately
         ("since", "f8"),
         ("from_stall", "i8"),  # whether these jobs have already stayed through one
-        ("service_time", "f8"),  # at that time; dead jobs make it seem longer afterwards
+        ("service_time", "f8"),  # slow to rise, since dead jobs make it seem longer
         ("visited", "f8"),  # when the content last came down to it
         ("departures", "i8"),  # since then
         ("visits", "i8"),
-        ("rests", "i8"),
+        ("rests", "f8"),
         ("longest", "f8"),  # seconds; fading
         ("idle_at", "f8"),  # when a server was last free
         ("overtaken", "i8"),  # how often the oldest job was
@@ -46,24 +48,20 @@ def patience(floor: Record, queue: Record) -> float:
 
 
 @inline
-def _service_time(floor: Record, queue: Record) -> float:
-    suspect = floor.from_stall and jobs_inside(queue) == floor.jobs
-    return float(floor.service_time if suspect else queue.service_time)
-
-
-@inline
 def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
     jobs, now, after_stall = jobs_inside(queue), queue.elapsed, queue.since_stall == 0
     floor.departures += 1
     floor.longest *= 1 - 1e-5
+    floor.service_time = min(RISING * floor.service_time or queue.service_time, queue.service_time)
     if jobs < queue.servers:
         floor.idle_at = queue.elapsed
     if jobs < floor.jobs and floor.rests >= RESTS and not floor.from_stall:
         floor.longest = max(floor.longest, now - floor.since)
     gone = floor.departures > RESTS and now - floor.visited > patience(floor, queue) / 2
     if jobs < floor.jobs or (jobs > floor.jobs and (gone or after_stall)):
-        floor.from_stall, floor.service_time = after_stall, queue.service_time
-        floor.jobs, floor.since, floor.visits, floor.rests = jobs, now, 0, 0
+        if jobs < floor.jobs or floor.rests < 1:  # Or leaks that come often would hide each other.
+            floor.since = now
+        floor.jobs, floor.from_stall, floor.visits, floor.rests = jobs, after_stall, 0, 0
         for i in range(len(classes)):
             classes[i].least_jobs = classes[i].jobs
     if jobs == floor.jobs:
@@ -75,14 +73,17 @@ def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
 @inline
 def floor_is_dead(floor: Record, queue: Record) -> bool:
     """Call this before a job is admitted. If so, each class's `least_jobs` have leaked."""
-    if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or queue.service_time == 0:
+    if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or floor.service_time == 0:
         return False
-    gap = _service_time(floor, queue) / min(floor.jobs, queue.servers)
+    gap = floor.service_time / min(floor.jobs, queue.servers)
     rest = queue.elapsed - floor.visited
-    floor.rests += rest > REST * gap
+    # Equal jobs leave in a rhythm, and so not in a short rest.
+    if rest > gap * (SHORT_REST if queue.capacity.variance > IRREGULAR else REST):
+        floor.rests += min(rest / (REST * gap), 1.0)
     if floor.from_stall and floor.visits >= VISITS and rest > SHUT_WAITS * gap:
         return True  # Newer jobs came and went, and without them the queue stands still again.
-    old = floor.from_stall or queue.elapsed - floor.since > patience(floor, queue)
+    at_servers = min(floor.jobs, queue.servers, RESTS)  # Of several, one should leave sooner.
+    old = floor.from_stall or (queue.elapsed - floor.since) * at_servers > patience(floor, queue)
     return bool(floor.rests >= RESTS and old)
 
 
@@ -109,7 +110,8 @@ def is_shut(floor: Record, queue: Record, klass: Record) -> bool:
     if klass.quiet_drops < SHUT_DROPS or quiet <= SCOUTING * klass.scouted_after or not klass.jobs:
         return False
     turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    if quiet <= SHUT_WAITS * turns * _service_time(floor, queue) and not queue.stalled:
+    if quiet <= SHUT_WAITS * turns * floor.service_time and not queue.stalled:
         return False
     klass.scouted_after = quiet
+    queue.stalled |= klass.jobs == jobs_inside(queue)
     return True

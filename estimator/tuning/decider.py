@@ -65,6 +65,8 @@ class Decider:
         if eased:
             for dial in self._tuned:
                 dial.restart()
+            if guard:
+                guard.look_soon()
         if guard and separate and self._settings.plain and self._tuned:
             if telling:
                 guard.watch(window, prices, separate.advice, separate.high)

@@ -117,6 +117,10 @@ class Guard:
         """The spells so far cannot be compared with those to come."""
         self.phase, self._spells[:], self._last[:] = RESTING, 0, 0
 
+    def look_soon(self) -> None:
+        """The queue has changed, so earlier probes no longer speak for it."""
+        self._rest = self._resting = 0
+
     def arrivals_to_next_look(self, window: Window) -> float:
         """So that a probe is brief also where windows are long."""
         if self.phase == RESTING:
