@@ -17,6 +17,7 @@ from .goals import goal_of
 from .headroom import Headroom
 from .prepaid_wait import PROLONGED, PrepaidWait
 
+FAIR_TRY = 500  # jobs; an earlier excess may still be paid back
 RETRIED = 2.5  # refusals that one saved refusal stands for, where retries are hidden
 # Parts of the jobs that the servers finish within the deadline: a first guess, and the most.
 IN_TIME, NEARLY_LATE = 0.75, 0.9
@@ -32,6 +33,7 @@ class Thresholds(Dial):
         "goal": "_goal",
         "leaked": "_leaked",
         "scouts": "_scouts",
+        "tried": "_tried",
         "floor": "_floor",
     }
 
@@ -40,6 +42,7 @@ class Thresholds(Dial):
         self._headroom, self._goal = Headroom(), goal_of(settings)
         self._in_force = self._leaked = self._floor = np.zeros(0)
         self._scouts = np.zeros(0)  # places given since a job last left
+        self._tried = 0  # jobs for which the goal has been broken at a bound; fading
         self._floor_why: dict[int, str] = {}
         plain = settings.optimiser == "system" and settings.step == "auto"
         self._prepaid = PrepaidWait() if plain else None
@@ -108,6 +111,10 @@ class Thresholds(Dial):
 
     def protect(self, window: Window, prices: Prices, safe: Floats) -> None:
         """Set the floors for this window. `safe` is the guard's."""
+        if self._goal:
+            jobs = int(window.tally["events"].sum()) // 2
+            tried = self._tried + (jobs if self._out_of_reach() else -jobs)
+            self._tried = min(max(tried, 0), 2 * FAIR_TRY)
         servers = window.servers if self._goal else window.fewest_servers
         self._in_force, self._floor, self._floor_why = window.in_force, self.low, {}
         if window.leaked.any():
@@ -140,11 +147,14 @@ class Thresholds(Dial):
     def _least(self) -> Floats:
         return self._floor if len(self._floor) == len(self.low) else self.low
 
+    def _out_of_reach(self) -> str:
+        if not (self._goal and len(self.advice)):
+            return ""
+        return self._goal.out_of_reach(self.advice <= self._least(), self.advice >= self.high)
+
     def doubts(self) -> Iterator[Doubt]:
-        if self._goal and len(self.advice):
-            at_floor, at_max = self.advice <= self._least(), self.advice >= self.high
-            if why := self._goal.out_of_reach(at_floor, at_max):
-                yield Doubt(GOAL, f"The goal cannot be met: {why}.")
+        if self._tried >= FAIR_TRY and (why := self._out_of_reach()):
+            yield Doubt(GOAL, f"The goal cannot be met: {why}.")
 
     def _explain(self, index: int) -> str:
         return (self._goal and self._goal.explain(index)) or super()._explain(index)

@@ -61,7 +61,7 @@ def _tuner_from_1(tuner: Saved) -> None:
         _rename(dial, players="optimiser")
         if "foresight" in dial:
             _rename(dial, foresight="prepaid")
-            dial.update(leaked=FRESH, scouts=FRESH, floor=FRESH)
+            dial.update(leaked=FRESH, scouts=FRESH, tried=FRESH, floor=FRESH)
         if prepaid := dial.get("prepaid"):
             prepaid["age"] = encode(np.zeros(prepaid["charged"]["shape"]))
         if records := dial["step"].get("dials"):

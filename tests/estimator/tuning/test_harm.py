@@ -131,6 +131,7 @@ def test_probes_stay_within_max_and_need_refusals():
 def test_max_wait_never_cuts_below_the_servers(telling):
     outcome, driver = Scenario(plant(8), 190, seconds=60).tuned(telling, max_wait=0.25)
     assert min(driver.thresholds()) >= 8
+    assert "goal" not in driver.causes
     assert 0.17 < np.mean(outcome.latencies) < 0.26
 
 
