@@ -133,7 +133,7 @@ def scan(
                 waiting_line.join(queue, klass, rings.jobs, i, size, name)
                 rethink = not queue.trusted and watch.after_arrival(queue, facts)
             if not queue.trusted:
-                watch.after_offer(queue, facts, kind)
+                watch.after_offer(queue, classes, facts, i, kind)
             changes = kind != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:

@@ -1,6 +1,6 @@
 """Shows a real queue's events to the learners, and acts on what they find."""
 
-from queuetune.estimator.core.events import ARRIVAL, DEPARTURE
+from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
 from queuetune.estimator.learning import curve, echo, leaks, overtaking, users
@@ -21,9 +21,12 @@ def before_arrival(queue: Record, classes: Records, rings: Rings, known: Knowled
 
 
 @inline
-def after_offer(queue: Record, facts: Record, kind: int) -> None:
+def after_offer(queue: Record, classes: Records, facts: Record, i: int, kind: int) -> None:
     users.add_offer(facts.users, queue.worked, jobs_inside(queue))
-    echo.add_offer(facts.echo, queue.elapsed, kind != ARRIVAL)
+    if i == facts.echo.klass:
+        echo.add_offer(facts.echo, queue.elapsed, kind != ARRIVAL)
+    elif classes[i].events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
+        echo.follow(facts.echo, i, queue.elapsed)
 
 
 @inline

@@ -4,6 +4,8 @@ Bursts make refusals and later offers go together too. But given the offers so f
 refused is the luck of the service times, which a sender can know only from being refused. So we
 take the offers in slots, and regress the length of a slot on those of earlier ones. If earlier
 refusals then still predict a shorter slot, they have an *echo*.
+
+We follow only a class with many of the refusals: in a mix, a refusal would tell whose burst it is.
 """
 
 import math
@@ -17,6 +19,7 @@ SPANS = np.array(
     [1.0, 4.0, 16.0, 64.0, 256.0]
 )  # slots, of fading means; a retry's delay is unknown
 MEMORY, EVERY = 8192, 32  # slots; the second between two regressions
+ENOUGH = 2048  # slots; with more, any slight flaw of the regression would look certain
 ODD = 3.0  # the most that a slot's log length may differ from the usual
 POSSIBLE, CLEAR = 2.0, 4.0  # standard errors
 
@@ -26,6 +29,7 @@ _TERMS = _KNOWN + len(SPANS)
 
 ECHO = np.dtype(
     [
+        ("klass", "i8"),
         ("began", "f8"),  # these three are of the open slot
         ("offers", "i8"),
         ("refusals", "i8"),
@@ -36,6 +40,16 @@ ECHO = np.dtype(
         ("errors", "f8"),  # how strong the echo is
     ]
 )
+
+
+@inline
+def follow(echo: Record, klass: int, now: float) -> None:
+    echo.klass, echo.began, echo.errors = klass, now, 0.0
+    echo.offers = echo.refusals = echo.slots = echo.regressed = 0
+    for i in range(_TERMS):
+        echo.terms[i] = 0.0
+        for j in range(_TERMS):
+            echo.products[i, j] = 0.0
 
 
 @inline
@@ -71,4 +85,4 @@ def regress(echo: Record) -> None:
     rest = products[_KNOWN:, _KNOWN:] - mixed.T @ np.linalg.solve(known + ridge, mixed)
     spread = np.sqrt(np.maximum(rest.diagonal(), 1e-2))
     correlation = float((-rest[-1, :-1] / spread[:-1]).max() / spread[-1])
-    echo["errors"] = correlation * math.sqrt(products[0, 0])
+    echo["errors"] = correlation * math.sqrt(min(products[0, 0], ENOUGH))

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.plants import best_fixed
-from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Scenario, plant
+from tests.plants import Run, best_fixed, traffic
+from tests.reference import bursty
+from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Driver, Scenario, plant
+from tests.support import batch_of, watch
 
-# Both must find by probing what the best fixed threshold knows from the start.
+# Here we must find by trial what the best fixed threshold knows from the start.
 HARD = {"every place leaks": 2.0, "users beyond the limit": 1.6}
 
 
@@ -60,6 +62,17 @@ def test_leaked_jobs_are_counted_and_reported(name, leaks, telling):
     assert (controller.alarm, controller.saving) == (["a"], None)
 
 
+@pytest.mark.parametrize(("name", "seed"), [("scale-up", 4), ("scale-up", 8), ("many leaks", 7)])
+def test_a_change_that_creeps_up_is_found_from_events_alone(name, seed):
+    scenario = INCIDENTS[name]
+    assert scenario.tuned("events", seed=seed)[0].cost < 2 * scenario.fixed(32, seed).cost
+
+
+def test_a_line_is_not_let_grow_past_the_deadline():
+    scenario = replace(QUEUES["deadline"], rate=200, seconds=40)
+    assert scenario.tuned("stated", start=70)[0].cost < 1.2 * scenario.fixed(15).cost
+
+
 def test_a_job_that_leaks_at_a_threshold_of_one_does_not_shut_the_queue():
     scenario = Scenario(plant(1, leaks=(20,), judged=(40, 100)), 4, drop_cost=0.06, seconds=100)
     outcome, driver = scenario.tuned("events", start=1)
@@ -94,6 +107,15 @@ def test_retries_are_noticed_without_ids_and_no_saving_is_claimed(seed, shadow):
 def test_bursts_are_not_taken_for_retries(shape):
     driver = replace(QUEUES["6 servers"], shape=SHAPES[shape]).tuned("events")[1]
     assert not any(report.window.hidden_retries for report in driver.reports)
+
+
+def test_in_a_mix_of_classes_only_real_retries_are_noticed():
+    jobs, prices = traffic(1, 30_000, 110, 0.05, classes="ab"), {"a": 1, "b": 1}
+    driver = Driver("events", fixed=True)
+    Run(plant(6, retry=0.3), {"a": 100, "b": 7}, prices, driver).play(jobs)
+    assert driver.controller.findings.hidden_retries
+    controller = watch(batch_of(bursty(1, 100_000, [0.5, 0.5]), [30, 3]))[0]
+    assert "retries" not in [doubt.cause for doubt in controller.doubts]
 
 
 def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why():
