@@ -127,7 +127,7 @@ class Estimator:
             self._agree_on_content(_content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
         ids = _NO_IDS if batch.id is None else batch.id
-        events = scan.Events(batch.time, batch.event, batch.class_index, sizes, ids)
+        events = scan.EventColumns(batch.time, batch.event, batch.class_index, sizes, ids)
         while position < len(batch):
             position, stop = self._scan(events, known_as, position)
             if stop == scan.WINDOW_OVER:
@@ -148,11 +148,11 @@ class Estimator:
     def advance(self, time: float) -> Iterator[Window]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
         columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
-        event, unknown = scan.Events(*columns, _NO_SIZES, _NO_IDS), np.array([-1], np.int32)
+        event, unknown = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS), np.array([-1], np.int32)
         while self._scan(event, unknown, 0)[1] != scan.NEW_CLASS:
             yield self.close_window()
 
-    def _scan(self, events: scan.Events, known_as: Indices, start: int) -> tuple[int, int]:
+    def _scan(self, events: scan.EventColumns, known_as: Indices, start: int) -> tuple[int, int]:
         if len(events.id):
             self._known = self._known.with_room_for_ids(*self._state.extra.jobs.shape)
         return scan.scan(*self._arrays(), self._state.rings, self._known, events, known_as, start)

@@ -69,7 +69,7 @@ LONGEST_STALL, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs ar
 NEAR_MISS = 12.0  # departures; a job with more to spare before its timeout is safe in any case
 
 
-class Events(NamedTuple):
+class EventColumns(NamedTuple):
     """A batch's columns. `size` is empty unless the unit is size, and `id` unless there are ids."""
 
     time: Floats
@@ -88,7 +88,7 @@ def scan(
     derivatives: Floats,
     rings: Rings,
     known: Knowledge,
-    events: Events,
+    events: EventColumns,
     known_as: Indices,
     start: int,
 ) -> tuple[int, int]:

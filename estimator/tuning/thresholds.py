@@ -17,6 +17,7 @@ from .goals import goal_of
 from .headroom import Headroom
 from .prepaid_wait import PROLONGED, PrepaidWait
 
+FEW = 10  # jobs, that show no rates yet
 FAIR_TRY = 500  # jobs; an earlier excess may still be paid back
 RETRIED = 2.5  # refusals that one saved refusal stands for, where retries are hidden
 # Parts of the jobs that the servers finish within the deadline: a first guess, and the most.
@@ -127,7 +128,8 @@ class Thresholds(Dial):
             self._raise_floor(
                 np.ceil(busy * share - 1e-9) + window.leaked, "fewer would leave servers idle"
             )
-        if window.unbounded and self._settings.plain and not (self._goal or window.stalled):
+        unbounded = window.unbounded and window.offered >= FEW and not window.stalled
+        if unbounded and self._settings.plain and not self._goal:
             self._raise_floor(_needed(window, prices), "jobs are refused, and none has had to wait")
         if safe.any():
             self._raise_floor(safe, "a probe has shown that less costs more")

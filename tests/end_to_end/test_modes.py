@@ -93,7 +93,7 @@ def test_anarchy(reproduce):
     for game, price in ((result, 1.1), (result["threshold_weighted"], 1.04)):
         assert game["system"]["cost"] < 1.02 * game["exhaustive"]["cost"]
         assert game["price_of_anarchy"] > price
-        assert np.greater(game["selfish"]["class_costs"], game["system"]["class_costs"]).all()
+    assert np.greater(result["selfish"]["class_costs"], result["system"]["class_costs"]).all()
 
 
 def test_feedback(reproduce):

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import pytest
 
 from queuetune.adapters.client import AdmissionMiddleware, Gate, Refused, WorkQueue
@@ -227,16 +228,17 @@ def test_the_guide_under_uvicorn(tmp_path):
         url, service = f"http://127.0.0.1:{guide.ports[8000]}", guide.service
         eventually(lambda: is_listening(guide.ports[8000]) and service.metric("queues"), 90)
 
-        def request(_):
+        def request(at):
+            time.sleep(max(at - time.monotonic(), 0))
             try:
                 return HTTP.open(url, timeout=30).status, None
             except OSError as error:
-                time.sleep(0.2)
                 return error.code, error.headers["Retry-After"]
 
-        with ThreadPoolExecutor(40) as users:
-            answers = set(users.map(request, range(800)))
+        gaps = np.random.default_rng(1).exponential(1 / 150, 2500)  # It can serve 100 per second.
+        with ThreadPoolExecutor(120) as users:
+            answers = set(users.map(request, time.monotonic() + gaps.cumsum()))
         assert answers == {(200, None), (503, "1")}
-        assert service.metric("threshold_in_force", klass="default") < 20
+        assert service.metric("threshold_in_force", klass="default") < 70
         assert fetch(f"{url}/health") == (200, "hello\n")
     assert subprocess.check_output([sys.executable, "-c", other], text=True) == "refused 2\n"

@@ -69,8 +69,8 @@ def test_a_change_that_creeps_up_is_found_from_events_alone(name, seed):
 
 
 def test_a_line_is_not_let_grow_past_the_deadline():
-    scenario = replace(QUEUES["deadline"], rate=200, seconds=40)
-    assert scenario.tuned("stated", start=70)[0].cost < 1.2 * scenario.fixed(15).cost
+    scenario = replace(QUEUES["deadline"], rate=130, seconds=40)
+    assert scenario.tuned("stated", start=150)[0].cost < 1.1 * scenario.fixed(15).cost
 
 
 def test_a_job_that_leaks_at_a_threshold_of_one_does_not_shut_the_queue():
