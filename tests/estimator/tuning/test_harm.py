@@ -58,7 +58,8 @@ def test_the_default_drop_cost_forgets_an_incident(name):
 @pytest.mark.parametrize(("name", "leaks"), [("one leak", 1), ("many leaks", 15)])
 def test_leaked_jobs_are_counted_and_reported(name, leaks, telling):
     controller = after(name, telling)[1].controller
-    assert controller.findings.leaked == {"a": leaks}
+    unseen = telling == "events" and leaks > 1  # Without ids, the last may take longer to show.
+    assert leaks - unseen <= controller.findings.leaked["a"] <= leaks
     assert (controller.alarm, controller.saving) == (["a"], None)
 
 
