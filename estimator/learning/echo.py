@@ -18,7 +18,7 @@ SLOT = 16  # offers
 SPANS = np.array(
     [1.0, 4.0, 16.0, 64.0, 256.0]
 )  # slots, of fading means; a retry's delay is unknown
-MEMORY, EVERY = 8192, 32  # slots; the second between two regressions
+MEMORY, SOONEST, LATEST = 8192, 32, 256  # slots; the last two between regressions
 ENOUGH = 2048  # slots; with more, any slight flaw of the regression would look certain
 ODD = 3.0  # the most that a slot's log length may differ from the usual
 POSSIBLE, CLEAR = 2.0, 4.0  # standard errors
@@ -76,7 +76,7 @@ def add_offer(echo: Record, now: float, refused: bool) -> None:
 
 def regress(echo: Record) -> None:
     """Brings `errors` up to date, if enough has happened."""
-    if echo["slots"] < echo["regressed"] + EVERY:
+    if echo["slots"] < echo["regressed"] + min(max(echo["slots"] // 16, SOONEST), LATEST):
         return
     echo["regressed"], lower = echo["slots"], echo["products"]
     products = lower + np.tril(lower, -1).T

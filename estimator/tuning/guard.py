@@ -21,9 +21,10 @@ import numpy as np
 
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.doubt import Doubt
-from queuetune.estimator.core.events import IS_OFFER, Event, Floats
+from queuetune.estimator.core.events import DROP, IS_OFFER, Event, Floats
+from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import OVERDUE, grown
+from queuetune.estimator.core.state import LOSS, OVERDUE, WORKLOAD, Records, grown
 from queuetune.estimator.core.window import Window
 
 from .evidence import Evidence
@@ -105,7 +106,8 @@ class Guard:
             self.floor, self._refused = grown(self.floor, more), grown(self._refused, more)
             self.interrupt()
         spell = self._spells[self.phase]
-        spell += _sums(window, prices)
+        spell[SECONDS] += window.duration
+        _add_up(spell, window.tally, prices.table, window.mean_size)
         self._refused += window.count(Event.DROP)
         over = spell[LEFT] >= self._departures(window) or self._has_failed(spell)
         if over and spell[SECONDS] >= 2 * self.settings.command_interval:
@@ -266,18 +268,16 @@ def _refuses_much(spell: Floats) -> bool:
     return bool(spell[REFUSED] > MUCH * spell[OFFERED])
 
 
-def _sums(window: Window, prices: Prices) -> Floats:
-    sizes, counts, size = (
-        window.tally["sizes"],
-        window.tally["events"].sum(axis=0),
-        window.mean_size,
-    )
-    offered, left = sizes @ IS_OFFER, sizes @ ~IS_OFFER
-    holding = prices.hold @ window.content_seconds + prices.table[OVERDUE] @ window.tally["overdue"]
-    # The gradient already allows for the retries that we can see.
-    fresh = counts @ IS_OFFER - window.tally["retries"].sum() / size
-    jobs = fresh, counts[Event.DROP], counts @ ~IS_OFFER
-    unserved, variance = prices.drop @ (offered - left), prices.drop**2 @ (offered + left) * size
-    return np.array(
-        [window.duration, *jobs, window.content_seconds.sum(), holding, unserved, variance]
-    )
+@kernel
+def _add_up(spell: Floats, tally: Records, prices: Floats, size: float) -> None:
+    for i in range(len(tally)):
+        each, drop_cost = tally[i], prices[LOSS, i]
+        for kind in range(len(IS_OFFER)):
+            spell[OFFERED if IS_OFFER[kind] else LEFT] += each.events[kind]
+            spell[UNSERVED] += drop_cost * each.sizes[kind] * (1 if IS_OFFER[kind] else -1)
+            spell[VARIANCE] += drop_cost**2 * each.sizes[kind] * size
+        spell[OFFERED] -= each.retries / size  # The gradient allows for those that we can see.
+        spell[REFUSED] += each.events[DROP]
+        spell[CONTENT] += each.content_seconds
+        spell[HOLDING] += prices[WORKLOAD, i] * each.content_seconds
+        spell[HOLDING] += prices[OVERDUE, i] * each.overdue

@@ -98,6 +98,9 @@ class Thresholds(Dial):
 
     def allow_for_leaks(self, window: Window) -> None:
         """Give a class one more place for each job that has leaked, until that leaves."""
+        idle = len(self._scouts) == len(window.leaked) == len(self._leaked)
+        if idle and not any(window.leaked.tolist() + self._leaked.tolist() + self._scouts.tolist()):
+            return
         change = window.leaked - grown(self._leaked, len(window.leaked) - len(self._leaked))
         self._leaked = window.leaked
         for index in change.nonzero()[0].tolist():
