@@ -295,6 +295,7 @@ class Estimator:
         if queue["upheavals"]:
             self._upheaval_at = self.offered
         regress(self._known.facts["echo"][0])
+        findings = self.findings
         window = Window(
             classes=self.classes,
             end=float(queue["clock"]),
@@ -306,8 +307,8 @@ class Estimator:
             servers=int(queue["servers"]),
             fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
             reaction=reaction(self._known.facts["users"][0]),
-            hidden_retries=self.findings.hidden_retries,
-            has_ids=len(self._known.latencies) > 0,
+            hidden_retries=findings.hidden_retries,
+            has_ids=findings.has_ids,
             unbounded=bool(servers["unbounded"] and not queue["trusted"]),
             content=state.classes["content"].astype(np.float64),
             leaked=state.classes["leaked"].astype(np.float64),

@@ -49,7 +49,6 @@ class Thresholds(Dial):
         self._prepaid = PrepaidWait() if plain else None
 
     def turn(self, window: Window, prices: Prices) -> None:
-        self._in_force = window.in_force
         places = np.maximum(window.in_force - window.leaked, 0)
         signal = self._optimiser.signal(window, prices, places + 0.5)
         if self._prepaid:
