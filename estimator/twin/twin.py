@@ -23,6 +23,7 @@ from .rebuild import Rebuilder
 from .replica import Replica
 
 LEAST_CLAIM = 0.05  # of the cost without tuning
+LONG_OVERLOAD = 50_000  # offered jobs; or half of all, if that is less
 
 
 class Twin:
@@ -33,6 +34,7 @@ class Twin:
         "alarm": "_alarm",
         "service_time": "_service_time",
         "unseen_until": "_unseen_until",
+        "low_at": "_low_at",
         "replica": "_replica",
         "started": "_started",
         "tuned": "_tuned",
@@ -48,6 +50,7 @@ class Twin:
         self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
         self._service_time = 0.0
         self._unseen_until = 0  # the jobs before this one met an incident that the twin did not
+        self._low_at = 0  # offered jobs, when the queue last held no more than we advise
         self._start_saving()
         self._start_comparing()
 
@@ -120,9 +123,21 @@ class Twin:
             yield Doubt(
                 "unchecked", f"{text} Only a probe could check it, and shadow mode makes none."
             )
+        elif self._settings.shadow and self._always_full:
+            # Users who wait for their answers would ask more often there, and nothing here shows it.
+            text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
+            yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
+
+    @property
+    def _always_full(self) -> bool:
+        offered, events = self._real.offered, self._real.events.values()
+        long = offered - self._low_at > min(offered / 2, LONG_OVERLOAD)
+        return long and not self._real.simulated and any(each["drop"] for each in events)
 
     def add(self, report: Report) -> None:
         window = report.window
+        if self._settings.shadow and window.content.sum() <= sum(self.advice.values()):
+            self._low_at = window.offered
         self._service_time = window.service_time
         if min(self._started, len(self._tuned)) < len(window.classes):
             self._start_replicas(dict(zip(window.classes, map(int, window.in_force), strict=True)))

@@ -38,7 +38,7 @@ def _from_1(saved: Saved) -> None:
     saved["controller"] = {"settings": settings, "state": {"tuner": tuner, "twin": twin}}
     _tuner_from_1(tuner)
     _rename(twin, twin="replica")
-    twin["unseen_until"] = 0
+    twin.update(unseen_until=0, low_at=tuner["estimator"]["offered"])
     for replica in filter(None, (twin["replica"], twin["cooperative"])):
         _rename(replica, engine="tuner")
         if replica["tuner"]:

@@ -96,6 +96,21 @@ def test_waiting_users_are_noticed_and_no_saving_is_claimed(name, shadow):
     assert controller.saving is None
 
 
+@pytest.mark.parametrize(("users", "think"), [(130, 0.1), (200, 0.5)])
+def test_shadow_mode_claims_nothing_for_users_who_outnumber_the_threshold(users, think):
+    scenario = Scenario(plant(6, think=think, judged=(0, 60)), 100, users=users)
+    outcome, driver = scenario.tuned("events", shadow=True)
+    assert scenario.fixed(driver.controller.thresholds["a"]).cost > outcome.cost
+    assert driver.controller.saving is None
+
+
+def test_shadow_mode_still_predicts_the_saving_of_a_queue_that_drains():
+    scenario = replace(QUEUES["6 servers"], rate=118, drop_cost=0.5)
+    outcome, driver = scenario.tuned("stated", shadow=True)
+    true = outcome.cost - scenario.tuned("stated", no_probes=True)[0].cost
+    assert driver.controller.saving == pytest.approx(true, rel=0.2)
+
+
 @pytest.mark.parametrize("shadow", [False, True])
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_retries_are_noticed_without_ids_and_no_saving_is_claimed(seed, shadow):
