@@ -1,10 +1,10 @@
 """Tunes one queue. Replay and the live service run this same object, and see nothing behind it.
 
 Controller
-    Tuner           events in, reports out
-        Estimator   events in, windows of derivatives out
-        Decider     windows in, decisions out
-    Twin            what other thresholds would have cost
+    Replicas        events in, windows of derivatives out
+        Estimator   one for each replica, and most queues have only one
+        Twin        what other thresholds would have cost there
+    Tuner           windows in, reports and decisions out
 """
 
 from collections.abc import Iterable, Mapping
@@ -14,85 +14,77 @@ import numpy as np
 
 from .core.doubt import ALARMS, GOAL, WRONG_MODEL, Doubt
 from .core.events import Batch, Jobs, LostEvents
-from .core.settings import Feedback, Settings
-from .ipa.estimator import HistoryFull
+from .core.settings import Feedback, Number, Settings
+from .core.window import Window
 from .ipa.ordering import Ordering
 from .learning.findings import Findings
+from .replicas import Replicas
 from .simulation.closed_loop import run_loop
 from .snapshot import restore, snapshot
 from .tuning.decider import Decision
 from .tuning.tuner import Report, Tuner
-from .twin.twin import Twin
 
 
 class Controller:
-    STORED = {"tuner": "_tuner", "twin": "_twin"}
-
     def __init__(self, settings: Settings, *, twin: bool = True) -> None:
         """No decision needs the twin, so a caller who knows the true saving may omit it."""
-        self._tuner = Tuner(settings)
-        self._estimator = self._tuner.estimator
-        self._twin = Twin(settings, self._estimator) if twin or settings.shadow else None
+        self._replicas = Replicas(settings, twin or settings.shadow)
+        self._tuner = Tuner(settings, self._replicas)
 
     # Events
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""
-        return self._reports(self._tuner.steps(batch))
+        return list(map(self._report, self._replicas.feed(batch)))
 
     def advance(self, time: float) -> list[Report]:
         """Nothing has happened until `time`. That may complete a window that closes by time."""
-        return self._reports(self._tuner.advance(time))
+        return list(map(self._report, self._replicas.advance(time)))
 
     def flush(self) -> Report:
         """Report on the unfinished window, as at the end of a trace. It decides nothing."""
-        (report,) = self._reports([self._tuner.flush()])
-        if self._twin:
-            self._twin.catch_up(everything=True)
+        report = self._report(self._replicas.close_window(), may_decide=False)
+        for twin in self._replicas.twins:
+            twin.catch_up(everything=True)
         return report
 
-    def _reports(self, steps: Iterable[Report | HistoryFull]) -> list[Report]:
-        reports = []
-        for step in steps:
-            if isinstance(step, Report):
-                reports.append(step)
-                if self._twin:
-                    self._twin.add(step)
-                    if any(doubt.cause in WRONG_MODEL for doubt in self.doubts):
-                        self._twin.withdraw_saving()
-            elif self._twin:
-                self._twin.catch_up()
-            else:
-                self._estimator.forget_history()
-        return reports
+    def _report(self, window: Window, may_decide: bool = True) -> Report:
+        report, twins = self._tuner.report(window, may_decide), self._replicas.twins
+        wrong = twins and any(doubt.cause in WRONG_MODEL for doubt in self.doubts)
+        for twin in twins:
+            if report.decision:
+                twin.note_command(report.decision.thresholds)
+            if wrong:
+                twin.withdraw_saving()
+        return report
 
     # What else we may be told
 
     def note_loss(self, lost: LostEvents) -> None:
-        self._estimator.note_loss(lost.fault)
+        self._replicas.note_loss(lost)
 
     def reconfigure(self, settings: Settings) -> bool:
         """Go on under other settings. Returns False, unchanged, if they describe another queue."""
-        if (same_queue := self._tuner.reconfigure(settings)) and self._twin:
-            self._twin.reconfigure(settings)
+        if same_queue := self._tuner.reconfigure(settings):
+            self._replicas.configure(settings)
         return same_queue
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
-        estimator = self._estimator
-        estimator.assume_thresholds(thresholds)
-        return Decision(estimator.clock, estimator.offered, thresholds, reason, estimator.feedback)
+        self._replicas.assume_thresholds(thresholds)
+        clock, offered = self._replicas.estimator.clock, self._replicas.offered
+        return Decision(clock, offered, thresholds, reason, self.feedback)
 
     def assume_feedback(self, feedback: Feedback) -> None:
         """The queue follows this rule, which it got from elsewhere."""
-        self._estimator.assume_feedback(feedback)
+        self._replicas.assume_feedback(feedback)
 
     def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
-        self._estimator.report_thresholds(thresholds)
+        self._replicas.estimator.report_thresholds(thresholds)
 
     def trust(self) -> None:
         """The events are simulated: however odd, they are true."""
-        self._estimator.trust()
+        self._replicas.estimator.trust()
 
     # What we make of the queue
 
@@ -103,7 +95,7 @@ class Controller:
     @property
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
-        if self._twin and (advice := self._twin.advice):
+        if self.settings.shadow and (advice := self._replicas.advice):
             return self.in_force | advice
         return self._tuner.thresholds
 
@@ -113,93 +105,105 @@ class Controller:
 
         None while it cannot be trusted, for a reason that is among the `doubts`.
         """
-        return self._twin.saving if self._twin and self._trusts_twin else None
+        return self._replicas.verdict.saving if self._trusts_twin else None
 
     @property
     def saving_ratio(self) -> float | None:
         """The saving, as a part of the cost without tuning."""
-        return self._twin.saving_ratio if self._twin and self._trusts_twin else None
+        return self._replicas.verdict.saving_ratio if self._trusts_twin else None
 
     @property
     def price_of_anarchy(self) -> float | None:
         """The cost so far, over that of the same jobs with the optimiser `system`."""
-        return self._twin.price_of_anarchy if self._twin else None
+        return self._replicas.verdict.price_of_anarchy
 
     @property
     def alarm(self) -> list[str]:
         """The classes on which reality contradicts the model. The `doubts` say how."""
         causes = {doubt.cause for doubt in self.doubts}.intersection(ALARMS)
-        if self._twin and causes == {"order"}:
-            return self._twin.alarm
+        if causes == {"order"}:
+            return sorted({name for twin in self._replicas.twins for name in twin.alarm})
         return sorted(self.classes) if causes else []
 
     @property
     def doubts(self) -> list[Doubt]:
-        twins = self._twin.doubts() if self._twin else ()
-        return [*self.findings.doubts(), *self._tuner.doubts(), *twins]
+        return [*self.findings.doubts(), *self._tuner.doubts(), *self._replicas.twins_doubts()]
 
     @property
     def _trusts_twin(self) -> bool:
-        return all(doubt.cause == GOAL for doubt in self.doubts)
+        return bool(self._replicas.twins) and all(doubt.cause == GOAL for doubt in self.doubts)
 
     @property
     def findings(self) -> Findings:
         """The servers, latencies, retries and leaks."""
-        return self._estimator.findings
+        return self._replicas.findings
 
     # What we have seen of it
 
     @property
+    def replicas(self) -> int:
+        return len(self._replicas)
+
+    @property
     def classes(self) -> tuple[str, ...]:
-        return self._estimator.classes
+        return self._replicas.estimator.classes
 
     @property
     def content(self) -> dict[str, float]:
-        return self._estimator.content
+        return _summed(each.content for each in self._replicas.estimators)
 
     @property
     def in_force(self) -> dict[str, int]:
-        return self._estimator.in_force
+        return self._replicas.in_force
 
     @property
     def reported(self) -> dict[str, int]:
-        """The thresholds in force that the queue itself has stated."""
-        return self._estimator.reported
+        """The thresholds in force that the last replica to speak has itself stated."""
+        return self._replicas.estimator.reported
 
     @property
     def feedback(self) -> Feedback:
-        return self._estimator.feedback
+        return self._replicas.estimator.feedback
 
     @property
     def events(self) -> dict[str, dict[str, int]]:
         """Since the start, by class and kind."""
-        return self._estimator.events
+        tables = [each.events for each in self._replicas.estimators]
+        return {name: _summed(table[name] for table in tables) for name in self.classes}
 
     @property
     def flow_events(self) -> dict[str, int]:
-        return self._estimator.flow_events
+        return _summed(each.flow_events for each in self._replicas.estimators)
 
     @property
     def faults(self) -> dict[str, int]:
-        return self._estimator.faults
+        return _summed(each.faults for each in self._replicas.estimators)
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""
-        return self._estimator.room()
+        return self._replicas.estimator.room()
 
     # Checkpoints
 
     def snapshot(self) -> dict[str, Any]:
-        """As JSON values. The history is left out: the saving misses those few jobs."""
-        return {"settings": self.settings.model_dump(mode="json"), "state": snapshot(self)}
+        """As JSON values."""
+        state = {"tuner": snapshot(self._tuner), **self._replicas.snapshot()}
+        return {"settings": self.settings.model_dump(mode="json"), "state": state}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         controller = cls(Settings.model_validate(saved["settings"]))
-        restore(controller, saved["state"])
-        controller._estimator.forget_history()
-        controller._estimator.configure(controller.settings)
+        restore(controller._tuner, saved["state"]["tuner"], "tuner")
+        controller._replicas.load(saved["state"])
         return controller
+
+
+def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
+    total, *others = tables
+    for table in others:
+        for key, value in table.items():
+            total[key] += value
+    return total
 
 
 def compile_kernels() -> None:

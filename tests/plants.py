@@ -59,7 +59,7 @@ class Run:
         self._drop_cost, self._control, self._batch = drop_cost, control, batch
         self._coming, self._serving, self._lines = [], [], (deque(), deque())
         self._done, self._leaks, self._luck = 0.0, deque(plant.leaks), random.Random(1)
-        self._rows, self._told = [], 0.0
+        self.unsent, self._told = [], 0.0
 
     def play(self, jobs):
         self._coming, self._ids = list(jobs), len(jobs)
@@ -136,10 +136,10 @@ class Run:
 
     def _tell(self, event, job):
         if self._control:
-            self._rows.append((self.now + self.clock, event, job.klass, job.id))
-            if len(self._rows) >= self._batch or self.now - self._told > 0.25:
-                self._control(self._rows, self)
-                self._rows, self._told = [], self.now
+            self.unsent.append((self.now + self.clock, event, job.klass, job.id))
+            if len(self.unsent) >= self._batch or self.now - self._told > 0.25:
+                self._control(self.unsent, self)
+                self.unsent, self._told = [], self.now
 
 
 def traffic(seed, count, rate, work, *, spread=None, bursts=False, runs=False, classes="a"):

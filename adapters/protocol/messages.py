@@ -65,6 +65,8 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "content": dict[str, Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": dict[str, _Count] | None,
         "servers": Annotated[int, Field(ge=0, le=MOST_SERVERS)] | None,
+        "replica": Any,  # Both were unknown fields once, which any sender could use as it liked.
+        "last": Any,
     },
     total=False,
 )
@@ -128,7 +130,8 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
-    _check_names({*classes.names, *(content or ()), *(thresholds or ())}, source)
+    replica = named if isinstance(named := fields.get("replica"), str) else ""
+    _check_names({*classes.names, *(content or ()), *(thresholds or ())}, source, replica)
     if content and not sized and sum(content.values()) > limits.CONTENT:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
 
@@ -138,7 +141,8 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
         if np.isnan(size[IS_OFFER[event]]).any():
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
-    batch = Batch(time, event, *classes, content, thresholds, size, ids, fields.get("servers"))
+    servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
+    batch = Batch(time, event, *classes, content, thresholds, size, ids, servers, replica, last)
     return Events(batch, source or "", fields.get("seq"))
 
 
@@ -204,10 +208,10 @@ def _explained(error: ValidationError) -> BadMessage:
     return BadMessage("invalid", f"{'.'.join(path) or 'message'}: {first['msg']}{value}")
 
 
-def _check_names(classes: set[str], source: str | None) -> None:
+def _check_names(classes: set[str], *optional: str | None) -> None:
     if len(classes) > limits.CLASSES:
         raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
-    for name in (*classes, source or DEFAULT_CLASS):
+    for name in (*classes, *filter(None, optional)):
         if problem := limits.name_problem(name):
             raise BadMessage("bad_name", f"the name {quoted(name)} {problem}")
 
@@ -226,6 +230,8 @@ def events_message(
         else [s if s >= 0 else None for s in batch.size.tolist()],
         "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
         "servers": batch.servers,
+        "replica": batch.replica or None,
+        "last": batch.last or None,
         "content": batch.content,
         "thresholds": batch.thresholds,
     }
@@ -286,7 +292,8 @@ def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
         "saving": controller.saving,
         "alarm": controller.alarm,
         "doubts": list(map(asdict, controller.doubts)),
-        "servers": window.servers,
+        "servers": controller.findings.servers,
+        "replicas": controller.replicas,
         "price_of_anarchy": controller.price_of_anarchy,
         "capacity_saving": report.capacity_saving,
         "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},

@@ -72,9 +72,11 @@ class Recorder:
         file, lines = self._current.get(queue), []
         if file is None or file.size >= self._file_size:
             file = _File(self._folder / f"{stem_of(queue)}.{time.time_ns():019}.jsonl")
-            self._current[queue], lines = file, [HEADER, encode({"content": content_before})]
-        for start in range(0, max(len(batch), 1), _PART):
-            lines.append(encode(events_message(batch[start : start + _PART])))
+            self._current[queue], lines = file, [HEADER]
+            if not batch.replica:  # That would be the sum of all, and each states its own.
+                lines.append(encode({"content": content_before}))
+        parts = (batch[start : start + _PART] for start in range(0, len(batch), _PART))
+        lines += [encode(events_message(part)) for part in (parts if len(batch) else [batch])]
         text = b"\n".join(lines) + b"\n"
         file.unwritten += text
         file.size += len(text)

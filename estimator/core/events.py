@@ -1,7 +1,7 @@
 """What a queue tells us, in columns."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from operator import itemgetter
 from typing import Any, Self, TypeAlias
@@ -52,6 +52,8 @@ class Batch:
     size: Floats | None = None  # NaN where unknown
     id: Ids | None = None  # of each event's job; NO_ID where unknown
     servers: int | None = None  # jobs that the queue can serve at once, now
+    replica: str = ""  # whose line all this is about, if the queue has several
+    last: bool = False  # whether that replica has gone after these events
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -89,6 +91,10 @@ class Batch:
         event = np.array([EVENT_CODES[event] for _, event, _ in rows], np.uint8)
         return cls(time, event, class_index, classes)
 
+    @classmethod
+    def farewell(cls, replica: str) -> Self:
+        return replace(cls.from_rows([]), replica=replica, last=True)
+
     def __getitem__(self, part: slice) -> "Batch":
         """Some of the events. The content goes with the last one."""
         content = self.content if part.indices(len(self))[1] == len(self) else None
@@ -101,7 +107,9 @@ class Batch:
         columns = self.time[which], self.event[which], self.class_index[which]
         size = None if self.size is None else self.size[which]
         ids = None if self.id is None else self.id[which]
-        return Batch(*columns, self.classes, content, self.thresholds, size, ids, self.servers)
+        return Batch(
+            *columns, self.classes, content, self.thresholds, size, ids, self.servers, self.replica
+        )
 
     @property
     def offered(self) -> int:
@@ -140,6 +148,7 @@ class LostEvents:
     """Stands between two batches. `fault` is the kind, as numbered in state.py."""
 
     fault: int
+    replica: str = ""
 
 
 @kernel
@@ -173,6 +182,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         size=size if any(batch.size is not None for batch in batches) else None,
         id=ids if any(batch.id is not None for batch in batches) else None,
         servers=servers,
+        replica=batches[0].replica,
     )
 
 

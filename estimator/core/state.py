@@ -289,6 +289,16 @@ class State:
         queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
         self.extra.jobs[:] = self.extra.columns[:] = 0
 
+    def vacate(self) -> None:
+        """Start again from an empty line, with a clock and thresholds of its own."""
+        if len(self.classes):
+            self.refill(np.zeros(len(self.classes)), 1.0)
+        for field in ("leaked", "leaked_jobs", "least_jobs", "quiet_drops", "crest", "reported"):
+            self.classes[field] = 0
+        queue = self.queue
+        queue["clock"], queue["capacity"]["open_gap"] = np.nan, 0.0
+        queue["stalled"] = queue["aftermath"] = queue["congested"] = False
+
 
 @inline
 def jobs_inside(queue: Record) -> int:

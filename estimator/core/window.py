@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import Event, Floats
+from .events import ARRIVAL, DROP, THROTTLE, Event, Floats
 from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
@@ -34,18 +34,23 @@ def window_limits(settings: Settings, offered: int, arrival_rate: float) -> tupl
 
 @dataclass(frozen=True, slots=True)
 class Window:
-    """Arrays have an entry for each of `classes`; in matrices, [i, j] is class i by threshold j."""
+    """Arrays have an entry for each of `classes`; in matrices, [i, j] is class i by threshold j.
+
+    Over several replicas, amounts and rates are sums. What describes a line is that of one.
+    """
 
     classes: tuple[str, ...]
     end: float
     duration: float
+    replicas: int  # that had events
+    line_seconds: float  # the sum of their durations
     offered: int  # jobs since the start of the stream
     damaged: bool  # events were missing or impossible
     stalled: bool  # at the end, no job had left for too long, or its line was still being served
     upheavals: int  # the bits of state.py
     servers: int  # at the end, as far as we know
     fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
-    has_ids: bool
+    knows_retries: bool  # whether a retry would show by its id
     hidden_retries: bool  # whether refused jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
     unbounded: bool  # whether no limit to the servers has shown yet
@@ -82,6 +87,13 @@ class Window:
         """Of the admitted jobs."""
         jobs = self.count(Event.ARRIVAL).sum()
         return float(self.tally["sizes"][:, Event.ARRIVAL].sum() / jobs) if jobs else 1.0
+
+    @property
+    def offers(self) -> int:
+        """The jobs offered in this window."""
+        return int(
+            sum(row[ARRIVAL] + row[DROP] + row[THROTTLE] for row in self.tally["events"].tolist())
+        )
 
     def count(self, event: Event) -> Floats:
         """How many such events each class had."""

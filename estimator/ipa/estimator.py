@@ -1,18 +1,16 @@
 """Batches of events in, windows out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from queuetune.estimator.core.events import (
-    CONTENT_CHANGE,
     DEPARTURE,
     EVENT_NAMES,
     IS_OFFER,
     Batch,
-    Event,
     Floats,
     Indices,
 )
@@ -27,7 +25,7 @@ from queuetune.estimator.core.state import (
     Records,
     State,
 )
-from queuetune.estimator.core.window import SHORTEST, Window, window_limits
+from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
 from queuetune.estimator.learning.curve import forget_curve
 from queuetune.estimator.learning.echo import regress
 from queuetune.estimator.learning.findings import Findings
@@ -35,6 +33,8 @@ from queuetune.estimator.learning.knowledge import Knowledge
 from queuetune.estimator.learning.users import reaction
 
 from . import scan
+from .content import agree, content_before
+from .history import History
 
 _NO_SIZES, _NO_IDS = np.zeros(0), np.zeros(0, np.int64)
 
@@ -58,6 +58,7 @@ class Estimator:
         "in_doubt": "_in_doubt",
         "known": "_known",
         "upheaval_at": "_upheaval_at",
+        "pooled": "_pooled",
     }
 
     def __init__(self, settings: Settings) -> None:
@@ -67,20 +68,21 @@ class Estimator:
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}
         self._state = State(settings)
-        self._queue = self._state.queue
+        self._queue, self.history = self._state.queue, History(self._state)
         self._served = self._served_seconds = 0.0
         self._in_doubt = False
         self._known = Knowledge.blank()
         self._upheaval_at = 0  # the value of `offered`
+        self._pooled = False
         self.configure(settings)
-        self._open_window(0.0)
-        for name in settings.sharing_classes:
-            self._add_class(name)
+        self._open_window()
+        self.add_classes(settings.sharing_classes)
 
     def configure(self, settings: Settings) -> None:
         """Take up the keys that may change without making it another queue."""
         self.settings, queue, servers = settings, self._queue, self._servers
-        queue["overdue_after"], queue["eager"] = settings.overdue_after, settings.window == "auto"
+        queue["overdue_after"] = settings.overdue_after
+        queue["eager"] = settings.window == "auto" and not self._pooled
         servers["by_size"] = settings.unit == "size"
         if servers["configured"] != (settings.servers or 0) or not servers["surely"]:
             servers["configured"], servers["disputed"] = settings.servers or 0, False
@@ -124,7 +126,7 @@ class Estimator:
         elif self._in_doubt and len(batch):
             self._start_from_empty()
         if content is not None and not check_after:
-            self._agree_on_content(_content_before(batch, content))
+            self._agree_on_content(content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
         ids = _NO_IDS if batch.id is None else batch.id
         events = scan.EventColumns(batch.time, batch.event, batch.class_index, sizes, ids)
@@ -157,42 +159,17 @@ class Estimator:
             self._known = self._known.with_room_for_ids(*self._state.extra.jobs.shape)
         return scan.scan(*self._arrays(), self._state.rings, self._known, events, known_as, start)
 
-    def take_history(self, everything: bool = False) -> Records:
-        """The OFFERs not yet taken, up to the first job that is still in the queue.
-
-        If that would leave the ring more than half full, unfinished jobs come along.
-        """
-        queue, ring = self._queue, self._state.rings.history
-        start, count = queue["history_start"] % len(ring), self.history_length
-        # As bytes, since numpy copies records field by field.
-        parts = ring[start : start + count], ring[: max(start + count - len(ring), 0)]
-        offers = np.concatenate([part.view(np.uint8) for part in parts]).view(ring.dtype)
-        unfinished = (offers["fate"] == Event.ARRIVAL).nonzero()[0]
-        if len(unfinished):
-            offers["wait"][unfinished] = queue["elapsed"] - offers["time"][unfinished]
-            if not everything:
-                offers = offers[: max(unfinished[0], count - len(ring) // 2)]
-        queue["history_start"] += len(offers)
-        return offers
-
-    def forget_history(self) -> None:
-        self._queue["history_start"] = self._queue["history_end"]
-
-    @property
-    def history_start(self) -> int:
-        """The number of the first job in the history."""
-        return int(self._queue["history_start"])
-
-    @property
-    def history_length(self) -> int:
-        return int(self._queue["history_end"] - self._queue["history_start"])
-
     def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
         state = self._state
         return state.queues, state.classes, state.tally, state.extra, state.derivatives
 
     def _known_as(self, batch: Batch) -> Indices:
         return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
+
+    def add_classes(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self._numbers:
+                self._add_class(name)
 
     def _add_class(self, name: str) -> None:
         self._numbers[name] = len(self.classes)
@@ -244,29 +221,11 @@ class Estimator:
             self._state.refill(np.zeros(len(self.classes)), 1.0)
 
     def _agree_on_content(self, content: Mapping[str, float]) -> None:
-        for name, amount in content.items():
-            if amount > 0 and name not in self._numbers:
-                self._add_class(name)
-        classes = self._state.classes
-        ours = classes["content"].tolist()
-        theirs = [max(content.get(name, n), 0) for name, n in self.content.items()]
-        if classes["leaked_jobs"].any():
-            kept = np.minimum(theirs, classes["leaked"])
-            classes["leaked_jobs"] = np.ceil(
-                classes["leaked_jobs"] * kept / classes["leaked"].clip(1e-300)
-            )
-            classes["leaked"], theirs = kept, (theirs - kept).tolist()
-        if theirs == ours or np.allclose(theirs, ours, rtol=1e-9, atol=1e-6):
-            return
-        if not np.isnan(self._queue["clock"]):
-            self._queue["faults"][CONTENT_MISMATCH] += 1
-            self._queue["damaged"] = True
-        if self.settings.unit == "jobs":
-            self._state.refill(np.rint(theirs), 1.0)
-            return
-        seen = (classes["served"] + classes["content"]).sum() or max(theirs)
-        jobs = (classes["served_jobs"] + classes["jobs"]).sum()
-        self._state.refill(np.array(theirs, np.float64), seen / (jobs or 1))
+        self.add_classes(name for name, amount in content.items() if amount > 0)
+        ours = self.content
+        agree(
+            self._state, [max(content.get(name, n), 0) for name, n in ours.items()], self.settings
+        )
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""
@@ -300,6 +259,8 @@ class Estimator:
             classes=self.classes,
             end=float(queue["clock"]),
             duration=float(queue["duration"]),
+            replicas=1,
+            line_seconds=float(queue["duration"]),
             offered=self.offered,
             damaged=bool(queue["damaged"]),
             stalled=bool(queue["stalled"] or queue["aftermath"]),
@@ -308,7 +269,7 @@ class Estimator:
             fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
             reaction=reaction(self._known.facts["users"][0]),
             hidden_retries=findings.hidden_retries,
-            has_ids=findings.has_ids,
+            knows_retries=findings.knows_retries,
             unbounded=bool(servers["unbounded"] and not queue["trusted"]),
             content=state.classes["content"].astype(np.float64),
             leaked=state.classes["leaked"].astype(np.float64),
@@ -323,16 +284,65 @@ class Estimator:
             columns=state.derivatives.copy(),
             feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
         )
-        self._open_window(self.offered / elapsed if (elapsed := float(queue["elapsed"])) else 0.0)
+        self._open_window()
         return window
 
-    def _open_window(self, arrival_rate: float) -> None:
+    def _open_window(self) -> None:
         queue = self._queue
         self._state.tally.view(np.float64).fill(0)
         self._state.derivatives.fill(0)
         queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
-        limits = window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate)
+        limits = (NO_LIMIT, np.inf) if self._pooled else self.window_limits()
         queue["offered_limit"], queue["duration_limit"] = limits
+
+    def window_limits(self) -> tuple[int, float]:
+        arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
+        return window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate)
+
+    def set_pooled(self, pooled: bool) -> None:
+        """A pooled window is closed by the caller. Leave a pool only between two windows."""
+        self._pooled = pooled
+        self.configure(self.settings)
+        limits = (NO_LIMIT, np.inf) if pooled else self.window_limits()
+        self._queue["offered_limit"], self._queue["duration_limit"] = limits
+
+    def so_far(self) -> tuple[int, float]:
+        """The arrivals and the seconds of the open window."""
+        return int(self._queue["offered"]), float(self._queue["duration"])
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether the open window has news that should not wait for its end."""
+        return bool(self._queue["upheavals"] or any(self._state.tally["shut"].tolist()))
+
+    def vacate(self) -> None:
+        """The line has gone with its jobs. What was learnt holds for the next one."""
+        self._state.vacate()
+        facts, self._reported, self._in_doubt = self._known.facts, {}, False
+        facts["floor"]["jobs"] = facts["floor"]["rests"] = facts["floor"]["overtaken"] = 0
+        facts["curve"]["gap"] = facts["curve"]["left"] = 0
+
+    def start_anew(self) -> None:
+        """As a copy of another replica's estimator: keep only what that has learnt."""
+        self.offered += int(self._queue["offered"])  # It numbers the history.
+        self.history.forget()
+        self.vacate()
+        self._open_window()
+        for counts in (*self._counts(), self._known.latencies, self._known.refused):
+            counts[...] = 0
+
+    def take_counts(self, other: "Estimator") -> None:
+        """Those since the start, of a replica that has gone."""
+        for ours, theirs in zip(self._counts(), other._counts(), strict=True):
+            ours += theirs
+
+    def _counts(self) -> tuple[Records, ...]:
+        queue, retries = self._queue, self._known.facts["retries"]
+        return self._state.classes["events"], queue["flow_events"], queue["faults"], retries
+
+    @property
+    def elapsed(self) -> float:
+        return float(self._queue["elapsed"])
 
     @property
     def clock(self) -> float:
@@ -385,9 +395,3 @@ class Estimator:
     @property
     def faults(self) -> dict[str, int]:
         return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
-
-
-def _content_before(batch: Batch, after: Mapping[str, float]) -> dict[str, float]:
-    changes = np.bincount(batch.class_index, CONTENT_CHANGE[batch.event], len(batch.classes))
-    change = dict(zip(batch.classes, changes.tolist(), strict=True))
-    return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}

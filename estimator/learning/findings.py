@@ -1,10 +1,15 @@
 """What has been learnt of a queue, as figures and as words."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 
-from queuetune.estimator.core.doubt import Doubt
+import numpy as np
+from numpy.typing import NDArray
+
+from queuetune.estimator.core.doubt import ALARMS, Doubt
 from queuetune.estimator.core.events import DROP
-from queuetune.estimator.core.state import State
+from queuetune.estimator.core.state import State, grown
 
 from .curve import ROUGH
 from .echo import CLEAR, POSSIBLE
@@ -52,6 +57,11 @@ class Findings:
         return len(self._known.latencies) > 0
 
     @property
+    def knows_retries(self) -> bool:
+        """Whether refused jobs have ids, by which we would know them again."""
+        return self.has_ids and bool(self._known.refused["mark"].any())
+
+    @property
     def leaked(self) -> dict[str, int]:
         return dict(zip(self._classes, self._state.classes["leaked_jobs"].tolist(), strict=True))
 
@@ -84,8 +94,14 @@ class Findings:
     @property
     def latency(self) -> dict[str, dict[int, float]]:
         """Percentiles, for the classes whose jobs have ids."""
-        named = zip(self._classes, self._known.latencies, strict=False)
-        return {name: percentiles(each) for name, each in named if each["jobs"]}
+        named = zip(self._classes, self._latency_counts, strict=False)
+        return {name: percentiles(counts) for name, counts in named if counts.any()}
+
+    @property
+    def _latency_counts(self) -> NDArray[np.int64]:
+        """[class, bin]"""
+        counts: NDArray[np.int64] = self._known.latencies["counts"].sum(axis=1, dtype=np.int64)
+        return counts
 
     def doubts(self) -> Iterator[Doubt]:
         known = self._facts["servers"]
@@ -127,3 +143,45 @@ class Findings:
                 "waiting_users",
                 "The senders seem to wait for their answers, which the twin cannot replay.",
             )
+
+
+class PooledFindings(Findings):
+    """Of several replicas. Counts are sums; the rest is that of the first."""
+
+    def __init__(self, replicas: Sequence[Findings]) -> None:
+        super().__init__(replicas[0]._classes, replicas[0]._state, replicas[0]._known)
+        self._replicas = replicas
+
+    @property
+    def servers(self) -> int:
+        return sum(each.servers for each in self._replicas)
+
+    @property
+    def servers_in_words(self) -> str:
+        return f"Of one of {len(self._replicas)} replicas: {self._replicas[0].servers_in_words}"
+
+    @property
+    def leaked(self) -> dict[str, int]:
+        leaks = [each.leaked for each in self._replicas]
+        return {name: sum(each[name] for each in leaks) for name in self._classes}
+
+    @property
+    def retries(self) -> int:
+        return sum(each.retries for each in self._replicas)
+
+    @property
+    def _latency_counts(self) -> NDArray[np.int64]:
+        counts = (each._latency_counts for each in self._replicas)
+        return reduce(np.add, (grown(each, len(self._classes) - len(each), 0) for each in counts))
+
+    def doubts(self) -> Iterator[Doubt]:
+        return shared_doubts([each.doubts() for each in self._replicas])
+
+
+def shared_doubts(of_replicas: Sequence[Iterable[Doubt]]) -> Iterator[Doubt]:
+    """One replica is enough for an alarm. A mere sign needs a third, or many would show each."""
+    doubts = [doubt for each in of_replicas for doubt in each]
+    counts = Counter(doubt.cause for doubt in doubts)
+    for cause, doubt in {doubt.cause: doubt for doubt in doubts}.items():
+        if cause in ALARMS or 3 * counts[cause] >= len(of_replicas):
+            yield Doubt(cause, f"In {counts[cause]} of {len(of_replicas)} replicas: {doubt.text}")

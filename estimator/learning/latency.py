@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records
 
 SHORTEST, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
 TURN = 2000  # jobs
@@ -24,9 +24,9 @@ def add_latency(latencies: Record, seconds: float) -> None:
     latencies.jobs += 1
 
 
-def percentiles(latencies: Records) -> dict[int, float]:
+def percentiles(histogram: NDArray[np.int64]) -> dict[int, float]:
     """Of one class's last 2,000 to 4,000 jobs, within 2.5%."""
-    counts = latencies["counts"].sum(axis=0).cumsum()
+    counts = histogram.cumsum()
     places = np.searchsorted(counts, np.array(PERCENTILES) / 100 * counts[-1])
     seconds = SHORTEST * np.exp((places + 0.5) * BIN_WIDTH)
     return dict(zip(PERCENTILES, seconds.tolist(), strict=True))

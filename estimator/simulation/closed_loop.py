@@ -13,7 +13,7 @@ from .queue import SimulatedQueue
 
 
 class Steering(Protocol):
-    """A Tuner, or the Controller that holds one."""
+    """The Controller, or the twin's PaperTuner."""
 
     @property
     def settings(self) -> Settings: ...

@@ -115,11 +115,12 @@ class LossGoal:
         return steered, np.where(covered, spare & (offered > 0), too_long)
 
     def guarded(self, targets: Floats, window: Window) -> Floats:
-        sizes, account = window.tally["sizes"], self._account
+        sizes, account = window.tally["sizes"] / window.replicas, self._account
         rise = window.tally["peak"] - (window.content - sizes @ CONTENT_CHANGE)
         earlier = grown(self._burst, len(rise) - len(self._burst)) * (1 - BURST_FADING)
         self._burst = np.maximum(earlier, rise + sizes[:, Event.DROP])
-        unaffordable = BURST_MARGIN * self._burst - np.maximum(account.allowed - account.used, 0)
+        left = np.maximum(account.allowed - account.used, 0) / window.replicas
+        unaffordable = BURST_MARGIN * self._burst - left
         needed = window.content + unaffordable
         self._raised = (self._limits > 0) & (unaffordable > 0) & (needed > targets)
         return np.where(self._raised, needed, targets)

@@ -106,11 +106,11 @@ class Guard:
             self.floor, self._refused = grown(self.floor, more), grown(self._refused, more)
             self.interrupt()
         spell = self._spells[self.phase]
-        spell[SECONDS] += window.duration
+        spell[SECONDS] += window.line_seconds
         _add_up(spell, window.tally, prices.table, window.mean_size)
         self._refused += window.count(Event.DROP)
         over = spell[LEFT] >= self._departures(window) or self._has_failed(spell)
-        if over and spell[SECONDS] >= 2 * self.settings.command_interval:
+        if over and spell[SECONDS] >= 2 * self.settings.command_interval * window.replicas:
             self._note(spell, cut=bool((window.in_force < self._start).any()))
             self.phase = self._next_phase(window, prices, advice, high)
             self._spells[self.phase], self._advised = 0, float(advice.sum())
@@ -142,7 +142,8 @@ class Guard:
 
     def _departures(self, window: Window) -> float:
         places = min((window.in_force - window.leaked).sum(), 2 * window.tally["peak"].sum())
-        return float(self._length * max(SPELL, SPELL_A_PLACE * places / window.mean_size))
+        for_all = SPELL_A_PLACE * places / window.mean_size * window.replicas
+        return float(self._length * max(SPELL, for_all))
 
     def _has_failed(self, spell: Floats) -> bool:
         """Whether a probe's latency alone costs more than everything did before it."""
@@ -228,7 +229,7 @@ class Guard:
         cheaper, reacting = self._cheaper.errors, self._fewer_offered.errors
         errors = max(cheaper, reacting)
         # Without ids, retries show only as noisy traffic, and there we are harder to satisfy.
-        noisy = self._fewer_offered.noise > CALM and not window.has_ids
+        noisy = self._fewer_offered.noise > CALM and not window.knows_retries
         if errors > (SUSPICIOUS / 2 if noisy else 2 * SUSPICIOUS):
             self._confirmed = min(self._confirmed, CONFIRMING - 1) * (errors < 2 * SUSPICIOUS)
         elif cheaper < -1.5 * SUSPICIOUS:  # It cost more, just as predicted.
@@ -237,7 +238,7 @@ class Guard:
             self._confirmed += 1
 
         suspicious, unconfirmed = SUSPICIOUS < errors <= CONVINCED, self._confirmed < CONFIRMING
-        longer = suspicious or (unconfirmed and not window.has_ids)
+        longer = suspicious or (unconfirmed and not window.knows_retries)
         self._length = min(2 * self._length, LONGEST) if longer else 1
         plain = self._is_plain()
         if plain or (errors > CONVINCED and cheaper > 2 * SUSPICIOUS):

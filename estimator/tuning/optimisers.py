@@ -42,11 +42,11 @@ class Optimiser:
         saving = -(derivatives[LOSS].diagonal() + derivatives[THROTTLING].diagonal())
         if optimiser != "users":
             harm = derivatives.sum(axis=(0, 1)) + saving
-            return Signal(saving, harm, drop_cost, measured_at, window.duration)
+            return Signal(saving, harm, drop_cost, measured_at, window.line_seconds)
 
         self._unused = grown(self._unused, 0, len(names) - self._unused.shape[1])
         self._unused += saving, derivatives.sum(axis=0).diagonal() + saving
         self.turn = 0 if self.turn is None else (self.turn + 1) % len(names)
         used = self._unused * (np.arange(len(names)) == self.turn)
         self._unused -= used
-        return Signal(used[0], used[1], drop_cost, measured_at, window.duration * len(names))
+        return Signal(used[0], used[1], drop_cost, measured_at, window.line_seconds * len(names))

@@ -42,5 +42,6 @@ class PrepaidWait:
             saved = (1 - 1 / window.servers) * signal.drop_cost * window.extra.diagonal()
             left = saved - self._age * held
             charge = np.where(left > np.abs(charge), left, charge)
-        refund, self._charged = self._charged, np.minimum(charge, LARGEST * signal.drop_cost)
+        largest = LARGEST * window.replicas * signal.drop_cost
+        refund, self._charged = self._charged, np.minimum(charge, largest)
         return replace(signal, harm=signal.harm + self._charged - refund)

@@ -136,7 +136,8 @@ class Thresholds(Dial):
         if safe.any():
             self._raise_floor(safe, "a probe has shown that less costs more")
         if window.tally["shut"].any():
-            scout = np.floor(window.content + window.leaked + 1) * window.tally["shut"]
+            held = np.maximum(window.content + window.leaked, window.in_force)
+            scout = np.floor(held + 1) * window.tally["shut"]
             self._scouts += np.maximum(np.minimum(scout, self.high) - self.targets, 0)
             self._raise_floor(
                 scout, "no job leaves, so one more may show whether the queue is stuck"
@@ -175,7 +176,8 @@ class Thresholds(Dial):
 def _needed(window: Window, prices: Prices) -> Floats:
     """What the refused classes would hold, were there a server for each job."""
     worth_it = (window.count(Event.DROP) > 0) & (prices.drop > prices.hold * window.service_time)
-    jobs = window.arrival_rate * window.service_time if window.service_time else START_THRESHOLD
+    rate = window.arrival_rate / window.replicas
+    jobs = rate * window.service_time if window.service_time else START_THRESHOLD
     return (
         np.ceil(np.minimum(jobs * window.mean_size + window.leaked, REACH * window.in_force))
         * worth_it

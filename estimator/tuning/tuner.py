@@ -1,18 +1,19 @@
-"""Events in, reports out: an estimator, and a decider that is given its windows."""
+"""Windows in, reports out: their prices, their gradient, and what the decider makes of them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from queuetune.estimator.core.cost import PriceList, Prices
 from queuetune.estimator.core.doubt import GOAL, Doubt
-from queuetune.estimator.core.events import Batch, Floats
-from queuetune.estimator.core.settings import Settings
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.settings import Feedback, Settings
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.average import BATCHES, Average
 from queuetune.estimator.ipa.capacity_value import CapacityValue
-from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
+from queuetune.estimator.learning.findings import Findings
 
 from .decider import Decider, Decision
 from .guard import Guard
@@ -41,18 +42,32 @@ class Report:
         return self.prices.feedback_gradient(self.window)
 
 
+class Watcher(Protocol):
+    """Where the windows come from: an Estimator, or the Replicas that hold several."""
+
+    @property
+    def in_force(self) -> dict[str, int]: ...
+    @property
+    def findings(self) -> Findings: ...
+    @property
+    def simulated(self) -> bool: ...
+
+    def assume_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
+    def assume_feedback(self, feedback: Feedback) -> None: ...
+    def dispute_servers(self) -> None: ...
+    def shorten_window(self, arrivals: int) -> None: ...
+
+
 class Tuner:
     STORED = {
-        "estimator": "estimator",
         "decider": "_decider",
         "guard": "_guard",
         "recent": "_recent",
         "capacity": "_capacity",
     }
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.estimator = Estimator(settings)
+    def __init__(self, settings: Settings, watcher: Watcher) -> None:
+        self.settings, self._watcher = settings, watcher
         self._decider = Decider(settings)
         self._guard = Guard(settings)
         self._recent = Average(RECENT_BATCH)
@@ -62,12 +77,12 @@ class Tuner:
     @property
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
-        return self.estimator.in_force | self._decider.commanded
+        return self._watcher.in_force | self._decider.commanded
 
     def doubts(self) -> Iterator[Doubt]:
         yield from self._guard.doubts()
-        findings = self.estimator.findings
-        if self.settings.max_p99 and findings.servers > 1 and not findings.has_ids:
+        findings = self._watcher.findings if self.settings.max_p99 else None
+        if findings and findings.servers > 1 and not findings.has_ids:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, Thresholds):
             yield from self._decider.thresholds.doubts()
@@ -80,45 +95,12 @@ class Tuner:
         if any(getattr(settings, key) != getattr(self.settings, key) for key in _THE_QUEUE):
             return False
         self.settings = settings
-        self.estimator.configure(settings)
         self._guard.settings = settings
         self._guard.interrupt()
         self._decider, self._price_list = Decider(settings), PriceList(settings, ())
         return True
 
-    def feed(self, batch: Batch) -> list[Report]:
-        """Take the next events. Returns a report for each window that they complete."""
-        reports = []
-        for step in self.steps(batch):
-            if isinstance(step, HistoryFull):
-                self.estimator.forget_history()
-            else:
-                reports.append(step)
-        return reports
-
-    def steps(self, batch: Batch) -> Iterator[Report | HistoryFull]:
-        """Like `feed`, for a caller who wants the history."""
-        for step in self.estimator.feed(batch):
-            yield step if isinstance(step, HistoryFull) else self._report(step)
-
-    def advance(self, time: float) -> Iterable[Report]:
-        """Nothing has happened until `time`. That may complete a window that closes by time."""
-        return map(self._report, self.estimator.advance(time))
-
-    def flush(self) -> Report:
-        """Report on the unfinished window, as at the end of a trace. It decides nothing."""
-        return self._report(self.estimator.close_window(), may_decide=False)
-
-    def trust(self) -> None:
-        self.estimator.trust()
-
-    def room(self) -> tuple[int, float]:
-        return self.estimator.room()
-
-    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
-        self.estimator.report_thresholds(thresholds)
-
-    def _report(self, window: Window, may_decide: bool = True) -> Report:
+    def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
         prices = self._price_list.at(window.service_time, window.in_force)
@@ -137,8 +119,8 @@ class Tuner:
         if self.settings.shadow:
             decision = None
         if decision:
-            self.estimator.assume_thresholds(decision.thresholds)
-            self.estimator.assume_feedback(decision.feedback)
+            self._watcher.assume_thresholds(decision.thresholds)
+            self._watcher.assume_feedback(decision.feedback)
         cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
         average, error = self._recent.estimate()
         return Report(
@@ -146,13 +128,13 @@ class Tuner:
         )
 
     def _decide(self, window: Window, prices: Prices) -> Decision | None:
-        estimator, guard = self.estimator, self._guard
-        if estimator.simulated or self.settings.shadow:
+        watcher, guard = self._watcher, self._guard
+        if watcher.simulated or self.settings.shadow:
             return self._decider.decide(window, prices, None)
         cause = guard.cause
         decision = self._decider.decide(window, prices, guard)
         if guard.cause == "capacity" != cause:
-            estimator.dispute_servers()
+            watcher.dispute_servers()
         if (arrivals := guard.arrivals_to_next_look(window)) < np.inf:
-            estimator.shorten_window(int(arrivals))
+            watcher.shorten_window(int(arrivals))
         return decision

@@ -7,7 +7,7 @@
   the price of anarchy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.state import HISTORY, LEAK, STALL_OVER, Records
+from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.tuning.tuner import Report
 
 from .alarm import Alarm
+from .paper import PaperQueue
 from .rebuild import Rebuilder
-from .replica import Replica
+from .verdict import Verdict
 
-LEAST_CLAIM = 0.05  # of the cost without tuning
 LONG_OVERLOAD = 50_000  # offered jobs; or half of all, if that is less
 
 
@@ -35,7 +35,7 @@ class Twin:
         "service_time": "_service_time",
         "unseen_until": "_unseen_until",
         "low_at": "_low_at",
-        "replica": "_replica",
+        "paper": "_paper",
         "started": "_started",
         "tuned": "_tuned",
         "saving": "_saving",
@@ -55,18 +55,18 @@ class Twin:
         self._start_comparing()
 
     def _start_saving(self) -> None:
-        self._replica = Replica(self._settings, tuned=self._settings.shadow)
+        self._paper = PaperQueue(self._settings, tuned=self._settings.shadow)
         self._tuned: set[str] = set()  # the classes that have had a command
         self._saving = self._real_cost = 0.0
 
     def _start_comparing(self) -> None:
         self._price_list = PriceList(self._settings, ())
-        self._started = 0  # classes whose thresholds the tuned replicas have been told
+        self._started = 0  # classes whose thresholds the tuned paper queues have been told
         self._selfish_cost = self._cooperative_cost = 0.0
-        self._cooperative: Replica | None = None
+        self._cooperative: PaperQueue | None = None
         if self._settings.optimiser != "system" and not self._settings.fixed:
             for_all = self._settings.model_copy(update={"optimiser": "system"})
-            self._cooperative = Replica(for_all, tuned=True)
+            self._cooperative = PaperQueue(for_all, tuned=True)
 
     def reconfigure(self, settings: Settings) -> None:
         """A prediction is no saving, so the count starts again where either is in shadow mode."""
@@ -75,7 +75,7 @@ class Twin:
             self._start_saving()
         self._start_comparing()
         self._alarm.settings = settings
-        self._replica.queue.configure(settings)
+        self._paper.queue.configure(settings)
 
     def withdraw_saving(self) -> None:
         """The model that it was counted with has proved wrong. A loss stays."""
@@ -83,25 +83,28 @@ class Twin:
 
     @property
     def advice(self) -> dict[str, int]:
-        """In shadow mode, the thresholds that the replica has been tuned to."""
-        return self._replica.tuner.thresholds if self._replica.tuner and self._started else {}
+        """In shadow mode, the thresholds that the paper queue has been tuned to."""
+        return self._paper.tuner.thresholds if self._paper.tuner and self._started else {}
 
     @property
-    def saving(self) -> float:
-        """One that is within the twin's own error counts as none."""
-        return 0.0 if 0 < self._saving < LEAST_CLAIM * self._untuned_cost else self._saving
+    def verdict(self) -> Verdict:
+        untuned = self._real_cost + (0.0 if self._settings.shadow else self._saving)
+        return Verdict(self._saving, untuned, self._selfish_cost, self._cooperative_cost)
 
-    @property
-    def saving_ratio(self) -> float | None:
-        return self.saving / self._untuned_cost if self._untuned_cost > 0 else None
+    def take_over(self, other: "Twin") -> None:
+        """What was counted for a replica that has gone."""
+        self._saving += other._saving
+        self._real_cost += other._real_cost
+        self._selfish_cost += other._selfish_cost
+        self._cooperative_cost += other._cooperative_cost
 
-    @property
-    def _untuned_cost(self) -> float:
-        return self._real_cost + (0.0 if self._settings.shadow else self._saving)
-
-    @property
-    def price_of_anarchy(self) -> float | None:
-        return self._selfish_cost / self._cooperative_cost if self._cooperative_cost > 0 else None
+    def start_like(self, other: "Twin") -> None:
+        """A new replica is compared with the thresholds that the queue had before any command."""
+        self._tuned, self._service_time = set(other._tuned), other._service_time
+        self._low_at, self._started = other._low_at, other._started
+        for ours, theirs in ((self._paper, other._paper), (self._cooperative, other._cooperative)):
+            if ours and theirs:
+                ours.start_from(theirs.queue.thresholds)
 
     @property
     def alarm(self) -> list[str]:
@@ -124,7 +127,7 @@ class Twin:
                 "unchecked", f"{text} Only a probe could check it, and shadow mode makes none."
             )
         elif self._settings.shadow and self._always_full:
-            # Users who wait for their answers would ask more often there, and nothing here shows it.
+            # Users who wait for their answers would ask more often there. Nothing here shows it.
             text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
             yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
 
@@ -134,40 +137,40 @@ class Twin:
         long = offered - self._low_at > min(offered / 2, LONG_OVERLOAD)
         return long and not self._real.simulated and any(each["drop"] for each in events)
 
-    def add(self, report: Report) -> None:
-        window = report.window
+    def note_command(self, classes: Iterable[str]) -> None:
+        self._tuned.update(classes)
+
+    def add(self, window: Window) -> None:
         if self._settings.shadow and window.content.sum() <= sum(self.advice.values()):
             self._low_at = window.offered
         self._service_time = window.service_time
         if min(self._started, len(self._tuned)) < len(window.classes):
-            self._start_replicas(dict(zip(window.classes, map(int, window.in_force), strict=True)))
-        if report.decision:
-            self._tuned.update(report.decision.thresholds)
+            self._start_papers(dict(zip(window.classes, map(int, window.in_force), strict=True)))
         if window.stalled or window.upheavals & (STALL_OVER | LEAK):
             self._unseen_until = window.offered
         self._alarm.add_window(window)
         # At first after every window; later more seldom, which is cheaper.
-        if self._real.history_length >= min(window.offered / 20, HISTORY / 2):
+        if len(self._real.history) >= min(window.offered / 20, HISTORY / 2):
             self.catch_up()
             self._alarm.check()
 
-    def _start_replicas(self, in_force: dict[str, int]) -> None:
+    def _start_papers(self, in_force: dict[str, int]) -> None:
         # Until its first command, a class shows us the threshold that it would have kept.
-        if len(self._tuned) < len(in_force) and not self._replica.tuner:
-            self._replica.start_from({n: k for n, k in in_force.items() if n not in self._tuned})
+        if len(self._tuned) < len(in_force) and not self._paper.tuner:
+            self._paper.start_from({n: k for n, k in in_force.items() if n not in self._tuned})
         if self._started < len(in_force):
             new = dict(list(in_force.items())[self._started :])
-            for replica in (self._replica, self._cooperative):
-                if replica and replica.tuner:
-                    replica.start_from(new)
+            for paper in (self._paper, self._cooperative):
+                if paper and paper.tuner:
+                    paper.start_from(new)
             self._started = len(in_force)
 
     def catch_up(self, everything: bool = False) -> None:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
-        self._start_replicas(in_force)
-        findings, unseen = self._real.findings, self._real.history_start < self._unseen_until
-        offers = self._real.take_history(everything)
+        self._start_papers(in_force)
+        findings, unseen = self._real.findings, self._real.history.start < self._unseen_until
+        offers = self._real.history.take(everything)
         jobs, real = self._rebuilder.rebuild(
             offers, self._real.classes, findings.servers, self._settings.overdue_after
         )
@@ -175,10 +178,10 @@ class Twin:
             self._alarm.add_jobs(jobs)
         drained = everything and not any(self._real.content.values())
 
-        def cost_in(replica: Replica) -> float:
-            return self._cost(replica.run(jobs, drained), replica.queue.thresholds)
+        def cost_in(paper: PaperQueue) -> float:
+            return self._cost(paper.run(jobs, drained), paper.queue.thresholds)
 
-        real_cost, twin_cost = self._cost(real, in_force), cost_in(self._replica)
+        real_cost, twin_cost = self._cost(real, in_force), cost_in(self._paper)
         if unseen or findings.stalled:
             return
         self._real_cost += real_cost

@@ -20,6 +20,7 @@ METRICS = {
     "arrival_rate": ("queue class", "Offered jobs per second"),
     "capacity": ("queue", "Jobs per second that the servers finish when all are busy"),
     "servers": ("queue origin", "Jobs served at once, and where that number comes from"),
+    "replicas": ("queue", "Processes or pods that each have a line of their own"),
     "content": ("queue class", "Jobs in flight: waiting, in service or leaked"),
     "leaked_jobs": ("queue class", "Jobs that were admitted and have not left in far too long"),
     "latency_seconds": ("queue class percentile", "Of the last 2,000 to 4,000 jobs with ids"),
@@ -111,7 +112,7 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
     for name in ("messages", "windows", "commands"):
         yield f"{name}_total", (), queue.counts[name]
     yield "accrued_cost_total", (), queue.cost
-    yield "duplicate_events_total", (), queue.ordering.duplicates
+    yield "duplicate_events_total", (), queue.senders.duplicates
     yield "silent", (), queue.silent
     yield "lag_seconds", (), queue.lag
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
@@ -124,6 +125,7 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
 def _of_findings(controller: Controller) -> Iterator[MetricValue]:
     findings = controller.findings
     yield "servers", (findings.origin,), findings.servers
+    yield "replicas", (), controller.replicas
     yield "retries_total", (), findings.retries
     yield from _each("leaked_jobs", findings.leaked)
     yield from _each("doubt", {doubt.cause: 1 for doubt in controller.doubts})

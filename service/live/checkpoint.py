@@ -27,6 +27,7 @@ def pack(queue: LiveQueue) -> bytes:
         "decisions": list(queue.decisions),
         "controller": queue.controller.snapshot(),
         "queue": snapshot(queue),
+        "senders": queue.senders.snapshot(),
     }
     return zlib.compress(encode(saved), 1)
 
@@ -42,6 +43,7 @@ def unpack(name: str, checkpoint: bytes) -> LiveQueue:
         queue.command = saved["command"] and Command.model_validate(saved["command"])
         queue.decisions.extend(saved["decisions"])
         restore(queue, saved["queue"], "queue")
+        queue.senders.load(saved["senders"])
     except (zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:
         raise BadCheckpoint(str(error).splitlines()[0]) from None
     return queue

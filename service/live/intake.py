@@ -42,7 +42,7 @@ class Intake:
         for queue in self._registry.queues.values():
             queue.check_silence()
             with self._guarded(queue.name):
-                if released := queue.ordering.expire(now):
+                if released := queue.senders.expire(now):
                     self._feed(queue, released, time.time())
 
     def _feed(self, queue: LiveQueue, released: Released, now: float) -> None:

@@ -25,38 +25,48 @@ def migrated(saved: Saved) -> Saved:
 
 
 def _from_1(saved: Saved) -> None:
-    """Format 1 kept the tuner's and the twin's parts side by side, and learnt no servers."""
+    """Format 1 had one line, learnt no servers, and kept the controller's parts side by side."""
     _rename(saved, control="overrides")
-    ordering = saved["queue"]["ordering"]
+    ordering = saved["queue"].pop("ordering")
     early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
     for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
-        held["batch"].update(id=None, servers=None)
+        held["batch"].update(id=None, servers=None, replica="", last=False)
+    saved["senders"] = {"orderings": {"": ordering}, "heard": {"": 0.0}, "duplicates": 0}
 
     twin = saved["controller"]
     settings = twin.pop("settings")
-    tuner = {name: twin.pop(name) for name in ("estimator", "tuner", "recent", "capacity")}
-    saved["controller"] = {"settings": settings, "state": {"tuner": tuner, "twin": twin}}
-    _tuner_from_1(tuner)
-    _rename(twin, twin="replica")
-    twin.update(unseen_until=0, low_at=tuner["estimator"]["offered"])
-    for replica in filter(None, (twin["replica"], twin["cooperative"])):
-        _rename(replica, engine="tuner")
-        if replica["tuner"]:
-            _tuner_from_1(replica["tuner"])
-        state = replica["queue"]["state"]
+    engine = {name: twin.pop(name) for name in ("estimator", "tuner", "recent", "capacity")}
+    estimator, tuner = _engine_from_1(engine)
+    pool = dict.fromkeys(("time", "opened_at", "open_offers", "look_after"), FRESH)
+    state = {
+        "tuner": tuner,
+        "pool": pool | {"vacant": False, "offered": estimator["offered"]},
+        "replicas": {"": {"estimator": estimator, "twin": twin, "time": 0.0}},
+    }
+    saved["controller"] = {"settings": settings, "state": state}
+    _rename(twin, twin="paper")
+    twin.update(unseen_until=0, low_at=estimator["offered"])
+    for paper in filter(None, (twin["paper"], twin["cooperative"])):
+        _rename(paper, engine="tuner")
+        if paper["tuner"]:
+            estimator, tuner = _engine_from_1(paper["tuner"])
+            paper["tuner"] = {"estimator": estimator, "tuner": tuner}
+        state = paper["queue"]["state"]
         _add_fields(state, "queue", servers=state["servers"]["shape"][0], overdue_after=np.inf)
         for jobs in ("servers", "line", "impatient"):
             _add_fields(state, jobs, id=0)
         classes = decode(state["classes"])
         state["classes"] = encode(_with(classes, outcome=_with(classes["outcome"], overdue=0.0)))
-        _add_fields(replica, "counted", overdue=0.0)
+        _add_fields(paper, "counted", overdue=0.0)
 
 
-def _tuner_from_1(tuner: Saved) -> None:
+def _engine_from_1(tuner: Saved) -> tuple[Saved, Saved]:
+    """Its estimator, and the rest."""
     _rename(tuner, tuner="decider")
     tuner["guard"], tuner["decider"]["probing"] = FRESH, False
-    tuner["estimator"].update(known=FRESH, upheaval_at=0)
-    _scan_from_1(tuner["estimator"]["state"])
+    estimator = tuner.pop("estimator")
+    estimator.update(known=FRESH, upheaval_at=0, pooled=False)
+    _scan_from_1(estimator["state"])
     for dial in (tuner["decider"][name] for name in ("thresholds", "gains", "levels")):
         _rename(dial, players="optimiser")
         if "foresight" in dial:
@@ -67,6 +77,7 @@ def _tuner_from_1(tuner: Saved) -> None:
         if records := dial["step"].get("dials"):
             fields = records["dtype"]
             records["dtype"] = [["measured_at" if n == "level" else n, kind] for n, kind in fields]
+    return estimator, tuner
 
 
 def _scan_from_1(state: Saved) -> None:

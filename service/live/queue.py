@@ -9,12 +9,12 @@ from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, Command, Events
 from queuetune.estimator import Batch, Controller, Report, Settings
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
-from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
-from queuetune.estimator.core.state import GAP
-from queuetune.estimator.ipa.ordering import Ordering, Released
+from queuetune.estimator.core.events import DEFAULT_CLASS
+from queuetune.estimator.ipa.ordering import Released
 from queuetune.service.logs import Throttle
 
 from .overrides import Overrides
+from .senders import Senders
 from .timeline import Timeline
 
 # Event times further than this from our clock count from some other origin, as in a replay.
@@ -24,7 +24,7 @@ DECISIONS_KEPT = 50
 
 
 class LiveQueue:
-    STORED = {"ordering": "ordering", "counts": "counts", "cost": "cost", "names": "_names"}
+    STORED = {"counts": "counts", "cost": "cost", "names": "_names"}
 
     def __init__(self, name: str, controller: Controller, overrides: Overrides) -> None:
         self.name, self.overrides = name, overrides
@@ -34,7 +34,6 @@ class LiveQueue:
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
         self.heard_at = time.monotonic()
-        self.may_have_missed = False  # since the last message
         self.log = Throttle()
         self._names: set[str] = set()
         self._least_offset = math.inf
@@ -42,7 +41,7 @@ class LiveQueue:
         self._use(controller)
 
     def _use(self, controller: Controller) -> None:
-        self.controller, self.ordering = controller, Ordering(controller.settings)
+        self.controller, self.senders = controller, Senders(controller.settings)
         self.timeline = Timeline()
         self.latest: Report | None = None
         self._faults, self._doubts = controller.faults, set[str]()
@@ -67,12 +66,10 @@ class LiveQueue:
         names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
         if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
+        released = self.senders.push(events, now)
         self._names, self.heard_at = names, time.monotonic()
         self.counts["messages"] += 1
-        # Numbered events show by themselves whether any are missing.
-        faults: Released = [LostEvents(GAP)] if self.may_have_missed and events.seq is None else []
-        self.may_have_missed = False
-        return faults + self.ordering.push(batch, events.source, events.seq, now)
+        return released
 
     def feed(self, batch: Batch) -> list[Report]:
         reports = self.controller.feed(batch)

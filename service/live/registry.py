@@ -42,7 +42,8 @@ class Registry:
 
     def resume(self, name: str, checkpoint: bytes, events_missed: bool) -> None:
         queue = unpack(name, checkpoint)
-        queue.may_have_missed = events_missed
+        if events_missed:
+            queue.senders.may_have_missed()
         settings = _settings(name, self.config, queue.command, queue.overrides)
         stored = queue.controller.settings
         if settings.model_dump(exclude=_STARTS) != stored.model_dump(exclude=_STARTS):

@@ -1,5 +1,6 @@
 """What fixed thresholds would have done with a trace."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.estimator import Batch
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.learning.findings import Findings
@@ -130,10 +132,13 @@ def advise(run: TraceRun) -> Advice:
     read: Callable[[], Iterable[Jobs]] = trace.job_chunks
     caveats = []
     if trace.has_events:
-        findings = _learn(run)
+        replica, replicas = _busiest_replica(run)
+        findings = _learn(run, replica)
         settings = settings.model_copy(update={"servers": findings.servers})
-        read = partial(_rebuilt, run, findings.servers)
+        read = partial(_rebuilt, run, replica, findings.servers)
         caveats = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
+        if replicas > 1:
+            caveats.append(f"The figures are those of the busiest of {replicas} replicas.")
         if findings.many_retry:
             caveats.append(
                 "Refused jobs are retried, but not in this simulation: admit more than it says."
@@ -156,26 +161,38 @@ def advise(run: TraceRun) -> Advice:
     return Advice(run, sweep, best, curves, start, caveats)
 
 
-def _learn(run: TraceRun) -> Findings:
+def _busiest_replica(run: TraceRun) -> tuple[str, int]:
+    """Its name, and how many there are."""
+    jobs = Counter[str]()
+    for batch in run.record():
+        jobs[batch.replica] += batch.offered
+    return jobs.most_common(1)[0][0], len(+jobs)
+
+
+def _of_replica(run: TraceRun, replica: str) -> Iterator[Batch]:
+    return (batch for batch in run.record() if batch.replica == replica)
+
+
+def _learn(run: TraceRun, replica: str) -> Findings:
     """What a record of events shows of its queue, by its end."""
     estimator = Estimator(run.settings.model_copy(update={"window": 10**12}))
-    for batch in run.record():
+    for batch in _of_replica(run, replica):
         for _ in estimator.feed(batch):
-            estimator.forget_history()
+            estimator.history.forget()
     return estimator.findings
 
 
-def _rebuilt(run: TraceRun, servers: int) -> Iterator[Jobs]:
+def _rebuilt(run: TraceRun, replica: str, servers: int) -> Iterator[Jobs]:
     """The jobs of a record of events. It has had these servers wherever it states no others."""
     estimator = Estimator(run.settings.model_copy(update={"window": 10**12, "servers": servers}))
     rebuilder = Rebuilder()
 
     def taken(everything: bool = False) -> Jobs:
-        offers, servers = estimator.take_history(everything), estimator.findings.servers
+        offers, servers = estimator.history.take(everything), estimator.findings.servers
         return rebuilder.rebuild(offers, estimator.classes, servers, np.inf)[0]
 
-    for batch in run.record():
-        if batch.servers not in (None, estimator.findings.servers) and estimator.history_length:
+    for batch in _of_replica(run, replica):
+        if batch.servers not in (None, estimator.findings.servers) and len(estimator.history):
             yield taken()
         for _ in estimator.feed(batch):
             yield taken()

@@ -44,7 +44,7 @@ class MqttService(Service):
     def _shed(self, queue: str) -> None:
         self.intake.reject(queue, "overload", "messages come faster than they can be handled")
         if queue in self.registry.queues:
-            self.registry.queues[queue].may_have_missed = True
+            self.registry.queues[queue].senders.may_have_missed()
 
     def not_ready(self) -> str | None:
         if self._link.connected.is_set():
@@ -70,7 +70,7 @@ class MqttService(Service):
             if not self._link.connected.is_set() or self._link.connections > connections:
                 connections = max(self._link.connections, 1)
                 for queue in self.registry.queues.values():
-                    queue.may_have_missed = True
+                    queue.senders.may_have_missed()
 
     async def finish(self) -> None:
         self._inbox.work(GRACE)

@@ -49,7 +49,9 @@ def imports_of(folder):
 
 
 def test_the_estimator_does_no_io():
-    pure = "base64 collections dataclasses enum itertools math operator re typing"
+    pure = (
+        "base64 collections dataclasses enum functools itertools math operator re statistics typing"
+    )
     allowed = {*pure.split(), "numba", "numpy", "pydantic", "queuetune"}
     assert {name.split(".")[0] for name in imports_of("estimator")} <= allowed
 

@@ -52,12 +52,13 @@ function classCharts(queue, name, index) {
   const at = (key) => (sample) => sample[key]?.[index];
   const inForce = queue.in_force[name], advice = queue.thresholds[name];
   const extra = own(queue.pin, name) !== null ? ", pinned" : advice === inForce ? "" : `, advice ${advice}`;
+  const room = queue.replicas > 1 ? `${queue.replicas} × ${inForce}` : inForce;
   const p99 = own(queue.latency, name)?.[99], latency = p99 ? `, p99 latency ${number(p99)} s` : "";
   const gradient = own(queue.gradient, name), error = own(queue.standard_error, name);
   const slope = gradient === null ? "not yet known"
     : `${number(gradient)}${error === null ? "" : ` ± ${number(error)}`} per second for one more place`;
   return [
-    chart(`${name}: peak content and threshold`, `now ${number(queue.content[name])} of ${inForce}${extra}${latency}`,
+    chart(`${name}: peak content and threshold`, `now ${number(queue.content[name])} of ${room}${extra}${latency}`,
       queue.history, [
         { style: "area", value: at("peak"), base: () => 0 },
         { style: "advice", value: at("advice") },
@@ -75,7 +76,7 @@ function saving(queue) {
   if (Math.abs(queue.saving_ratio) < 0.005) return "Nothing saved so far";
   const part = `${Math.abs(100 * queue.saving_ratio).toFixed(0)}%`, amount = number(Math.abs(queue.saving));
   if (queue.saving < 0) return `${queue.shadow ? "Would cost" : "Cost"} ${part} more (${amount})`;
-  const unless = Object.keys(queue.latency).length ? "" : ", if refused jobs do not return";
+  const unless = queue.knows_retries ? "" : ", if refused jobs do not return";
   return `${queue.shadow ? "Would save" : "Saved"} ${part} of the cost (${amount})${unless}`;
 }
 
@@ -83,7 +84,8 @@ function card(queue) {
   const badge = (text, bad) => html("span", { class: bad ? "badge bad" : "badge" }, text);
   const names = Object.keys(queue.content), cost = queue.history.at(-1)?.cost;
   const perClass = queue.classes.slice(0, CLASSES_SHOWN).map((name, index) => classCharts(queue, name, index));
-  const servers = `${queue.servers} server${queue.servers === 1 ? "" : "s"}, ${ORIGINS[queue.servers_origin]}`;
+  const replicas = queue.replicas > 1 ? ` in ${queue.replicas} replicas` : "";
+  const servers = `${queue.servers} server${queue.servers === 1 ? "" : "s"}${replicas}, ${ORIGINS[queue.servers_origin]}`;
   const decisions = queue.decisions.slice(-DECISIONS_SHOWN).reverse()
     .map((each) => html("li", {}, html("time", {}, clock(each.at)), each.reason));
   return html("section", {},

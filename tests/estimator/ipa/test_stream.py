@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from queuetune.estimator import Batch, Controller, Event, Settings
-from queuetune.estimator.tuning.tuner import Tuner
 from tests.reference import bursty, poisson
 from tests.support import batch_of, decisions_of, watch
 
@@ -60,11 +59,11 @@ def test_windows_by_time_end_on_their_grid_and_a_silence_costs_one():
 
 def test_memory_does_not_grow_with_a_busy_period_that_never_ends():
     batch = batch_of(poisson(1, 400_000, 3.0, classes=2), [30, 30])
-    tuner, sizes = Tuner(Settings(servers=1)), []
+    controller, sizes = Controller(Settings(servers=1), twin=False), []
     for part in (slice(0, 50_000), slice(50_000, None)):
-        tuner.feed(batch[part])
-        sizes.append(len(pickle.dumps(tuner)))
-    assert tuner.estimator.flow_events["empty"] < 5
+        controller.feed(batch[part])
+        sizes.append(len(pickle.dumps(controller)))
+    assert controller.flow_events["empty"] < 5
     assert sizes[1] - sizes[0] < 2000
 
 
@@ -72,7 +71,7 @@ def test_a_stuck_server_under_endless_drops_and_abandons_needs_no_more_memory():
     rows = [(0, "arrival", "a"), (0, "arrival", "a")]
     events = itertools.cycle([("arrival", "b"), ("drop", "a"), ("drop", "b"), ("abandon", "b")])
     rows += [(time, *event) for time, event in zip(range(40_000), events, strict=False)]
-    short, long = (watch(Batch.from_rows(rows[:n]))[0]._estimator for n in (100, None))
+    short, long = (watch(Batch.from_rows(rows[:n]))[0]._replicas.estimator for n in (100, None))
     assert len(pickle.dumps(long)) - len(pickle.dumps(short)) < 100
 
 

@@ -90,17 +90,25 @@ def todays_checkpoint(mode):
     return opened(pack(live.queues["q"]))
 
 
+def stored_state(saved):
+    return {key: saved[key] for key in ("queue", "senders")} | saved["controller"]["state"]
+
+
+def only_replica(saved):
+    return saved["controller"]["state"]["replicas"][""]
+
+
 def test_the_stored_names_are_those_of_this_format():
     """If this fails, read the top of service/live/migrations.py."""
     names = set()
     for saved in map(todays_checkpoint, MODES):
-        for path, _ in leaves({"queue": saved["queue"], "state": saved["controller"]["state"]}):
+        for path, _ in leaves(stored_state(saved)):
             names.add("/".join(path.split("/")[-2:]))
     assert sorted(names) == (FORMATS / f"names-{FORMAT_VERSION}.txt").read_text().split()
 
 
 def without_a_field(saved):
-    fields = saved["controller"]["state"]["tuner"]["estimator"]["state"]["tally"]["dtype"]
+    fields = only_replica(saved)["estimator"]["state"]["tally"]["dtype"]
     fields[-1][0] = "other"
 
 
@@ -108,7 +116,7 @@ def without_a_field(saved):
     ("damage", "words"),
     [
         (lambda saved: saved["queue"].pop("cost"), "queue lacks cost"),
-        (lambda saved: saved["controller"]["state"]["twin"].update(x=1), "twin has the unknown x"),
+        (lambda saved: only_replica(saved)["twin"].update(x=1), "twin has the unknown x"),
         (without_a_field, "state.tally lacks"),
         (lambda saved: saved.update(format=FORMAT_VERSION + 1), "needs a newer queuetune"),
     ],
@@ -161,7 +169,7 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
     live.feed(STREAM[25:])
     assert not live.intake.rejected
     assert not any(queue.controller.faults.values())
-    assert queue.ordering.duplicates == sum(len(each["time"]) for each in STREAM[25:30])
+    assert queue.senders.duplicates == sum(len(each["time"]) for each in STREAM[25:30])
     events = sum(sum(each.values()) for each in queue.controller.events.values())
     assert events >= sum(len(each["time"]) for each in STREAM[:-5])
     assert None not in live.gradients[0]["gradient"]["standard_error"].values()

@@ -1,24 +1,63 @@
 """A queue on paper that is offered the same jobs as the real one, to compare their costs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.core.events import Batch, Jobs
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.state import Records, grown
+from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import OUTCOME, SimulatedQueue
-from queuetune.estimator.tuning.tuner import Tuner
+from queuetune.estimator.tuning.tuner import Report, Tuner
 
 
-class Replica:
+class PaperTuner:
+    """An estimator and a tuner, with nothing that only a real queue needs."""
+
+    STORED = {"estimator": "_estimator", "tuner": "_tuner"}
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self._estimator = settings, Estimator(settings)
+        self._tuner = Tuner(settings, self._estimator)
+
+    @property
+    def thresholds(self) -> dict[str, int]:
+        return self._tuner.thresholds
+
+    def feed(self, batch: Batch) -> list[Report]:
+        reports = []
+        for step in self._estimator.feed(batch):
+            if isinstance(step, HistoryFull):
+                self._estimator.history.forget()
+            else:
+                reports.append(self._tuner.report(step))
+        return reports
+
+    def advance(self, time: float) -> Iterable[Report]:
+        return map(self._tuner.report, self._estimator.advance(time))
+
+    def flush(self) -> Report:
+        return self._tuner.report(self._estimator.close_window(), may_decide=False)
+
+    def trust(self) -> None:
+        self._estimator.trust()
+
+    def room(self) -> tuple[int, float]:
+        return self._estimator.room()
+
+    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
+        self._estimator.report_thresholds(thresholds)
+
+
+class PaperQueue:
     """If `tuned`, it obeys a tuner of its own. Otherwise it keeps what it starts from."""
 
     STORED = {"queue": "queue", "tuner": "tuner", "counted": "_counted"}
 
     def __init__(self, settings: Settings, tuned: bool) -> None:
-        self.tuner = Tuner(settings.model_copy(update={"shadow": False})) if tuned else None
+        self.tuner = PaperTuner(settings.model_copy(update={"shadow": False})) if tuned else None
         self._loop = ClosedLoop(self.tuner) if self.tuner else None
         self.queue = self._loop.queue if self._loop else SimulatedQueue(settings)
         self._counted: Records = np.zeros(0, OUTCOME)
