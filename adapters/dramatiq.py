@@ -1,20 +1,30 @@
 """Dramatiq middleware for a Redis broker. `queuetune agent dramatiq` connects it to the service."""
 
+import inspect
+import os
 import threading
 from collections.abc import Collection
+from contextvars import ContextVar
 from typing import Any
 
-from dramatiq import Middleware
+from dramatiq import Consumer, Middleware, group
 from dramatiq.middleware import MiddlewareError
+from redis import RedisCluster
 
+from .agents.dramatiq_worker import Announcer, PromptConsumer
 from .agents.ledger import Ledger
+from .agents.redis_access import check_namespace
 from .client import Refused, limits
-from .client.reporter import ByClass, of_class
+from .client.commands import ByClass, of_class
 
 __all__ = ["AdmissionMiddleware", "JobRefused"]
 
 CLASS_OPTION = "queuetune_class"
 _ACCEPTED = "queuetune_accepted"
+_GROUP_RUN = inspect.unwrap(group.run).__code__
+
+# Unlike a thread's own variable, this goes along into the event loop of an async actor.
+_working = ContextVar("queuetune_working", default=False)
 
 
 class JobRefused(Refused, MiddlewareError):
@@ -25,12 +35,15 @@ class AdmissionMiddleware(Middleware):
     """Add it to the broker of every producer and worker.
 
     It never refuses work that was accepted once: retries, delayed jobs, and what a worker sends.
+    Of a group it refuses all or none.
     """
 
     def __init__(self, queues: Collection[str] = ("default",), threshold: ByClass = 100) -> None:
         self._queues, self._start = {queues} if isinstance(queues, str) else set(queues), threshold
         self._ledgers: dict[str, Ledger] = {}
         self._thread = threading.local()
+        self._in_worker_process = False
+        self._announcers: dict[Any, Announcer] = {}
 
     @property
     def actor_options(self) -> set[str]:
@@ -38,16 +51,21 @@ class AdmissionMiddleware(Middleware):
 
     def _ledger(self, broker: Any, queue: str) -> Ledger:
         if queue not in self._ledgers:
+            if isinstance(broker.client, RedisCluster):
+                check_namespace(broker.namespace)
             self._ledgers[queue] = Ledger(broker.client, broker.namespace, queue)
         return self._ledgers[queue]
 
     def before_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:
-        options = message.options
-        forced = options.get(_ACCEPTED, False) or getattr(self._thread, "working", False)
-        options[_ACCEPTED] = True
-        if message.queue_name not in self._queues:  # A delayed job comes by again when it is due.
-            return
-        actor = broker.actors.get(message.actor_name)
+        options, sending = message.options, _group_being_sent()
+        begun = sending is not None and sending is getattr(self._thread, "group", None)
+        forced = options.get(_ACCEPTED, False) or _working.get() or self._in_worker_process or begun
+        if message.queue_name in self._queues:  # A delayed job comes by again when it is due.
+            self._offer(broker, message, forced)
+        options[_ACCEPTED], self._thread.group = True, sending
+
+    def _offer(self, broker: Any, message: Any, forced: bool) -> None:
+        options, actor = message.options, broker.actors.get(message.actor_name)
         class_ = str(
             options.get(CLASS_OPTION) or (actor and actor.options.get(CLASS_OPTION)) or "default"
         )
@@ -57,15 +75,45 @@ class AdmissionMiddleware(Middleware):
         if not ledger.offer(options["redis_message_id"], class_, start, forced):
             raise JobRefused(f"queue {message.queue_name!r} is full for class {class_!r}")
 
+    def after_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:
+        if message.queue_name in self._queues:
+            self._ledger(broker, message.queue_name).ring()
+
+    def after_process_boot(self, broker: Any) -> None:
+        """Under the `dramatiq` command. There even a thread that an actor starts is a worker's."""
+        self._in_worker_process = True
+
+    def before_worker_boot(self, broker: Any, worker: Any) -> None:
+        def consume(queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
+            own = type(broker).consume
+            if queue_name not in self._queues:
+                return own(broker, queue_name, prefetch, timeout)  # type: ignore[no-any-return]
+            if not os.environ.get("dramatiq_queue_prefetch"):  # noqa: SIM112
+                prefetch = max(prefetch // 2, 1)  # one for each thread
+            ledger = self._ledger(broker, queue_name)
+            return PromptConsumer(own(broker, queue_name, prefetch, 0), ledger, prefetch)
+
+        broker.consume = consume
+
+    def after_worker_boot(self, broker: Any, worker: Any) -> None:
+        ledgers = {queue: self._ledger(broker, queue) for queue in self._queues}
+        self._announcers[worker] = Announcer(worker, ledgers)
+        self._announcers[worker].start()
+
+    def after_worker_shutdown(self, broker: Any, worker: Any) -> None:
+        if announcer := self._announcers.pop(worker, None):
+            announcer.stop()
+
     def before_process_message(self, broker: Any, message: Any) -> None:
-        self._thread.working, self._thread.skipped = True, False
+        _working.set(True)
+        self._thread.skipped = False
 
     def after_skip_message(self, broker: Any, message: Any) -> None:
         self._thread.skipped = True
 
     def after_ack(self, broker: Any, message: Any) -> None:
-        served = getattr(self._thread, "working", False) and not self._thread.skipped
-        self._thread.working = False
+        served = _working.get() and not self._thread.skipped
+        _working.set(False)
         if message.queue_name in self._queues:
             job = message.options["redis_message_id"]
             self._ledger(broker, message.queue_name).leave(
@@ -73,3 +121,11 @@ class AdmissionMiddleware(Middleware):
             )
 
     after_nack = after_ack
+
+
+def _group_being_sent() -> object | None:
+    """The outermost call of `group.run` that we are in. Its messages bear no sign of it."""
+    frame, outermost = inspect.currentframe(), None
+    while frame:
+        outermost, frame = frame if frame.f_code is _GROUP_RUN else outermost, frame.f_back
+    return outermost

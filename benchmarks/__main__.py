@@ -4,13 +4,14 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, faults, fleet, live, plants, quality, speed, tc
+from . import accuracy, apps, faults, fleet, live, plants, quality, speed, tc
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = (
     accuracy.TABLES
     | quality.TABLES
     | plants.TABLES
+    | apps.TABLES
     | speed.TABLES
     | live.TABLES
     | tc.TABLES

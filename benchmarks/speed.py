@@ -119,23 +119,35 @@ def client_table():
     yield ["For each job", "Microseconds", "Times the peer"]
     jobs, semaphore = 200_000, threading.BoundedSemaphore(100)
 
-    def cost(enter, leave):
+    def cost(job):
         began = time.process_time()
         for _ in range(jobs // 5000):
             for _ in range(5000):
-                enter()
-                leave()
+                job()
             time.sleep(0.03)
         return (time.process_time() - began) / jobs * 1e6
 
-    peer = min(cost(semaphore.acquire, semaphore.release) for _ in range(REPEATS))
+    def with_semaphore():
+        with semaphore:
+            pass
+
+    def with_job():
+        with gate.job():
+            pass
+
+    def admit_and_done():
+        gate.admit()
+        gate.done()
+
+    peer = min(cost(with_semaphore) for _ in range(REPEATS))
     yield ["`threading.BoundedSemaphore`", f"{peer:.2f}", "1"]
     with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
         gate = Gate("bench", broker.url)
         eventually(lambda: gate.connected)
-        ours = min(cost(gate.admit, gate.done) for _ in range(REPEATS))
+        for name, job in (("`with gate.job()`", with_job), ("`admit` and `done`", admit_and_done)):
+            ours = min(cost(job) for _ in range(REPEATS))
+            yield [f"{name}, with reporting", f"{ours:.2f}", f"{ours / peer:.1f}"]
         gate.close()
-    yield ["`Gate.admit` and `done`, with reporting", f"{ours:.2f}", f"{ours / peer:.1f}"]
 
 
 def help_table():

@@ -112,7 +112,12 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
     tc.add_argument("--min", metavar="N", help="never set less (two packets)")
     tc.add_argument("--max", metavar="N", help="never set more (the limit found at the start)")
     dramatiq = kinds.add_parser("dramatiq", help="a Dramatiq queue on Redis", allow_abbrev=False)
-    dramatiq.add_argument("--redis", default="redis://127.0.0.1:6379", metavar="URL")
+    dramatiq.add_argument(
+        "--redis",
+        default="redis://127.0.0.1:6379",
+        metavar="URL",
+        help="redis://HOST:PORT/DB, or sentinel://HOST:PORT,HOST:PORT/MASTER/DB",
+    )
     dramatiq.add_argument("--namespace", default="dramatiq", metavar="NAME", help="(dramatiq)")
     dramatiq.add_argument("--dramatiq-queue", default="default", metavar="NAME", help="(default)")
     dramatiq.add_argument("--min", metavar=BY_CLASS, help="never set less (1)")

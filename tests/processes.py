@@ -1,6 +1,7 @@
 """Real programs on free loopback ports, and a plain MQTT client to talk to them."""
 
 import contextlib
+import functools
 import json
 import os
 import shutil
@@ -20,7 +21,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 QUEUETUNE = str(Path(sys.executable).parent / "queuetune")
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-PORTS = iter(range(12_000 + os.getpid() % 16 * 1000, 32_000))
+
+
+@functools.cache
+def _ports(pid):
+    return iter(range(12_000 + pid % 16 * 1000, 32_000))
 
 
 def program(name):
@@ -32,7 +37,7 @@ def program(name):
 
 def free_port():
     """A new one each time, below those that the system hands to outgoing connections."""
-    for port in PORTS:
+    for port in _ports(os.getpid()):
         with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
     raise AssertionError("no free port is left")

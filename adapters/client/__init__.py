@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .asgi import AdmissionMiddleware
-    from .gate import Gate, Refused
+    from .errors import Refused
+    from .gate import Gate
     from .work_queue import WorkQueue
 
 __all__ = ["AdmissionMiddleware", "Gate", "Refused", "WorkQueue"]
@@ -16,7 +17,7 @@ __all__ = ["AdmissionMiddleware", "Gate", "Refused", "WorkQueue"]
 _HOMES = {
     "AdmissionMiddleware": "asgi",
     "Gate": "gate",
-    "Refused": "gate",
+    "Refused": "errors",
     "WorkQueue": "work_queue",
 }
 

@@ -1,24 +1,43 @@
-"""ASGI middleware: a queue before the application, and 503 for the requests that it refuses."""
+"""ASGI middleware: 503 for the requests that the gate refuses, and a line for the others."""
 
+import asyncio
+import inspect
+import logging
 from collections.abc import Awaitable, Callable, Collection, Mapping, MutableMapping
-from contextlib import AsyncExitStack
+from types import EllipsisType
 from typing import Any
 
-from .gate import DEFAULT_CLASS, Gate, Refused
-from .work_queue import WorkQueue
+from .errors import Refused
+from .gate import DEFAULT_CLASS, Gate
+from .hang_up import AsgiEvent, ReadAhead, Receive
+from .job import Job
+from .work_queue import new_workers
+
+log = logging.getLogger("queuetune")
 
 Scope = MutableMapping[str, Any]
-Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]
-Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
+Send = Callable[[AsgiEvent], Awaitable[None]]
 
 _BODY = b"The server is busy. Please try again.\n"
+_ONE_WORKER = (
+    "AdmissionMiddleware was given no workers, so it serves one request at a time and will refuse "
+    "many. Pass workers=None to let queuetune find the limit, or the number that can run at once"
+)
+_WSGI = (
+    "AdmissionMiddleware needs an ASGI app, and this is a WSGI one. Put `with gate.job():` around "
+    "its work and answer Refused with 503, or wrap it in a2wsgi.WSGIMiddleware and run that under "
+    "an ASGI server"
+)
 
 
 class AdmissionMiddleware:
-    """Lets `workers` requests into the application at once.
+    """With `workers`, so many requests are in the application at once, and the others wait in line.
+
+    With None there is no line: the threshold is the limit of requests in the application.
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
-    Other requests take their class from `header`, if its value is one of `classes`.
+    Other requests take their class from `header`, if its value is one of `classes`. A request
+    counts until its response starts, or with `hold_streams` until that ends.
     """
 
     def __init__(
@@ -26,15 +45,22 @@ class AdmissionMiddleware:
         app: Callable[[Scope, Receive, Send], Awaitable[None]],
         gate: Gate,
         *,
-        workers: int = 1,
+        workers: int | EllipsisType | None = ...,
         routes: Mapping[str, str | None] | None = None,
         header: str | None = None,
         classes: Collection[str] = (),
         retry_after: int = 1,
+        hold_streams: bool = False,
     ) -> None:
         if header and not classes:
             raise ValueError("list the header's classes, or any client could make up new ones")
-        self._app, self._queue = app, WorkQueue(gate, workers)
+        if _is_wsgi(app):
+            raise TypeError(_WSGI)
+        if isinstance(workers, EllipsisType):
+            log.warning(_ONE_WORKER)
+            workers = 1
+        self._app, self._gate, self._hold_streams = app, gate, hold_streams
+        self._workers = None if workers is None else new_workers(gate, workers)
         prefixes = [(prefix.rstrip("/") + "/", name) for prefix, name in (routes or {}).items()]
         self._routes = sorted(prefixes, key=lambda route: -len(route[0]))
         self._header = header and header.lower().encode()
@@ -48,20 +74,77 @@ class AdmissionMiddleware:
     def _class_of(self, scope: Scope) -> str | None:
         if scope["type"] != "http":
             return None
+        # A route may be written as the application knows it, or as the outside world does.
+        path = f"{scope['path']}/"
+        inner = path.removeprefix(scope.get("root_path", "").rstrip("/"))
         for prefix, name in self._routes:
-            if f"{scope['path']}/".startswith(prefix):
+            if inner.startswith(prefix) or path.startswith(prefix):
                 return name
+        if not self._header:
+            return DEFAULT_CLASS
         values = (value for key, value in scope["headers"] if key == self._header)
         return self._classes.get(next(values, b""), DEFAULT_CLASS)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async with AsyncExitStack() as stack:
-            try:
-                if (class_ := self._class_of(scope)) is not None:
-                    await stack.enter_async_context(self._queue.turn(class_))
-            except Refused:
-                start = {"type": "http.response.start", "status": 503, "headers": self._headers[:]}
-                await send(start)
-                await send({"type": "http.response.body", "body": _BODY})
-                return
-            await self._app(scope, receive, send)
+        if (class_ := self._class_of(scope)) is None:
+            return await self._app(scope, receive, send)
+        job = self._gate.job(class_)
+        try:
+            job.__enter__()
+        except Refused:
+            await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
+            return await send({"type": "http.response.body", "body": _BODY})
+
+        if self._workers is None or not self._workers.locked():
+            if self._workers:
+                await self._workers.acquire()
+            return await self._serve(job, scope, receive, send)
+        ahead = ReadAhead(receive)
+        try:
+            if await _gets_worker(self._workers, ahead):
+                await self._serve(job, scope, ahead.receive, send)
+        finally:
+            job.leave("abandon")
+            ahead.close()
+
+    async def _serve(self, job: Job, scope: Scope, receive: Receive, send: Send) -> None:
+        """The job has a worker. What the application does after its answer holds none."""
+        working = True
+        last_held = "http.response.body" if self._hold_streams else "http.response.start"
+
+        def finish() -> None:
+            nonlocal working
+            if working:
+                working = False
+                job.leave("departure")
+                if self._workers:
+                    self._workers.release()
+
+        async def watched(event: AsgiEvent) -> None:
+            if event["type"] == last_held and not event.get("more_body"):
+                finish()
+            await send(event)
+
+        try:
+            await self._app(scope, receive, watched)
+        finally:
+            finish()
+
+
+async def _gets_worker(workers: asyncio.Semaphore, client: ReadAhead) -> bool:
+    turn, served = asyncio.ensure_future(workers.acquire()), False
+    try:
+        served = await client.stays_until(turn)
+        return served
+    finally:
+        if not (served or turn.cancel() or turn.cancelled()):
+            workers.release()
+
+
+def _is_wsgi(app: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(app, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return False
+    kinds = [each.kind for each in signature.parameters.values()]
+    return len(kinds) == 2 and all(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)

@@ -1,7 +1,11 @@
-"""The one error that reaches a user without a traceback."""
+"""The errors that a user is meant to meet."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+class Refused(Exception):
+    """The job's class is at its threshold."""
 
 
 class InputError(Exception):

@@ -5,6 +5,7 @@ CLASSES = 256  # of one queue
 QUEUES = 10_000
 REPLICAS = 1000  # of one queue
 NAME_LENGTH = 256  # characters, of a queue, class or source
+SERVERS = 10**6  # of one line
 CONTENT = 2_000_000  # jobs that one message may say a queue holds
 TIME = 1e15  # seconds, either side of zero
 

@@ -30,6 +30,7 @@ class MqttConnection:
         broker: Broker,
         obey: Callable[[bytes], None],
         tell: Callable[[object | None], None],
+        will: bytes | None,
     ) -> None:
         self._queue, self._tell = queue, tell
         self._refused_at = math.inf  # our subscription
@@ -41,6 +42,8 @@ class MqttConnection:
             client.username_pw_set(broker.username, broker.password)
         if broker.tls:
             client.tls_set_context(broker.tls)
+        if will:
+            client.will_set(topic(queue, EVENTS), will, qos=1)
         client.suppress_exceptions = True
         client.enable_logger(_PAHO_LOG)
         client.on_connect = self._on_connect
@@ -95,3 +98,8 @@ class MqttConnection:
 
     def close(self) -> None:
         self._client.disconnect()
+
+    def leave_to_parent(self) -> None:
+        """While we held its socket too, the broker would not notice the parent's death."""
+        if isinstance(connection := self._client.socket(), socket.socket):
+            connection.close()

@@ -87,3 +87,6 @@ class NatsConnection:
         if not self._closed:
             self._closed = True
             self._loop.call_soon_threadsafe(self._task.cancel)
+
+    def leave_to_parent(self) -> None:
+        """The event loop's registrations are shared with the parent, so they must stay."""

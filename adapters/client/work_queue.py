@@ -1,62 +1,66 @@
 """A first come, first served asyncio queue, whose length the gate bounds."""
 
 import asyncio
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from .gate import DEFAULT_CLASS, Gate, Refused
+from . import limits
+from .gate import DEFAULT_CLASS, Gate
 
 Value = TypeVar("Value")
 
+_POOLS: weakref.WeakKeyDictionary[asyncio.Semaphore, tuple[Gate, int]] = weakref.WeakKeyDictionary()
+
+
+def new_workers(gate: Gate, count: int) -> asyncio.Semaphore:
+    """The gate is told the sum of all that are still in use behind it."""
+    if count < 1:
+        raise ValueError("workers is at least 1")
+    _POOLS[workers := asyncio.Semaphore(count)] = gate, count
+    total = sum(size for owner, size in _POOLS.values() if owner is gate)
+    gate.workers = min(int(total), limits.SERVERS)
+    return workers
+
 
 class WorkQueue:
-    """Serves `workers` jobs at once."""
+    """Serves `workers` jobs at once, and tells the gate so."""
 
     def __init__(self, gate: Gate, workers: int = 1) -> None:
-        if workers < 1:
-            raise ValueError("workers is at least 1")
-        self._gate, self._workers = gate, asyncio.Semaphore(workers)
+        self._gate, self._workers = gate, new_workers(gate, workers)
         self._tasks: set[asyncio.Task[Any]] = set()
-
-    def _admit(self, class_: str, size: float) -> None:
-        if not self._gate.admit(class_, size):
-            raise Refused(f"the queue is full for class {class_!r}")
 
     @asynccontextmanager
     async def turn(self, class_: str = DEFAULT_CLASS, size: float = 1.0) -> AsyncIterator[None]:
         """Wait for a worker, and be its job for the block. Raises Refused instead of joining."""
-        self._admit(class_, size)
-        leave = self._gate.abandon
+        job, event = self._gate.job(class_, size), "abandon"
+        job.__enter__()
         try:
             async with self._workers:
-                leave = self._gate.done
+                event = "departure"
                 yield
         finally:
-            leave(class_, size)
+            job.leave(event)
 
     def submit(
         self, job: Callable[[], Awaitable[Value]], class_: str = DEFAULT_CLASS, size: float = 1.0
     ) -> asyncio.Task[Value]:
         """Queue the job, or raise Refused. Await the task for its result, or cancel it."""
-        loop = asyncio.get_running_loop()
-        self._admit(class_, size)
-        started = False
+        loop, place = asyncio.get_running_loop(), self._gate.job(class_, size)
+        place.__enter__()
 
         async def run() -> Value:
-            nonlocal started
             async with self._workers:
-                started = True
                 try:
                     return await job()
                 finally:
-                    self._gate.done(class_, size)
+                    place.leave("departure")
 
         # A task that is cancelled before its first step never enters `run`.
         def finished(task: asyncio.Task[Value]) -> None:
             self._tasks.discard(task)
-            if not started:
-                self._gate.abandon(class_, size)
+            place.leave("abandon")
 
         task = loop.create_task(run())
         self._tasks.add(task)

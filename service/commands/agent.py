@@ -5,14 +5,11 @@ import signal
 import threading
 
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.address import Broker, read_secret
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.commands import CommandFilter
 from queuetune.adapters.client.errors import InputError, needs_extra, quoted
-from queuetune.adapters.client.reporter import CommandFilter, Reporter
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
-
-RECONCILE_EVERY = 5.0  # seconds
-GRACE = 5  # seconds in which a producer must get an admitted job into Redis
 
 
 def run(args: argparse.Namespace) -> None:
@@ -61,32 +58,11 @@ def _dramatiq(
     stop: threading.Event,
 ) -> None:
     with needs_extra("dramatiq"):
-        import redis
-    from queuetune.adapters.agents.ledger import Ledger
+        from queuetune.adapters.agents.ledger import Ledger
+        from queuetune.adapters.agents.ledger_agent import LedgerAgent
+        from queuetune.adapters.agents.redis_access import connect
 
-    try:
-        password = read_secret("redis_password", None)
-        client = redis.Redis.from_url(args.redis, password=password, socket_timeout=5)
-        client.ping()
-    except ValueError:
-        raise InputError("--redis: write it as redis://HOST:PORT/DB") from None
-    except redis.RedisError as error:
-        raise InputError(f"--redis: {error}") from None
-    ledger = Ledger(client, args.namespace, args.dramatiq_queue)
-    latest: dict[str, int] = {}
-
-    def obey(payload: bytes) -> None:
-        if command := commands.accept(payload):
-            log.info("would set" if args.dry_run else "thresholds", thresholds=command[0])
-            latest.update({} if args.dry_run else command[0])
-            ledger.set_thresholds(dict(latest))
-
-    reporter = Reporter(name, broker, ledger.take, obey)
+    redis = connect(args.redis, args.namespace)
+    ledger = Ledger(redis, args.namespace, args.dramatiq_queue)
     log.info("watching", queue=name)
-    while not stop.wait(RECONCILE_EVERY):
-        try:
-            ledger.set_thresholds(dict(latest))  # Redis may have been away, or lost them.
-            ledger.reconcile(GRACE)
-        except redis.RedisError as error:
-            log.warning("no Redis, will retry", why=str(error))
-    reporter.close()
+    LedgerAgent(redis, ledger, commands, args.dry_run).run(name, broker, stop)

@@ -7,10 +7,13 @@ from collections import deque
 import structlog
 
 from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.reporter import CommandFilter, Message, Reporter, new_source
+from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.reporter import Message, Reporter, new_source
 from queuetune.adapters.protocol.messages import events_message
 
+from .buffers import BufferCounter
 from .counters import CLASSES, Unfolder
+from .floor import ByteFloor
 from .netlink import Fifo, Reading
 
 log = structlog.get_logger()
@@ -21,7 +24,6 @@ READINGS_AT_ONCE = 500
 # The gradient stays right up to so many packets between two readings: see docs/benchmarks.md.
 PACKETS_A_READING = 16
 CHECK_EVERY, WARN_EVERY = 2.0, 60.0  # seconds
-FRAME = 1514  # bytes
 
 
 class Agent:
@@ -32,12 +34,12 @@ class Agent:
         first, sized = fifo.read(), fifo.kind == "bfifo"
         self.original = first.limit
         high = min(high or max(self.original, low or 0), 2**31)
-        self._commands = CommandFilter(
-            min(2 * FRAME if sized else 2, high) if low is None else low, high
-        )
-        self._unfolder = Unfolder(first, sized)
+        self._commands, self._high = CommandFilter(min(2, high) if low is None else low, high), high
+        self._floor = ByteFloor(first, *fifo.sizes()) if sized and low is None else None
+        self._buffers, self._unfolder = BufferCounter(first), Unfolder(first, sized)
         self._readings: deque[Reading] = deque(maxlen=KEPT_READINGS)
-        self._wanted: deque[int] = deque(maxlen=1)
+        self._commanded: int | None = None
+        self._applied: int | None = None
         self._source, self._seq, self._epoch = new_source(), 0, time.time() - time.monotonic()
         self._warned = -WARN_EVERY
 
@@ -45,17 +47,13 @@ class Agent:
         """Until `stop` is set. Only this thread talks to the kernel."""
         if not self._dry_run:
             self._fifo.set_limit(self.original)  # If we may not, better to hear it now.
-        reporter = Reporter(queue, broker, self._take, self._obey)
-        checked, count = self._fifo.read(), 0
+        reporter = Reporter(queue, broker, self._take, self._obey, self._fifo.replica)
+        checked, count = self._read(), 0
         try:
             while not stop.is_set():
                 time.sleep(POLL)
-                reading, count = self._fifo.read(), count + 1
-                self._readings.append(reading)
-                if self._wanted and (limit := self._wanted.pop()) != reading.limit:
-                    log.info("would set the limit" if self._dry_run else "limit", limit=limit)
-                    if not self._dry_run:
-                        self._fifo.set_limit(limit)
+                reading, count = self._read(), count + 1
+                self._apply(reading)
                 if reading.time - checked.time > CHECK_EVERY:
                     self._check_rate(checked, reading, count)
                     checked, count = reading, 0
@@ -64,6 +62,20 @@ class Agent:
                 self._fifo.set_limit(self.original)
                 log.info("limit restored", limit=self.original)
             reporter.close()
+
+    def _read(self) -> Reading:
+        self._readings.append(reading := self._buffers.counted(self._fifo.read()))
+        return reading
+
+    def _apply(self, reading: Reading) -> None:
+        floor = min(self._floor.after(reading), self._high) if self._floor else 0
+        if self._commanded is None or (limit := max(self._commanded, floor)) == self._applied:
+            return
+        self._applied = limit
+        if limit != reading.limit:
+            log.info("would set the limit" if self._dry_run else "limit", limit=limit)
+            if not self._dry_run:
+                self._fifo.set_limit(limit)
 
     def _check_rate(self, before: Reading, now: Reading, readings: int) -> None:
         packets, seconds = (now.sent - before.sent) % 2**32, now.time - before.time
@@ -77,7 +89,7 @@ class Agent:
 
     def _obey(self, payload: bytes) -> None:
         if (command := self._commands.accept(payload)) and CLASSES[0] in command[0]:
-            self._wanted.append(command[0][CLASSES[0]])
+            self._commanded, self._applied = command[0][CLASSES[0]], None
 
     def _take(self) -> Message:
         count = min(len(self._readings), READINGS_AT_ONCE)

@@ -1,13 +1,16 @@
 """Reads a fifo qdisc's counters and sets its limit, over rtnetlink.
 
-pyroute2 needs most of a millisecond for a reading and cannot change a bfifo, so these two requests
+pyroute2 needs most of a millisecond for a reading and cannot change a bfifo, so these few requests
 are packed by hand, after linux/rtnetlink.h, pkt_sched.h and gen_stats.h.
 """
 
+import contextlib
 import errno
 import os
+import re
 import socket
 import struct
+import sys
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,19 +19,26 @@ from queuetune.adapters.client.errors import InputError, quoted
 
 _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, port
 _TCMSG = struct.Struct("=BxxxiIII")  # family, interface, handle, parent, info
+_IFINFO = struct.Struct("=BxHiII")  # family, type, interface, flags, change
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
-_ERROR, _DONE, _NEW_QDISC, _GET_QDISC = 2, 3, 36, 38
-_REQUEST, _ACK, _DUMP = 0x1, 0x4, 0x300
+_ERROR, _DONE, _GET_LINK, _NEW_QDISC, _GET_QDISC = 2, 3, 18, 36, 38
+_REQUEST, _ACK, _ECHO, _DUMP = 0x1, 0x4, 0x8, 0x300
 _KIND, _OPTIONS, _STATS = 1, 2, 3
+_MTU, _GSO_MAX_SIZE = 4, 41
 _COUNTERS = struct.Struct("=QIIxxxxxxxxxxxxII")  # struct tc_stats, without overlimits and rates
 KINDS = "pfifo", "bfifo"
+LINK_HEADER = 18  # bytes: Ethernet with a VLAN tag
+SEGMENT_HEADERS = 1.15  # A qdisc counts the headers of all of a buffer's segments.
+
+
+_Found = tuple[int, int, dict[int, bytes]]  # handle, parent, attributes
 
 
 class Reading(NamedTuple):
     time: float
     sent_bytes: int
-    sent: int  # this and `dropped` wrap at 2**32
-    dropped: int
+    sent: int  # segments. This and `dropped` wrap at 2**32
+    dropped: int  # buffers, like `queued`; under GSO one holds many segments
     queued: int
     queued_bytes: int
     limit: int
@@ -40,18 +50,24 @@ class Fifo:
     def __init__(self, device: str, handle: str | None = None) -> None:
         if not hasattr(socket, "AF_NETLINK"):
             raise InputError("the tc agent needs Linux")
-        try:
-            self._interface = socket.if_nametoindex(device)
-        except (OSError, ValueError):
-            raise InputError(f"--dev: there is no device {quoted(device)}") from None
+        self._interface = _index_of(device)
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        found = {f"{fifo[0] >> 16:x}:": fifo for fifo in self._fifos()}
-        chosen = [fifo for name, fifo in found.items() if handle in (None, name, name[:-1])]
-        if len(chosen) != 1:
-            have = f"has fifos {', '.join(found)}; choose one with --handle"
-            raise InputError(f"{device} {have if found else 'has no pfifo or bfifo qdisc'}")
-        self._handle, self._parent, attributes = chosen[0]
-        self.kind = attributes[_KIND].rstrip(b"\0").decode()
+        question = _TCMSG.pack(0, self._interface, 0, 0, 0)
+        fifos = list(self._fifos(self._request(_GET_QDISC, _REQUEST | _DUMP, question)))
+        self._handle, self._parent, attributes = _chosen(fifos, device, handle)
+        self.kind = _kind(attributes)
+        # The transmit queues of one device have a line each.
+        self.replica = f"{device}/{self._handle >> 16:x}:" if len(fifos) > 1 else None
+        self._question = _TCMSG.pack(0, self._interface, self._handle, self._parent, 0)
+
+    def sizes(self) -> tuple[int, int]:
+        """The most bytes of a frame, and of a buffer of many."""
+        question = _IFINFO.pack(0, 0, self._interface, 0, 0)
+        attributes = _attributes(self._request(_GET_LINK, _REQUEST | _ACK, question)[0], _IFINFO)
+        mtu, buffer = (
+            int.from_bytes(attributes.get(key, b""), sys.byteorder) for key in (_MTU, _GSO_MAX_SIZE)
+        )
+        return mtu + LINK_HEADER, max(round(SEGMENT_HEADERS * (buffer or 2**16)), mtu + LINK_HEADER)
 
     def _request(self, kind: int, flags: int, body: bytes) -> list[bytes]:
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags, 0, 0) + body)
@@ -68,28 +84,26 @@ class Fifo:
                 replies.append(reply)
                 place += (length + 3) & ~3
 
-    def _fifos(self) -> Iterator[tuple[int, int, dict[int, bytes]]]:
-        question = _TCMSG.pack(0, self._interface, 0, 0, 0)
-        for reply in self._request(_GET_QDISC, _REQUEST | _DUMP, question):
+    def _fifos(self, replies: list[bytes]) -> Iterator[_Found]:
+        for reply in replies:
             _, interface, handle, parent, _ = _TCMSG.unpack_from(reply)
-            attributes, place = {}, _TCMSG.size
-            while interface == self._interface and place < len(reply):
-                length, kind = _ATTRIBUTE.unpack_from(reply, place)
-                attributes[kind] = reply[place + _ATTRIBUTE.size : place + length]
-                place += (length + 3) & ~3
-            if attributes.get(_KIND, b"").rstrip(b"\0").decode() in KINDS:
-                yield handle, parent, attributes
+            if interface == self._interface and _kind(found := _attributes(reply, _TCMSG)) in KINDS:
+                yield handle, parent, found
 
     def read(self) -> Reading:
-        for handle, parent, attributes in self._fifos():
-            if (handle, parent) == (self._handle, self._parent):
-                counters = _COUNTERS.unpack_from(attributes[_STATS])
-                limit = struct.unpack("=I", attributes[_OPTIONS])
-                return Reading._make((time.monotonic(), *counters, *limit))
+        """The kernel answers a question about one qdisc only if it is asked for an echo."""
+        try:
+            replies = self._request(_GET_QDISC, _REQUEST | _ECHO | _ACK, self._question)
+        except OSError as error:
+            raise InputError(f"the qdisc has been removed ({error.strerror})") from None
+        for _, _, attributes in self._fifos(replies):
+            counters = _COUNTERS.unpack_from(attributes[_STATS])
+            limit = struct.unpack("=I", attributes[_OPTIONS])
+            return Reading._make((time.monotonic(), *counters, *limit))
         raise InputError("the qdisc has been removed")
 
     def set_limit(self, limit: int) -> None:
-        body = _TCMSG.pack(0, self._interface, self._handle, self._parent, 0)
+        body = self._question
         body += _ATTRIBUTE.pack(10, _KIND) + self.kind.encode().ljust(8, b"\0")
         body += _ATTRIBUTE.pack(8, _OPTIONS) + struct.pack("=I", limit)
         try:
@@ -97,3 +111,41 @@ class Fifo:
         except OSError as error:
             cure = "; run as root, or with CAP_NET_ADMIN" if error.errno == errno.EPERM else ""
             raise InputError(f"cannot set the limit: {error.strerror}{cure}") from None
+
+
+def _index_of(device: str) -> int:
+    """The name of a systemd instance may have been escaped."""
+    for name in (device, re.sub(r"\\x([0-9a-f]{2})", lambda code: chr(int(code[1], 16)), device)):
+        with contextlib.suppress(OSError, ValueError):
+            return socket.if_nametoindex(name)
+    raise InputError(f"--dev: there is no device {quoted(device)}")
+
+
+def _chosen(fifos: list[_Found], device: str, handle: str | None) -> _Found:
+    named = {f"{fifo[0] >> 16:x}:": fifo for fifo in fifos if fifo[0]}
+    chosen = [fifo for name, fifo in named.items() if handle in (None, name, name[:-1])]
+    if len(chosen) == 1 and (handle or len(fifos) == 1):
+        return chosen[0]
+    if not fifos:
+        raise InputError(f"{device} has no pfifo or bfifo qdisc")
+    if not named:
+        raise InputError(
+            f"{device} has only the kernel's default fifos, which have no handle and cannot be "
+            "changed: add your own, as in the guide for a Linux router"
+        )
+    raise InputError(
+        f"{device} has fifos {', '.join(named)}; run an agent for each, with its --handle"
+    )
+
+
+def _attributes(reply: bytes, header: struct.Struct) -> dict[int, bytes]:
+    attributes, place = {}, header.size
+    while place < len(reply):
+        length, kind = _ATTRIBUTE.unpack_from(reply, place)
+        attributes[kind] = reply[place + _ATTRIBUTE.size : place + length]
+        place += (length + 3) & ~3
+    return attributes
+
+
+def _kind(attributes: dict[int, bytes]) -> str:
+    return attributes.get(_KIND, b"").rstrip(b"\0").decode()

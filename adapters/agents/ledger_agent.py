@@ -1,0 +1,53 @@
+"""Connects a ledger to the service: its events go out, and the thresholds come in."""
+
+import threading
+from typing import Any
+
+import structlog
+
+from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.reporter import Reporter
+
+from .ledger import Ledger
+from .redis_access import FAILURES, demotion
+
+log = structlog.get_logger()
+
+ROUND = 1.0  # seconds
+RECONCILE_EVERY = 5  # rounds
+GRACE = 5  # seconds in which a producer must get an admitted job into Redis
+
+
+class LedgerAgent:
+    def __init__(self, redis: Any, ledger: Ledger, commands: CommandFilter, dry_run: bool) -> None:
+        self._redis, self._ledger, self._commands, self._dry_run = redis, ledger, commands, dry_run
+        self._thresholds: dict[str, int] = {}
+        self._lock = threading.Lock()  # Or a repeat could overwrite a newer command.
+        self._problem: str | None = None
+
+    def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
+        reporter, rounds = Reporter(queue, broker, self._ledger.take, self._obey), 0
+        while not stop.wait(ROUND):
+            rounds += 1
+            try:
+                if not (problem := demotion(self._redis)):
+                    self._apply({})  # Redis may have been away, or lost them.
+                    if rounds % RECONCILE_EVERY == 0:
+                        self._ledger.reconcile(GRACE)
+            except FAILURES as error:
+                problem = str(error)
+            if problem and problem != self._problem:
+                log.warning("no Redis, will retry", why=problem)
+            self._problem = problem
+        reporter.close()
+
+    def _obey(self, payload: bytes) -> None:
+        if command := self._commands.accept(payload):
+            log.info("would set" if self._dry_run else "thresholds", thresholds=command[0])
+            self._apply({} if self._dry_run else command[0])
+
+    def _apply(self, thresholds: dict[str, int]) -> None:
+        with self._lock:
+            self._thresholds |= thresholds
+            self._ledger.set_thresholds(self._thresholds)

@@ -1,0 +1,57 @@
+"""A queue's own check of the commands that it is sent."""
+
+import logging
+from collections.abc import Mapping
+
+from pydantic_core import from_json
+
+from .errors import quoted
+
+log = logging.getLogger("queuetune")
+
+HIGHEST = 10**12
+
+ByClass = int | Mapping[str, int]
+
+
+def of_class(table: ByClass, name: str, default: int) -> int:
+    return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+class CommandFilter:
+    """Lets through only commands that are newer and well formed, and clamps them to our bounds."""
+
+    def __init__(self, low: ByClass, high: ByClass | None) -> None:
+        self.version = -1
+        self._low, self._high = low, HIGHEST if high is None else high
+        named = [name for table in (low, high) if isinstance(table, Mapping) for name in table]
+        for name in ["*", *named]:
+            if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, HIGHEST):
+                raise ValueError("min must be from 0 to max")
+
+    def clamp(self, name: str, threshold: int) -> int:
+        return max(
+            of_class(self._low, name, 1), min(threshold, of_class(self._high, name, HIGHEST))
+        )
+
+    def accept(self, payload: bytes) -> tuple[dict[str, int], dict[str, dict[str, float]]] | None:
+        """The thresholds and the feedback's tables."""
+        try:
+            command = from_json(payload)
+            version, thresholds = command["version"], command["thresholds"]
+            feedback = command.get("feedback") or {}
+            numbers = [value for table in feedback.values() for value in table.values()]
+            sound = all(
+                type(value) is int and value >= 0 for value in [version, *thresholds.values()]
+            )
+            sound &= all(type(value) in (int, float) and 0 <= value <= HIGHEST for value in numbers)
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            sound = False
+        if not sound:
+            if payload:  # An empty one only clears the retained command.
+                log.warning("ignored a bad command: %s", quoted(payload))
+            return None
+        if version <= self.version:
+            return None
+        self.version = version
+        return {name: self.clamp(name, value) for name, value in thresholds.items()}, feedback

@@ -1,0 +1,153 @@
+"""Real applications under load, and what their clients saw. For the tests and the benchmark."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+
+from tests.guides import Guide
+from tests.plants import Outcome
+from tests.processes import eventually, fetch, is_listening, program
+
+SERVERS = {
+    "uvicorn --workers 2": "uvicorn app:app --workers 2 --no-access-log --port {port}",
+    "gunicorn --preload": (
+        "gunicorn app:app --preload -w 2 -k uvicorn_worker.UvicornWorker -b 127.0.0.1:{port}"
+    ),
+}
+# Each job brings its own length, so that every run of a case has the same.
+WEB_APP = """
+import asyncio
+from fastapi import FastAPI
+from queuetune.adapters.client import AdmissionMiddleware, Gate
+
+app, database = FastAPI(), asyncio.Semaphore(4)
+gate = Gate("site", "mqtt://127.0.0.1:{broker}", threshold={limit})
+app.add_middleware(AdmissionMiddleware, gate=gate, workers={workers}, routes={{"/health": None}})
+
+@app.get("/")
+async def work(seconds: float):
+    async with database:
+        await asyncio.sleep(seconds)
+"""
+TASKS = """
+import json, sys, time, dramatiq
+from dramatiq.brokers.redis import RedisBroker
+from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
+
+broker = RedisBroker(url="redis://127.0.0.1:{redis}")
+broker.add_middleware(AdmissionMiddleware(threshold={limit}))
+dramatiq.set_broker(broker)
+
+@dramatiq.actor
+def work(sent, seconds):
+    time.sleep(seconds)
+    broker.client.rpush("latencies", time.time() - sent)
+
+if __name__ == "__main__":
+    jobs, began, refused = json.load(sys.stdin), time.time(), 0
+    for due, seconds in jobs:
+        time.sleep(max(began + due - time.time(), 0))
+        try:
+            work.send(time.time(), seconds)
+        except JobRefused:
+            refused += 1
+    while broker.client.llen("latencies") < len(jobs) - refused:
+        time.sleep(0.05)
+    print(json.dumps([refused, list(map(float, broker.client.lrange("latencies", 0, -1)))]))
+"""
+
+
+def load(seed, seconds, rates, work):
+    """Each job's time and length. The rate takes the given values by turns, for 5 s each."""
+    rng = np.random.default_rng(seed)
+    times = rng.exponential(1 / max(rates), int(1.2 * seconds * max(rates))).cumsum()
+    rate = np.take(rates, (times // 5).astype(int), mode="wrap")
+    times = times[(rng.random(len(times)) * max(rates) < rate) & (times < seconds)]
+    return np.c_[times, rng.exponential(work, len(times))].tolist()
+
+
+def outcome_of(refused, latencies, drop_cost):
+    return Outcome(sum(latencies) + refused * drop_cost, refused, latencies)
+
+
+def serve(guide, drop_cost):
+    ports = "--embedded-port", guide.ports[1883], "--metrics-port", guide.ports[9817]
+    service = guide.start("queuetune", "serve", *ports, "--drop-cost", drop_cost)
+    service.wait_for(lambda: guide.service.get("/readyz")[0] == 200)
+
+
+@contextmanager
+def web_app(folder, server, workers=None, limit=100, drop_cost=None):
+    """Without a drop cost there is no service, so the limit stays."""
+    with Guide("guides/python.md", folder) as guide:
+        if drop_cost:
+            serve(guide, drop_cost)
+        source = WEB_APP.format(broker=guide.ports[1883], limit=limit, workers=workers)
+        (folder / "app.py").write_text(source)
+        app = guide.start(*SERVERS[server].format(port=guide.ports[8000]).split())
+        app.wait_for(lambda: app.log.read_text().count("startup complete") == 2)
+        assert fetch(f"http://127.0.0.1:{guide.ports[8000]}/health")[0] == 404
+        yield guide
+
+
+def request_all(port, jobs, drop_cost):
+    """Each on a connection of its own, and on time however slow the answers are."""
+
+    async def request(due, seconds):
+        await asyncio.sleep(due)
+        began = time.monotonic()
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(b"GET /?seconds=%f HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n" % seconds)
+        status = int((await reader.read()).split()[1])
+        writer.close()
+        assert status in (200, 503)
+        return time.monotonic() - began if status == 200 else None
+
+    async def main():
+        return await asyncio.gather(*(request(*job) for job in jobs))
+
+    answers = asyncio.run(main())
+    return outcome_of(answers.count(None), list(filter(None, answers)), drop_cost)
+
+
+def start_redis(guide, port, *flags):
+    server = guide.start(
+        program("redis-server"), *flags, "--port", port, "--bind", "127.0.0.1", "--save", ""
+    )
+    server.wait_for(lambda: is_listening(port))
+    return server
+
+
+def start_worker(guide, threads, module="tasks", processes=1):
+    worker = guide.start("dramatiq", module, "--processes", processes, "--threads", threads)
+    worker.wait_for(lambda: worker.log.read_text().count("ready for action") >= processes)
+    return worker
+
+
+@contextmanager
+def job_queue(folder, limit=100, drop_cost=None):
+    with Guide("guides/dramatiq.md", folder) as guide:
+        start_redis(guide, port := guide.ports[6379])
+        (folder / "tasks.py").write_text(TASKS.format(redis=port, limit=limit))
+        if drop_cost:
+            serve(guide, drop_cost)
+            flags = (
+                f"--redis redis://127.0.0.1:{port} --broker mqtt://127.0.0.1:{guide.ports[1883]}"
+            )
+            guide.start("queuetune", "agent", "dramatiq", *flags.split())
+            eventually(lambda: guide.service.metric("queues"), 90)
+        yield guide
+
+
+def send_all(guide, jobs, drop_cost, meanwhile=lambda: None):
+    command, pipe = [sys.executable, "tasks.py"], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, **guide.options) as producer:
+        with producer.stdin:
+            producer.stdin.write(json.dumps(jobs).encode())
+        meanwhile()
+        return outcome_of(*json.load(producer.stdout), drop_cost)
