@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, apps, faults, fleet, live, plants, quality, speed, tc
+from . import accuracy, apps, faults, fleet, live, plants, quality, small_messages, speed, tc
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = (
@@ -14,6 +14,7 @@ TABLES = (
     | apps.TABLES
     | speed.TABLES
     | live.TABLES
+    | small_messages.TABLES
     | tc.TABLES
     | faults.TABLES
     | fleet.TABLES

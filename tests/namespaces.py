@@ -34,16 +34,16 @@ class Namespace:
     def fifo(self):
         return json.loads(self.run("tc -s -j qdisc show dev eth0"))[1]
 
-    def sender(self, times, folder):
-        """A process that sends a frame at each time, and then writes when it really did."""
+    def sender(self, times, folder, frame=FRAME, segments=1):
+        """A process that sends a buffer at each time, and then writes when it really did."""
         path = folder / f"{self.prefix[-1]}.npy"
         np.save(path, times)
-        command = [*self.prefix, sys.executable, "-m", __name__, path]
+        command = [*self.prefix, sys.executable, "-m", __name__, path, str(frame), str(segments)]
         return subprocess.Popen(command, cwd=Path(__file__).parent.parent), path
 
 
 @contextmanager
-def linked_namespace():
+def linked_namespace(options=""):
     if os.geteuid() != 0:
         pytest.skip("network namespaces need root")
     ip, names = program("ip"), [f"queuetune-{secrets.token_hex(4)}" for _ in range(2)]
@@ -53,7 +53,8 @@ def linked_namespace():
                 pytest.skip("cannot create a network namespace")
         near, far = map(Namespace, names)
         near.run(
-            f"ip link add eth0 type veth peer name eth0 address 02:00:00:00:00:02 netns {names[1]}"
+            f"ip link add eth0 {options} type veth "
+            f"peer name eth0 {options} address 02:00:00:00:00:02 netns {names[1]}"
         )
         for side, address in ((near, SENDER), (far, RECEIVER)):
             side.run(f"ip address add {address}/24 dev eth0")
@@ -67,10 +68,11 @@ def linked_namespace():
             subprocess.run([ip, "netns", "delete", name])
 
 
-def send(path):
-    sent, payload = [], bytes(FRAME - HEADERS)
+def send(path, frame, segments):
+    sent, payload = [], bytes((frame - HEADERS) * segments)
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.setsockopt(socket.SOL_SOCKET, 32, 2**26)  # SO_SNDBUFFORCE: the qdisc must fill first.
+        udp.setsockopt(socket.SOL_UDP, 103, (frame - HEADERS) * (segments > 1))  # UDP_SEGMENT
         udp.bind((SENDER, 0))  # Fails anywhere but in our namespace.
         udp.connect((RECEIVER, 9))
         began = time.monotonic()
@@ -84,4 +86,4 @@ def send(path):
 
 
 if __name__ == "__main__":
-    send(sys.argv[1])
+    send(sys.argv[1], *map(int, sys.argv[2:]))

@@ -211,14 +211,15 @@ class Gate:
                 message["content"] = {name: state.content for name, state in states}
             else:
                 events = [self._events.popleft() for _ in range(LARGEST_BATCH)]
-        times, kinds, classes, sizes, ids = zip(*events, strict=True) if events else [()] * 5
-        epoch = self._epoch
-        message |= {"time": [time + epoch for time in times], "event": kinds, "class": classes}
+        epoch, ids = self._epoch, [each[4] for each in events]
+        message["time"] = [each[0] + epoch for each in events]
+        message["event"] = [each[1] for each in events]
+        message["class"] = [each[2] for each in events]
         if self._workers:
             message["servers"] = self._workers
         if self._sized:
-            message["size"] = sizes
-        if ids.count(None) < len(ids):
+            message["size"] = [each[3] for each in events]
+        if any(id is not None for id in ids):
             message["id"] = ids
         return message
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .gate import Gate
 
 JobId = int | str
-Function = TypeVar("Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
 class Job:
@@ -29,7 +29,7 @@ class Job:
             raise Refused(f"the queue is full for class {self._class!r}")
         self._entries.append((id, gate._source))
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
         self.leave("departure")
 
     async def __aenter__(self) -> None:
@@ -45,7 +45,7 @@ class Job:
             if replica is self._gate._source:
                 self._gate._leave(event, self._class, self._size, id)
 
-    def __call__(self, function: Function) -> Function:
+    def __call__(self, function: Decorated) -> Decorated:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError("a generator works after its call: put `with gate.job():` inside it")
         job = functools.partial(Job, self._gate, self._class, self._size, self._id)
@@ -59,4 +59,4 @@ class Job:
                 return function(*args, **keywords)
 
         wrapper = awaited if inspect.iscoroutinefunction(function) else called
-        return cast(Function, functools.wraps(function)(wrapper))
+        return cast(Decorated, functools.wraps(function)(wrapper))

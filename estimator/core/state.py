@@ -148,7 +148,7 @@ JOB = np.dtype(
     [
         ("class_index", "i4"),
         ("at_top", "i2"),  # whether it came in near the threshold
-        ("alone", "i2"),  # whether it found the queue empty
+        ("found", "i2"),  # jobs inside when it came, as far as this counts
         ("number", "i8"),  # in the history
         ("id", "i8"),
         ("size", "f8"),

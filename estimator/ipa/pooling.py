@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
+from statistics import median_high
 
 import numpy as np
 
@@ -27,6 +28,7 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
     for field in _HIGHEST:
         tally[field] = np.max([each.tally[field] for each in sound], axis=0)
     tally["shut"] = tally["shut"] > 0
+    fewest_servers = max(each.fewest_servers for each in windows)
     service_times = [each.service_time for each in sound if each.service_time]
     return replace(
         max(sound, key=lambda each: each.tally["events"].sum()),
@@ -38,8 +40,8 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
         stalled=troubled and any(each.stalled for each in active),
         upheavals=reduce(or_, (each.upheavals for each in windows)),
         # Where the replicas differ, these err toward admitting more.
-        servers=max(each.servers for each in windows),
-        fewest_servers=max(each.fewest_servers for each in windows),
+        servers=max(median_high(each.servers for each in active), fewest_servers),
+        fewest_servers=fewest_servers,
         leaked=np.max([each.leaked for each in windows], axis=0),
         content=np.mean([each.content for each in sound], axis=0),
         backlog=float(np.mean([each.backlog for each in sound])),

@@ -55,7 +55,7 @@ from queuetune.estimator.core.state import (
     Rings,
     jobs_inside,
 )
-from queuetune.estimator.learning import latency, leaks, overtaking, retries, users
+from queuetune.estimator.learning import latency, leaks, retries, users
 from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import incidents, periods, perturbation, service_scale, waiting_line, watch
@@ -308,15 +308,13 @@ def _leave(
         place = waiting_line.guess(queue, klass, rings.jobs, i, kind, size)
 
     job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
-    size, wait, number = job.size, queue.elapsed - job.arrived, job.number
+    size, wait, number, found = job.size, queue.elapsed - job.arrived, job.number, job.found
     if wait > queue.overdue_after:
         tally[i].overdue += size
     if job.at_top:
         klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
     if in_class:
         latency.add_latency(known.latencies[i], wait)
-        if job.alone and kind == DEPARTURE:
-            overtaking.add_service_time(facts.ranks, wait)
         facts.floor.longest = max(facts.floor.longest, queue.worked - job.began)
     if kind == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
@@ -334,6 +332,7 @@ def _leave(
         sped_up = (queue.upheavals ^ upheavals) & FASTER > 0
         rethink = watch.after_leaving(queue, classes, known, kind, gap_counts, sped_up)
         if in_class and kind == DEPARTURE:
+            rethink |= watch.after_latency(queue, facts, wait, found)
             rethink |= watch.after_overtaking(queue, classes, rings, known, number, rank, in_class)
     return size, wait, rethink
 

@@ -42,7 +42,7 @@ def join(queue: Record, klass: Record, jobs: Records, i: int, size: float, name:
     job.size, job.arrived = size, queue.elapsed
     job.began, job.share_began = queue.worked, queue.share_worked
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
-    job.alone = jobs_inside(queue) == 0
+    job.found = min(jobs_inside(queue), 2**15 - 1)
     queue.line_end += 1
 
 

@@ -3,7 +3,7 @@
 from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
-from queuetune.estimator.learning import curve, echo, leaks, overtaking, users
+from queuetune.estimator.learning import curve, echo, first_line, leaks, overtaking, users
 from queuetune.estimator.learning.knowledge import Knowledge
 from queuetune.estimator.learning.servers import EVENTS, believe
 
@@ -59,6 +59,15 @@ def after_leaving(
         facts.servers.peak * PEAK_FADING, jobs, min(facts.servers.peak, queue.servers)
     )
     return True
+
+
+@inline
+def after_latency(queue: Record, facts: Record, latency: float, found: int) -> bool:
+    """Of a job that was known by its id, and `found` so many inside. Returns the same."""
+    if found == 0:
+        overtaking.add_service_time(facts.ranks, latency)
+    surely = facts.ranks.in_class if facts.ranks.hits else 0
+    return not queue.aftermath and first_line.add_job(facts.first_line, latency, found, surely)
 
 
 @inline

@@ -24,6 +24,8 @@ import numpy as np
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import Records
 
+from .plateau import PLATEAU, shows_more
+
 EXACT, AN_OCTAVE = 32, 12  # bins: one for each content at first, and then so many for each doubling
 CONTENTS = np.rint(np.r_[1:EXACT, EXACT * 2 ** (np.arange(16 * AN_OCTAVE + 2) / AN_OCTAVE)])
 CONTENTIONS = np.array([0.0, 0.2, 0.5])
@@ -71,6 +73,7 @@ CURVE = np.dtype(
         ("unsteadiness", "f8"),
         ("calm", "i8"),  # blocks for which it still counts that the speed was steady
         ("quicker", "f8"),
+        ("plateau", PLATEAU),
         ("best", "i8"),  # bin
         ("best_contention", "i8"),
         ("contention", "f8"),  # as far as it is certain
@@ -118,10 +121,23 @@ def add_departure(curve: Record, bins: Records, left: int, variance: float) -> b
     curve.departures += 1
     if curve.departures < max(BLOCK, min(left * (3 if curve.calm else 1), BLOCK * curve.blocks)):
         return False
+    if _has_no_line(curve, bins):
+        start_again(curve, bins)
+        return True
     _score(curve, bins, max(variance, 1.0))
     _estimate(curve, bins)
     _cap(curve, bins, max(variance, curve.unsteadiness, 1.0))
     return True
+
+
+@inline
+def _has_no_line(curve: Record, bins: Records) -> bool:
+    seconds = job_seconds = 1e-300
+    for b in range(curve.bins):
+        seconds += bins[b].block.seconds
+        job_seconds += bins[b].block.seconds * _BUSY[b]
+    latency = job_seconds / curve.departures
+    return shows_more(curve.plateau, job_seconds / seconds, latency, curve.servers)
 
 
 @inline

@@ -9,6 +9,7 @@ from queuetune.estimator.core.state import Records, grown
 
 from .curve import BIN, CONTENTS, CURVE, forget_curve
 from .echo import ECHO
+from .first_line import FIRST_LINE
 from .latency import LATENCIES
 from .leaks import FLOOR
 from .overtaking import OVERTAKING
@@ -21,6 +22,7 @@ FACTS = np.dtype(
         ("servers", SERVERS),
         ("curve", CURVE),
         ("ranks", OVERTAKING),
+        ("first_line", FIRST_LINE),
         ("floor", FLOOR),
         ("users", USERS),
         ("echo", ECHO),

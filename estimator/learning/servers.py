@@ -41,6 +41,9 @@ def believe(facts: Record, queue: Record) -> int:
     bent = curve.servers < IN_SIGHT * known.peak or curve.servers == 1
     by_curve = int(curve.servers if bent else max(known.peak, 1))
     surely = int(curve.fewest) if is_steady(curve) and not known.by_size else 1
+    most = int(facts.first_line.most)
+    if most and ranks.highest <= most < by_curve:
+        by_curve, bent = max(most, surely), True
     line = ranks.credit > 0 and is_telling(ranks, by_curve)
     learnt, origin = by_curve, EVENTS
     if line:

@@ -95,7 +95,7 @@ def _scan_from_1(state: Saved) -> None:
         serving.take(np.arange(first, first + busy), mode="wrap"),
         waiting.take(np.arange(start, end), mode="wrap"),
     ]
-    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, alone=0, share_began=0.0))
+    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, found=1, share_began=0.0))
     changes = decode(state["extra"]["changes"])
     state["extra"]["changes"] = encode(_with(changes, job=changes["job"] + shift))
 

@@ -95,6 +95,7 @@ def test_the_systemd_units(tmp_path):
         text = unit.read_text().replace("/opt/queuetune/bin/queuetune", QUEUETUNE)
         copy = tmp_path / unit.name.replace("@", "@eth0")
         copy.write_text(text)
+        assert "%I" not in text  # It would turn br-lan into br/lan.
         checked = subprocess.run([program("systemd-analyze"), "verify", copy], capture_output=True)
         assert (checked.returncode, copy.name.encode() in checked.stderr) == (0, False)
         assert (

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import tomllib
 from collections import Counter
+from importlib import metadata
 
 from tests.conftest import ROOT
+from tests.processes import free_port
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
@@ -76,3 +78,32 @@ def test_no_type_has_the_name_of_another():
     definition = re.compile(r"(?m)^(?:class )?([A-Z][a-z]\w*)(?:[:(]| =)")
     names = Counter(name for path in sources() for name in definition.findall(path.read_text()))
     assert [name for name, count in names.items() if count > 1] == ["AdmissionMiddleware"]
+
+
+def test_the_client_installs_alone_and_is_small(tmp_path):
+    source, site = tmp_path / "client", tmp_path / "site"
+    shutil.copytree(ROOT / "adapters" / "client", source)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*pip, "--target", site, source], check=True, capture_output=True)
+    wanted = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
+    for name in [*(re.match(r"[\w-]+", each)[0] for each in wanted), "typing-extensions"]:
+        for file in metadata.files(name):
+            if ".." not in file.parts and file.locate().exists():
+                (site / file).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(file.locate(), site / file)
+    assert sum(path.stat().st_size for path in site.rglob("*")) < 20e6
+
+    script = (
+        "from queuetune_client import *\n"
+        f"gate = Gate('q', 'mqtt://127.0.0.1:{free_port()}')\n"
+        "AdmissionMiddleware(None, gate, workers=2), WorkQueue(gate)\n"
+        "with gate.job(): print(gate.content)"
+    )
+    command = [sys.executable, "-S", "-E", "-c", script]
+    assert subprocess.check_output(command, cwd=site, text=True) == "{'default': 1.0}\n"
+
+
+def test_the_client_has_the_projects_version():
+    files = ROOT / "pyproject.toml", ROOT / "adapters" / "client" / "pyproject.toml"
+    ours, clients = (tomllib.loads(path.read_text())["project"]["version"] for path in files)
+    assert ours == clients

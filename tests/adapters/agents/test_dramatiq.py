@@ -2,13 +2,21 @@
 
 import subprocess
 import sys
+import threading
+import time
 
+import dramatiq
 import pytest
 import redis
+from dramatiq.brokers.redis import RedisBroker
+from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.ledger import Ledger
+from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
+from tests import apps
 from tests.guides import Guide
-from tests.processes import eventually, is_listening, program
+from tests.plants import Job, Plant, best_fixed
+from tests.processes import eventually, free_port, is_listening, program
 
 # Each producer's clock is off by the given number of seconds.
 PRODUCER = """
@@ -47,9 +55,7 @@ def deadly():
 @pytest.fixture
 def guide(tmp_path):
     with Guide("guides/dramatiq.md", tmp_path) as guide:
-        port = guide.ports[6379]
-        guide.start(program("redis-server"), "--port", port, "--bind", "127.0.0.1", "--save", "")
-        eventually(lambda: is_listening(port))
+        apps.start_redis(guide, port := guide.ports[6379])
         guide.redis = redis.Redis("127.0.0.1", port)
         yield guide
 
@@ -103,3 +109,177 @@ def test_a_job_that_never_reached_dramatiq_is_let_go(guide):
     ledger.reconcile(grace=0)
     message = ledger.take()
     assert (message["seq"], message["event"], message["content"]) == (2, ["abandon"], {"a b": 1})
+
+
+def test_a_ledger_with_events_of_a_release_that_knew_no_ids_goes_on(guide):
+    ledger, key = Ledger(guide.redis, "dramatiq", "default"), "queuetune:v1:dramatiq:default"
+    guide.redis.rpush(f"{key}:events", "1.000001 arrival a b")
+    guide.redis.hset(f"{key}:facts", "count", 1)
+    guide.redis.hset(f"{key}:jobs", "old", "1 a b")
+    guide.redis.hset(f"{key}:content", "a b", 1)
+    assert [ledger.offer(job, "a b", 2, forced=False) for job in "xy"] == [True, False]
+    ledger.leave("old", "departure")
+    message = ledger.take()
+    assert message["event"] == ["arrival", "arrival", "drop", "departure"]
+    assert (message["id"], message["class"]) == ([None, "x", None, "old"], ["a b"] * 4)
+
+
+@pytest.fixture
+def broker(guide):
+    broker = RedisBroker(client=guide.redis)
+    broker.add_middleware(AdmissionMiddleware(threshold=2))
+    return broker
+
+
+@pytest.fixture
+def start_worker(broker):
+    workers = []
+
+    def start(threads):
+        workers.append(dramatiq.Worker(broker, worker_threads=threads))
+        workers[-1].start()
+
+    yield start
+    for worker in workers:
+        worker.stop()
+
+
+def test_what_an_async_actor_sends_is_never_refused(broker, start_worker):
+    broker.add_middleware(AsyncIO())
+    done = []
+    child = dramatiq.actor(done.append, actor_name="child", broker=broker)
+
+    @dramatiq.actor(broker=broker, max_retries=0)
+    async def parent():
+        for number in range(5):
+            child.send(number)
+
+    parent.send()
+    start_worker(1)
+    eventually(lambda: done == [0, 1, 2, 3, 4], 10)
+
+
+def test_a_group_is_sent_whole_or_not_at_all(broker):
+    work, free = (
+        dramatiq.actor(lambda: None, actor_name=name, queue_name=name, broker=broker)
+        for name in ("default", "free")
+    )
+
+    def group(*children):
+        return dramatiq.group(children, broker=broker)
+
+    steps = dramatiq.pipeline([work.message(), work.message()], broker=broker)
+    five = group(work.message(), group(work.message(), work.message()), steps, work.message())
+    five.run()
+    for send in (five.run, work.send):
+        with pytest.raises(JobRefused):
+            send()
+    assert broker.client.llen("dramatiq:default") == 5
+    group(free.message(), work.message()).run()
+    assert broker.client.llen("dramatiq:default") == 6
+
+
+def test_a_worker_is_woken_and_takes_no_more_jobs_than_it_has_threads(
+    broker, start_worker, monkeypatch
+):
+    monkeypatch.setattr("queuetune.adapters.agents.dramatiq_worker.LONGEST_WAIT", 4)
+    started, go = [], threading.Semaphore(0)
+
+    @dramatiq.actor(broker=broker)
+    def work(number):
+        started.append(number)
+        go.acquire(timeout=20)
+
+    start_worker(1)
+    eventually(lambda: any(each["cmd"] == "blpop" for each in broker.client.client_list()))
+    work.send(1)
+    work.send(2)
+    eventually(lambda: started == [1], 2)
+    time.sleep(0.2)
+    assert broker.client.llen("dramatiq:default") == 1
+    go.release(2)
+    eventually(lambda: started == [1, 2], 2)
+
+
+def test_workers_are_scaled_and_the_service_knows_only_the_price(tmp_path):
+    jobs, seen = apps.load(1, 20, [30, 30, 90, 90], 0.1), []
+    with apps.job_queue(tmp_path, drop_cost=1) as guide:
+        metric = guide.service.metric
+        apps.start_worker(guide, 1, processes=2)
+
+        def scale():
+            time.sleep(8.5)
+            seen.extend([metric("servers", origin="stated"), apps.start_worker(guide, 6)])
+
+        outcome = apps.send_all(guide, jobs, 1, scale)
+        assert (seen[0], metric("servers", origin="stated")) == (2, 8)
+        assert 0.05 < metric("latency_seconds", percentile="50") < 0.6
+        seen[1].kill()
+        eventually(lambda: metric("servers") == 2)
+    ideal = [Job(time, n, work) for n, (time, work) in enumerate(jobs)]
+    assert outcome.cost < 1.7 * best_fixed(Plant({0: 2, 9: 8}), ideal, {"a": 1})[1]
+
+
+def start_agent(guide, url, *flags):
+    apps.serve(guide, 1)
+    broker = f"mqtt://127.0.0.1:{guide.ports[1883]}"
+    agent = guide.start(
+        "queuetune", "agent", "dramatiq", "--redis", url, "--broker", broker, *flags
+    )
+    agent.wait_for(lambda: guide.service.metric("queues"))
+    return agent
+
+
+def test_the_agent_follows_a_sentinel_to_the_new_master(guide, tmp_path, cli):
+    first, second, watcher = guide.ports[6379], free_port(), free_port()
+    guide.redis.config_set("repl-diskless-sync-delay", 0)
+    apps.start_redis(guide, second, "--replicaof", "127.0.0.1", first)
+    replica = redis.Redis("127.0.0.1", second)
+    eventually(lambda: replica.info()["master_link_status"] == "up")
+    error = cli.error("agent", "dramatiq", "--redis", f"redis://127.0.0.1:{second}")
+    assert "is a replica" in error
+    (config := tmp_path / "sentinel.conf").write_text(
+        f"sentinel monitor jobs 127.0.0.1 {first} 1\n"
+    )
+    guide.start(
+        program("redis-server"), config, "--sentinel", "--port", watcher, "--bind", "127.0.0.1"
+    )
+    eventually(lambda: is_listening(watcher))
+    start_agent(guide, f"sentinel://127.0.0.1:{free_port()},127.0.0.1:{watcher}/jobs")
+
+    def fail_over():
+        try:
+            return redis.Redis("127.0.0.1", watcher).execute_command("SENTINEL FAILOVER jobs")
+        except redis.ResponseError:  # It does not know the replica yet.
+            return False
+
+    eventually(fail_over)
+    eventually(lambda: replica.info()["role"] == "master")
+    Ledger(replica, "dramatiq", "default").offer("job", "a", 0, forced=False)
+    eventually(lambda: guide.service.metric("events_total", event="drop") == 1)
+
+
+def test_a_cluster_works_with_the_namespace_that_it_asks_for(guide, cli):
+    ports, bus = [free_port(), free_port()], [free_port(), free_port()]
+    for n, port in enumerate(ports):
+        flags = f"--cluster-enabled yes --cluster-port {bus[n]} --cluster-config-file {n}.conf"
+        apps.start_redis(guide, port, *flags.split())
+    nodes = [redis.Redis("127.0.0.1", port) for port in ports]
+    for n, node in enumerate(nodes):
+        node.execute_command("CLUSTER", "ADDSLOTSRANGE", 8192 * n, 8192 * n + 8191)
+    nodes[0].execute_command("CLUSTER", "MEET", "127.0.0.1", ports[1], bus[1])
+    eventually(lambda: all(node.cluster("info")["cluster_state"] == "ok" for node in nodes))
+    client = redis.RedisCluster("127.0.0.1", ports[0])
+    url = f"redis://127.0.0.1:{ports[client.keyslot('dramatiq') < 8192]}"  # the other node
+    assert "--namespace '{dramatiq}'" in cli.error("agent", "dramatiq", "--redis", url)
+
+    start_agent(guide, url, "--namespace", "{dramatiq}")
+    broker = RedisBroker(client=client, namespace="{dramatiq}")
+    broker.add_middleware(AdmissionMiddleware())
+    dramatiq.actor(lambda: None, actor_name="work", broker=broker).send()
+    (worker := dramatiq.Worker(broker, worker_threads=3)).start()
+    try:
+        eventually(lambda: guide.service.metric("events_total", event="departure") == 1)
+        eventually(lambda: guide.service.metric("servers") == 3)
+    finally:
+        worker.stop()

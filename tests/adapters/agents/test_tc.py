@@ -1,5 +1,6 @@
 """The tc agent, on the real kernel."""
 
+import re
 import time
 
 import numpy as np
@@ -79,3 +80,66 @@ def test_readings_of_a_simulated_queue_give_its_gradient_also_across_a_wrap():
     controller, window = watch(Unfolder(first, sized=False).unfold(rest))
     assert not any(controller.faults.values())
     assert window.derivatives[:2] == pytest.approx(watch(batch)[1].derivatives[:2], rel=0.1)
+
+
+def start(guide, router, *flags, handles=("10:",)):
+    guide.start("queuetune", "serve", "--metrics-port", guide.ports[9817], *flags)
+    for handle in handles:
+        guide.start("queuetune", "agent", "tc", "--dev", "eth0", "--handle", handle)
+    wait_for_queue(guide, router)
+
+
+def metric(guide, router, pattern):
+    text = router.run(f"curl -s --noproxy * {guide.service.url}/metrics")
+    return sum(map(float, re.findall(rf"(?m)^queuetune_{pattern}.* (\S+)$", text)))
+
+
+@pytest.mark.parametrize("segments", [1, 9])
+def test_buffers_are_counted_and_not_their_segments(tmp_path, segments):
+    times = bursty(1, 1500, [0.95], burst=100).time / 400
+    with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
+        router.shape(f"{400_000 * segments}bps", "pfifo limit 20")
+        start(guide, router, "--fixed")
+        router.sender(times, tmp_path, segments=segments)[0].wait()
+        time.sleep(0.5)
+        kernel = router.fifo()
+        assert kernel["packets"] == segments * (len(times) - kernel["drops"])
+        arrivals = metric(guide, router, 'events_total.*event="arrival"')
+        assert arrivals == pytest.approx(len(times) - kernel["drops"], rel=0.05 * (segments > 1))
+
+
+@pytest.mark.parametrize(("frame", "segments"), [(1400, 40), (9000, 1)])
+def test_a_bfifo_keeps_room_for_its_largest_buffers(tmp_path, frame, segments):
+    with (
+        linked_namespace("mtu 9000" * (frame > 1514)) as router,
+        Guide("guides/tc.md", tmp_path, router.prefix) as guide,
+    ):
+        router.shape(f"{frame * segments * 250}bps", "bfifo limit 500000")
+        start(guide, router, "--unit", "size", "--max", "100")
+        router.sender(np.arange(100) / 200, tmp_path, frame=200)[0].wait()
+        eventually(lambda: router.fifo()["options"]["limit"] < 20_000)
+        before = router.fifo()["drops"]
+        router.sender(np.arange(100) / 50, tmp_path, frame, segments)[0].wait()
+        assert router.fifo()["drops"] - before <= 2 * (segments > 1)
+        assert router.fifo()["options"]["limit"] >= 2 * frame * segments
+
+
+def test_the_transmit_queues_of_a_device_are_replicas(tmp_path):
+    with (
+        linked_namespace("numtxqueues 2 numrxqueues 2") as router,
+        Guide("guides/tc.md", tmp_path, router.prefix) as guide,
+    ):
+        router.run("tc qdisc add dev eth0 root handle 1: mq")
+        for n in (1, 2):
+            router.run(f"tc qdisc add dev eth0 parent 1:{n} handle 1{n}: pfifo limit 50")
+        unsure = guide.start("queuetune", "agent", "tc", "--dev", "eth0")
+        assert unsure.process.wait(60) == 2
+        assert "run an agent for each" in unsure.log.read_text()
+        start(guide, router, "--max", "7", handles=("11:", "12:"))
+
+        def both_have_had_packets():  # Each sender's port decides its transmit queue.
+            router.sender(np.arange(50) / 200, tmp_path)[0].wait()
+            return metric(guide, router, "replicas") == 2
+
+        eventually(both_have_had_packets, 60)
+        eventually(lambda: router.run("tc qdisc show dev eth0").count("limit 7p") == 2)

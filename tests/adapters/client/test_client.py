@@ -1,6 +1,8 @@
 import asyncio
+import os
 import random
 import select
+import signal
 import socket
 import socketserver
 import subprocess
@@ -10,21 +12,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
-import numpy as np
 import pytest
 
-from queuetune.adapters.client import AdmissionMiddleware, Gate, Refused, WorkQueue
-from tests.guides import Guide
-from tests.processes import HTTP, Client, eventually, fetch, free_port, is_listening
+from queuetune.adapters.client import Gate, Refused, WorkQueue
+from tests.processes import Client, Process, eventually
 
 EVENTS, THRESHOLDS = "queuetune/q/events", "queuetune/q/thresholds"
 PUBLISH, SUBSCRIBE = 0x32, 0x82  # the first bytes of MQTT packets
-
-
-@pytest.fixture
-def alone():
-    with Gate("q", f"mqtt://127.0.0.1:{free_port()}", threshold=3) as gate:
-        yield gate
 
 
 def test_imports_neither_numpy_nor_numba():
@@ -80,8 +74,9 @@ def test_with_unit_size_the_content_is_the_sum_of_the_sizes(mosquitto):
             gate.done(size=600)
             assert gate.content == {"default": 550}
             eventually(lambda: gate.connected)
-        eventually(lambda: sum(len(each["size"]) for each in client.on(EVENTS)) == 5)
-    assert [size for each in client.on(EVENTS) for size in each["size"]] == [600, 300, 250, 1, 600]
+        eventually(lambda: any("last" in each for each in client.on(EVENTS)))
+    sizes = [size for each in client.on(EVENTS) for size in each.get("size", ())]
+    assert sizes == [600, 300, 250, 1, 600]
 
 
 def test_with_unit_jobs_a_size_counts_as_one(alone):
@@ -200,45 +195,82 @@ def test_the_work_queue_is_fair_bounded_and_leaks_no_place(alone):
     assert alone.content == {"default": 0}
 
 
-def test_classes_come_from_the_route_or_a_listed_header(alone):
-    held = []
+def test_a_job_leaves_however_its_code_ends(alone):
+    @alone.job("a")
+    def fails():
+        raise KeyError(alone.content["a"])
 
-    async def app(*_):
-        held.append([name for name, content in alone.content.items() if content])
+    @alone.job("a")
+    async def waits():
+        await asyncio.sleep(9)
 
-    routes = {"/a": "short", "/a/b": "long", "/health": None}
-    middleware = AdmissionMiddleware(app, alone, routes=routes, header="X-Tier", classes=["gold"])
-    for path, tier in (
-        ("/a/b/c", b""),
-        ("/a", b"gold"),
-        ("/ab", b"gold"),
-        ("/", b"?"),
-        ("/health", b""),
-    ):
-        scope = {"type": "http", "path": path, "headers": [(b"x-tier", tier)]}
-        asyncio.run(middleware(scope, None, None))
-    assert held == [["long"], ["short"], ["gold"], ["default"], []]
+    async def main():
+        tasks = [asyncio.create_task(waits()) for _ in range(3)]
+        await asyncio.sleep(0)
+        with pytest.raises(Refused):
+            async with alone.job("a"):
+                raise AssertionError
+        for task in tasks:
+            task.cancel()
+
+    with pytest.raises(KeyError, match="1"):
+        fails()
+    asyncio.run(main())
+    job = alone.job("a")
+    with job, job:
+        assert alone.content == {"a": 2}
+    assert (alone.content, fails.__name__) == ({"a": 0}, "fails")
+    with pytest.raises(TypeError, match="brackets"):
+        alone.job(fails)
+    with pytest.raises(TypeError, match="generator"):
+        alone.job()(lambda: (yield))
 
 
-def test_the_guide_under_uvicorn(tmp_path):
-    with Guide("guides/python.md", tmp_path) as guide:
-        app, other = guide.blocks("python")
-        (tmp_path / "app.py").write_text(app)
-        guide.run(guide.blocks("sh")[0])
-        url, service = f"http://127.0.0.1:{guide.ports[8000]}", guide.service
-        eventually(lambda: is_listening(guide.ports[8000]) and service.metric("queues"), 90)
+def test_the_gate_sends_ids_and_its_workers(mosquitto):
+    with Client(mosquitto.port, EVENTS) as client, Gate("q", mosquitto.url) as gate:
+        _queues = WorkQueue(gate, 3), WorkQueue(gate, 2)
+        with gate.job(), gate.job(id="order-7"):
+            gate.admit()
+        (batch,) = eventually(lambda: [each for each in client.on(EVENTS) if each["time"]])
+    first = batch["id"][0]
+    assert (type(first), batch["id"]) == (int, [first, "order-7", None, "order-7", first])
+    assert batch["servers"] == 5
 
-        def request(at):
-            time.sleep(max(at - time.monotonic(), 0))
-            try:
-                return HTTP.open(url, timeout=30).status, None
-            except OSError as error:
-                return error.code, error.headers["Retry-After"]
 
-        gaps = np.random.default_rng(1).exponential(1 / 150, 2500)  # It can serve 100 per second.
-        with ThreadPoolExecutor(120) as users:
-            answers = set(users.map(request, time.monotonic() + gaps.cumsum()))
-        assert answers == {(200, None), (503, "1")}
-        assert service.metric("threshold_in_force", klass="default") < 70
-        assert fetch(f"{url}/health") == (200, "hello\n")
-    assert subprocess.check_output([sys.executable, "-c", other], text=True) == "refused 2\n"
+FORKS = """
+import os, sys, time
+from queuetune.adapters.client import Gate
+
+gate = Gate("q", sys.argv[1], workers=2)
+while gate.thresholds != {"a": 5}:
+    time.sleep(0.01)
+with gate.job("a"):
+    with gate._lock:  # as another thread may hold it
+        in_child = os.fork() == 0
+    if in_child:
+        print(os.getpid(), flush=True)
+        assert gate.content == {"a": 0}
+        assert sum(gate.admit("a") for _ in range(7)) == 5
+    time.sleep(60)
+"""
+
+
+def test_after_a_fork_each_process_is_a_replica_until_it_dies(mosquitto, serve, tmp_path):
+    with Client(mosquitto.port) as client:
+        client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 5}}, retain=True)
+    service = serve("--broker", mosquitto.url, "--fixed")
+
+    def shown():
+        return [service.metric(name) for name in ("queues", "replicas", "servers", "content")]
+
+    with Process(tmp_path / "log", sys.executable, "-c", FORKS, mosquitto.url) as parent:
+        parent.wait_for(lambda: shown() == [1, 2, 4, 6])
+        child = int(parent.log.read_text())
+        try:
+            parent.process.kill()
+            eventually(lambda: shown() == [1, 1, 2, 5], 10)
+        finally:
+            os.kill(child, signal.SIGKILL)
+        eventually(lambda: service.metric("replicas") == service.metric("content") == 0, 10)
+    assert service.metric("events_total", event="arrival") == 6
+    assert service.metric("stream_faults_total") == 0

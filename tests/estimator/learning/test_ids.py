@@ -99,3 +99,19 @@ def test_senseless_ids_lose_no_job(record, seed):
     assert confused.events == honest.events
     assert all(np.isfinite(each.gradient).all() for each in reports)
     assert confused.thresholds["a"] >= 4
+
+
+@pytest.mark.parametrize("servers", [4, 16])
+def test_a_line_that_forms_at_once_is_seen_soon_though_equal_jobs_never_overtake(servers):
+    scenario = Scenario(plant(servers), 30 * servers, seconds=15, shape={"spread": 0.0})
+    outcome, driver = scenario.tuned("ids")
+    early = next(each.window for each in driver.reports if each.window.offered > 50 * servers)
+    assert servers <= early.servers <= 2 * servers
+    assert outcome.cost < 1.25 * scenario.fixed(2 * servers).cost
+
+
+@pytest.mark.parametrize("telling", ["events", "ids"])
+@pytest.mark.parametrize(("at", "speed"), [(2, 0.4), (2, 0.1), (30, 0.2), (30, 0.1)])
+def test_jobs_of_a_large_pool_that_become_slower_are_not_long_taken_for_a_line(at, speed, telling):
+    pool = plant(500, speed={at: speed}, judged=(at + 20, at + 40))
+    assert Scenario(pool, 60, seconds=at + 40, shape={"spread": 0.3}).tuned(telling)[0].loss < 0.02

@@ -174,3 +174,41 @@ def test_a_recording_replays_to_the_same_gradients_and_rotates(cli, tmp_path):
             served += last.gradient[last.window.classes.index("a")] * last.window.duration
             result = cli.json("replay", folder, "--drop-cost", 0.5, "--window", 100)
             assert result["gradient"]["cost"]["a"] * result["duration"] == pytest.approx(served)
+
+
+def of_replica(name, number, **more):
+    time = [number + 0.1, number + 0.2]
+    said = {"source": name, "replica": name, "seq": 2 * number, "content": {"a": 1}}
+    return encode({"time": time, "event": ["arrival", "departure"], "class": "a", **said, **more})
+
+
+def test_a_replica_goes_when_it_is_silent_while_others_are_heard():
+    live, seen = Live(), {}
+    for now in [*range(30), *range(100, 130)]:  # In between we are away.
+        for name in "xy" if now < 25 or 103 < now < 110 else "x":
+            live.intake.on_events("q", of_replica(name, now), now=float(now))
+        seen[now] = live.queues["q"].controller.replicas
+    assert [now for now, count in seen.items() if count == 1] == [126, 127, 128, 129]
+    assert live.queues["q"].controller.content == {"a": 1}
+
+
+def test_replicas_beyond_the_limit_are_refused_and_the_others_go_on(monkeypatch):
+    monkeypatch.setattr("queuetune.adapters.client.limits.REPLICAS", 2)
+    live = Live()
+    for name, number in ("x", 0), ("y", 0), ("z", 0), ("x", 1):
+        live.intake.on_events("q", of_replica(name, number), now=0.0)
+    assert live.intake.rejected == {("q", "too_many_replicas"): 1}
+    assert live.queues["q"].controller.events["a"]["arrival"] == 3
+
+
+def test_a_recording_of_replicas_is_replayed_as_replicas(tmp_path, cli):
+    live = Live(recorder=Recorder(tmp_path, 10**8))
+    for number, message in enumerate(STREAM):
+        for name in "xyz" if number < 20 else "xy":
+            live.feed([message | {"replica": name, "last": name == "z" and number == 19}])
+    live.keeper.finish(live.registry)
+    controller, result = live.queues["q"].controller, cli.json("replay", tmp_path, "--fixed")
+    assert not any(result["faults"].values())
+    assert (controller.replicas, result["servers"]) == (2, controller.findings.servers)
+    report = tmp_path / "report.html"
+    assert "the busiest of 3 replicas" in cli.text("advise", tmp_path, "--report", report)

@@ -1,0 +1,203 @@
+"""The middleware: by itself, and under real servers."""
+
+import asyncio
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+from starlette.background import BackgroundTask
+from starlette.requests import Request
+from starlette.responses import Response, StreamingResponse
+
+from queuetune.adapters.client import AdmissionMiddleware
+from tests import apps
+from tests.guides import Guide
+from tests.plants import Job, Run, best_fixed
+from tests.processes import eventually, fetch
+from tests.scenarios import plant
+
+SCOPE = {"type": "http", "path": "/", "headers": [], "asgi": {"spec_version": "2.4"}}
+
+
+async def ignore(_):
+    pass
+
+
+def test_classes_come_from_the_route_or_a_listed_header(alone):
+    held = []
+
+    async def app(*_):
+        held.append([name for name, content in alone.content.items() if content])
+
+    routes = {"/a": "short", "/a/b": "long", "/health": None}
+    middleware = AdmissionMiddleware(
+        app, alone, workers=None, routes=routes, header="X-Tier", classes=["gold"]
+    )
+    for path, tier in (
+        ("/a/b/c", b""),
+        ("/a", b"gold"),
+        ("/ab", b"gold"),
+        ("/", b"?"),
+        ("/health", b""),
+    ):
+        scope = {"type": "http", "path": path, "headers": [(b"x-tier", tier)]}
+        asyncio.run(middleware(scope, None, None))
+    assert held == [["long"], ["short"], ["gold"], ["default"], []]
+
+
+@pytest.mark.parametrize(
+    ("route", "path", "counted"),
+    [
+        ("/health", "/api/health", False),
+        ("/health", "/health", False),
+        ("/api/health", "/api/health", False),
+        ("/health", "/api/healthy", True),
+        ("/health", "/api/more/health", True),
+    ],
+)
+def test_routes_hold_with_or_without_the_root_path(alone, route, path, counted):
+    async def app(*_):
+        assert bool(alone.content) == counted
+
+    middleware = AdmissionMiddleware(app, alone, workers=None, routes={route: None})
+    asyncio.run(middleware(SCOPE | {"path": path, "root_path": "/api"}, None, None))
+
+
+@pytest.mark.parametrize("hold_streams", [False, True])
+def test_a_stream_holds_its_worker_only_if_asked_and_a_background_task_never(alone, hold_streams):
+    seen = []
+
+    def look():
+        seen.append(alone.content["default"])
+        return b"x"
+
+    async def app(*args):
+        look()
+        await StreamingResponse((look() for _ in "ab"), background=BackgroundTask(look))(*args)
+
+    middleware = AdmissionMiddleware(app, alone, workers=1, hold_streams=hold_streams)
+    for _ in range(2):
+        asyncio.run(asyncio.wait_for(middleware(SCOPE, None, ignore), 9))
+    assert seen == [1, hold_streams, hold_streams, 0] * 2
+
+
+def test_the_default_of_one_worker_stays_but_warns(alone, caplog):
+    AdmissionMiddleware(Response(), alone, workers=None)
+    assert (alone.workers, caplog.text) == (None, "")
+    AdmissionMiddleware(Response(), alone)
+    assert alone.workers == 1
+    assert "workers=None" in caplog.text
+
+
+def test_a_wsgi_app_is_told_what_to_use(alone):
+    class Site:
+        def __call__(self, environ, start_response): ...
+
+    for app in (Site(), lambda environ, start_response: []):
+        with pytest.raises(TypeError, match=r"WSGI.*gate\.job"):
+            AdmissionMiddleware(app, alone, workers=2)
+
+
+@pytest.mark.parametrize("early", [0, 1, 3, 40])
+def test_a_body_is_whole_however_much_of_it_came_while_the_request_waited(alone, early):
+    parts = [bytes([n]) * 10_000 for n in range(40)]
+
+    async def main():
+        inbox, free, bodies = asyncio.Queue(), asyncio.Event(), []
+
+        async def app(scope, receive, send):
+            if receive is None:
+                return await free.wait()
+            request = Request(scope, receive)
+            assert early or not await request.is_disconnected()  # That cancels a `receive`.
+            for n in range(early, 40):
+                inbox.put_nowait({"type": "http.request", "body": parts[n], "more_body": n < 39})
+            return bodies.append(await request.body())
+
+        middleware = AdmissionMiddleware(app, alone, workers=1)
+        both = asyncio.gather(middleware(SCOPE, None, ignore), middleware(SCOPE, inbox.get, ignore))
+        for n in range(early):
+            inbox.put_nowait({"type": "http.request", "body": parts[n], "more_body": n < 39})
+        await asyncio.sleep(0.05)
+        assert bool(inbox.qsize()) == (early == 40)  # It reads ahead only so far.
+        free.set()
+        await asyncio.wait_for(both, 9)
+        return bodies
+
+    assert asyncio.run(main()) == [b"".join(parts)]
+    assert alone.content == {"default": 0}
+
+
+@pytest.mark.parametrize("turns", range(8))
+def test_no_worker_is_lost_whenever_a_waiting_request_is_cancelled(alone, turns):
+    async def main():
+        free = asyncio.Event()
+        middleware = AdmissionMiddleware(lambda *_: free.wait(), alone, workers=1)
+        tasks = [asyncio.create_task(middleware(SCOPE, asyncio.Queue().get, ignore)) for _ in "ab"]
+        await asyncio.sleep(0.01)
+        free.set()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        tasks[1].cancel()
+        await asyncio.wait(tasks)
+        await asyncio.wait_for(middleware(SCOPE, asyncio.Queue().get, ignore), 9)
+
+    asyncio.run(main())
+    assert alone.content == {"default": 0}
+
+
+def test_a_client_that_hangs_up_in_line_abandons_and_its_handler_never_runs(tmp_path):
+    with apps.web_app(tmp_path, "uvicorn --workers 2", workers=1, drop_cost=1000) as guide:
+        clients = [socket.create_connection(("127.0.0.1", guide.ports[8000])) for _ in range(10)]
+        for client in clients:
+            client.sendall(b"GET /?seconds=60 HTTP/1.1\r\nHost: a\r\n\r\n")
+        metric = guide.service.metric
+        eventually(lambda: metric("content") == 10)
+        for client in clients:
+            client.close()
+        eventually(lambda: metric("content") == metric("replicas"))
+        assert metric("events_total", event="abandon") == 10 - metric("replicas")
+
+
+@pytest.mark.parametrize(("server", "workers"), [*zip(apps.SERVERS, [4, None], strict=True)])
+def test_two_processes_are_tuned_as_one_queue_from_the_price_alone(tmp_path, server, workers):
+    jobs = apps.load(1, 20, [120], 0.1)
+    with apps.web_app(tmp_path, server, workers, drop_cost=1) as guide:
+        outcome = apps.request_all(guide.ports[8000], jobs, 1)
+        metric = guide.service.metric
+        eventually(lambda: metric("events_total") == len(jobs) + len(outcome.latencies))
+        assert metric("events_total", event="drop") == outcome.refused
+        assert (metric("queues"), metric("replicas"), metric("stream_faults_total")) == (1, 2, 0)
+        assert 8 <= metric("servers") <= (8 if workers else 16)
+    halves = [[Job(time, n, work) for n, (time, work) in enumerate(jobs[k::2])] for k in (0, 1)]
+    best = sum(best_fixed(plant(4), half, {"a": 1})[1] for half in halves)
+    untuned = sum(Run(plant(4), {"a": 100}, {"a": 1}).play(half).cost for half in halves)
+    assert outcome.cost < 1.7 * best < untuned
+
+
+def test_the_guide(tmp_path):
+    with Guide("guides/python.md", tmp_path) as guide:
+        app, other = guide.blocks("python")
+        (tmp_path / "app.py").write_text(app)
+        guide.run(guide.blocks("sh")[0])
+        url, service = f"http://127.0.0.1:{guide.ports[8000]}", guide.service
+        eventually(lambda: fetch(f"{url}/health") == (200, '"ok"') and service.metric("queues"), 90)
+        outcome = apps.request_all(guide.ports[8000], apps.load(1, 10, [150], 0), 0.4)
+        assert 0.2 < outcome.loss < 0.6  # It can serve 100 per second.
+        assert json.loads(service.get("/api/queues/site")[1])["in_force"]["default"] < 30
+    assert (
+        subprocess.check_output([sys.executable, "-c", other], text=True) == "sending\nrefused 2\n"
+    )
+
+
+def test_a_refusal_says_when_to_come_back(alone):
+    sent = []
+
+    async def send(event):
+        sent.append(event)
+
+    assert all(alone.admit() for _ in range(3))
+    asyncio.run(AdmissionMiddleware(None, alone, workers=None, retry_after=7)(SCOPE, None, send))
+    assert (sent[0]["status"], dict(sent[0]["headers"])[b"retry-after"]) == (503, b"7")
