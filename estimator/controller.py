@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .core.doubt import ALARMS, GOAL, WRONG_MODEL, Doubt
+from .core.doubt import ALARMS, GOAL, Doubt
 from .core.events import Batch, Jobs, LostEvents
 from .core.settings import Feedback, Number, Settings
 from .core.window import Window
@@ -30,12 +30,15 @@ class Controller:
         """No decision needs the twin, so a caller who knows the true saving may omit it."""
         self._replicas = Replicas(settings, twin or settings.shadow)
         self._tuner = Tuner(settings, self._replicas)
+        self._doubts: list[Doubt] | None = None  # until something happens
 
     # Events
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""
-        return list(map(self._report, self._replicas.feed(batch)))
+        reports = list(map(self._report, self._replicas.feed(batch)))
+        self._doubts = None
+        return reports
 
     def advance(self, time: float) -> list[Report]:
         """Nothing has happened until `time`. That may complete a window that closes by time."""
@@ -50,7 +53,8 @@ class Controller:
 
     def _report(self, window: Window, may_decide: bool = True) -> Report:
         report, twins = self._tuner.report(window, may_decide), self._replicas.twins
-        wrong = twins and any(doubt.cause in WRONG_MODEL for doubt in self.doubts)
+        self._doubts = None
+        wrong = twins and (self._tuner.is_contradicted or self.findings.contradicts_config)
         for twin in twins:
             if report.decision:
                 twin.note_command(report.decision.thresholds)
@@ -67,6 +71,7 @@ class Controller:
         """Go on under other settings. Returns False, unchanged, if they describe another queue."""
         if same_queue := self._tuner.reconfigure(settings):
             self._replicas.configure(settings)
+            self._doubts = None
         return same_queue
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
@@ -127,7 +132,10 @@ class Controller:
 
     @property
     def doubts(self) -> list[Doubt]:
-        return [*self.findings.doubts(), *self._tuner.doubts(), *self._replicas.twins_doubts()]
+        if self._doubts is None:
+            twins = self._replicas.twins_doubts()
+            self._doubts = [*self.findings.doubts(), *self._tuner.doubts(), *twins]
+        return list(self._doubts)
 
     @property
     def _trusts_twin(self) -> bool:

@@ -229,8 +229,11 @@ class Replicas:
         for each in self.estimators:
             each.dispute_servers()
 
+    def hasten(self) -> None:
+        self.shorten_window(self.estimator.window_limits(settled=False)[0] * len(self._all))
+
     def shorten_window(self, arrivals: int) -> None:
-        self._look_after = arrivals
+        self._look_after = min(self._look_after, arrivals) if len(self._all) > 1 else NO_LIMIT
         self.estimator.shorten_window(arrivals)
 
     # What they show together

@@ -8,10 +8,12 @@ class and runs no code. It insists on exactly today's names.
 Those names are the checkpoint's format. service/live/migrations.py says how to change them.
 """
 
-import base64
+import binascii
 import dataclasses
+import functools
+import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from operator import attrgetter
 from typing import Any
 
@@ -25,32 +27,46 @@ FRESH = {"fresh": True}  # what a migration puts for a part that is to start bla
 
 _DATACLASSES = {"batch": Batch, "source": Source}
 _COLLECTIONS = {"tuple": tuple, "set": set, "list": list}
+_TAGS: dict[type, str] = {kind: tag for tag, kind in (_DATACLASSES | _COLLECTIONS).items()}
+_PLAIN = {int, bool, str, type(None)}
 
 
 def snapshot(owner: Any) -> dict[str, Any]:
-    return {name: encode(attrgetter(path)(owner)) for name, path in _stored(owner).items()}
+    return {name: encode(read(owner)) for name, read in _readers(type(owner))}
 
 
 def _stored(owner: Any) -> Mapping[str, str]:
     return getattr(owner, "STORED", None) or {name: name for name in getattr(owner, "_fields", ())}
 
 
+@functools.cache
+def _readers(kind: type) -> list[tuple[str, Callable[[Any], Any]]]:
+    return [(name, attrgetter(path)) for name, path in _stored(kind).items()]
+
+
 def encode(value: Any) -> Any:
-    if _stored(value):
+    if (kind := type(value)) in _PLAIN:
+        return value
+    if kind is np.ndarray:  # Most are far longer than what is in use.
+        data = binascii.b2a_base64(value.tobytes().rstrip(b"\0"), newline=False).decode()
+        return {"array": data, "dtype": _described(value.dtype), "shape": value.shape}
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else {"float": str(value)}
+    if _readers(kind):
         return snapshot(value)
-    if isinstance(value, np.ndarray):
-        data = base64.b64encode(value.tobytes()).decode()
-        return {"array": data, "dtype": dtype_to_descr(value.dtype), "shape": value.shape}
     if isinstance(value, dict):
         return {"dict": [[key, encode(each)] for key, each in value.items()]}
-    for tag, kind in _DATACLASSES.items():
-        if isinstance(value, kind):
+    if tag := _TAGS.get(kind):
+        if tag in _DATACLASSES:
             return {tag: {name: encode(getattr(value, name)) for name in _fields(kind)}}
-    for tag, kind in _COLLECTIONS.items():
-        if isinstance(value, kind):
-            return {tag: list(map(encode, value))}
-    value = value.item() if isinstance(value, np.generic) else value
-    return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+        return {tag: list(map(encode, value))}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@functools.cache
+def _described(dtype: np.dtype[Any]) -> str:
+    """As one text, which is far quicker to write again than the lists that it holds."""
+    return json.dumps(dtype_to_descr(dtype), separators=(",", ":"))
 
 
 def decode(saved: Any) -> Any:
@@ -58,8 +74,9 @@ def decode(saved: Any) -> Any:
         return saved
     tag, value = next(iter(saved.items()))
     if tag == "array":
-        data = bytearray(base64.b64decode(value))
-        return np.frombuffer(data, _dtype(saved["dtype"])).reshape(saved["shape"])
+        dtype, shape = _dtype_of(saved["dtype"]), saved["shape"]
+        data = bytearray(binascii.a2b_base64(value).ljust(dtype.itemsize * math.prod(shape), b"\0"))
+        return np.frombuffer(data, dtype).reshape(shape)
     if tag == "dict":
         return {key: decode(each) for key, each in value}
     if kind := _DATACLASSES.get(tag):
@@ -70,6 +87,11 @@ def decode(saved: Any) -> Any:
 
 def _fields(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
+
+
+@functools.lru_cache(256)
+def _dtype_of(text: str) -> np.dtype[Any]:
+    return _dtype(json.loads(text))
 
 
 def _dtype(description: Any) -> np.dtype[Any]:
@@ -114,8 +136,11 @@ def _like(fresh: Any, value: Any, place: str) -> Any:
     """Records get today's layout, in the fresh array if they fit, which keeps its views."""
     if not (isinstance(fresh, np.ndarray) and fresh.dtype.names):
         return value
-    _check_names(place, value.dtype.names, fresh.dtype.names)
     records = fresh if fresh.shape == value.shape else np.zeros(value.shape, fresh.dtype)
+    if value.dtype == fresh.dtype:
+        records[...] = value
+        return records
+    _check_names(place, value.dtype.names, fresh.dtype.names)
     for name in fresh.dtype.names:
         records[name] = _like(records[name], value[name], f"{place}.{name}")
     return records

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired, cast
 
@@ -291,7 +291,7 @@ def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
         "advice": controller.thresholds,
         "saving": controller.saving,
         "alarm": controller.alarm,
-        "doubts": list(map(asdict, controller.doubts)),
+        "doubts": controller.doubts,
         "servers": controller.findings.servers,
         "replicas": controller.replicas,
         "price_of_anarchy": controller.price_of_anarchy,

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 # With these, reality contradicts the model or the config, and the alarm sounds.
-WRONG_MODEL = "servers", "capacity", "reacting"  # The saving so far was wrong as well.
-ALARMS = *WRONG_MODEL, "order", "leak", "stall"
+# With the first three, the saving so far was wrong as well.
+ALARMS = "servers", "capacity", "reacting", "order", "leak", "stall"
 # With these there is no alarm, but no saving is claimed either.
 CAVEATS = "sharing", "waiting_users", "retries", "unchecked"
 # This one says nothing against the model.

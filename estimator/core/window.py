@@ -14,18 +14,21 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 SHORTEST = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
+SETTLED = 1 / 10, 60  # the same, after a window that has changed nothing
 
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, Event.DEPARTURE])
 
 
-def window_limits(settings: Settings, offered: int, arrival_rate: float) -> tuple[int, float]:
+def window_limits(
+    settings: Settings, offered: int, arrival_rate: float, settled: bool
+) -> tuple[int, float]:
     """The arrivals and the seconds at which the next window closes, whichever comes first."""
     window = settings.window
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        lengths = [min(offered * part, most) for part, most in GROWTH]
+        lengths = [min(offered * part, most) for part, most in GROWTH + (SETTLED,) * settled]
         # Many windows between two commands would be work for nothing.
         lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
         return int(max(SHORTEST, *lengths)), math.inf

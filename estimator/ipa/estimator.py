@@ -233,6 +233,10 @@ class Estimator:
         end = queue["clock"] + (queue["duration_limit"] - queue["duration"])
         return int(queue["offered_limit"] - queue["offered"]), float(end)
 
+    def hasten(self) -> None:
+        """The thresholds are on the move."""
+        self.shorten_window(self.window_limits(settled=False)[0])
+
     def shorten_window(self, arrivals: int) -> None:
         if self._queue["eager"]:
             self._queue["offered_limit"] = min(
@@ -295,9 +299,9 @@ class Estimator:
         limits = (NO_LIMIT, np.inf) if self._pooled else self.window_limits()
         queue["offered_limit"], queue["duration_limit"] = limits
 
-    def window_limits(self) -> tuple[int, float]:
+    def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
-        return window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate)
+        return window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate, settled)
 
     def set_pooled(self, pooled: bool) -> None:
         """A pooled window is closed by the caller. Leave a pool only between two windows."""

@@ -103,6 +103,11 @@ class Findings:
         counts: NDArray[np.int64] = self._known.latencies["counts"].sum(axis=1, dtype=np.int64)
         return counts
 
+    @property
+    def contradicts_config(self) -> bool:
+        known = self._facts["servers"]
+        return bool(known["disputed"] or 0 != known["configured"] != known["stated"] != 0)
+
     def doubts(self) -> Iterator[Doubt]:
         known = self._facts["servers"]
         stated, configured = known["stated"], known["configured"]
@@ -112,7 +117,7 @@ class Findings:
                 "servers",
                 f"{given}, but it behaves as if it had {self.servers} servers. We go by that.",
             )
-        elif stated and configured and stated != configured:
+        elif self.contradicts_config:
             yield Doubt(
                 "servers",
                 f"servers is set to {configured}, but the queue states {stated}. We go by that.",
@@ -173,6 +178,10 @@ class PooledFindings(Findings):
     def _latency_counts(self) -> NDArray[np.int64]:
         counts = (each._latency_counts for each in self._replicas)
         return reduce(np.add, (grown(each, len(self._classes) - len(each), 0) for each in counts))
+
+    @property
+    def contradicts_config(self) -> bool:
+        return any(each.contradicts_config for each in self._replicas)
 
     def doubts(self) -> Iterator[Doubt]:
         return shared_doubts([each.doubts() for each in self._replicas])

@@ -55,6 +55,7 @@ class Watcher(Protocol):
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
     def assume_feedback(self, feedback: Feedback) -> None: ...
     def dispute_servers(self) -> None: ...
+    def hasten(self) -> None: ...
     def shorten_window(self, arrivals: int) -> None: ...
 
 
@@ -78,6 +79,10 @@ class Tuner:
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
         return self._watcher.in_force | self._decider.commanded
+
+    @property
+    def is_contradicted(self) -> bool:
+        return bool(self._guard.cause)
 
     def doubts(self) -> Iterator[Doubt]:
         yield from self._guard.doubts()
@@ -119,6 +124,7 @@ class Tuner:
         if self.settings.shadow:
             decision = None
         if decision:
+            self._watcher.hasten()
             self._watcher.assume_thresholds(decision.thresholds)
             self._watcher.assume_feedback(decision.feedback)
         cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)

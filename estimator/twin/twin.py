@@ -150,7 +150,8 @@ class Twin:
             self._unseen_until = window.offered
         self._alarm.add_window(window)
         # At first after every window; later more seldom, which is cheaper.
-        if len(self._real.history) >= min(window.offered / 20, HISTORY / 2):
+        due = window.offered / 20 if self._settings.shadow else _catch_up_after(window.offered)
+        if len(self._real.history) >= min(due, HISTORY / 2):
             self.catch_up()
             self._alarm.check()
 
@@ -198,3 +199,8 @@ class Twin:
             self._price_list = PriceList(self._settings, self._real.classes)
         prices = self._price_list.at(self._service_time, np.array(list(thresholds.values()), float))
         return float(prices.cost_of(outcome).sum())
+
+
+def _catch_up_after(offered: int) -> float:
+    """So many jobs, where no advice waits for the twin."""
+    return max(offered / 20, min(offered / 3, 300))

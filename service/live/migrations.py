@@ -5,6 +5,7 @@ list of names that tests/service/live/test_checkpoint.py asks for. A step works 
 and spells out every name and value, so that no later change of the code can change its result.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ def migrated(saved: Saved) -> Saved:
 def _from_1(saved: Saved) -> None:
     """Format 1 had one line, learnt no servers, and kept the controller's parts side by side."""
     _rename(saved, control="overrides")
+    _dtypes_as_text([saved["controller"], saved["queue"]])
     ordering = saved["queue"].pop("ordering")
     early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
     for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
@@ -75,8 +77,7 @@ def _engine_from_1(tuner: Saved) -> tuple[Saved, Saved]:
         if prepaid := dial.get("prepaid"):
             prepaid["age"] = encode(np.zeros(prepaid["charged"]["shape"]))
         if records := dial["step"].get("dials"):
-            fields = records["dtype"]
-            records["dtype"] = [["measured_at" if n == "level" else n, kind] for n, kind in fields]
+            records["dtype"] = records["dtype"].replace('"level"', '"measured_at"')
     return estimator, tuner
 
 
@@ -118,6 +119,18 @@ def _scan_from_1(state: Saved) -> None:
     _add_fields(state, "classes", quiet_since=queue["elapsed"][0], **dict.fromkeys(zeros, 0))
     _add_fields(state, "tally", overdue=0.0, retries=0.0, shut=0.0)
     state["derivatives"] = encode(np.pad(decode(state["derivatives"]), ((0, 1), (0, 0), (0, 0))))
+
+
+def _dtypes_as_text(saved: Any) -> None:
+    if (
+        isinstance(saved, dict)
+        and saved.keys() == {"array", "dtype", "shape"}
+        and isinstance(saved["array"], str)
+    ):
+        saved["dtype"] = json.dumps(saved["dtype"])
+    elif isinstance(saved, dict | list):
+        for each in saved.values() if isinstance(saved, dict) else saved:
+            _dtypes_as_text(each)
 
 
 def _rename(table: Saved, **names: str) -> None:

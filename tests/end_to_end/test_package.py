@@ -51,10 +51,8 @@ def imports_of(folder):
 
 
 def test_the_estimator_does_no_io():
-    pure = (
-        "base64 collections dataclasses enum functools itertools math operator re statistics typing"
-    )
-    allowed = {*pure.split(), "numba", "numpy", "pydantic", "queuetune"}
+    pure = "binascii collections dataclasses enum functools itertools json math operator re"
+    allowed = {*pure.split(), "statistics", "typing", "numba", "numpy", "pydantic", "queuetune"}
     assert {name.split(".")[0] for name in imports_of("estimator")} <= allowed
 
 

@@ -71,7 +71,8 @@ def test_a_pin_before_the_first_event_can_be_read_back():
 def leaves(saved, path=""):
     """Each stored value with its place. Every field of an array of records is one."""
     if isinstance(saved, dict) and "array" in saved:
-        yield from leaves(decode(saved), path)
+        text = saved["dtype"] if '"' in saved["dtype"] else json.dumps(saved["dtype"])  # format 1
+        yield from leaves(decode(saved | {"dtype": text}), path)
     elif isinstance(saved, dict):
         for key, value in saved.items():
             yield from leaves(sorted(value) if key == "set" else value, f"{path}/{key}")
@@ -108,8 +109,8 @@ def test_the_stored_names_are_those_of_this_format():
 
 
 def without_a_field(saved):
-    fields = only_replica(saved)["estimator"]["state"]["tally"]["dtype"]
-    fields[-1][0] = "other"
+    tally = only_replica(saved)["estimator"]["state"]["tally"]
+    tally["dtype"] = tally["dtype"].replace("peak", "other")
 
 
 @pytest.mark.parametrize(
