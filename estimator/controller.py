@@ -80,6 +80,16 @@ class Controller:
         clock, offered = self._replicas.estimator.clock, self._replicas.offered
         return Decision(clock, offered, thresholds, reason, self.feedback)
 
+    def follow(self, thresholds: Mapping[str, int], feedback: Feedback) -> None:
+        """Go on from a command that we know nothing of, or have forgotten."""
+        known = {name: thresholds[name] for name in self.classes if name in thresholds}
+        for estimator in self._replicas.estimators:
+            estimator.assume_thresholds(known, even_if_reported=True)
+        for twin in self._replicas.twins:
+            twin.note_command(known)
+        self._replicas.assume_feedback(feedback)
+        self._tuner.forget_commands()
+
     def assume_feedback(self, feedback: Feedback) -> None:
         """The queue follows this rule, which it got from elsewhere."""
         self._replicas.assume_feedback(feedback)
@@ -186,6 +196,10 @@ class Controller:
     @property
     def faults(self) -> dict[str, int]:
         return _summed(each.faults for each in self._replicas.estimators)
+
+    def so_far(self) -> tuple[float, float]:
+        """The seconds and the job-seconds of the open window."""
+        return self._replicas.so_far()
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""

@@ -238,6 +238,13 @@ class Replicas:
 
     # What they show together
 
+    def so_far(self) -> tuple[float, float]:
+        """The seconds and the job-seconds of the open window."""
+        seconds = (
+            self.estimator.so_far()[1] if len(self._all) == 1 else self._time - self._opened_at
+        )
+        return seconds, sum(each.open_job_seconds for each in self.estimators)
+
     @property
     def simulated(self) -> bool:
         return self.estimator.simulated

@@ -32,7 +32,8 @@ _PLAIN = {int, bool, str, type(None)}
 
 
 def snapshot(owner: Any) -> dict[str, Any]:
-    return {name: encode(read(owner)) for name, read in _readers(type(owner))}
+    kind: Any = type(owner)
+    return {name: encode(read(owner)) for name, read in _readers(kind)}
 
 
 def _stored(owner: Any) -> Mapping[str, str]:
@@ -40,12 +41,13 @@ def _stored(owner: Any) -> Mapping[str, str]:
 
 
 @functools.cache
-def _readers(kind: type) -> list[tuple[str, Callable[[Any], Any]]]:
+def _readers(kind: Any) -> list[tuple[str, Callable[[Any], Any]]]:
     return [(name, attrgetter(path)) for name, path in _stored(kind).items()]
 
 
 def encode(value: Any) -> Any:
-    if (kind := type(value)) in _PLAIN:
+    kind: Any = type(value)
+    if kind in _PLAIN:
         return value
     if kind is np.ndarray:  # Most are far longer than what is in use.
         data = binascii.b2a_base64(value.tobytes().rstrip(b"\0"), newline=False).decode()

@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, StrictInt, ValidationError
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.address import ACCESS_KEYS, Broker
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.traces.text import detect_encoding, whole_lines
 from queuetune.estimator import Settings
+from queuetune.estimator.core.settings import Duration
 
 Port = Annotated[int, Field(ge=0, le=65535)]
 Model = TypeVar("Model", bound=BaseModel)
@@ -37,12 +38,14 @@ class ServiceSettings(BaseModel):
     state: Path | None = None
     record: Path | None = None
     record_size: Annotated[ByteSize, Field(ge=10_000)] = ByteSize(500_000_000)
+    forget_after: Annotated[Duration, Field(gt=0, allow_inf_nan=False)] = 3600.0
     token_file: Path | None = None
     username: str | None = None
     password_file: Path | None = None
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    max_packet_size: StrictInt | str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     def connection(self, url: str) -> Broker:
@@ -133,6 +136,8 @@ def _validated(model: type[Model], table: Table, place: Callable[[str], str]) ->
     if error["type"] == "extra_forbidden":
         problem = f"unknown key; {_suggestion(key, model)}"
     elif key:
+        if error["type"].startswith("byte_size"):
+            problem = "give a size; the units are B, KB, MB, GB, TB, and KiB and so on"
         which = f" for class {quoted(inner[0])}" if inner and inner[0] != "*" else ""
         problem += f" (got {quoted(error['input'])}{which})"
     raise InputError(": ".join(filter(None, [place(key), problem])))

@@ -63,3 +63,26 @@ def against(cost: float, other: float) -> str:
     if cost == other or other == 0:
         return "the same" if cost == other else "more"
     return f"{abs(cost / other - 1):.1%} {'less' if cost < other else 'more'}"
+
+
+@contextmanager
+def telling_of_compilation() -> Iterator[None]:
+    """Says why a first run is slow to start, if stderr is a terminal and it comes to that."""
+    if not (sys.stderr.isatty() and "numba" in sys.modules):
+        yield
+        return
+    from numba.core import event
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                self.told = True
+                warn("compiling for this machine, which takes up to a minute the first time")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield

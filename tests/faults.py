@@ -26,11 +26,13 @@ FLAGS = "--threshold", "a=2,b=60", "--drop-cost", "a=80,b=20"
 class Live:
     """The live queues as the service wires them, with lists in place of a broker."""
 
+    largest = 2**24
+
     def __init__(self, settings=SETTINGS, store=None, recorder=None):
         self.commands, self.gradients = [], []
         self.keeper = Keeper(store, recorder)
         publisher = Publisher(self, self.keeper)
-        self.registry = Registry(Config(defaults=settings), publisher)
+        self.registry = Registry(Config(defaults=settings), publisher, self.keeper)
         self.intake, self.queues = (
             Intake(self.registry, publisher, self.keeper),
             self.registry.queues,
@@ -41,10 +43,14 @@ class Live:
         for message in messages:
             self.intake.on_events(queue, encode(message), now=0.0)
 
-    def retain(self, topic, payload):
-        self.commands.append(json.loads(payload) | {"queue": topic.split("/")[1]})
+    def forget(self, topic):
+        pass
 
-    def publish(self, topic, payload):
+    def retain(self, topic, payload, shorten=None):
+        if payload:
+            self.commands.append(json.loads(payload) | {"queue": topic.split("/")[1]})
+
+    def publish(self, topic, payload, shorten=None):
         self.gradients.append(json.loads(payload) | {"queue": topic.split("/")[1]})
 
 

@@ -57,10 +57,11 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def fetch(url, data=None, headers=None):
+def fetch(url, data=None, headers=None, method=None):
     """The status and text; status 0 if nothing listens."""
     try:
-        with HTTP.open(urllib.request.Request(url, data, headers or {}), timeout=30) as response:
+        request = urllib.request.Request(url, data, headers or {}, method=method)
+        with HTTP.open(request, timeout=30) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()

@@ -15,6 +15,7 @@ from queuetune.adapters.brokers.mqtt import Link
 from queuetune.adapters.brokers.tasks import background
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.packets import split_events
 from queuetune.adapters.client.topics import EVENTS, THRESHOLDS, topic
 from queuetune.adapters.protocol.messages import BadMessage, decode_command, encode, events_message
 from queuetune.estimator import Batch, Decision
@@ -45,7 +46,7 @@ class Player:
         self._clock = self._began = 0.0
 
     async def play_jobs(self, queue: SimulatedQueue, jobs: Iterable[Jobs]) -> AsyncIterator[Batch]:
-        self._simulated = queue
+        self._simulated, queue.sends_ids = queue, True
         for decision in self.decisions:  # A retained command comes with the connection.
             queue.obey(decision.thresholds, decision.feedback)
 
@@ -85,7 +86,7 @@ class Player:
 
     async def _send(self, batch: Batch) -> Batch:
         payload = encode(events_message(batch, self._source, self._sent, self._origin))
-        self._link.publish(topic(self._queue, EVENTS), payload)
+        self._link.publish(topic(self._queue, EVENTS), payload, split_events)
         self._sent += len(batch)
         before = time.monotonic()
         if not await self._link.drain(PATIENCE):
@@ -94,7 +95,7 @@ class Player:
             self._began += stalled
         return batch
 
-    def _on_command(self, _topic: str, payload: bytes) -> None:
+    def _on_command(self, _topic: str, payload: bytes, _retained: bool) -> None:
         try:
             command = decode_command(payload)
         except BadMessage as error:

@@ -2,25 +2,27 @@
 
 import asyncio
 import contextlib
+import math
 import random
 import secrets
 import socket
-from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 
 import aiomqtt
 import structlog
 
 from queuetune.adapters.client.address import Broker
 
+from .outbox import Letter, Outbox, Shorten
+
 log = structlog.get_logger()
 
 FIRST_RETRY, LONGEST_RETRY = 0.1, 5.0  # seconds
-BACKLOG = 32 * 2**20  # bytes of passing messages that may wait; then the oldest are shed
-IN_FLIGHT = 10  # messages sent before their acknowledgements are awaited
+IN_FLIGHT = 20  # messages sent before their acknowledgements are awaited
+PATIENCE = 10.0  # seconds for those
 KEEPALIVE = 15  # seconds
 
-Receiver = Callable[[str, bytes], None]
+Receiver = Callable[[str, bytes, bool], None]  # topic, payload, and whether it was retained
 
 
 class _Direct(asyncio.Queue[aiomqtt.Message]):
@@ -33,7 +35,7 @@ class _Direct(asyncio.Queue[aiomqtt.Message]):
     handle: Receiver
 
     def put_nowait(self, item: aiomqtt.Message) -> None:
-        self.handle(item.topic.value, item.payload)
+        self.handle(item.topic.value, item.payload, item.retain)
 
 
 class Link:
@@ -45,29 +47,30 @@ class Link:
         subscriptions: Sequence[str],
         handle: Receiver,
         will: tuple[str, bytes] | None = None,
+        optional: Sequence[str] = (),
     ) -> None:
         self.connected = asyncio.Event()
-        self.connections = self.shed = self._backlog = 0
+        self.connections, self.outbox = 0, Outbox(broker.max_packet_size)
+        self._optional = list(optional)  # subscriptions that we can do without
         self.error = ""  # why the last connection failed
         self._broker, self._subscriptions, self._will = broker, subscriptions, will
         self._inbox = type("Inbox", (_Direct,), {"handle": staticmethod(handle)})
-        self._retained: dict[str, bytes] = {}
-        self._unsent: dict[str, None] = {}  # topics of retained messages
-        self._passing: deque[tuple[str, bytes]] = deque()
         self._work, self._idle = asyncio.Event(), asyncio.Event()
 
-    def retain(self, topic: str, payload: bytes) -> None:
-        """Only the latest message of a topic matters, and it goes before all passing ones."""
-        self._retained[topic], self._unsent[topic] = payload, None
+    def retain(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None:
+        self.outbox.add(Letter(topic, payload, True, shorten))
         self._wake()
 
-    def publish(self, topic: str, payload: bytes) -> None:
-        self._passing.append((topic, payload))
-        self._backlog += len(payload)
-        while self._backlog > BACKLOG and self._passing:
-            self._backlog -= len(self._passing.popleft()[1])
-            self.shed += 1
+    def publish(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None:
+        self.outbox.add(Letter(topic, payload, False, shorten))
         self._wake()
+
+    def forget(self, topic: str) -> None:
+        self.outbox.forget(topic)
+
+    @property
+    def largest(self) -> int:
+        return self.outbox.limit.largest
 
     def _wake(self) -> None:
         self._idle.clear()
@@ -88,14 +91,15 @@ class Link:
             try:
                 await self._session()
             except* aiomqtt.MqttError as errors:
-                error = str(errors.exceptions[0])
+                error = str(_first(errors))
                 if self.connected.is_set() or error != self.error:
                     log.warning("no connection, will retry", broker=str(self._broker), why=error)
                 self.error = error
             finally:
                 was_connected = self.connected.is_set()
                 self.connected.clear()
-            if was_connected and asyncio.get_running_loop().time() - began > LONGEST_RETRY:
+            lasted = asyncio.get_running_loop().time() - began > LONGEST_RETRY
+            if was_connected and (lasted or self.outbox.has_suspects):
                 delay = FIRST_RETRY
             await asyncio.sleep(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, LONGEST_RETRY)
@@ -118,33 +122,47 @@ class Link:
                 (granted,) = await client.subscribe(subscription, qos=1)
                 if getattr(granted, "is_failure", False):
                     raise aiomqtt.MqttError(f"the broker refuses a subscription to {subscription}")
+            await self._subscribe_optional(client)
             self.connections += 1
-            self._unsent = dict.fromkeys(self._retained)
+            self.outbox.repeat_retained()
             self.connected.set()
             log.info("connected", broker=str(self._broker))
             tasks.create_task(self._send(client))
             # No message ever comes this way, but the end of the connection does.
             await anext(client.messages)
 
+    async def _subscribe_optional(self, client: aiomqtt.Client) -> None:
+        """Some brokers hang up on a subscription that they do not allow."""
+        optional, self._optional = self._optional, []
+        for subscription in optional:
+            await client.subscribe(subscription, qos=1)
+        self._optional = optional
+
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:
             self._work.clear()
-            while self._unsent or self._passing:
-                await self._send_some(client)
+            while letters := self.outbox.take(IN_FLIGHT):
+                await self._send_some(client, letters)
             self._idle.set()
             await self._work.wait()
 
-    async def _send_some(self, client: aiomqtt.Client) -> None:
-        sends: list[Awaitable[None]] = []
-        while self._unsent and len(sends) < IN_FLIGHT:
-            topic = next(iter(self._unsent))
-            del self._unsent[topic]
-            sends.append(client.publish(topic, self._retained[topic], qos=1, retain=True))
-        passing = [self._passing.popleft() for _ in range(IN_FLIGHT - len(sends)) if self._passing]
-        sends += [client.publish(topic, payload, qos=1) for topic, payload in passing]
+    async def _send_some(self, client: aiomqtt.Client, letters: list[Letter]) -> None:
+        undelivered = dict(enumerate(letters))
+
+        async def send(number: int, letter: Letter) -> None:
+            # With a timeout of its own, each would cost another task.
+            await client.publish(letter.topic, letter.payload, 1, letter.retained, timeout=math.inf)
+            self.outbox.delivered(undelivered.pop(number))
+
         try:
-            await asyncio.gather(*sends)
-        except BaseException:
-            self._passing.extendleft(reversed(passing))  # They may arrive twice, but they arrive.
-            raise
-        self._backlog -= sum(len(payload) for _, payload in passing)
+            async with asyncio.timeout(PATIENCE), asyncio.TaskGroup() as tasks:
+                for number, letter in enumerate(letters):
+                    tasks.create_task(send(number, letter))
+        except TimeoutError:
+            raise aiomqtt.MqttError("no acknowledgement") from None
+        finally:
+            self.outbox.settled(list(undelivered.values()))
+
+
+def _first(error: BaseException) -> BaseException:
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

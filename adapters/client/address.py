@@ -5,14 +5,16 @@ import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 from .errors import InputError
+from .packets import SMALLEST
 
 # Each may also come from the environment, as QUEUETUNE_USERNAME and so on.
-ACCESS_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file"
+ACCESS_KEYS = "username", "password_file", "ca_file", "cert_file", "key_file", "max_packet_size"
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}  # The last is NATS over TLS.
+_UNITS = {None: 1, "k": 1000, "ki": 2**10, "m": 10**6, "mi": 2**20}
 _ADDRESS = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}")
 
 Location = str | os.PathLike[str] | None
@@ -42,13 +44,14 @@ class Broker:
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = field(default=None, repr=False)
     others: tuple[str, ...] = ()  # HOST:PORT of more servers of a NATS cluster
+    max_packet_size: int | None = None
 
     @classmethod
-    def parse(cls, url: str, **access: Location) -> Self:
+    def parse(cls, url: str, **access: Any) -> Self:
         """`access` may hold the ACCESS_KEYS."""
         if unknown := access.keys() - set(ACCESS_KEYS):
             raise TypeError(f"unknown argument {min(unknown)}")
-        given = {
+        given: dict[str, Any] = {
             key: access.get(key) or os.environ.get(f"QUEUETUNE_{key.upper()}") or None
             for key in ACCESS_KEYS
         }
@@ -77,7 +80,8 @@ class Broker:
         tls = _tls(*files) if secure else None
         port = port or _PORTS[parts.scheme]
         others = tuple(each.rpartition("://")[2] for each in more)
-        broker = cls(parts.hostname, port, parts.scheme, username or None, password, tls, others)
+        login, size = (username or None, password), _bytes(given["max_packet_size"])
+        broker = cls(parts.hostname, port, parts.scheme, *login, tls, others, size)
         if others and not (broker.is_nats and all(map(_ADDRESS.fullmatch, others))):
             raise InputError("broker: only NATS takes a list, as nats://HOST:PORT,HOST:PORT")
         return broker
@@ -92,6 +96,18 @@ class Broker:
 
     def __str__(self) -> str:
         return f"{self.scheme}://{','.join(self.addresses)}"
+
+
+def _bytes(given: object) -> int | None:
+    if given is None:
+        return None
+    parts = re.fullmatch(r"\s*(\d{1,12}(?:\.\d+)?)\s*(?:([km]i?)?b)?\s*", str(given).lower())
+    if not parts or (size := int(float(parts[1]) * _UNITS[parts[2]])) < SMALLEST:
+        raise InputError(
+            f"max_packet_size: give {SMALLEST} bytes or more, as in 128KB; "
+            "the units are B, KB, KiB, MB and MiB"
+        )
+    return size
 
 
 def _tls(ca_file: Location, cert_file: Location, key_file: Location) -> ssl.SSLContext:

@@ -8,6 +8,14 @@ class Refused(Exception):
     """The job's class is at its threshold."""
 
 
+class Undelivered(Exception):
+    """The broker may not have the message. `refused` says that it surely will not take it."""
+
+    def __init__(self, refused: bool) -> None:
+        super().__init__()
+        self.refused = refused
+
+
 class InputError(Exception):
     """Something that the user gave cannot be used. The text names the place, cause and cure."""
 

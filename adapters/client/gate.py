@@ -52,7 +52,7 @@ class Gate:
         unit: str = "jobs",
         buffer: int = 100_000,
         workers: int | None = None,
-        **access: Location,
+        **access: Location | int,
     ) -> None:
         if unit not in ("jobs", "size") or buffer < 1:
             raise ValueError("unit is 'jobs' or 'size', and buffer is at least 1")

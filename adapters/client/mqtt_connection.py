@@ -5,6 +5,7 @@ import logging
 import math
 import secrets
 import socket
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +14,11 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from .address import Broker
+from .errors import Undelivered
 from .topics import EVENTS, THRESHOLDS, topic
 
 PATIENCE, MOST_PATIENCE = 5.0, 160.0  # seconds for an acknowledgement
-RESUBSCRIBE_AFTER = 1.0  # seconds
+RESUBSCRIBE_AFTER, PAUSE = 1.0, 0.2  # seconds
 
 # It calls an ordinary disconnection an error, so it speaks only if the program sets up logging.
 _PAHO_LOG = logging.getLogger("queuetune.mqtt")
@@ -32,24 +34,30 @@ class MqttConnection:
         tell: Callable[[object | None], None],
         will: bytes | None,
     ) -> None:
-        self._queue, self._tell = queue, tell
+        self._queue, self._broker, self._will = queue, broker, will
+        self._obey, self._tell = obey, tell
+        self._identity, self._patience = f"qt-{secrets.token_hex(8)}", PATIENCE
+        self._closed = False
+        self._open()
+
+    def _open(self) -> None:
         self._refused_at = math.inf  # our subscription
-        self._patience = PATIENCE
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2, f"qt-{secrets.token_hex(8)}"
-        )
+        self._lost = lost = threading.Event()
+        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, self._identity)
+        broker = self._broker
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
         if broker.tls:
             client.tls_set_context(broker.tls)
-        if will:
-            client.will_set(topic(queue, EVENTS), will, qos=1)
+        if self._will:
+            client.will_set(topic(self._queue, EVENTS), self._will, qos=1)
         client.suppress_exceptions = True
         client.enable_logger(_PAHO_LOG)
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
-        client.on_connect_fail = lambda *_: tell("no connection")
-        client.on_message = lambda _client, _data, message: obey(bytes(message.payload))
+        client.on_disconnect = lambda *_: lost.set()
+        client.on_connect_fail = lambda *_: self._tell("no connection")
+        client.on_message = lambda _client, _data, message: self._obey(bytes(message.payload))
         client.reconnect_delay_set(1, 5)
         client.connect_async(broker.host, broker.port, keepalive=15)
         client.loop_start()
@@ -75,28 +83,37 @@ class MqttConnection:
         return self._client.is_connected()
 
     def send(self, payload: bytes, identity: str | None) -> None:
-        """One at a time, so that paho's own queue cannot grow. It resends after a reconnection."""
+        """One at a time, so that paho's own queue cannot grow."""
         if time.monotonic() > self._refused_at + RESUBSCRIBE_AFTER:
             self._subscribe()
+        self._lost.clear()
         sent = self._client.publish(topic(self._queue, EVENTS), payload, qos=1)
         deadline = time.monotonic() + self._patience
-        while sent.rc == paho.MQTT_ERR_SUCCESS and self.connected and not sent.is_published():
-            if time.monotonic() > deadline:
-                self._hang_up()
-                self._patience = min(2 * self._patience, MOST_PATIENCE)  # The line may be slow.
+        while sent.rc == paho.MQTT_ERR_SUCCESS and not self._lost.is_set():
+            sent.wait_for_publish(0.1)
+            if sent.is_published():
+                self._patience = max(0.9 * self._patience, PATIENCE)
                 return
-            sent.wait_for_publish(0.2)
-        if self.connected:
-            self._patience = max(0.9 * self._patience, PATIENCE)
+            if time.monotonic() > deadline:  # NATS may leave a message unanswered.
+                self._tell("no acknowledgement")
+                self._patience = min(2 * self._patience, MOST_PATIENCE)  # The line may be slow.
+                break
+        self._start_again()
+        raise Undelivered(refused=False)
 
-    def _hang_up(self) -> None:
-        """MQTT resends only on a new connection, and NATS may leave a message unanswered."""
-        self._tell("no acknowledgement")
-        if isinstance(connection := self._client.socket(), socket.socket):
+    def _start_again(self) -> None:
+        """Paho would resend the message on every new connection, whatever that did to it."""
+        connection = self._client.socket()
+        self._client.disconnect()
+        if isinstance(connection, socket.socket):
             with contextlib.suppress(OSError):  # Beneath any TLS, which is the other thread's.
                 socket.socket.shutdown(connection, socket.SHUT_RDWR)
+        time.sleep(PAUSE)
+        if not self._closed:
+            self._open()
 
     def close(self) -> None:
+        self._closed = True
         self._client.disconnect()
 
     def leave_to_parent(self) -> None:

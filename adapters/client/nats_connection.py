@@ -4,20 +4,33 @@ import asyncio
 import contextlib
 import threading
 from collections.abc import Awaitable, Callable
+from importlib import metadata
 
 import nats
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.js.errors import APIError
 
 from .address import Broker
+from .errors import InputError, Undelivered
 from .topics import subject
 
 TIMEOUT = 1.5  # seconds for a request
+PAUSE = 1.0  # seconds before a connection that was closed is made again
+TOO_LARGE = 10054  # for the stream
+HEADERS = 256  # bytes; they count toward the largest payload
 FAILURES = (nats.errors.Error, TimeoutError)
 
 
+def check_library(broker: Broker) -> None:
+    """An older one would log in to a server without TLS, and send the password in clear."""
+    if broker.tls and tuple(map(int, metadata.version("nats-py").split(".")[:2])) < (2, 17):
+        raise InputError("tls:// needs nats-py 2.17 or later: pip install --upgrade nats-py")
+
+
 async def connect(broker: Broker, on_error: Callable[[Exception], Awaitable[None]]) -> Client:
-    """Tries for ever, at first and after each loss."""
+    """Tries for ever, at first and after each loss. But most errors of the server close it."""
+    check_library(broker)
     return await nats.connect(
         [f"{broker.scheme}://{address}" for address in broker.addresses],
         name="queuetune",
@@ -39,6 +52,7 @@ class NatsConnection:
         obey: Callable[[bytes], None],
         tell: Callable[[object | None], None],
     ) -> None:
+        check_library(broker)
         self._queue, self._broker, self._obey, self._tell = queue, broker, obey, tell
         self._client: Client | None = None
         self._loop, self._closed = asyncio.new_event_loop(), False
@@ -56,14 +70,19 @@ class NatsConnection:
         async def on_command(message: Msg) -> None:
             self._obey(message.data)
 
-        client = await connect(self._broker, on_error)
-        try:
-            await client.subscribe(subject(self._queue, "thresholds"), cb=on_command)
-            self._client = client
-            await asyncio.Event().wait()
-        finally:
-            with contextlib.suppress(*FAILURES, OSError):
-                await client.close()
+        while True:
+            client = await connect(self._broker, on_error)
+            try:
+                await client.subscribe(subject(self._queue, "thresholds"), cb=on_command)
+                self._client = client
+                while not client.is_closed:  # noqa: ASYNC110
+                    await asyncio.sleep(PAUSE)
+                self._tell(client.last_error)
+            except FAILURES as error:
+                self._tell(error)
+            finally:
+                with contextlib.suppress(*FAILURES, OSError):
+                    await client.close()
 
     @property
     def connected(self) -> bool:
@@ -73,13 +92,18 @@ class NatsConnection:
         asyncio.run_coroutine_threadsafe(self._store(payload, identity), self._loop).result()
 
     async def _store(self, payload: bytes, identity: str | None) -> None:
-        assert self._client
-        js, headers = self._client.jetstream(), {"Nats-Msg-Id": identity} if identity else None
-        while True:
+        headers = {"Nats-Msg-Id": identity} if identity else None
+        while client := self._client:
+            if len(payload) + HEADERS > client.max_payload:  # The server would hang up.
+                raise Undelivered(refused=True)
             try:
-                await js.publish(subject(self._queue, "events"), payload, TIMEOUT, headers=headers)
-                return self._tell(None)
+                to = subject(self._queue, "events")
+                await client.jetstream().publish(to, payload, TIMEOUT, headers=headers)
+                self._tell(None)
+                return
             except FAILURES as error:
+                if isinstance(error, APIError) and error.err_code == TOO_LARGE:
+                    raise Undelivered(refused=True) from None
                 self._tell(error)
                 await asyncio.sleep(0.2)
 

@@ -8,6 +8,7 @@ import secrets
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -15,8 +16,10 @@ from pydantic_core import to_json
 
 from . import limits
 from .address import Broker
-from .errors import needs_extra, quoted
+from .errors import Undelivered, needs_extra, quoted
 from .mqtt_connection import MqttConnection
+from .packets import STRIKES, PacketLimit, split_events
+from .topics import EVENTS, topic
 
 log = logging.getLogger("queuetune")
 
@@ -32,7 +35,10 @@ class Connection(Protocol):
     def connected(self) -> bool: ...
 
     def send(self, payload: bytes, identity: str | None) -> None:
-        """Returns once the broker has it. The identity lets a broker know it when it is resent."""
+        """Returns once the broker has it, or raises Undelivered.
+
+        The identity lets a broker know it when it is resent.
+        """
 
     def close(self) -> None: ...
 
@@ -65,6 +71,10 @@ class Reporter:
         self._signature = {"replica": replica} if replica else {}
         last: Message = {"source": replica, "last": True, "time": [], "event": []}
         self._farewell = to_json(last | self._signature) if replica else None
+        self._limit, self._topic = PacketLimit(broker.max_packet_size), topic(queue, EVENTS)
+        self._unsent: deque[bytes] = deque()  # the parts of one message
+        self._identity, self._sent = secrets.token_hex(8), 0
+        self._strikes = 0  # against the first of them
         self._stop = threading.Event()
         self._complained = False
         self._connection: Connection
@@ -91,12 +101,13 @@ class Reporter:
         while not stopping:
             stopping = self._stop.wait(INTERVAL)
             try:
-                while self.connected:
+                while self.connected and self._flush():
                     message = self._take()
                     if message["time"] or time.monotonic() - last_sent > HEARTBEAT:
-                        self._send(message)
+                        self._unsent.append(to_json(message | self._signature, fallback=str))
                         last_sent = time.monotonic()
                     if len(message["time"]) < LARGEST_BATCH:
+                        self._flush()
                         break
                 if stopping and self._farewell and self.connected:
                     self._connection.send(self._farewell, None)
@@ -106,9 +117,35 @@ class Reporter:
                     log.warning("cannot report the events, will retry: %s", error)
                 failing = True
 
-    def _send(self, message: Message) -> None:
-        identity = f"{message['source']}:{message['seq']}" if message["time"] else None
-        self._connection.send(to_json(message | self._signature, fallback=str), identity)
+    def _flush(self) -> bool:
+        """Returns whether all is sent."""
+        while self._unsent and self.connected:
+            payload, room = self._unsent[0], self._limit.room(self._topic)
+            if len(payload) > room:
+                self._unsent.popleft()
+                self._unsent.extendleft(reversed(split_events(payload, room)))
+                continue
+            try:
+                self._connection.send(payload, f"{self._identity}:{self._sent}")
+                self._limit.note_delivery(self._topic, payload)
+                self._unsent.popleft()
+                self._sent, self._strikes = self._sent + 1, 0
+            except Undelivered as error:
+                self._strikes += STRIKES if error.refused else 1
+                if self._strikes >= STRIKES:
+                    self._give_up(payload)
+        return not self._unsent
+
+    def _give_up(self, payload: bytes) -> None:
+        self._sent, self._strikes = self._sent + 1, 0
+        if self._limit.blame_size(self._topic, payload):
+            advice = f"splitting batches to {self._limit.largest} bytes; see max_packet_size"
+        else:
+            advice = "skipping it. May we publish to the queue's events?"
+            self._unsent.popleft()
+        log.warning(
+            "%s does not take a message of %d bytes: %s", self._broker, len(payload), advice
+        )
 
     def leave_to_parent(self) -> None:
         _OF_PARENT.append(self)  # Were it collected, it might shut down what the parent still uses.

@@ -1,6 +1,7 @@
 """The MQTT topics, and the NATS subjects that stand for them."""
 
 STATUS = "queuetune/status"
+SERVICES = f"{STATUS}/services"  # One level more than a queue's topics, so that none can match.
 EVENTS, THRESHOLDS, GRADIENT = "events", "thresholds", "gradient"
 EVERY_QUEUE = "+"
 

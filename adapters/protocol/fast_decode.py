@@ -53,11 +53,6 @@ def lift_arrays(payload: bytes) -> tuple[bytes, dict[str, Any]] | None:
     return rest, arrays
 
 
-def compile_scans() -> None:
-    """Or the first long message would wait for that."""
-    lift_arrays(b'{"time": [0], "event": ["drop"]}')
-
-
 def _read_numbers(data: Bytes, start: int) -> tuple[Floats, int] | None:
     numbers = np.empty((len(data) - start + 1) // 2)
     count, end = _scan_numbers(data, start, numbers)

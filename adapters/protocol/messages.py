@@ -1,11 +1,10 @@
 """The JSON messages of docs/protocol.md."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal, NotRequired, cast
+from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
@@ -14,7 +13,7 @@ from typing_extensions import TypedDict
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import quoted
-from queuetune.estimator import Batch, Controller, Report
+from queuetune.estimator import Batch
 from queuetune.estimator.core.events import (
     DEFAULT_CLASS,
     EVENT_CODES,
@@ -25,6 +24,7 @@ from queuetune.estimator.core.events import (
     Floats,
     index_classes,
 )
+from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
 
 from .fast_decode import Words, lift_arrays
@@ -56,14 +56,18 @@ _Class = str | Annotated[int, Field(strict=True), AfterValidator(str)] | None
 _Size = Annotated[float, Field(strict=True, ge=0, le=1e18)] | None
 _Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
 _FAST = Field(union_mode="left_to_right")
+_Item = TypeVar("_Item")
+# One error is enough. A list of millions would take seconds, and gigabytes.
+_List = Annotated[list[_Item], Field(fail_fast=True)]
+_Table = Annotated[dict[str, _Item], Field(fail_fast=True)]
 
 _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key "class")
     "_Envelope",
     {
         "source": str | None,
         "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
-        "content": dict[str, Annotated[float, Field(ge=0, le=1e15)]] | None,
-        "thresholds": dict[str, _Count] | None,
+        "content": _Table[Annotated[float, Field(ge=0, le=1e15)]] | None,
+        "thresholds": _Table[_Count] | None,
         "servers": Annotated[int, Field(ge=0, le=MOST_SERVERS)] | None,
         "replica": Any,  # Both were unknown fields once, which any sender could use as it liked.
         "last": Any,
@@ -83,10 +87,10 @@ _RowFields = TypedDict(
 _ColumnFields = TypedDict(
     "_ColumnFields",
     {
-        "time": Annotated[list[_Number] | list[_Time], _FAST],
-        "event": list[_Event],
-        "class": Annotated[list[str] | list[_Class] | _Class, _FAST],
-        "size": list[_Size] | None,
+        "time": Annotated[_List[_Number] | _List[_Time], _FAST],
+        "event": _List[_Event],
+        "class": Annotated[_List[str] | _List[_Class] | _Class, _FAST],
+        "size": _List[_Size] | None,
         "id": Any,
     },
     total=False,
@@ -101,8 +105,9 @@ class _Columns(_Envelope, _ColumnFields):
     pass
 
 
-_ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(list[_RowFields]), TypeAdapter(_Columns)
+_ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(_List[_RowFields]), TypeAdapter(_Columns)
 _OPENING = re.compile(rb'"event"\s*:\s*(["\[])')
+_EMPTY = re.compile(rb"\s*\{\s*\}\s*")
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,8 +121,7 @@ class Events:
 
 def decode_events(payload: bytes, sized: bool = False) -> Events:
     """`sized` says whether the queue counts sizes. If not, they are checked but not kept."""
-    if len(payload) > limits.MESSAGE_BYTES:
-        raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
+    _check_size(payload)
     payload = payload.removeprefix(b"\xef\xbb\xbf")
     fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
@@ -126,7 +130,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     for key, column in (("event", events[0]), ("class", classes[0]), ("size", sizes)):
         if column is not None and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
-    if len(time) and not np.abs(time).max() <= limits.TIME:
+    if not _is_within(time, limits.TIME):
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
@@ -146,6 +150,26 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     return Events(batch, source or "", fields.get("seq"))
 
 
+def compile_decoder() -> None:
+    """Or the first long message would wait for that."""
+    decode_events(b'{"time": [0], "event": ["drop"]}'.ljust(SHORT + 1))
+
+
+def _check_size(payload: bytes) -> None:
+    if len(payload) > limits.MESSAGE_BYTES:
+        raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
+
+
+def _check_parts(payload: bytes) -> None:
+    """Pydantic builds all of a message before it checks any. Events never come so dense."""
+    if len(payload) < limits.CONTAINERS:
+        return
+    if payload.count(b"{") + payload.count(b"[") > limits.CONTAINERS:
+        raise BadMessage("invalid", f"over {limits.CONTAINERS:,} objects and lists are no events")
+    if payload.count(b",") > limits.VALUES:
+        raise BadMessage("invalid", f"over {limits.VALUES:,} values are no events")
+
+
 def _words(column: Words | list[Any] | str | None, count: int) -> Words:
     """One name, or none, stands for all `count` events."""
     if isinstance(column, Words):
@@ -153,7 +177,7 @@ def _words(column: Words | list[Any] | str | None, count: int) -> Words:
     if isinstance(column, list):
         named = column if all(column) else [name or DEFAULT_CLASS for name in column]
         return Words(*index_classes(named))
-    return Words(np.zeros(count, np.int32), (column or DEFAULT_CLASS,))
+    return Words(np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0))
 
 
 def _by_short_cut(payload: bytes) -> dict[str, Any] | None:
@@ -173,15 +197,16 @@ def _by_short_cut(payload: bytes) -> dict[str, Any] | None:
 
 def _as_columns(payload: bytes) -> dict[str, Any]:
     rows: list[Any]
+    _check_parts(payload)
     try:
         if payload.lstrip().startswith(b"["):
             rows, envelope = _ROWS.validate_json(payload), {}
-        elif _is_one_event(payload):
+        elif (opening := _OPENING.search(payload)) and opening[1] == b'"':
             envelope = dict(_ROW.validate_json(payload))
             rows = [envelope]
         else:
             columns = dict(_COLUMNS.validate_json(payload))
-            if not columns and json.loads(payload):
+            if not (columns or _EMPTY.fullmatch(payload)):
                 raise BadMessage("invalid", "the object has neither time nor event")
             return columns
     except ValidationError as error:
@@ -190,21 +215,21 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
 
 
-def _is_one_event(payload: bytes) -> bool:
-    place = -1
-    while (place := payload.find(b'"event"', place + 1)) >= 0:
-        if value := _OPENING.match(payload, place):
-            return value[1] == b'"'
-    return False
+@kernel
+def _is_within(times: Floats, limit: float) -> bool:
+    within = True
+    for time in times:
+        within &= abs(time) <= limit
+    return within
 
 
 def _explained(error: ValidationError) -> BadMessage:
-    first = error.errors(include_url=False)[0]
+    first = error.errors(include_url=False, include_context=False)[0]
     if first["type"] == "json_invalid":
         return BadMessage("not_json", first["msg"])
     # Pydantic also lists the member of a union that it tried, by the name of its type.
     path = (str(part)[:40] for part in first["loc"] if not re.match(r"float$|str$|.*\[", str(part)))
-    value = "" if first["type"] == "missing" else f" (got {quoted(first['input'])})"
+    value = "" if isinstance(first["input"], dict | list) else f" (got {quoted(first['input'])})"
     return BadMessage("invalid", f"{'.'.join(path) or 'message'}: {first['msg']}{value}")
 
 
@@ -242,9 +267,9 @@ _Chance = Annotated[float, Field(ge=0, le=1)]
 
 
 class FeedbackTables(TypedDict, total=False):
-    gain: dict[str, _Chance]
-    level: dict[str, _Count]
-    slope: dict[str, _Chance]
+    gain: _Table[_Chance]
+    level: _Table[_Count]
+    slope: _Table[_Chance]
 
 
 class Command(BaseModel):
@@ -252,10 +277,11 @@ class Command(BaseModel):
 
     version: Annotated[int, Field(ge=0, lt=2**53)]
     time: float = 0.0
-    thresholds: Annotated[dict[str, _Count], Field(max_length=limits.CLASSES)]
+    thresholds: Annotated[_Table[_Count], Field(max_length=limits.CLASSES)]
     reason: str = ""
     feedback: FeedbackTables | None = None
     mode: dict[str, Any] | None = None
+    service: str | None = None  # who sent it, on MQTT
 
     @property
     def feedback_tables(self) -> Feedback:
@@ -266,48 +292,18 @@ class Command(BaseModel):
 
 
 def decode_command(payload: bytes) -> Command:
+    _check_size(payload)
+    _check_parts(payload)
     try:
         return Command.model_validate_json(payload)
     except ValidationError as error:
         raise _explained(error) from None
 
 
-def gradient_message(report: Report, controller: Controller) -> dict[str, Any]:
-    window, names = report.window, report.window.classes
-    return {
-        "time": window.end,
-        "duration": window.duration,
-        "offered": window.offered,
-        "damaged": window.damaged,
-        "cost": float(report.cost.sum()),
-        "gradient": {
-            "cost": by_class(names, report.gradient),
-            "workload": by_class(names, window.workload_gradient),
-            "loss": by_class(names, window.loss_gradient),
-            "average": by_class(names, report.average_gradient),
-            "standard_error": by_class(names, report.standard_error),
-            **{key: by_class(names, each) for key, each in report.feedback_gradient.items()},
-        },
-        "advice": controller.thresholds,
-        "saving": controller.saving,
-        "alarm": controller.alarm,
-        "doubts": controller.doubts,
-        "servers": controller.findings.servers,
-        "replicas": controller.replicas,
-        "price_of_anarchy": controller.price_of_anarchy,
-        "capacity_saving": report.capacity_saving,
-        "rates": {"arrival": by_class(names, window.arrival_rate), "capacity": window.capacity},
-    }
-
-
-def by_class(names: tuple[str, ...], values: Floats | None) -> dict[str, Any]:
-    """A vector or matrix as JSON objects. Unknown values are null."""
-    if values is None:
-        return dict.fromkeys(names)
-    if values.ndim == 2:
-        rows = zip(names, values.tolist(), strict=True)
-        return {name: dict(zip(names, row, strict=True)) for name, row in rows}
-    return dict(zip(names, values.tolist(), strict=True))
+def shorten_command(payload: bytes, largest: int) -> list[bytes]:
+    """A queue needs neither the reason nor the mode."""
+    bare = decode_command(payload).model_copy(update={"reason": "see the log", "mode": None})
+    return [shorter] if len(shorter := bare.encode()) <= largest else []
 
 
 def encode(message: Mapping[str, Any]) -> bytes:

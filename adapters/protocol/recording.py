@@ -82,6 +82,10 @@ class Recorder:
         file.size += len(text)
         self._unflushed[file.path] = queue, file
 
+    def forget(self, queue: str) -> None:
+        """If it comes back, a new file begins."""
+        self._current.pop(queue, None)
+
     def flush(self) -> None:
         """After an OSError, what waited is lost, and new files begin."""
         files, self._unflushed = self._unflushed, {}

@@ -15,6 +15,22 @@ groups:
       severity: critical
     annotations:
       summary: The service has no connection to its broker.
+  - alert: QueuetuneRefusingMuch
+    expr: >-
+      sum by (queue) (rate(queuetune_events_total{event=~"drop|throttle"}[5m]))
+      / sum by (queue) (rate(queuetune_events_total{event=~"arrival|drop|throttle"}[5m])) > 0.05
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: Over 5% of the requests are refused. The live page says why.
+  - alert: QueuetuneSecondService
+    expr: queuetune_other_services > 0 and on (instance) count by (instance) (queuetune_shadow == 0)
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Another service uses the same broker. Only one of them commands each queue.
   - alert: QueuetuneFeedSilent
     expr: queuetune_silent == 1
     for: 5m

@@ -205,3 +205,45 @@ tests:
   - eval_time: 30m
     alertname: QueuetuneStateNotSaved
     exp_alerts: []
+- name: QueuetuneRefusingMuch fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_events_total{queue="q",event="arrival"}', values: '0+100x40'}
+  - {series: 'queuetune_events_total{queue="q",event="departure"}', values: '0+100x40'}
+  - {series: 'queuetune_events_total{queue="q",event="drop"}', values: '0+6x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRefusingMuch
+    exp_alerts:
+    - exp_labels: {queue: q, severity: critical}
+      exp_annotations: {summary: Over 5% of the requests are refused. The live page says why.}
+- name: QueuetuneRefusingMuch is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_events_total{queue="q",event="arrival"}', values: '0+100x40'}
+  - {series: 'queuetune_events_total{queue="q",event="departure"}', values: '0+100x40'}
+  - {series: 'queuetune_events_total{queue="q",event="drop"}', values: '0+5x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRefusingMuch
+    exp_alerts: []
+- name: QueuetuneSecondService fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_other_services', values: '1x40'}
+  - {series: 'queuetune_shadow{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneSecondService
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: Another service uses the same broker. Only one of them commands each queue.}
+- name: QueuetuneSecondService is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_other_services', values: '1x40'}
+  - {series: 'queuetune_shadow{queue="q"}', values: '1x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneSecondService
+    exp_alerts: []

@@ -16,6 +16,7 @@ START_GAIN = 0.5
 LATENESS = 2.0  # seconds, unless stated
 
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNITS = f"the units of time are {', '.join(_SECONDS)}"
 _DURATION = re.compile(rf"\s*([0-9.]+(?:e-?[0-9]+)?)\s*({'|'.join(_SECONDS)})\s*", re.IGNORECASE)
 
 Number = TypeVar("Number", int, float)
@@ -24,6 +25,8 @@ Number = TypeVar("Number", int, float)
 def seconds(value: Any) -> Any:
     """Read `250ms`, `5s`, `2m` or `1h`. Anything else is left for the number check."""
     match = _DURATION.fullmatch(value) if isinstance(value, str) else None
+    if not match and isinstance(value, str) and re.fullmatch(r"\s*[0-9.]+\s*[^\W\d]+\.?\s*", value):
+        raise ValueError(_UNITS)
     return float(match[1]) * _SECONDS[match[2].lower()] if match else _no_boolean(value)
 
 
@@ -69,7 +72,7 @@ def _window(value: Any) -> Any:
         return int(text)
     if _DURATION.fullmatch(text) and 0 < seconds(text) < np.inf:
         return text
-    raise ValueError("give a number of arrivals (200), a time with its unit (5s), or auto")
+    raise ValueError(f"give a number of arrivals (200), a time, or auto; {_UNITS}")
 
 
 Count = Annotated[int, BeforeValidator(_no_boolean), Field(ge=0, le=HIGHEST_THRESHOLD)]

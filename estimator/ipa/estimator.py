@@ -190,11 +190,13 @@ class Estimator:
             else:
                 self._reported[name] = threshold
 
-    def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
+    def assume_thresholds(
+        self, thresholds: Mapping[str, int], even_if_reported: bool = False
+    ) -> None:
         """Where the queue does not say, take a command as obeyed until its events disagree."""
         for name, threshold in thresholds.items():
             klass = self._state.classes[self._numbers[name]]
-            if not klass["reported"]:
+            if even_if_reported or not klass["reported"]:
                 klass["in_force"] = threshold
 
     def assume_feedback(self, feedback: Feedback) -> None:
@@ -313,6 +315,10 @@ class Estimator:
     def so_far(self) -> tuple[int, float]:
         """The arrivals and the seconds of the open window."""
         return int(self._queue["offered"]), float(self._queue["duration"])
+
+    @property
+    def open_job_seconds(self) -> float:
+        return float(sum(self._state.tally["job_seconds"].tolist()))
 
     @property
     def is_urgent(self) -> bool:

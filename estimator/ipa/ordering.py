@@ -24,6 +24,7 @@ from queuetune.estimator.core.state import GAP, SOURCE_RESTART
 MOST_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
 MOST_HELD_EVENTS, MOST_HELD_BATCHES = 200_000, 2000
 PATIENCE = 4  # early batches that are held however much event time they span
+SELDOM = 4  # held batches for each that must come between two merges
 MOST_DUPLICATES = 100  # batches in a row; more are a source that has started again
 
 Released = list[Batch | LostEvents]
@@ -45,6 +46,8 @@ class Ordering:
         "sources": "_sources",
         "merging": "_merging",
         "held": "_held",
+        "waiting": "_waiting",
+        "unmerged": "_unmerged",
         "released": "_released",
     }
 
@@ -53,7 +56,9 @@ class Ordering:
         self.lateness = LATENESS if settings.lateness is None else settings.lateness
         self._merging = bool(settings.lateness)
         self._sources: dict[str, Source] = {}
+        self._waiting: set[str] = set()  # the sources that have early batches
         self._held: list[Batch] = []
+        self._unmerged = 0  # batches that have been held since we last tried to let some go
         self._released = -np.inf  # event time
 
     def push(self, batch: Batch, name: str, seq: int | None, now: float) -> Released:
@@ -61,7 +66,8 @@ class Ordering:
             self._sources.pop(name) if name in self._sources else Source()
         )
         if len(self._sources) > MOST_SOURCES:
-            del self._sources[next(iter(self._sources))]
+            del self._sources[forgotten := next(iter(self._sources))]
+            self._waiting.discard(forgotten)
         if len(batch) or source.heard == -np.inf:  # Heartbeats alone must not hold others up.
             source.heard = now
         if self._is_routine(source, batch, seq):
@@ -71,7 +77,18 @@ class Ordering:
         pieces: Released = [batch] if seq is None else self._in_sequence(source, batch, seq, now)
         if seq is None and len(batch):
             source.latest = batch.time[-1] - self.lateness
-        return self._by_time(pieces, now) + self.expire(now)
+        if source.early:
+            self._waiting.add(name)
+        released = self._by_time(pieces + self._given_up(now), now)
+        self._unmerged += 1
+        # A merge takes time for all that is held, so with many sources it is done more seldom.
+        return (
+            released + self._merged(now) if self._unmerged > len(self._held) // SELDOM else released
+        )
+
+    @property
+    def holds_events(self) -> bool:
+        return bool(self._held or self._waiting)
 
     def _is_routine(self, source: Source, batch: Batch, seq: int | None) -> bool:
         """The next batch of the only source, in order: by far the commonest case."""
@@ -81,14 +98,19 @@ class Ordering:
 
     def expire(self, now: float) -> Released:
         """What has waited long enough. Infinity lets everything go."""
+        return self._by_time(self._given_up(now), now) + self._merged(now)
+
+    def _given_up(self, now: float) -> Released:
+        """The early batches whose missing ones are not worth waiting for any more."""
         pieces: Released = []
-        waiting = [source for source in self._sources.values() if source.early]
+        waiting = [self._sources[name] for name in sorted(self._waiting)]
         crowded = sum(len(source.early) for source in waiting) > MOST_HELD_BATCHES
         for source in waiting:
             while source.early and (crowded or self._is_hopeless(source, now)):
                 source.next, source.waiting_since = min(source.early), min(now, source.heard)
                 pieces += [LostEvents(GAP), *self._continued(source)]
-        return self._by_time(pieces, now) if pieces or self._held else []
+        self._waiting = {name for name in self._waiting if self._sources[name].early}
+        return pieces
 
     def _is_hopeless(self, source: Source, now: float) -> bool:
         if now - source.waiting_since >= self.lateness:
@@ -129,24 +151,34 @@ class Ordering:
         return pieces
 
     def _by_time(self, pieces: Released, now: float) -> Released:
-        speaking = [each for each in self._sources.values() if now - each.heard < self.lateness]
         released: Released = []
         for piece in pieces:
             if isinstance(piece, LostEvents):
                 released += [*self._release(np.inf), piece]
                 continue
             behind = _lateness_in(piece.time, self._released)
-            self._merging |= len(speaking) > 1 or 0 < behind <= self.lateness
+            self._merging = (
+                self._merging or 0 < behind <= self.lateness or len(self._speaking(now)) > 1
+            )
             if self._merging and behind <= self.lateness:
                 self._held.append(piece)
                 continue
             # In order, or so far out of it that the clock has stepped: sorting would do harm.
             released += [*self._release(np.inf), piece]
             self._released = piece.time[-1] if len(piece) else self._released
-        if len(self._held) > MOST_HELD_BATCHES or sum(map(len, self._held)) > MOST_HELD_EVENTS:
-            speaking = []
-        passed = (each.latest for each in speaking)
-        return released + self._release(min(passed, default=np.inf))
+        return released
+
+    def _speaking(self, now: float) -> list[Source]:
+        return [each for each in self._sources.values() if now - each.heard < self.lateness]
+
+    def _merged(self, now: float) -> list[Batch]:
+        """What every source that is still speaking has got past."""
+        self._unmerged = 0
+        if not self._held:
+            return []
+        full = len(self._held) > MOST_HELD_BATCHES or sum(map(len, self._held)) > MOST_HELD_EVENTS
+        passed = () if full else (each.latest for each in self._speaking(now))
+        return self._release(min(passed, default=np.inf))
 
     def _release(self, until: float) -> list[Batch]:
         """The held events up to this time, in order. The latest stated content keeps its place."""
@@ -155,14 +187,15 @@ class Ordering:
         events, ends = concatenate(self._held), np.cumsum([len(each) for each in self._held])
         order = events.time.argsort(kind="stable")
         count = int(np.searchsorted(events.time[order], until, side="right"))
-        stated, place, rest = None, 0, []
+        stated, place, rest, places = None, 0, [], order.argsort()
         for batch, end in zip(self._held, ends.tolist(), strict=True):
-            if len(batch) and batch.time.max() > until:
-                rest.append(batch.take(batch.time > until, batch.content))
-            elif batch.content is not None and (len(batch) or len(self._held) == 1):
-                last = np.isin(order[:count], np.arange(end - len(batch), end)).nonzero()[0]
-                if (after := int(last[-1]) + 1 if len(last) else 0) >= place:
-                    stated, place = batch.content, after
+            own = places[end - len(batch) : end].tolist()
+            if own and max(own) >= count:
+                whole = min(own) >= count
+                rest.append(batch if whole else batch.take(batch.time > until, batch.content))
+            elif batch.content is not None and (own or len(self._held) == 1):
+                after = max(own, default=-1) + 1
+                stated, place = (batch.content, after) if after >= place else (stated, place)
         self._held = rest
         if count:
             self._released = events.time[order[count - 1]]

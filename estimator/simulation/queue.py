@@ -98,6 +98,7 @@ class SimulatedQueue:
     STORED = {"commanded": "_commanded", "classes": "_classes", "state": "_state"}
 
     def __init__(self, settings: Settings, service_rate: float = 1.0, bins: bool = False) -> None:
+        self.sends_ids = False  # even where no deadline or goal makes true latencies matter
         self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
@@ -169,7 +170,7 @@ class SimulatedQueue:
         queue = self._queue
         inside = queue["busy"] + queue["line_end"] - queue["line_start"] + queue["leaving"]
         most = int(inside) + 2 * len(jobs)
-        named = self._settings.overdue_after < np.inf  # Only then do true latencies matter.
+        named = self.sends_ids or self._settings.overdue_after < np.inf
         log = _Log.of(most, most * self._sized, most * named)
         self._run(jobs, until, log)
         count = queue["written"]

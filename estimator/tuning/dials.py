@@ -49,6 +49,7 @@ class Dial:
         if settings.step_size is not None and parameter != GAIN:
             self._relative_margin = 0.0  # Whoever chooses the steps wants to see them.
             self._step = GradientStep(settings.step_size, settings.step == "decreasing")
+        self._stepped = 0  # classes; another's target can have moved only in an incident
         self._notes: dict[int, str] = {}  # why a target was put somewhere, until that is sent
 
     def start_from(self, index: int, value: float) -> None:
@@ -76,7 +77,7 @@ class Dial:
     def _propose(self, signal: Signal) -> None:
         targets = self._step.propose(self.targets, signal)
         _clamp(targets, signal.measured_at / REACH, signal.measured_at * REACH, 0.0)
-        self.targets = targets
+        self.targets, self._stepped = targets, len(targets)
 
     def bound(self) -> None:
         _clamp(self.targets, self._least(), self.high, SLACK)
@@ -107,7 +108,7 @@ class Dial:
     def _why(self, index: int, old: float, note: str | None) -> str:
         if not self.low[index] <= old <= self.high[index]:
             return f"{old:.12g} is outside min and max"
-        why = note or self._explain(index)
+        why = note or (self._explain(index) if index < self._stepped else "to keep jobs moving")
         if self.targets[index] < self.low[index]:
             return f"{why} (held at min)"
         return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
@@ -169,7 +170,7 @@ class Levels(Dial):
     def _why(self, index: int, old: float, note: str | None) -> str:
         if old > self.high[index]:
             return "it stays below the threshold"
-        return self._step.explain(index)
+        return self._explain(index) if index < self._stepped else "it is at least 1"
 
 
 class Gains(Dial):

@@ -165,10 +165,11 @@ class Thresholds(Dial):
         return (self._goal and self._goal.explain(index)) or super()._explain(index)
 
     def _why(self, index: int, old: float, note: str | None) -> str:
-        why = super()._why(index, old, note)
-        if index in self._floor_why and self.advice[index] == self._floor[index]:
-            floor = self._floor_why[index]
-            why = floor if self.advice[index] > old else f"{why}; {floor}"
+        floor = self._floor_why.get(index) if self.advice[index] == self._floor[index] else None
+        if floor and self.advice[index] > old:
+            why = floor
+        else:
+            why = "; ".join(filter(None, [super()._why(index, old, note), floor]))
         obeyed = self._in_force[index] == old
         return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
 

@@ -105,6 +105,10 @@ class Tuner:
         self._decider, self._price_list = Decider(settings), PriceList(settings, ())
         return True
 
+    def forget_commands(self) -> None:
+        """The next step starts from what is in force."""
+        self._decider.commanded = {}
+
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)

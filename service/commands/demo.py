@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from queuetune.adapters.agents.player import Player
-from queuetune.adapters.protocol.fast_decode import compile_scans
+from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator import Settings
 from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.core.events import Jobs
@@ -32,11 +32,11 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"One server, {SERVICE_TIME * 1000:.0f} ms a job, two bursty classes. A refused web job is "
         f"as bad as {SETTINGS.drop_cost['web']:g} s\nof waiting, a batch job as "
-        f"{SETTINGS.drop_cost['batch']:g} s. The first start compiles for some seconds.\n",
+        f"{SETTINGS.drop_cost['batch']:g} s.\n",
         flush=True,
     )
     compile_kernels()
-    compile_scans()
+    compile_decoder()
     asyncio.run(_demo(Config(service, SETTINGS), args.seconds))
 
 

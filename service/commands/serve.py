@@ -8,7 +8,7 @@ import signal
 import sys
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.protocol.fast_decode import compile_scans
+from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator.controller import compile_kernels
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
@@ -18,7 +18,7 @@ from queuetune.service.serving.runtime import running
 def run(args: argparse.Namespace) -> None:
     configure_logs(load_config(args).service.log_level)
     compile_kernels()
-    compile_scans()
+    compile_decoder()
     gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.
     asyncio.run(_serve(args))
     log.info("stopped")

@@ -25,7 +25,9 @@ def run(args: argparse.Namespace) -> None:
         seconds = TypeAdapter(Duration).validate_python(args.keep)
         size = TypeAdapter(ByteSize).validate_python(args.keep_size)
     except ValidationError:
-        raise InputError("write --keep as 1h, and --keep-size as 1GB") from None
+        raise InputError(
+            "write --keep as 1h, with s, min, h or d, and --keep-size as 1GB, with MB, GB or TB"
+        ) from None
     partitions = asyncio.run(_create(broker, args.replicas, max(seconds, 120), size))
     print(f"The streams are there, with {partitions} partitions. Next, as often as you like:")
     print(f"  queuetune serve --broker {broker}")

@@ -10,23 +10,39 @@ from aiohttp import web
 from pydantic import ValidationError
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.protocol.messages import by_class, encode
+from queuetune.adapters.protocol.gradients import by_class
+from queuetune.adapters.protocol.messages import encode
+from queuetune.estimator.core.doubt import CAVEATS
 from queuetune.service.live.overrides import Overrides
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
 
-_FILES = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
+from .health import faults, health
+from .web import by_turns
+
+_FILES = {
+    "": "text/html",
+    **dict.fromkeys(("page.js", "card.js", "charts.js", "dom.js", "uplot.js"), "text/javascript"),
+    **dict.fromkeys(("page.css", "uplot.css"), "text/css"),
+}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
 
+# A client takes the names . and .. in a path for steps, so a name may also stand in the query.
+_QUEUE = "/api/queues/{name:[^/]+}", "/api/queue"
+
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
 def _json(body: dict[str, Any], status: int = 200) -> web.Response:
     return web.Response(body=encode(body), status=status, content_type="application/json")
+
+
+def _name(request: web.Request) -> str:
+    return request.match_info.get("name") or request.query.get("name", "")
 
 
 def _file(name: str, content_type: str) -> Handler:
@@ -38,26 +54,34 @@ def _file(name: str, content_type: str) -> Handler:
     return handler
 
 
-def _summary(queue: LiveQueue) -> dict[str, Any]:
-    controller = queue.controller
+def _summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
+    controller, traffic = queue.controller, queue.timeline.traffic
+    findings, in_force = controller.findings, controller.in_force
     return {
         "name": queue.name,
+        **health(queue, traffic, registry.publisher.gives_way(queue))._asdict(),
+        **traffic._asdict(),
+        "overall_latency": findings.overall_latency,
+        "in_flight": sum(controller.content.values()),
+        "limit": sum(in_force.values()) * (controller.replicas or 1),
+        "faults": faults(queue),
         "paused": controller.settings.fixed,
         "shadow": controller.settings.shadow,
         "silent": queue.silent,
         "alarm": controller.alarm,
         "doubts": list(map(asdict, controller.doubts)),
         "replicas": controller.replicas,
-        "servers": controller.findings.servers,
-        "servers_origin": controller.findings.origin,
+        "servers": findings.servers,
+        "servers_origin": findings.origin,
         "saving": controller.saving,
         "saving_ratio": controller.saving_ratio,
     }
 
 
-def _details(queue: LiveQueue) -> dict[str, Any]:
-    controller, report = queue.controller, queue.latest
-    details = _summary(queue) | {
+def _details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
+    controller, report = queue.controller, queue.timeline.latest
+    details = _summary(queue, registry) | {
+        "remarks": CAVEATS,  # the doubts that are no trouble
         "classes": controller.classes,
         "pin": queue.overrides.pins,
         "content": controller.content,
@@ -96,18 +120,35 @@ def routes(registry: Registry, reload: Callable[[], None], token: str | None) ->
         return checked
 
     async def queues(_: web.Request) -> web.Response:
-        return _json({"queues": list(map(_summary, registry.queues.values()))})
+        summaries = [_summary(each, registry) async for each in by_turns(registry.queues.values())]
+        peers = registry.publisher.peers
+        service = {
+            "controls": token is not None,
+            "other_services": len(peers.present) if peers else 0,
+        }
+        return _json({"queues": summaries} | service)
+
+    async def stored(_: web.Request) -> web.Response:
+        try:
+            return _json({"queues": await registry.stored()})
+        except InputError as error:
+            return _json({"error": str(error)}, 503)
 
     async def queue(request: web.Request) -> web.Response:
-        if found := registry.queues.get(request.match_info["name"]):
-            return _json(_details(found))
-        return _json({"error": "no such queue has sent events"}, 404)
+        if found := registry.queues.get(_name(request)):
+            return _json(_details(found, registry))
+        return _json({"error": "no such queue has sent events lately"}, 404)
 
     async def control(request: web.Request) -> web.Response:
         change = Overrides.model_validate_json(await request.read())
-        if request.match_info["name"] in registry.queues:
-            registry.override(request.match_info["name"], change)
+        if _name(request) in registry.queues:
+            registry.override(_name(request), change)
         return await queue(request)
+
+    async def delete(request: web.Request) -> web.Response:
+        if await registry.delete(_name(request)):
+            return _json({"deleted": True})
+        return _json({"error": "no such queue is known"}, 404)
 
     async def reload_config(_: web.Request) -> web.Response:
         reload()
@@ -116,7 +157,9 @@ def routes(registry: Registry, reload: Callable[[], None], token: str | None) ->
     return [
         *(web.get(f"/{name}", _file(name, content_type)) for name, content_type in _FILES.items()),
         web.get("/api/queues", queues),
-        web.get("/api/queues/{name:[^/]+}", queue),
-        web.post("/api/queues/{name:[^/]+}", guarded(control)),
+        web.get("/api/stored", stored),
+        *(web.get(path, queue) for path in _QUEUE),
+        *(web.post(path, guarded(control)) for path in _QUEUE),
+        *(web.delete(path, guarded(delete)) for path in _QUEUE),
         web.post("/api/reload", guarded(reload_config)),
     ]

@@ -1,17 +1,18 @@
 """The Prometheus metrics. They are read from the live objects at a scrape, not kept up to date."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
 
 from queuetune.estimator import Controller, Report
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.settings import of_class
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
+
+from .web import by_turns
 
 # name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
 METRICS = {
@@ -59,9 +60,14 @@ METRICS = {
     "paused": ("queue", "1 while the thresholds are held"),
     "config_reload_failed": ("", "1 if the last reload was refused"),
     "state_failing": ("", "1 while state or records cannot be written"),
-    "queues": ("", "Queues being tuned"),
+    "queues": ("", "Queues in memory"),
     "inbox_bytes": ("", "Messages waiting to be handled"),
-    "unsent_messages_total": ("", "Gradient messages shed while the broker was slow or away"),
+    "unsent_messages_total": (
+        "",
+        "Messages shed since the broker was slow or away, or refused them",
+    ),
+    "shortened_messages_total": ("", "Messages cut down to the size that the broker takes"),
+    "other_services": ("", "On MQTT: other queuetune services that use the same broker"),
     "broker_connected": ("", "1 while connected to the broker"),
     "broker_connections_total": ("", "Connections made to the broker"),
     "partitions": ("", "On NATS: the partitions of the whole fleet"),
@@ -72,27 +78,19 @@ METRICS = {
 MetricValue = tuple[str, tuple[str, ...], float]
 
 
-class Metrics(Collector):
-    def __init__(self, registry: Registry, process: Callable[[], Iterator[MetricValue]]) -> None:
-        self._registry, self._process = registry, process
-
-    def collect(self) -> Iterable[Metric]:
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                f"queuetune_{name}", meaning, labels=labels.split()
-            )
-            for name, (labels, meaning) in METRICS.items()
-        }
-        for name, labels, value in self._metric_values():
-            families[name].add_metric(labels, value)
-        return families.values()
-
-    def _metric_values(self) -> Iterator[MetricValue]:
-        yield "queues", (), len(self._registry.queues)
-        yield from self._process()
-        for queue in self._registry.queues.values():
-            for name, rest, value in _of_queue(queue):
-                yield name, (queue.name, *rest), value
+async def collect(registry: Registry, process: Callable[[], Iterator[MetricValue]]) -> list[Metric]:
+    families = {
+        name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+            f"queuetune_{name}", meaning, labels=labels.split()
+        )
+        for name, (labels, meaning) in METRICS.items()
+    }
+    for name, labels, value in [("queues", (), len(registry.queues)), *process()]:
+        families[name].add_metric(labels, value)
+    async for queue in by_turns(registry.queues.values()):
+        for name, rest, value in _of_queue(queue):
+            families[name].add_metric((queue.name, *rest), value)
+    return list(families.values())
 
 
 def _each(name: str, values: Mapping[str, float]) -> Iterator[MetricValue]:
@@ -118,8 +116,8 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
     yield from _of_findings(controller)
     yield from _of_mode(controller)
-    if queue.latest:
-        yield from _of_report(queue.latest)
+    if queue.timeline.latest:
+        yield from _of_report(queue.timeline.latest)
 
 
 def _of_findings(controller: Controller) -> Iterator[MetricValue]:

@@ -2,37 +2,52 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
+from typing import TypeVar
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client import Metric, ProcessCollector
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from queuetune.adapters.client.errors import InputError
 
+Item = TypeVar("Item")
+
+SLICE = 0.005  # seconds
+
+
+async def by_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
+    """Going through thousands of queues must not hold up their commands."""
+    until = time.monotonic() + SLICE
+    for item in list(items):
+        yield item
+        if time.monotonic() > until:
+            await asyncio.sleep(SLICE)
+            until = time.monotonic() + SLICE
+
 
 class _Frozen(Collector):
-    def __init__(self, live: Collector) -> None:
-        self._metrics = list(live.collect())
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
 
     def collect(self) -> list[Metric]:
         return self._metrics
 
 
 def build_app(
-    metrics: Collector, not_ready: Callable[[], str | None], more: list[web.RouteDef]
+    metrics: Callable[[], Awaitable[list[Metric]]],
+    not_ready: Callable[[], str | None],
+    more: list[web.RouteDef],
 ) -> web.Application:
     """`not_ready` says what the service is waiting for, if anything."""
-    registry = CollectorRegistry()
-    registry.register(metrics)
-    ProcessCollector(namespace="queuetune", registry=registry)
+    process = ProcessCollector(namespace="queuetune", registry=None)
 
     async def scrape(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        # The values are read at once; writing out a thousand queues must not hold up commands.
-        body = await asyncio.to_thread(encode, _Frozen(registry))
+        body = await asyncio.to_thread(encode, _Frozen([*await metrics(), *process.collect()]))
         return web.Response(body=body, headers={"Content-Type": content_type})
 
     async def healthz(_: web.Request) -> web.Response:

@@ -5,6 +5,7 @@ SQLite and NATS hold the same bytes.
 
 import json
 import zlib
+from collections.abc import Sequence
 
 from queuetune.adapters.protocol.messages import Command, encode
 from queuetune.estimator import Controller
@@ -32,7 +33,22 @@ def pack(queue: LiveQueue) -> bytes:
     return zlib.compress(encode(saved), 1)
 
 
-def unpack(name: str, checkpoint: bytes) -> LiveQueue:
+def pack_controls(queue: LiveQueue) -> bytes:
+    """A small checkpoint, of the thresholds and the operator's controls alone."""
+    settings, command = queue.controller.settings, queue.command
+    if command:
+        settings = settings.resumed(command.thresholds, command.feedback_tables)
+    blank = LiveQueue(queue.name, Controller(settings), queue.overrides)
+    blank.command = command and command.model_copy(update={"reason": ""})
+    return pack(blank)
+
+
+def pack_command(command: Command, at: float) -> bytes:
+    """Stands behind a checkpoint, where a new one would cost too much."""
+    return encode({"at": at, "command": command})
+
+
+def unpack(name: str, checkpoint: bytes, commands: Sequence[bytes] = ()) -> LiveQueue:
     try:
         saved = json.loads(zlib.decompress(checkpoint))
         if saved["format"] > FORMAT_VERSION:
@@ -44,6 +60,17 @@ def unpack(name: str, checkpoint: bytes) -> LiveQueue:
         queue.decisions.extend(saved["decisions"])
         restore(queue, saved["queue"], "queue")
         queue.senders.load(saved["senders"])
+        for later in map(json.loads, commands):
+            queue.add_command(command := Command.model_validate(later["command"]), later["at"])
+            queue.follow(command)
     except (zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:
         raise BadCheckpoint(str(error).splitlines()[0]) from None
     return queue
+
+
+def last_heard(checkpoint: bytes) -> float:
+    """On the receiver's clock, without unpacking the rest; zero if it does not say."""
+    try:
+        return float(json.loads(zlib.decompress(checkpoint))["senders"]["latest"])
+    except (zlib.error, ValueError, KeyError, TypeError):
+        return 0.0

@@ -33,7 +33,15 @@ def _from_1(saved: Saved) -> None:
     early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
     for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
         held["batch"].update(id=None, servers=None, replica="", last=False)
-    saved["senders"] = {"orderings": {"": ordering}, "heard": {"": 0.0}, "duplicates": 0}
+    sources = ordering["sources"]["dict"]
+    waiting = [name for name, each in sources if each["source"]["early"]["dict"]]
+    ordering.update(waiting={"set": waiting}, unmerged=0)
+    saved["senders"] = {
+        "orderings": {"": ordering},
+        "heard": {"": 0.0},
+        "latest": 0.0,
+        "duplicates": 0,
+    }
 
     twin = saved["controller"]
     settings = twin.pop("settings")

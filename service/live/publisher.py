@@ -2,68 +2,109 @@
 
 from typing import Protocol, cast
 
+from queuetune.adapters.brokers.outbox import Shorten
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.topics import GRADIENT, THRESHOLDS, topic
-from queuetune.adapters.protocol.messages import Command, FeedbackTables, encode, gradient_message
+from queuetune.adapters.protocol.gradients import gradient_message, matrices_fit, shorten_gradient
+from queuetune.adapters.protocol.messages import Command, FeedbackTables, encode, shorten_command
 from queuetune.estimator import Batch, Decision, Report
 from queuetune.service.logs import log
 
-from .queue import LiveQueue
-
-_REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
+from .peers import Peers
+from .queue import REMEMBERED, LiveQueue
 
 
 class Outlet(Protocol):
-    def publish(self, topic: str, payload: bytes) -> None: ...
-    def retain(self, topic: str, payload: bytes) -> None: ...
+    @property
+    def largest(self) -> int:
+        """The bytes that a message may have."""
+
+    def publish(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None: ...
+    def retain(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None: ...
+
+    def forget(self, topic: str) -> None:
+        """What was retained there need not be sent again."""
 
 
 class Disk(Protocol):
     """It deals with its own failures, since tuning goes on without it."""
 
     def save(self, queue: LiveQueue) -> None: ...
+    def save_commands(self, queue: LiveQueue, commands: list[Command], now: float) -> None: ...
     def record(self, queue: LiveQueue, batch: Batch) -> None: ...
 
 
 class Publisher:
-    def __init__(self, outlet: Outlet, disk: Disk) -> None:
-        self._outlet, self._disk = outlet, disk
+    """There are no `peers` in a fleet, whose workers must make the very same commands."""
+
+    def __init__(self, outlet: Outlet, disk: Disk, peers: Peers | None = None) -> None:
+        self._outlet, self._disk, self.peers = outlet, disk, peers
+        self._told_short = False
+
+    def gives_way(self, queue: LiveQueue) -> bool:
+        return bool(queue.commanded_by and self.peers and self.peers.goes_first(queue.commanded_by))
 
     def reports(self, queue: LiveQueue, reports: list[Report], now: float) -> None:
+        if self.gives_way(queue):
+            return
         if decisions := [report.decision for report in reports if report.decision]:
-            self.save_and_command(queue, decisions, now)
+            commands = self._next_commands(queue, decisions, now)
+            self._disk.save_commands(queue, commands, now)
+            self._send(queue, commands)
         for report in reports:
-            message = gradient_message(report, queue.controller)
-            self._outlet.publish(topic(queue.name, GRADIENT), encode(message))
+            matrices = matrices_fit(report.window.classes, self._outlet.largest)
+            if not (matrices or self._told_short):
+                self._told_short = True
+                log.warning("gradient messages are too large for their matrices", queue=queue.name)
+            payload = encode(gradient_message(report, queue.controller, matrices))
+            self._outlet.publish(topic(queue.name, GRADIENT), payload, shorten_gradient)
 
     def save_and_command(self, queue: LiveQueue, decisions: list[Decision], now: float) -> None:
         """In the other order, a crash could give one version to two different commands."""
-        commands = [_next_command(queue, decision, now) for decision in decisions]
+        commands = self._next_commands(queue, decisions, now)
         self._disk.save(queue)
+        self._send(queue, commands)
+
+    def _next_commands(
+        self, queue: LiveQueue, decisions: list[Decision], now: float
+    ) -> list[Command]:
+        sender = self.peers.name if self.peers else None
+        return [_next_command(queue, decision, now, sender) for decision in decisions]
+
+    def _send(self, queue: LiveQueue, commands: list[Command]) -> None:
         for command in commands:
-            self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode())
-            log.info("thresholds", queue=queue.name, **command.model_dump(include=_REMEMBERED))
+            self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode(), shorten_command)
+            log.info("thresholds", queue=queue.name, **command.model_dump(include=REMEMBERED))
 
     def repeat_command(self, queue: LiveQueue) -> None:
         if queue.command and not queue.controller.settings.shadow:
-            self._outlet.retain(topic(queue.name, THRESHOLDS), queue.command.encode())
+            # Under our own name, or its echo would look like another service's.
+            sender = self.peers.name if self.peers else None
+            payload = queue.command.model_copy(update={"service": sender}).encode()
+            self._outlet.retain(topic(queue.name, THRESHOLDS), payload, shorten_command)
+
+    def forget(self, name: str, clear: bool = False) -> None:
+        """With `clear`, the broker forgets the queue's last command too."""
+        if clear:
+            self._outlet.retain(topic(name, THRESHOLDS), b"")
+        self._outlet.forget(topic(name, THRESHOLDS))
 
 
-def _next_command(queue: LiveQueue, decision: Decision, now: float) -> Command:
+def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str | None) -> Command:
     last, settings = queue.command, queue.controller.settings
     # The clock keeps versions growing even when neither broker nor state remembers the last.
     version = max(int(now * 1000), last.version + 1 if last else 0)
     thresholds = (last.thresholds if last else {}) | decision.thresholds
     if len(thresholds) > limits.CLASSES or settings.total:
         thresholds = decision.thresholds
-    command = queue.command = Command(
+    command = Command(
         version=version,
         time=decision.time,
         thresholds=thresholds,
         reason=decision.reason,
         feedback=cast(FeedbackTables, decision.feedback) or None,
         mode=settings.mode,
+        service=sender,
     )
-    queue.counts["commands"] += 1
-    queue.decisions.append({"at": now, **command.model_dump(include=_REMEMBERED)})
+    queue.add_command(command, now)
     return command

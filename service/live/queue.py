@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from typing import Any
 
 from queuetune.adapters.client import limits
@@ -21,6 +21,7 @@ from .timeline import Timeline
 SAME_CLOCK = 86_400.0  # seconds
 SILENCE = 30.0  # seconds without a message, after which a feed is flagged
 DECISIONS_KEPT = 50
+REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
 
 
 class LiveQueue:
@@ -29,7 +30,15 @@ class LiveQueue:
     def __init__(self, name: str, controller: Controller, overrides: Overrides) -> None:
         self.name, self.overrides = name, overrides
         self.command: Command | None = None  # the last one
-        self.unsaved, self.saved_at = False, -math.inf  # as to its checkpoint
+        self.commanded_by: str | None = None  # another service, if one has commanded it
+        self.unsaved, self.saved_at, self.saved_classes = (
+            False,
+            -math.inf,
+            -1,
+        )  # as to its checkpoint
+        self.faulted_at: dict[str, float] = {}  # by kind
+        self.rejected_at, self.rejected_why = -math.inf, ""  # of the last such message
+        self.rejected: Counter[str] = Counter()  # messages, by reason
         self.decisions: deque[dict[str, Any]] = deque(maxlen=DECISIONS_KEPT)
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
@@ -42,14 +51,21 @@ class LiveQueue:
 
     def _use(self, controller: Controller) -> None:
         self.controller, self.senders = controller, Senders(controller.settings)
-        self.timeline = Timeline()
-        self.latest: Report | None = None
+        self.timeline = Timeline(controller)
         self._faults, self._doubts = controller.faults, set[str]()
 
     def reconfigure(self, settings: Settings) -> None:
         if not self.controller.reconfigure(settings):
             self._use(Controller(settings))
         self.unsaved = True
+
+    def add_command(self, command: Command, at: float) -> None:
+        self.command = command
+        self.counts["commands"] += 1
+        self.decisions.append({"at": at, **command.model_dump(include=REMEMBERED)})
+
+    def follow(self, command: Command) -> None:
+        self.controller.follow(command.thresholds, command.feedback_tables)
 
     @property
     def silent(self) -> bool:
@@ -71,14 +87,12 @@ class LiveQueue:
         self.counts["messages"] += 1
         return released
 
-    def feed(self, batch: Batch) -> list[Report]:
+    def feed(self, batch: Batch, spacing: float) -> list[Report]:
         reports = self.controller.feed(batch)
         for report in reports:
-            self.latest = report
             self.counts["windows"] += 1
-            cost = sum(report.cost.tolist()) * report.window.duration
-            self.cost += cost
-            self.timeline.add(report, cost, self.controller)
+            self.cost += sum(report.cost.tolist()) * report.window.duration
+        self.timeline.add(reports, spacing)
         if len(batch):
             self._measure_lag(float(batch.time[-1]))
         self._log_faults()
@@ -108,3 +122,4 @@ class LiveQueue:
             kinds = [kind for kind, count in faults.items() if count > self._faults[kind]]
             self.log.warning("fault in the stream", queue=self.name, kinds=kinds)
             self._faults = faults
+            self.faulted_at |= dict.fromkeys(kinds, time.monotonic())

@@ -1,6 +1,10 @@
 """Which queues this process tunes, and under which settings."""
 
+import heapq
 import time
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Protocol
 
 from pydantic import ValidationError
 
@@ -9,39 +13,72 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.protocol.messages import BadMessage, Command
 from queuetune.estimator import Controller, Settings
 from queuetune.service.config import Config
-from queuetune.service.logs import log
+from queuetune.service.logs import Throttle, log
 
-from .checkpoint import unpack
+from .checkpoint import BadCheckpoint, unpack
 from .overrides import Overrides
 from .publisher import Publisher
 from .queue import LiveQueue
 
+CANDIDATES, AT_ONCE = 10, 100  # queues: to make room, and that leave in one round
 _STARTS = {"threshold", "gain", "level"}  # settings that a checkpoint has overtaken
 
 
+class Shelf(Protocol):
+    """Where a queue stays while it is not in memory."""
+
+    def put_away(self, queue: LiveQueue) -> bool:
+        """Returns whether it is safely there."""
+
+    def fetch(self, name: str) -> tuple[bytes, list[bytes]] | None:
+        """Its checkpoint, and the commands since."""
+
+    async def names(self) -> list[str]:
+        """Of all stored queues."""
+
+    async def delete(self, name: str) -> bool:
+        """Returns whether it was there."""
+
+
 class Registry:
-    def __init__(self, config: Config, publisher: Publisher) -> None:
+    def __init__(self, config: Config, publisher: Publisher, shelf: Shelf) -> None:
         self.queues: dict[str, LiveQueue] = {}
-        self.config, self._publisher = config, publisher
-        self._inherited: dict[str, Command] = {}  # the last commands of queues not yet heard
+        self.config, self.publisher, self._shelf = config, publisher, shelf
+        self._inherited: dict[str, Command] = {}  # the last commands of queues not in memory
+        self._log = Throttle()
 
     def find_or_add(self, name: str) -> LiveQueue:
         if name in self.queues:
             return self.queues[name]
         if problem := limits.queue_name_problem(name):
             raise BadMessage("bad_name", f"the queue name {quoted(name)} {problem}")
-        if len(self.queues) >= limits.QUEUES:
-            raise BadMessage("too_many_queues", f"one process tunes {limits.QUEUES:,} queues")
+        if not self.make_room():
+            raise BadMessage("too_many_queues", f"none of the {limits.QUEUES:,} could be stored")
         last = self._inherited.pop(name, None)
+        try:
+            if stored := self._shelf.fetch(name):
+                self.resume(name, *stored, events_missed=False, newer=last)
+                log.info("queue is back", queue=name)
+                return self.queues[name]
+        except (BadCheckpoint, InputError) as error:
+            raise BadMessage("bad_state", f"its stored state cannot be used: {error}") from None
         settings = _settings(name, self.config, last, Overrides())
         queue = self.queues[name] = LiveQueue(name, Controller(settings), Overrides())
-        queue.command = last
+        queue.command, queue.commanded_by = last, last.service if last else None
         price = settings.drop_cost or "100 mean service times"
         log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
         return queue
 
-    def resume(self, name: str, checkpoint: bytes, events_missed: bool) -> None:
-        queue = unpack(name, checkpoint)
+    def resume(
+        self,
+        name: str,
+        checkpoint: bytes,
+        commands: Sequence[bytes] = (),
+        *,
+        events_missed: bool,
+        newer: Command | None = None,
+    ) -> None:
+        queue = unpack(name, checkpoint, commands)
         if events_missed:
             queue.senders.may_have_missed()
         settings = _settings(name, self.config, queue.command, queue.overrides)
@@ -49,22 +86,71 @@ class Registry:
         if settings.model_dump(exclude=_STARTS) != stored.model_dump(exclude=_STARTS):
             queue.reconfigure(settings)
         self.queues[name] = queue
-        self._publisher.repeat_command(queue)  # The broker may have lost it, or never got it.
+        if newer:
+            self.note_command(name, newer)
+        self.publisher.repeat_command(queue)  # The broker may have lost it, or never got it.
+
+    def make_room(self) -> bool:
+        """For one more queue, at the expense of the one silent for longest that can be stored."""
+        if len(self.queues) < limits.QUEUES:
+            return True
+        silent = heapq.nsmallest(CANDIDATES, self.queues.values(), attrgetter("heard_at"))
+        return any(self._put_away(queue, "room was needed") for queue in silent)
+
+    def check_silence(self) -> None:
+        for queue in self.queues.values():
+            queue.check_silence()
+        before = time.monotonic() - self.config.service.forget_after
+        silent = [queue for queue in self.queues.values() if queue.heard_at < before]
+        for queue in silent[:AT_ONCE]:
+            self._put_away(queue, "it has been silent")
+
+    def _put_away(self, queue: LiveQueue, why: str) -> bool:
+        if stored := self._shelf.put_away(queue):
+            self.forget(queue.name)
+            self._log.warning("queue leaves memory", queue=queue.name, why=why)
+        return stored
 
     def forget(self, name: str) -> None:
-        """Another worker has the queue now."""
+        """It is stored, or another worker has it now."""
         self.queues.pop(name, None)
+        self.publisher.forget(name)
+
+    async def stored(self) -> list[str]:
+        """The queues that are stored, and not in memory."""
+        return [name for name in await self._shelf.names() if name not in self.queues]
+
+    async def delete(self, name: str) -> bool:
+        """All that we know of a queue. Returns whether there was anything."""
+        if not (await self._shelf.delete(name) or name in self.queues):
+            return False
+        self.queues.pop(name, None)
+        self._inherited.pop(name, None)
+        self.publisher.forget(name, clear=True)
+        log.info("operator's change", queue=name, change="deleted")
+        return True
 
     def note_command(self, name: str, command: Command) -> None:
-        """It is on the broker: the echo of ours, or one retained from before a restart."""
-        queue = self.queues.get(name)
+        """It is on the broker: the echo of ours, one from before a restart, or another's."""
+        queue, peers = self.queues.get(name), self.publisher.peers
+        if queue and peers and peers.goes_first(command.service):
+            if not self.publisher.gives_way(queue):
+                queue.log.warning("another service commands this queue; we give way", queue=name)
+            queue.commanded_by = command.service
+            queue.follow(command)
+            self.publisher.forget(name)
         last = queue.command if queue else self._inherited.get(name)
         if last and last.version >= command.version:
+            replaced = last.version > command.version and last.service != command.service
+            if queue and replaced and not self.publisher.gives_way(queue):
+                self.publisher.repeat_command(queue)  # The broker would retain the older one.
             return
         if queue:
             queue.command = command
-        elif last or len(self._inherited) < limits.QUEUES:
-            self._inherited[name] = command
+            return
+        self._inherited[name] = command
+        if len(self._inherited) > limits.QUEUES:
+            del self._inherited[next(iter(self._inherited))]
 
     def reconfigure(self, config: Config) -> None:
         """All queues or none. A queue whose part of the config is the same is not touched."""
@@ -79,6 +165,8 @@ class Registry:
 
     def override(self, name: str, change: Overrides) -> None:
         queue = self.queues[name]
+        if self.publisher.gives_way(queue):
+            raise InputError("another service commands this queue: ask that one, or stop it")
         overrides, last = queue.overrides.changed(change), queue.command
         if unknown := change.pins.keys() - set(queue.controller.classes):
             raise InputError(f"pin: the queue has no class {quoted(min(unknown))}")
@@ -95,7 +183,7 @@ class Registry:
         if unsent and not (settings.total or settings.shadow):
             listed = ", ".join(f"{key} at {value}" for key, value in pins.items())
             decisions.append(queue.controller.impose(pins, f"the operator pinned {listed}"))
-        self._publisher.save_and_command(queue, decisions, time.time())
+        self.publisher.save_and_command(queue, decisions, time.time())
 
 
 def _settings(name: str, config: Config, last: Command | None, overrides: Overrides) -> Settings:

@@ -24,12 +24,18 @@ class Senders:
         self._orderings: dict[str, Ordering] = {}
         self._heard: dict[str, float] = {}
         self._in_doubt: set[str] = set()
+        self._holding: set[str] = set()  # those whose orderings may hold events
         self._duplicates = 0  # of those that have gone
-        self._latest = self._listening_since = self._checked = -math.inf
+        self._latest, self._checked = 0.0, -math.inf
+        self._listening_since = math.inf
 
     @property
     def duplicates(self) -> int:
         return self._duplicates + sum(each.duplicates for each in self._orderings.values())
+
+    @property
+    def holds_events(self) -> bool:
+        return bool(self._holding)
 
     def may_have_missed(self) -> None:
         self._in_doubt = set(self._orderings)
@@ -41,7 +47,8 @@ class Senders:
             if len(self._orderings) >= limits.REPLICAS:
                 raise BadMessage("too_many_replicas", f"a queue may have {limits.REPLICAS:,}")
             self._orderings[name] = Ordering(self._settings)
-        if now - self._latest > GONE_AFTER / 2:  # If all were silent, it is we who were away.
+        # If all were silent, it is we who were away.
+        if now - self._latest > GONE_AFTER / 2 or now < self._listening_since:
             self._listening_since = now
         self._heard[name] = self._latest = now
         # Numbered events show by themselves whether any are missing.
@@ -50,6 +57,8 @@ class Senders:
         released: Released = [LostEvents(GAP)] if missed else []
         events_only = replace(batch, last=False) if batch.last else batch
         released += self._orderings[name].push(events_only, events.source, events.seq, now)
+        if self._orderings[name].holds_events:
+            self._holding.add(name)
         released = _of(name, released) + (self._let_go(name) if batch.last else [])
         return released + self._let_silent_go(now)
 
@@ -64,22 +73,32 @@ class Senders:
     def _let_go(self, name: str) -> Released:
         ordering = self._orderings.pop(name)
         del self._heard[name]
+        self._holding.discard(name)
         self._duplicates += ordering.duplicates
         return [*_of(name, ordering.expire(math.inf)), Batch.farewell(name)]
 
     def expire(self, now: float) -> Released:
         """Stop waiting for late events."""
-        orderings = self._orderings.items()
-        return [piece for name, each in orderings for piece in _of(name, each.expire(now))]
+        orderings = [(name, self._orderings[name]) for name in sorted(self._holding)]
+        released = [piece for name, each in orderings for piece in _of(name, each.expire(now))]
+        self._holding = {name for name, each in orderings if each.holds_events}
+        return released
 
     def snapshot(self) -> dict[str, Any]:
         orderings = {name: snapshot(each) for name, each in self._orderings.items()}
-        return {"orderings": orderings, "heard": self._heard, "duplicates": self._duplicates}
+        return {
+            "orderings": orderings,
+            "heard": self._heard,
+            "latest": self._latest,
+            "duplicates": self._duplicates,
+        }
 
     def load(self, saved: dict[str, Any]) -> None:
         for name, each in saved["orderings"].items():
             self._orderings[name] = restore(Ordering(self._settings), each, "ordering")
-        self._heard, self._duplicates = saved["heard"], saved["duplicates"]
+        self._heard, self._latest = saved["heard"], saved["latest"]
+        self._duplicates = saved["duplicates"]
+        self._holding = {name for name, each in self._orderings.items() if each.holds_events}
 
 
 def _of(replica: str, released: Released) -> Released:

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,21 @@ from .advice import Advice
 from .result import Result
 
 CLASSES_PLOTTED = 8
+NARROW, WIDE = 3.5, 10.0  # inches
+_CURVES = "Cost", "Wait", "Loss"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem }
 h1 { font-size: 1.6rem; margin-bottom: 0 } h2 { font-size: 1.2rem; margin: 2rem 0 .3rem }
 .verdict { background: #eef5fb; border-left: 4px solid #1f6fb2; padding: .2rem 1rem }
+.plots { display: grid; gap: 1rem;
+         grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)) }
+.wide { display: none } .narrow { max-width: 28rem }
+@media (min-width: 50rem) { .wide { display: block } .narrow { display: none } }
 svg { width: 100%; height: auto } p { overflow-wrap: anywhere } summary { cursor: pointer }
+.table { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: right; padding: .15rem .8rem; border-bottom: 1px solid #dde3ea }
+th, td { text-align: right; padding: .15rem .5rem; border-bottom: 1px solid #dde3ea }
 :is(th, td):first-child { text-align: left }
 """
 _PLOTS: Any = {
@@ -45,11 +53,11 @@ def write_report(path: Path, advice: Advice, result: Result | None = None) -> No
     parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
-        parts.append(_plot(lambda figure: _draw_path(figure.subplots(), advice, result)))
+        parts.append(_for_any_screen(partial(_draw_path, advice=advice, result=result)))
     parts += [
         "<h2>Waiting against loss</h2>",
         _text(["Fewer refusals mean longer waits. Your drop cost chooses a point of this curve."]),
-        _plot(lambda figure: _draw_trade_off(figure.subplots(), advice)),
+        _for_any_screen(partial(_draw_trade_off, advice=advice)),
         _table(_price_rows(advice)),
     ]
     for j, name in enumerate(advice.sweep.classes):
@@ -58,7 +66,8 @@ def write_report(path: Path, advice: Advice, result: Result | None = None) -> No
             others = "share the rest" if advice.sweep.settings.total else "stay at their best"
             parts.append(_text([f"The other thresholds {others}. Figures are for all jobs."]))
         if j < CLASSES_PLOTTED:
-            parts.append(_plot(lambda figure, j=j: _draw_curve(figure, advice, j)))  # type: ignore[misc]
+            plots = (_plot(partial(_draw_curve, advice=advice, j=j, what=what)) for what in _CURVES)
+            parts.append(f'<div class="plots">{"".join(plots)}</div>')
         rows = _table(advice.rows(j, advice.curves[j]))
         parts.append(f"<details><summary>Every threshold tried</summary>{rows}</details>")
     page = (
@@ -80,7 +89,8 @@ def _table(rows: list[list[str]]) -> str:
     def row(cells: list[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>\n"
 
-    return f"<table>{row(rows[0], 'th')}{''.join(row(cells, 'td') for cells in rows[1:])}</table>"
+    body = "".join(row(cells, "td") for cells in rows[1:])
+    return f'<div class="table"><table>{row(rows[0], "th")}{body}</table></div>'
 
 
 def _price_rows(advice: Advice) -> list[list[str]]:
@@ -92,13 +102,18 @@ def _price_rows(advice: Advice) -> list[list[str]]:
     return rows
 
 
-def _plot(draw: Callable[[Figure], None]) -> str:
+def _for_any_screen(draw: Callable[[Axes], None]) -> str:
+    """A plot's text shrinks with it, so a phone gets one that was drawn narrow."""
+    return f'<div class="wide">{_plot(draw, WIDE)}</div><div class="narrow">{_plot(draw)}</div>'
+
+
+def _plot(draw: Callable[[Axes], None], inches: float = NARROW) -> str:
     svg = io.StringIO()
     with matplotlib.rc_context(_PLOTS), warnings.catch_warnings():
         # The browser draws the text, with fonts of its own; and a flat curve is no fault.
         warnings.simplefilter("ignore", UserWarning)
-        figure = Figure(figsize=(10, 3.2), layout="constrained")
-        draw(figure)
+        figure = Figure(figsize=(inches, 3.0), layout="constrained")
+        draw(figure.subplots())
         metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(svg, format="svg", metadata=metadata)
     return svg.getvalue()[svg.getvalue().index("<svg") :]
@@ -114,24 +129,25 @@ def _logarithmic(axes: Axes, axis: str, label: Callable[[float], str] = number) 
     ticks.set_minor_formatter(NullFormatter())
 
 
-def _draw_curve(figure: Figure, advice: Advice, j: int) -> None:
+def _draw_curve(axes: Axes, advice: Advice, j: int, what: str) -> None:
     points, best = advice.curves[j], advice.best
     thresholds = [point.thresholds[j] for point in points]
-    cost, wait, loss = figure.subplots(1, 3)
-    cost.plot(thresholds, [point.cost for point in points])
-    cost.plot(best.thresholds[j], best.cost, "o", color="C3")
-    cost.set_ylim(0, 1.05 * min(max(point.cost for point in points), 4 * best.cost) or 1)
-    cost.yaxis.set_major_formatter(lambda value, _: number(value))
-    wait.plot(thresholds, [point.mean_wait() for point in points], label="mean")
-    wait.plot(thresholds, [point.p99_waits[-1] for point in points], label="p99")
-    _logarithmic(wait, "y", duration)
-    wait.legend()
-    loss.plot(thresholds, [point.loss() for point in points])
-    loss.yaxis.set_major_formatter(PercentFormatter(1))
-    for axes, title in ((cost, "Cost"), (wait, "Wait"), (loss, "Loss")):
-        axes.axvline(best.thresholds[j], color="C3", linewidth=0.8)
-        axes.set(title=title, xlabel="threshold")
-        _logarithmic(axes, "x")
+    if what == "Cost":
+        axes.plot(thresholds, [point.cost for point in points])
+        axes.plot(best.thresholds[j], best.cost, "o", color="C3")
+        axes.set_ylim(0, 1.05 * min(max(point.cost for point in points), 4 * best.cost) or 1)
+        axes.yaxis.set_major_formatter(lambda value, _: number(value))
+    elif what == "Wait":
+        axes.plot(thresholds, [point.mean_wait() for point in points], label="mean")
+        axes.plot(thresholds, [point.p99_waits[-1] for point in points], label="p99")
+        _logarithmic(axes, "y", duration)
+        axes.legend()
+    else:
+        axes.plot(thresholds, [point.loss() for point in points])
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.axvline(best.thresholds[j], color="C3", linewidth=0.8)
+    axes.set(title=what, xlabel="threshold")
+    _logarithmic(axes, "x")
 
 
 def _draw_trade_off(axes: Axes, advice: Advice) -> None:
@@ -160,4 +176,6 @@ def _draw_path(axes: Axes, advice: Advice, result: Result) -> None:
         axes.axhline(best, color=lines[-1].get_color(), linestyle=":", linewidth=1)
     axes.set(ylabel="threshold (dotted: best fixed)", xlabel=f"time ({unit})")
     _logarithmic(axes, "y")
-    axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(
+        lines, [name[:24] for name in names], loc="lower left", bbox_to_anchor=(0, 1), ncols=2
+    )

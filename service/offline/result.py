@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from queuetune.adapters.protocol.messages import by_class
+from queuetune.adapters.protocol.gradients import by_class
 from queuetune.estimator import Controller, Decision, Event
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS

@@ -12,6 +12,7 @@ from queuetune.adapters.client.address import Broker
 from queuetune.adapters.protocol.messages import encode
 from queuetune.service.config import Config
 from queuetune.service.http.metrics import MetricValue
+from queuetune.service.live.peers import BEAT, Peers
 from queuetune.service.storage.store import Store
 
 from .inbox import Inbox
@@ -27,15 +28,25 @@ class MqttService(Service):
         # Retained commands must come before the first events: they say where to resume.
         kinds = topics.THRESHOLDS, topics.EVENTS
         subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
-        self._link = Link(broker, subscriptions, self._receive, will=(topics.STATUS, OFFLINE))
+        will, others = (topics.STATUS, OFFLINE), [topics.STATUS, f"{topics.SERVICES}/+"]
+        self._link = Link(broker, subscriptions, self._receive, will, optional=others)
         self._link.retain(topics.STATUS, ONLINE)
-        super().__init__(load, broker, self._link, store)
+        self._peers, self._leaving = Peers(), False
+        super().__init__(load, broker, self._link, store, peers=self._peers)
         self._inbox = Inbox(self.intake.on_events, self._shed)
 
-    def _receive(self, topic: str, payload: bytes) -> None:
-        queue, kind = topics.split_topic(topic)
-        if kind != topics.EVENTS:
-            self.intake.on_command(queue, payload)
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == topics.STATUS:
+            if payload == OFFLINE and not self._leaving:  # Another service has gone.
+                self._link.retain(topics.STATUS, ONLINE)
+        elif topic.startswith(f"{topics.SERVICES}/"):
+            self._peers.note_beat(topic.rpartition("/")[2], last=payload == OFFLINE)
+        else:
+            self._receive_of_queue(*topics.split_topic(topic), payload, retained)
+
+    def _receive_of_queue(self, queue: str, kind: str, payload: bytes, retained: bool) -> None:
+        if kind == topics.THRESHOLDS:
+            self.intake.on_command(queue, payload, retained)
         elif len(payload) > limits.MESSAGE_BYTES:  # Refused at once, so that it takes no room.
             self.intake.on_events(queue, payload)
         else:
@@ -54,12 +65,20 @@ class MqttService(Service):
     def metric_values(self) -> Iterator[MetricValue]:
         yield from super().metric_values()
         yield "inbox_bytes", (), self._inbox.bytes
-        yield "unsent_messages_total", (), self._link.shed
+        yield "unsent_messages_total", (), self._link.outbox.shed
+        yield "shortened_messages_total", (), self._link.outbox.shortened
+        yield "other_services", (), len(self._peers.present)
         yield "broker_connected", (), self._link.connected.is_set()
         yield "broker_connections_total", (), self._link.connections
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [*super().tasks(), self._link.run(), self._inbox.run(), self._tick()]
+        return [*super().tasks(), self._link.run(), self._inbox.run(), self._tick(), self._beat()]
+
+    async def _beat(self) -> None:
+        while not self._leaving:
+            await self._link.connected.wait()
+            self._link.publish(f"{topics.SERVICES}/{self._peers.name}", ONLINE)
+            await asyncio.sleep(BEAT)
 
     async def _tick(self) -> None:
         connections = 1
@@ -76,6 +95,8 @@ class MqttService(Service):
         self._inbox.work(GRACE)
         self.intake.tick(math.inf)
         await super().finish()
+        self._leaving = True
+        self._link.publish(f"{topics.SERVICES}/{self._peers.name}", OFFLINE)
         self._link.retain(topics.STATUS, OFFLINE)
         if self._link.connected.is_set():
             await self._link.drain(GRACE)

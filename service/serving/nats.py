@@ -9,13 +9,19 @@ from typing import Any
 
 from nats.aio.client import Client
 
-from queuetune.adapters.brokers.nats.layout import LEASE, Layout, layout_of
+from queuetune.adapters.brokers.nats.checkpoints import Checkpoints
+from queuetune.adapters.brokers.nats.layout import COMMANDS, LEASE, Layout, layout_of
 from queuetune.adapters.brokers.nats.leases import Lease, Leases
+from queuetune.adapters.brokers.nats.values import Values
+from queuetune.adapters.brokers.outbox import Shorten
+from queuetune.adapters.client import limits
 from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.nats_connection import FAILURES, connect
-from queuetune.adapters.client.topics import split_topic
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.nats_connection import FAILURES, HEADERS, check_library, connect
+from queuetune.adapters.client.topics import GRADIENT, split_topic
 from queuetune.service.config import Config
 from queuetune.service.http.metrics import MetricValue
+from queuetune.service.live.queue import LiveQueue
 from queuetune.service.logs import Throttle, log
 
 from .partition import Partition
@@ -25,8 +31,11 @@ ROUND = 1.0  # seconds between renewals
 
 
 class NatsWorker(Service):
+    """It is its queues' outlet and their shelf, by way of their partitions."""
+
     def __init__(self, load: Callable[[], Config], broker: Broker) -> None:
-        super().__init__(load, broker, self, store=None)
+        check_library(broker)
+        super().__init__(load, broker, self, store=None, shelf=self)
         self._name, self._error, self._log = secrets.token_hex(6), "starting", Throttle()
         self._client: Client | None = None
         self._layout: Layout | None = None
@@ -34,26 +43,77 @@ class NatsWorker(Service):
         self._owned: dict[int, tuple[Partition, asyncio.Task[None]]] = {}
         self._heard, self._stopping = -LEASE, False
         self._turn = asyncio.Lock()
+        self._shortened, self._missing = 0, False  # the second is about the streams
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def _partition_of(self, name: str) -> Partition | None:
+        return next((each for each, _ in self._owned.values() if name in each.queues), None)
+
+    @property
+    def largest(self) -> int:
+        limit = self._client.max_payload - HEADERS if self._client else limits.MESSAGE_BYTES
+        return min(limit, self.broker.max_packet_size or limit)
+
+    def publish(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None:
         name, kind = split_topic(topic)
-        for partition, _ in self._owned.values():
-            if name in partition.queues:
-                partition.outbox.append((name, kind, payload))
+        payloads = [payload] if payload else []
+        if kind == GRADIENT and shorten and len(payload) > self.largest:
+            payloads, self._shortened = shorten(payload, self.largest), self._shortened + 1
+        if partition := self._partition_of(name):
+            for each in payloads:
+                partition.post(name, kind, each)
 
     retain = publish
+
+    def forget(self, topic: str) -> None:
+        """Only the stream of commands keeps one."""
+
+    def put_away(self, queue: LiveQueue) -> bool:
+        if not queue.unsaved and (partition := self._partition_of(queue.name)):
+            del partition.queues[queue.name]
+        return not queue.unsaved
+
+    def fetch(self, name: str) -> None:
+        """Its partition has looked before it hands a message over."""
+
+    async def names(self) -> list[str]:
+        with self._asking() as client:
+            return await Checkpoints(client).names()
+
+    async def delete(self, name: str) -> bool:
+        if limits.queue_name_problem(name, on_nats=True):
+            return False
+        with self._asking() as client:
+            await Values(client, COMMANDS, COMMANDS).delete(name)
+            found = await Checkpoints(client).delete(name)
+        if partition := self._partition_of(name):
+            del partition.queues[name]
+        return found
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[Client]:
+        try:
+            if not self._client:
+                raise TimeoutError
+            yield self._client
+        except FAILURES as error:
+            raise InputError(f"NATS does not answer: {error or self._error}") from None
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
         return [*super().tasks(), self._run()]
 
     def not_ready(self) -> str | None:
-        if time.monotonic() - self._heard < LEASE:
+        if time.monotonic() - self._heard < LEASE and not self._missing:
             return None
         return f"not connected to {self.broker}: {self._error}"
+
+    @property
+    def state_failing(self) -> bool:
+        return super().state_failing or any(each.failing for each, _ in self._owned.values())
 
     def metric_values(self) -> Iterator[MetricValue]:
         yield from super().metric_values()
         yield "broker_connected", (), self.not_ready() is None
+        yield "shortened_messages_total", (), self._shortened
         yield "partitions", (), len(self._leases.all) if self._leases else 0
         for number, (partition, _) in self._owned.items():
             yield "partition_owned", (str(number),), partition.holds_lease()
@@ -65,21 +125,45 @@ class NatsWorker(Service):
         self._error = why
 
     async def _run(self) -> None:
-        client = self._client = await connect(self.broker, self._on_error)
-        log.info("connected", broker=str(self.broker), worker=self._name)
         while True:
-            began = time.monotonic()
-            try:
+            client = self._client = await connect(self.broker, self._on_error)
+            log.info("connected", broker=str(self.broker), worker=self._name)
+            while not client.is_closed:
+                began = time.monotonic()
                 async with self._turn:
-                    if not self._leases:
-                        self._layout = await layout_of(client)
-                        self._leases = Leases(client, self._name, self._layout.partitions)
-                    await self._round(client, self._leases)
-            except FAILURES as error:
-                await self._on_error(error)
-            for queue in self.registry.queues.values():
-                queue.check_silence()
-            await asyncio.sleep(max(began + ROUND - time.monotonic(), 0.1))
+                    await self._try_round(client)
+                await asyncio.sleep(max(began + ROUND - time.monotonic(), 0.1))
+            await self._on_error(client.last_error or ConnectionError("the connection is closed"))
+            async with self._turn:
+                self._leases, self._heard = None, -LEASE
+                for number in list(self._owned):
+                    await self._let_go(number)
+
+    async def _try_round(self, client: Client) -> None:
+        try:
+            if not self._leases:
+                self._layout = await layout_of(client)
+                self._leases = Leases(client, self._name, self._layout.partitions)
+            await self._round(client, self._leases)
+            await self._check_streams(client)
+        except FAILURES as error:
+            await self._on_error(error)
+        except InputError as error:
+            if not self._layout:  # At the start that is a mistake. Later it may pass.
+                raise
+            self._missing = True
+            await self._on_error(error)
+
+    async def _check_streams(self, client: Client) -> None:
+        reached = max((partition.position for partition, _ in self._owned.values()), default=0)
+        before, self._layout = self._layout, await layout_of(client)
+        self._missing = False
+        if before and (
+            before.edition != self._layout.edition or reached > self._layout.last_position
+        ):
+            log.warning("the stream of events was set up again; reading it from its start")
+            for partition, _ in self._owned.values():
+                partition.leaving = True
 
     async def _round(self, client: Client, leases: Leases) -> None:
         async def tend(lease: Lease) -> None:

@@ -11,26 +11,29 @@ therefore only fail, and after any failure we forget the queues and read them an
 """
 
 import asyncio
-import base64
+import contextlib
 import time
 from collections import deque
-from contextlib import aclosing
 from dataclasses import dataclass
 
 from nats.aio.client import Client
 
+from queuetune.adapters.brokers.nats.checkpoints import Checkpoints, Kept, NotTaken
 from queuetune.adapters.brokers.nats.commands import CommandStream
-from queuetune.adapters.brokers.nats.layout import CHECKPOINTS, Layout
+from queuetune.adapters.brokers.nats.layout import Layout, layout_of
 from queuetune.adapters.brokers.nats.leases import Lease
 from queuetune.adapters.brokers.nats.reader import Stored, read
-from queuetune.adapters.brokers.nats.values import Conflict, Values
-from queuetune.adapters.client.nats_connection import FAILURES
+from queuetune.adapters.brokers.nats.values import Conflict
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.nats_connection import FAILURES, HEADERS
 from queuetune.adapters.client.topics import GRADIENT, subject
-from queuetune.adapters.protocol.messages import Command, decode_command
-from queuetune.service.live.checkpoint import BadCheckpoint, pack
+from queuetune.adapters.protocol.messages import Command, decode_command, shorten_command
+from queuetune.service.live.checkpoint import BadCheckpoint, last_heard, pack, pack_controls
 from queuetune.service.live.intake import Intake
+from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
-from queuetune.service.logs import Throttle
+from queuetune.service.logs import Throttle, log
 
 CHECKPOINT_EVERY = 5.0  # seconds
 REMIND_EVERY = 5.0  # seconds, until a queue states the thresholds that it was sent
@@ -40,11 +43,13 @@ REMIND_EVERY = 5.0  # seconds, until a queue states the thresholds that it was s
 class _InNats:
     """What NATS has of a queue."""
 
+    name: str
     position: int = 0
     revision: int = 0
     command: Command | None = None
     command_revision: int | None = None  # None until we have looked
     sent_at: float = 0.0
+    failing: bool = False  # whether its whole checkpoint cannot be stored
 
 
 class Partition:
@@ -53,89 +58,123 @@ class Partition:
     ) -> None:
         self.lease, self._worker, self.pending = lease, lease.owner, 0
         self.queues: dict[str, _InNats] = {}
-        self.outbox: deque[tuple[str, str, bytes]] = deque()  # queue, kind and payload
+        self.position = 0  # in the stream
         self.leaving = False
-        self._client, self._registry, self._intake = client, registry, intake
+        self._outbox: deque[tuple[_InNats, str, bytes]] = deque()  # with the kind and payload
+        self._client, self._layout, self._registry, self._intake = client, layout, registry, intake
         self._log = Throttle()
-        self._checkpoints = Values.bucket(client, CHECKPOINTS)
+        self._checkpoints = Checkpoints(client)
         self._commands = CommandStream(client, layout, self.holds_lease)
 
     def holds_lease(self) -> bool:
         return self.lease.owner == self._worker and self.lease.fresh
 
+    @property
+    def failing(self) -> bool:
+        return any(stored.failing for stored in self.queues.values())
+
+    def post(self, name: str, kind: str, payload: bytes) -> None:
+        self._outbox.append((self.queues[name], kind, payload))
+
     async def run(self) -> None:
         """Until `leaving` is set and all is saved, or until cancelled."""
         while not self.leaving:
             try:
-                await self._follow(await self._load())
-            except (*FAILURES, Conflict, BadCheckpoint) as error:
+                await self._start()
+                await self._follow()
+            except (*FAILURES, Conflict, InputError) as error:
                 number = self.lease.partition
                 self._log.warning("partition starts again", partition=number, why=repr(error))
             finally:
                 for name in self.queues:
                     self._registry.forget(name)
                 self.queues.clear()
-                self.outbox.clear()
+                self._outbox.clear()
             await asyncio.sleep(0 if self.leaving else 0.3)
 
-    async def _load(self) -> int:
-        floor = self.lease.floor
-        for key in await self._checkpoints.keys(f"{self.lease.partition}.*"):
-            name = base64.urlsafe_b64decode(key.partition(".")[2]).decode()
-            value, revision = await self._checkpoints.read(key)
-            self.queues[name] = _InNats(int.from_bytes(value[:8]), revision)
-            self._registry.resume(name, value[8:], events_missed=False)
-        return floor
+    async def _start(self) -> None:
+        layout = self._layout = await layout_of(self._client)
+        self.position = self.lease.floor if self.lease.edition == layout.edition else 0
+        self.position *= self.position <= layout.last_position
+        silent_since = time.time() - self._registry.config.service.forget_after
+        for name in await self._checkpoints.names(self.lease.partition):
+            kept = await self._checkpoints.read(self.lease.partition, name)
+            if not 0 < last_heard(kept.checkpoint) < silent_since:
+                self._resume(name, kept)
 
-    async def _follow(self, position: int) -> None:
-        saved_at = time.monotonic()
-        async with aclosing(read(self._client, self.lease.partition, position)) as stream:
+    def _resume(self, name: str, kept: Kept) -> bool:
+        """Returns whether the queue's events can be taken. One that cannot stops no other."""
+        stored = self.queues[name] = _InNats(name, kept.position, kept.revision)
+        if not kept.checkpoint:
+            return True
+        last = max(self._layout.last_position, self.position)
+        if 0 < last_heard(kept.checkpoint) < self._layout.created or kept.position > last:
+            stored.position = 0  # It is of a stream that has been deleted.
+        try:
+            if self._registry.make_room():
+                self._registry.resume(name, kept.checkpoint, events_missed=False)
+                return True
+            self._intake.reject(name, "too_many_queues", "no other queue could be stored")
+        except (BadCheckpoint, InputError) as error:
+            self._intake.reject(name, "bad_state", f"its stored state cannot be used: {error}")
+        del self.queues[name]
+        return False
+
+    async def _follow(self) -> None:
+        saved_at, stream = time.monotonic(), read(self._client, self.lease.partition, self.position)
+        async with contextlib.aclosing(stream):
             async for message in stream:
                 while not (self.holds_lease() or self.leaving):  # noqa: ASYNC110
                     await asyncio.sleep(0.05)
                 if message:
-                    position, self.pending = message.position, message.pending
-                    self._take(message)
+                    await self._take(message)
+                    self.position, self.pending = message.position, message.pending
                 await self._send()
                 if message and not message.pending:
                     await self._remind(message.queue)
                 if self.leaving or time.monotonic() - saved_at > CHECKPOINT_EVERY:
-                    await self._save(position)
+                    await self._save()
                     saved_at = time.monotonic()
                 if self.leaving:
                     return
                 await asyncio.sleep(0)  # With a backlog, nothing above would let the leases run.
 
-    def _take(self, message: Stored) -> None:
+    async def _take(self, message: Stored) -> None:
         name = message.queue
-        if message.position > self.queues.setdefault(name, _InNats()).position:
+        if name not in self.queues:
+            if problem := limits.queue_name_problem(name):
+                return self._intake.reject(name, "bad_name", f"the queue name {problem}")
+            if not self._resume(name, await self._checkpoints.read(self.lease.partition, name)):
+                return None
+        if message.position > self.queues[name].position:
             self._intake.on_events(name, message.payload, message.time)
         if name not in self._registry.queues:  # It was rubbish.
             del self.queues[name]
+        return None
 
     async def _send(self) -> None:
-        while self.outbox:
-            name, kind, payload = self.outbox.popleft()
+        while self._outbox:
+            stored, kind, payload = self._outbox.popleft()
             if kind == GRADIENT:
-                if len(payload) <= self._client.max_payload and self._client.is_connected:
-                    await self._client.publish(subject(name, kind), payload)
+                if self._client.is_connected:
+                    await self._client.publish(subject(stored.name, kind), payload)
                 continue
-            command, stored = decode_command(payload), await self._last_command(name)
-            if stored is None or command.version > stored.version:
-                await self._store_command(name, command)
+            command, last = decode_command(payload), await self._last_command(stored)
+            if last is None or command.version > last.version:
+                await self._store_command(stored, command)
 
-    async def _last_command(self, name: str) -> Command | None:
-        stored = self.queues[name]
+    async def _last_command(self, stored: _InNats) -> Command | None:
         if stored.command_revision is None:
-            value, stored.command_revision = await self._commands.read(name)
+            value, stored.command_revision = await self._commands.read(stored.name)
             stored.command = decode_command(value) if value else None
             stored.sent_at = time.monotonic()
         return stored.command
 
-    async def _store_command(self, name: str, command: Command) -> None:
-        stored = self.queues[name]
-        revision = await self._commands.send(name, command.encode(), stored.command_revision)
-        stored.command, stored.command_revision = command, revision
+    async def _store_command(self, stored: _InNats, command: Command) -> None:
+        payload, room = command.encode(), self._client.max_payload - HEADERS
+        for each in [payload] if len(payload) <= room else shorten_command(payload, room):
+            revision = await self._commands.send(stored.name, each, stored.command_revision)
+            stored.command, stored.command_revision = command, revision
         stored.sent_at = time.monotonic()
 
     async def _remind(self, name: str) -> None:
@@ -143,20 +182,34 @@ class Partition:
         queue = self._registry.queues.get(name)
         if not (queue and (ours := queue.command)) or queue.controller.settings.shadow:
             return
-        if time.monotonic() - self.queues[name].sent_at < REMIND_EVERY:
+        if time.monotonic() - (stored := self.queues[name]).sent_at < REMIND_EVERY:
             return
-        stored, reported = await self._last_command(name), queue.controller.reported
-        if stored and stored.thresholds != ours.thresholds:  # Its last owner had other settings.
-            ours = queue.command = ours.model_copy(update={"version": stored.version + 1})
-            await self._store_command(name, ours)
-        elif stored and not ours.thresholds.items() <= reported.items():
-            await self._store_command(name, stored)
+        last, reported = await self._last_command(stored), queue.controller.reported
+        if last and last.thresholds != ours.thresholds:  # Its last owner had other settings.
+            ours = queue.command = ours.model_copy(update={"version": last.version + 1})
+            await self._store_command(stored, ours)
+        elif not ours.thresholds.items() <= reported.items():
+            await self._store_command(stored, last or ours)
 
-    async def _save(self, position: int) -> None:
-        for name, stored in self.queues.items():
-            if (queue := self._registry.queues[name]).unsaved:
-                key = f"{self.lease.partition}.{base64.urlsafe_b64encode(name.encode()).decode()}"
-                stored.position = max(stored.position, position)
-                value, queue.unsaved = stored.position.to_bytes(8) + pack(queue), False
-                stored.revision = await self._checkpoints.write(key, value, stored.revision)
-        self.lease.floor = position
+    async def _save(self) -> None:
+        for stored in list(self.queues.values()):
+            if (queue := self._registry.queues.get(stored.name)) and queue.unsaved:
+                stored.position, queue.unsaved = max(stored.position, self.position), False
+                await self._save_queue(stored, queue)
+        self.lease.floor, self.lease.edition = self.position, self._layout.edition
+
+    async def _save_queue(self, stored: _InNats, queue: LiveQueue) -> None:
+        async def write(checkpoint: bytes) -> None:
+            kept = Kept(checkpoint, stored.position, stored.revision)
+            stored.revision = await self._checkpoints.write(self.lease.partition, queue.name, kept)
+
+        try:
+            await write(pack(queue))
+            stored.failing = False
+        except NotTaken as error:
+            if not stored.failing:
+                event = "cannot write the state; trying its thresholds and controls alone"
+                log.error(event, queue=queue.name, why=str(error))
+            stored.failing = True
+            with contextlib.suppress(NotTaken):
+                await write(pack_controls(queue))

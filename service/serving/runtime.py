@@ -8,7 +8,7 @@ from queuetune.adapters.client.address import read_secret
 from queuetune.adapters.client.errors import InputError, needs_extra
 from queuetune.service.config import Config, ServiceSettings
 from queuetune.service.http.api import routes
-from queuetune.service.http.metrics import Metrics
+from queuetune.service.http.metrics import collect
 from queuetune.service.http.web import build_app, listening
 from queuetune.service.logs import log
 from queuetune.service.storage.store import Store
@@ -23,7 +23,9 @@ async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
     async with AsyncExitStack() as stack:
         service = await _build(settings, load, stack)
         api = routes(service.registry, service.reload, read_secret("token", settings.token_file))
-        app = build_app(Metrics(service.registry, service.metric_values), service.not_ready, api)
+        app = build_app(
+            lambda: collect(service.registry, service.metric_values), service.not_ready, api
+        )
         service.url = await stack.enter_async_context(
             listening(app, settings.metrics_host, settings.metrics_port)
         )

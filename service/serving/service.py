@@ -1,5 +1,6 @@
 """What the service is on any transport: its queues, its config and its disk."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
@@ -10,8 +11,9 @@ from queuetune.adapters.protocol.recording import Recorder
 from queuetune.service.config import Config
 from queuetune.service.http.metrics import MetricValue
 from queuetune.service.live.intake import Intake
+from queuetune.service.live.peers import Peers
 from queuetune.service.live.publisher import Outlet, Publisher
-from queuetune.service.live.registry import Registry
+from queuetune.service.live.registry import Registry, Shelf
 from queuetune.service.logs import log
 from queuetune.service.storage.keeper import Keeper
 from queuetune.service.storage.store import Store
@@ -21,15 +23,22 @@ class Service(ABC):
     """`load` gives the config, now and at each reload."""
 
     def __init__(
-        self, load: Callable[[], Config], broker: Broker, outlet: Outlet, store: Store | None
+        self,
+        load: Callable[[], Config],
+        broker: Broker,
+        outlet: Outlet,
+        store: Store | None,
+        *,
+        shelf: Shelf | None = None,
+        peers: Peers | None = None,
     ) -> None:
         config = load()
         self.broker, self.url, self._reload_failed = broker, "", False
         self._load, self._settings = load, config.service
         folder, size = config.service.record, config.service.record_size
         self._keeper = Keeper(store, Recorder(folder, size) if folder else None)
-        publisher = Publisher(outlet, self._keeper)
-        self.registry = Registry(config, publisher)
+        publisher = Publisher(outlet, self._keeper, peers)
+        self.registry = Registry(config, publisher, shelf or self._keeper)
         self.intake = Intake(self.registry, publisher, self._keeper)
         self._keeper.load(self.registry)
 
@@ -37,17 +46,26 @@ class Service(ABC):
     def not_ready(self) -> str | None:
         """What it is waiting for, if anything."""
 
+    @property
+    def state_failing(self) -> bool:
+        return bool(self._keeper.failing)
+
     def metric_values(self) -> Iterator[MetricValue]:
         """The metrics of the process. A transport adds its own."""
         yield "config_reload_failed", (), self._reload_failed
-        yield "state_failing", (), bool(self._keeper.failing)
+        yield "state_failing", (), self.state_failing
         # One series stands at zero from the start, so that an alert sees the first increase.
-        for labels, count in ({("", "invalid"): 0} | dict(self.intake.rejected)).items():
+        for labels, count in ({("", "invalid"): 0} | self.intake.rejected).items():
             yield "rejected_messages_total", labels, count
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
         """They run until after `finish`."""
-        return [self._keeper.run(self.registry)]
+        return [self._keeper.run(self.registry), self._watch_silence()]
+
+    async def _watch_silence(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            self.registry.check_silence()
 
     async def finish(self) -> None:
         self._keeper.finish(self.registry)

@@ -1,24 +1,39 @@
 """What outlives a restart: a checkpoint of each queue, in SQLite."""
 
 import sqlite3
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from queuetune.adapters.client.errors import InputError
 
-FORMAT_VERSION = 1  # of the table; each checkpoint states its own
+FORMAT_VERSION = 2  # of the tables; each checkpoint states its own
 FILE_NAME = "state.sqlite"
+
+# What each format adds.
+_TABLES = {
+    1: ["CREATE TABLE queues (name TEXT PRIMARY KEY, checkpoint BLOB NOT NULL)"],
+    2: [
+        "CREATE TABLE commands (name TEXT NOT NULL, command BLOB NOT NULL)",  # since the checkpoint
+        "CREATE INDEX commands_by_name ON commands (name)",
+        "CREATE TABLE put_away (name TEXT PRIMARY KEY)",
+    ],
+}
 
 
 class Store:
-    """A checkpoint is opaque here; live/checkpoint.py says what it holds."""
+    """A checkpoint is opaque here; live/checkpoint.py says what it holds.
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / FILE_NAME
+    Without a folder it is a temporary file, which SQLite removes however we exit.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self.path = folder / FILE_NAME if folder else Path("the temporary state")
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
+            if folder:
+                folder.mkdir(parents=True, exist_ok=True)
+            self._db = sqlite3.connect(self.path if folder else "", timeout=0, isolation_level=None)
             with ExitStack() as on_failure:
                 on_failure.callback(self.close)
                 self._prepare()
@@ -54,27 +69,68 @@ class Store:
         # A crash of the system may then lose the latest checkpoints, but damages none.
         self._db.execute("PRAGMA synchronous = NORMAL")
         self._db.execute("BEGIN EXCLUSIVE")
-        if not version:
-            self._db.execute(
-                "CREATE TABLE queues (name TEXT PRIMARY KEY, checkpoint BLOB NOT NULL)"
-            )
-            self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self._db.execute("COMMIT")
+        self._version = version
+        if not version:
+            with self._writing():
+                pass
 
-    def load(self) -> list[tuple[str, bytes]]:
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """All or none. An older file is brought up to date only now, so a refused one is not."""
+        with self._explaining(), self._db:
+            self._db.execute("BEGIN")
+            for version in range(self._version + 1, FORMAT_VERSION + 1):
+                for statement in (*_TABLES[version], f"PRAGMA user_version = {version}"):
+                    self._db.execute(statement)
+            yield
+        self._version = FORMAT_VERSION
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
         try:
-            return self._db.execute("SELECT name, checkpoint FROM queues").fetchall()
+            yield
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
-    def save(self, checkpoints: Mapping[str, bytes]) -> None:
-        """All or none."""
-        try:
-            with self._db:
-                self._db.execute("BEGIN")
-                self._db.executemany("REPLACE INTO queues VALUES (?, ?)", checkpoints.items())
-        except sqlite3.Error as error:
-            raise self._explained(error) from None
+    def _column(self, query: str, *values: str, since: int = 1) -> list[Any]:
+        with self._explaining():
+            rows = self._db.execute(query, values) if self._version >= since else ()
+            return [value for (value,) in rows]
+
+    def names(self, put_away_too: bool = True) -> list[str]:
+        left_out = set(() if put_away_too else self._column("SELECT name FROM put_away", since=2))
+        return [name for name in self._column("SELECT name FROM queues") if name not in left_out]
+
+    def fetch(self, name: str) -> tuple[bytes, list[bytes]] | None:
+        """The checkpoint, and the commands since."""
+        found = self._column("SELECT checkpoint FROM queues WHERE name = ?", name)
+        later = "SELECT command FROM commands WHERE name = ? ORDER BY rowid"
+        return (found[0], self._column(later, name, since=2)) if found else None
+
+    def save(self, checkpoints: Mapping[str, bytes], put_away: bool = False) -> None:
+        names = [(name,) for name in checkpoints]
+        mark = (
+            "REPLACE INTO put_away VALUES (?)"
+            if put_away
+            else "DELETE FROM put_away WHERE name = ?"
+        )
+        with self._writing():
+            self._db.executemany("REPLACE INTO queues VALUES (?, ?)", checkpoints.items())
+            self._db.executemany("DELETE FROM commands WHERE name = ?", names)
+            self._db.executemany(mark, names)
+
+    def add_commands(self, name: str, commands: Sequence[bytes]) -> None:
+        with self._writing():
+            self._db.executemany(
+                "INSERT INTO commands VALUES (?, ?)", [(name, c) for c in commands]
+            )
+
+    def delete(self, name: str) -> bool:
+        with self._writing():
+            self._db.execute("DELETE FROM commands WHERE name = ?", (name,))
+            self._db.execute("DELETE FROM put_away WHERE name = ?", (name,))
+            return self._db.execute("DELETE FROM queues WHERE name = ?", (name,)).rowcount > 0
 
     def close(self) -> None:
         self._db.close()

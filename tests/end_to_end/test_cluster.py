@@ -3,7 +3,9 @@
 import asyncio
 import itertools
 import json
+import re
 import signal
+import socket
 import time
 from collections import defaultdict
 from contextlib import ExitStack, suppress
@@ -12,14 +14,17 @@ import pytest
 from nats.js.errors import NotFoundError
 
 from queuetune.adapters.brokers.nats import layout
+from queuetune.adapters.brokers.nats.checkpoints import Checkpoints
 from queuetune.adapters.brokers.nats.commands import CommandStream
 from queuetune.adapters.brokers.nats.values import Conflict, Values
-from queuetune.adapters.client import Gate
+from queuetune.adapters.client import Gate, Refused
+from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Controller, Settings
 from tests.cluster import PASSWORDS, Cluster, until_stored
 from tests.end_to_end.test_control import pki  # noqa: F401
-from tests.processes import Client, eventually
+from tests.end_to_end.test_neighbours import wide
+from tests.processes import Client, eventually, fetch
 from tests.reference import bursty
 from tests.service.live.test_checkpoint import opened, released
 from tests.service.live.test_streams import STREAM
@@ -285,3 +290,105 @@ def test_a_worker_goes_on_from_a_checkpoint_of_format_1(tmp_path):
         assert worker.metric("stream_faults_total") == 0
     assert repeated["thresholds"] == then["command"]["thresholds"]
     assert following["version"] > repeated["version"] == then["command"]["version"]
+
+
+def offer_until(gate, condition):
+    def check():
+        with suppress(Refused), gate.job():
+            pass
+        return condition()
+
+    eventually(check, 60)
+
+
+def test_worker_and_gate_outlive_a_wrong_password_and_a_new_stream(tmp_path, cli):
+    login = {"username": "queue", "password_file": tmp_path / "queue"}
+
+    async def delete_stream(cluster):
+        async with await cluster.connect() as client:
+            await client.jetstream().delete_stream(layout.EVENTS)
+
+    with Cluster(tmp_path, 1) as cluster, Gate("q", cluster.url, **login) as gate:
+        (worker,) = cluster.add_workers(1)
+
+        def more_events(count=20):
+            before = worker.metric("events_total")
+            offer_until(gate, lambda: worker.metric("events_total") > before + count)
+            return worker.metric("events_total")
+
+        seen, config = more_events(300), tmp_path / "common.conf"
+        right, server = config.read_text(), cluster.nodes["node-1"].process
+        config.write_text(re.sub(r"\$QUEUE\w*_PASSWORD", "other", right))
+        server.send_signal(signal.SIGHUP)
+        eventually(lambda: worker.get("/readyz")[0] == 503 and not gate.connected)
+        config.write_text(right)
+        server.send_signal(signal.SIGHUP)
+        offer_until(gate, lambda: worker.metric("events_total") > seen + 20)
+
+        asyncio.run(delete_stream(cluster))
+        eventually(lambda: "queuetune setup" in worker.get("/readyz")[1])
+        seen = worker.metric("events_total")
+        cli.text("setup", *cluster.flags)
+        gate.admit()  # Far fewer messages than the old stream had.
+        eventually(lambda: worker.metric("events_total") > seen)
+        assert "set up again" in worker.log.read_text()
+
+
+def test_what_is_too_large_for_nats_stops_nothing_else(tmp_path):
+    async def main(cluster, worker):
+        async with await cluster.connect() as client:
+            for name in [f"q{n}" for n in range(40)]:
+                await until_stored(client, name, encode(STREAM[0]), 0)
+            await until_stored(client, "wide", encode(wide(0)), 0)
+            await asyncio.to_thread(eventually, lambda: worker.metric("state_failing"))
+            while len(await Checkpoints(client).names()) < 41:  # noqa: ASYNC110
+                await asyncio.sleep(0.2)
+
+    with Cluster(tmp_path, 1) as cluster:
+        config = tmp_path / "common.conf"
+        config.write_text(config.read_text().replace("8MB", "12KB"))
+        cluster.nodes["node-1"].process.send_signal(signal.SIGHUP)
+        (worker,) = cluster.add_workers(1)
+        asyncio.run(asyncio.wait_for(main(cluster, worker), 90))
+        with Gate("q", cluster.url, username="queue", password_file=tmp_path / "queue") as gate:
+            for _ in range(1000):
+                gate.admit()
+            eventually(lambda: worker.metric("events_total", queue="q") == 1000)
+    assert not worker.logged("partition starts again")
+
+
+def test_a_silent_queue_leaves_a_worker_comes_back_and_can_be_deleted(tmp_path, write):
+    def send(message):
+        async def main():
+            async with await cluster.connect() as client:
+                await until_stored(client, "q", encode(message), time.time())
+
+        asyncio.run(main())
+
+    with Cluster(tmp_path, 1) as cluster:
+        (worker,) = cluster.add_workers(
+            1, "--forget-after", "3s", "--token-file", write("t", "token")
+        )
+        send(STREAM[0])
+        eventually(lambda: worker.metric("queues") == 1, 90)
+        eventually(lambda: worker.metric("queues") == 0)
+        assert json.loads(worker.get("/api/stored")[1]) == {"queues": ["q"]}
+        send(STREAM[1])
+        eventually(lambda: worker.metric("messages_total") == 2)
+        url, headers = f"{worker.url}/api/queues/q", {"Authorization": "Bearer t"}
+        assert fetch(url, None, headers, "DELETE")[0] == 200
+        send(STREAM[2])
+        eventually(lambda: worker.metric("messages_total") == 1)
+
+
+def test_no_password_goes_to_a_server_without_tls(monkeypatch):
+    monkeypatch.setenv("QUEUETUNE_PASSWORD", "secret")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"tls://127.0.0.1:{server.getsockname()[1]}"
+        with Gate("q", url, username="me"), server.accept()[0] as connection:
+            connection.sendall(b'INFO {"auth_required":true,"max_payload":1000}\r\n')
+            connection.settimeout(20)
+            assert connection.recv(4096) == b""
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "2.16.0")
+    with pytest.raises(InputError, match=r"nats-py 2\.17"):
+        Gate("q", url, username="me")

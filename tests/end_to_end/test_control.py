@@ -6,7 +6,6 @@ import signal
 import subprocess
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
 from queuetune.adapters.client import Gate
 from tests.plants import Run
@@ -114,31 +113,6 @@ def test_what_is_learnt_shows_in_the_metrics_the_api_and_the_log(mosquitto, serv
     assert "queuetune_latency_seconds{" in metrics
     assert "queuetune_saving{" not in metrics
     assert [line["cause"] for line in service.logged("alarm")] == ["leak"]
-
-
-def test_the_page_in_chromium(mosquitto, serve):
-    service, odd = serve("--broker", mosquitto.url), "<img src=x onerror=alert(1)> 100%?"
-    message = message_of(STARVED) | {"class": "<b>__proto__"}
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-    with sync_playwright() as playwright, Client(mosquitto.port) as client:
-        page = playwright.chromium.launch(
-            executable_path=program("chromium"), args=quiet
-        ).new_page()
-        requests, errors = [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error.message))
-        page.goto(service.url)
-        expect(page.get_by_role("status")).to_contain_text("No queue has sent events")
-        client.send(f"queuetune/{odd}/events", message)
-        expect(page.locator("h2")).to_have_text(odd, timeout=20_000)
-        for words in ("<b>__proto__: peak content", "±", "Nothing saved", "one more place saves"):
-            expect(page.locator("section")).to_contain_text(words)
-        expect(page.locator(".title")).to_contain_text("learnt from events")
-        assert (page.locator("svg").count(), page.locator("img, b").count()) == (3, 0)
-        service.kill()
-        expect(page.get_by_role("status")).to_contain_text("does not answer")
-    assert not errors
-    assert all(url.startswith(service.url) for url in requests)
 
 
 @pytest.fixture

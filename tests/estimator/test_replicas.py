@@ -133,3 +133,41 @@ def test_a_checkpoint_keeps_the_counts_of_any_number_of_replicas(count):
         assert count > 8 or [r.decision for r in ours] == [r.decision for r in theirs]
     assert (resumed.replicas, resumed.events) == (count, controller.events)
     assert math.isclose(resumed.thresholds["a"], controller.thresholds["a"], abs_tol=2)
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        {},
+        {"drop_cost": 1},
+        {"shadow": True},
+        {"max_loss": 0.01},
+        {"max_wait": 1},
+        {"max_p99": 1},
+        {"window": "1s"},
+        {"total": 9},
+        {"feedback": "multiplicative"},
+    ],
+    ids=str,
+)
+def test_any_mix_of_replicas_faults_and_restarts_is_taken(mode):
+    for seed in range(25):
+        rng, controller, now, sent = np.random.default_rng(seed), Controller(Settings(**mode)), 0, 0
+        for _ in range(30):
+            count, name = rng.choice([0, 1, 30, 300]), str(rng.choice(["", "x", "y"]))
+            times = now + rng.exponential(rng.choice([1e-5, 0.01, 3]), count).cumsum()
+            events = rng.choice(5, count, p=rng.dirichlet([0.4] * 5))
+            classes = tuple(rng.permutation(list("abc"))[: rng.integers(1, 4)].tolist())
+            ids = rng.integers(0, 50, count) if rng.random() < 0.5 else None
+            columns = times, events, rng.integers(0, len(classes), count), classes
+            batch = Batch(*columns, id=ids, replica=name, last=rng.random() < 0.1)
+            for report in controller.feed(batch):
+                assert np.isfinite(report.gradient).all()
+            if rng.random() < 0.1:
+                controller = Controller.restored(json.loads(encode(controller.snapshot())))
+            if rng.random() < 0.1:
+                controller.follow({"a": 5, "z": 1}, {})
+            now, sent = max([now, *times]), sent + count
+            assert controller.thresholds.keys() == set(controller.classes)
+            assert controller.saving is None or np.isfinite(controller.saving)
+        assert sum(sum(each.values()) for each in controller.events.values()) == sent

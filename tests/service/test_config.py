@@ -1,8 +1,8 @@
 import pytest
 
 from queuetune.estimator import Settings
-from queuetune.service.cli import MODE_FLAGS, QUEUE_FLAGS, build_parser
 from queuetune.service.config import load_config
+from queuetune.service.flags import MODE_FLAGS, QUEUE_FLAGS, build_parser
 
 CONFIG = """
 metrics-port = 1234

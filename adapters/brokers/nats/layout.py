@@ -5,6 +5,7 @@ The server maps `queuetune.QUEUE.events` to `queuetune-events.PARTITION.QUEUE`; 
 
 import asyncio
 import json
+import secrets
 from typing import Any, NamedTuple
 
 from nats.aio.client import Client
@@ -26,6 +27,10 @@ LEASE = 5.0  # seconds
 class Layout(NamedTuple):
     partitions: int
     republishes: bool  # whether the server passes on the commands; see commands.py
+    # Of the stream of events, which may be deleted and set up again. Its positions then start anew.
+    edition: str  # made up by `create`; empty if it does not say
+    created: float  # on the server's clock; zero without an edition
+    last_position: int
 
 
 async def layout_of(client: Client) -> Layout:
@@ -37,13 +42,17 @@ async def layout_of(client: Client) -> Layout:
     layout = json.loads(events.config.description or "{}")
     if layout.get("format") != FORMAT_VERSION:
         raise InputError(f"the stream {EVENTS} is foreign, or needs a newer queuetune")
-    return Layout(int(layout["partitions"]), commands.config.republish is not None)
+    republishes, edition = commands.config.republish is not None, layout.get("edition", "")
+    created = events.created.timestamp() if events.created and edition else 0.0
+    return Layout(int(layout["partitions"]), republishes, edition, created, events.state.last_seq)
 
 
 async def create(client: Client, replicas: int, seconds: float, size: int) -> int:
     """Creates what is missing, and changes nothing. Returns the number of partitions."""
     partitions, js = await _mapped_partitions(client), client.jetstream(timeout=10)
-    layout = json.dumps({"format": FORMAT_VERSION, "partitions": partitions})
+    layout = json.dumps(
+        {"format": FORMAT_VERSION, "partitions": partitions, "edition": secrets.token_hex(8)}
+    )
     events: dict[str, Any] = {"description": layout, "max_age": seconds, "max_bytes": size}
     commands: dict[str, Any] = {"max_msgs_per_subject": 100}
     if _republishes_to_mqtt(client):

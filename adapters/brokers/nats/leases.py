@@ -25,6 +25,7 @@ class Lease:
     revision: int = 0
     owner: str | None = None
     floor: int = 0  # every queue's checkpoint covers the stream up to here
+    edition: str = ""  # of that stream
     seen: float = 0.0  # when we first saw this revision, or began to write it
 
     @property
@@ -57,11 +58,14 @@ class Leases:
             # Our own write, whose answer was lost, is as old as the one before it may be.
             lease.seen = lease.seen if self.is_ours(lease) else asked
             lease.floor = stated.get("floor", 0)
+            lease.edition = stated.get("edition", "")
 
     async def hold(self, lease: Lease, keep: bool = True) -> None:
         """Take, renew or give up the lease. If someone was faster, it shows that owner after."""
         began, owner = time.monotonic(), self._worker if keep else None
-        value = json.dumps({"owner": owner, "floor": lease.floor}).encode()
+        value = json.dumps(
+            {"owner": owner, "floor": lease.floor, "edition": lease.edition}
+        ).encode()
         try:
             lease.revision = await self._leases.write(str(lease.partition), value, lease.revision)
             lease.owner, lease.seen = owner, began

@@ -47,3 +47,6 @@ class Values:
     async def keys(self, pattern: str) -> list[str]:
         info = await self._js.stream_info(self._stream, f"{self._root}.{pattern}")
         return sorted(each.removeprefix(f"{self._root}.") for each in info.state.subjects or ())
+
+    async def delete(self, key: str) -> None:
+        await self._js.purge_stream(self._stream, subject=f"{self._root}.{key}")

@@ -1,5 +1,7 @@
 """When the wait for a missing batch ends."""
 
+import math
+
 import pytest
 
 from queuetune.estimator import Batch, Settings
@@ -47,3 +49,14 @@ def test_endless_duplicates_are_a_source_that_counts_and_keeps_time_anew(orderin
     again = [push(ordering, seq, seq) for seq in range(200)]
     assert again[100] == [LostEvents(SOURCE_RESTART), 100]
     assert (any(again[:100]), all(again[100:])) == (False, True)
+
+
+def test_many_sources_of_one_message_are_merged_with_work_in_proportion(monkeypatch):
+    copied, real = [], module.concatenate
+    monkeypatch.setattr(module, "concatenate", lambda held: copied.append(len(held)) or real(held))
+    ordering, released = Ordering(Settings()), []
+    for n in range(3000):
+        released += ordering.push(Batch.from_rows([(n / 300, "drop", "a")]), f"s{n}", 0, n / 300)
+    released += ordering.expire(math.inf)
+    assert [time for batch in released for time in batch.time] == [n / 300 for n in range(3000)]
+    assert sum(copied) < 8 * 3000

@@ -137,7 +137,7 @@ def released(tmp_path, fixture, name):
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
         db.executescript((FORMATS / fixture).read_text())
     with closing(Store(tmp_path)) as store:
-        return dict(store.load())[name]
+        return store.fetch(name)[0]
 
 
 @pytest.mark.parametrize("number", range(len(MODES)))
@@ -191,7 +191,9 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
 
 @pytest.mark.parametrize("number", [0, 2])
 def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(tmp_path, number):
-    settings = Settings(drop_cost=0.5, **{"servers": 1, "no_probes": True} | MODES[number])
+    settings = Settings(
+        drop_cost=0.5, **{"servers": 1, "no_probes": True, "window": 12} | MODES[number]
+    )
     checkpoint = released(tmp_path, "state-1-busy.sql", str(number))  # This one has seen one more.
     steady, live = Live(settings), resumed(checkpoint, settings)
     assert live.queues["q"].controller.content == {"a": 3, "b": 2}

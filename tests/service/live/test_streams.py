@@ -130,6 +130,7 @@ def test_silence_is_flagged_once_and_closes_no_window(logs):
     live.queues["q"].heard_at -= 31
     for _ in range(2):
         live.intake.tick(time.time() + 1000)
+        live.registry.check_silence()
     assert (live.queues["q"].silent, live.gradients) == (True, [])
     assert [line["event"] for line in logs] == ["silent feed, thresholds held"]
 

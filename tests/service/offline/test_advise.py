@@ -88,7 +88,7 @@ def test_the_report_stands_alone_and_names_stay_text(cli, write, tmp_path, comma
     trace = write(csv_of(TWO).replace(",a,", ",_<script>$\\x$&,"), "<b>.csv")
     cli.text(command, trace, "--report", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert page.count("<svg") == (3 if command == "advise" else 4)
+    assert page.count("<svg") == (8 if command == "advise" else 10)
     assert "_&lt;script&gt;$\\x$&amp;" in page
     assert not re.search(r"<script|<b>|<link|<img|src=|href=\"http", page)
     assert "the trace itself" in cli.error(command, trace, "--report", trace)

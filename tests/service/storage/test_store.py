@@ -12,6 +12,7 @@ from queuetune.service.live.overrides import Overrides
 from queuetune.service.storage.store import FILE_NAME, Store
 from tests.faults import Live
 from tests.processes import program
+from tests.service.live.test_checkpoint import released
 from tests.service.live.test_streams import SETTINGS, STREAM
 
 
@@ -30,11 +31,14 @@ def test_controls_and_decisions_are_kept_and_a_new_config_applies(tmp_path):
     assert live.commands[-1]["thresholds"] == {"a": 7, "b": 2}
 
 
-def test_a_command_is_stored_before_it_leaves(tmp_path):
+@pytest.mark.parametrize("reserve", [10.0, 0.0])
+def test_a_command_is_stored_before_it_leaves(tmp_path, monkeypatch, reserve):
+    monkeypatch.setattr("queuetune.service.storage.keeper.RESERVE", reserve)
+
     class Watched(Live):
-        def retain(self, topic, payload):
+        def retain(self, topic, payload, shorten):
             super().retain(topic, payload)
-            stored.append([unpack(*row).command for row in store.load()])
+            stored.append([unpack("q", *store.fetch("q")).command])
 
     stored = []
     with closing(Store(tmp_path)) as store:
@@ -60,7 +64,7 @@ def test_a_save_that_fails_halfway_leaves_every_checkpoint_as_it_was(tmp_path):
         store.save({"first": b"old"})
         with pytest.raises(InputError, match="NOT NULL"):
             store.save({"first": b"new", "second": None})
-        assert store.load() == [("first", b"old")]
+        assert (store.names(), store.fetch("first")) == (["first"], (b"old", []))
 
 
 @pytest.fixture
@@ -87,11 +91,13 @@ def test_a_full_disk_is_flagged_and_stops_nothing(small_disk):
         live.feed(STREAM[10:])
         live.keeper.finish(live.registry)
         assert live.keeper.failing and len(live.commands) > commands
-        assert unpack(*store.load()[0]).command.version >= live.commands[commands - 1]["version"]
+        assert (
+            unpack("q", *store.fetch("q")).command.version >= live.commands[commands - 1]["version"]
+        )
         filler.unlink()
         live.keeper.finish(live.registry)
         assert not live.keeper.failing
-        assert unpack(*store.load()[0]).command.version == live.commands[-1]["version"]
+        assert unpack("q", *store.fetch("q")).command.version == live.commands[-1]["version"]
 
 
 def test_on_a_full_disk_a_new_state_is_refused_and_an_old_one_opens(small_disk):
@@ -104,7 +110,7 @@ def test_on_a_full_disk_a_new_state_is_refused_and_an_old_one_opens(small_disk):
     with closing(Store(old)) as store:
         with pytest.raises(InputError, match="disk full"):
             store.save({"q": b"lost"})
-        assert store.load() == [("q", b"kept")]
+        assert store.fetch("q") == (b"kept", [])
     filler.unlink()
     Store(new).close()
 
@@ -130,3 +136,30 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(tmp_path, sql, words):
     with pytest.raises(InputError, match=words), closing(Store(tmp_path)) as store:
         Live(store=store)
     assert path.read_bytes() == before
+
+
+def test_commands_that_were_stored_without_a_checkpoint_are_gone_on_from(tmp_path, monkeypatch):
+    monkeypatch.setattr("queuetune.service.storage.keeper.RESERVE", 0.0)
+    with closing(Store(tmp_path)) as store:
+        before = Live(SETTINGS, store)
+        before.feed(STREAM[:25])
+        assert len(store.fetch("q")[1]) > 1
+        live = Live(SETTINGS, store)
+        queue = live.queues["q"]
+        assert live.commands == before.commands[-1:]
+        assert queue.decisions == before.queues["q"].decisions
+        assert queue.controller.thresholds == before.commands[-1]["thresholds"]
+        live.feed(STREAM[25:])
+        live.keeper.finish(live.registry)
+        assert store.fetch("q")[1] == []
+    assert live.commands[1]["version"] == before.commands[-1]["version"] + 1
+
+
+def test_a_file_of_format_1_is_brought_up_to_date_by_its_first_write(tmp_path):
+    checkpoint = released(tmp_path, "state-1.sql", "0")
+    with closing(Store(tmp_path)) as store:
+        names = store.names(put_away_too=False)
+        store.save({"1": b"new"}, put_away=True)
+    with closing(Store(tmp_path)) as store:
+        assert (store.fetch("0"), store.names()[:1]) == ((checkpoint, []), ["0"])
+        assert set(names) - set(store.names(put_away_too=False)) == {"1"}
