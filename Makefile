@@ -5,13 +5,24 @@ SOURCES := $(shell find estimator adapters service -type f -not -path '*/__pycac
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check \
 	--config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-lowest lint bench clean
 
 demo: .venv/installed
 	$(BIN)/queuetune demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest $(ARGS)
+
+# The tests on the lowest versions that the two pyproject.toml allow, in an environment of their own.
+test-lowest: LOW := .venv/lowest
+test-lowest: | $(BIN)/pip
+	$(PYTHON) -m venv $(LOW)
+	$(LOW)/bin/python tests/lowest.py pyproject.toml > $(LOW)/service.txt
+	$(LOW)/bin/python tests/lowest.py adapters/client/pyproject.toml > $(LOW)/client.txt
+	$(LOW)/bin/pip install --quiet --constraint $(LOW)/service.txt '.[dev]'
+	$(LOW)/bin/pip install --quiet --upgrade --target $(LOW)/client --requirement $(LOW)/client.txt
+	PYTHONPATH=$(LOW)/client $(LOW)/bin/pytest tests/adapters/client/test_client.py -k 'not threads and not fork'
+	$(LOW)/bin/pytest $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ ROUNDS = 50
 
 
 def streams(count):
-    """[queue][message], in which five batches span a second."""
+    """Each queue's events, of which about five messages span a second."""
     for seed in range(QUEUES):
         events = batch_of(bursty(seed, count * EVENTS, [0.45, 0.45]), [8, 8])
         events.time[:] = (events.time / 55).round(6)

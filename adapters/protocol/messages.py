@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
 from pydantic_core import to_json
 from typing_extensions import TypedDict
@@ -125,9 +126,9 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     payload = payload.removeprefix(b"\xef\xbb\xbf")
     fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
-    events, classes = _words(fields.get("event", []), 0), _words(fields.get("class"), len(time))
+    event, classes = _codes(fields.get("event", [])), _words(fields.get("class"), len(time))
     sizes, ids = fields.get("size"), read_ids(fields.get("id"), len(time))
-    for key, column in (("event", events[0]), ("class", classes[0]), ("size", sizes)):
+    for key, column in (("event", event), ("class", classes[0]), ("size", sizes)):
         if column is not None and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
     if not _is_within(time, limits.TIME):
@@ -139,8 +140,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     if content and not sized and sum(content.values()) > limits.CONTENT:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
 
-    codes = np.array([EVENT_CODES[name] for name in events.names], np.uint8)
-    event, size = codes.take(events.index_of_each), None
+    size = None
     if sized:
         size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
         if np.isnan(size[IS_OFFER[event]]).any():
@@ -168,6 +168,12 @@ def _check_parts(payload: bytes) -> None:
         raise BadMessage("invalid", f"over {limits.CONTAINERS:,} objects and lists are no events")
     if payload.count(b",") > limits.VALUES:
         raise BadMessage("invalid", f"over {limits.VALUES:,} values are no events")
+
+
+def _codes(column: Words | list[str]) -> NDArray[np.uint8]:
+    names = column.names if isinstance(column, Words) else column
+    codes = np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, names)), np.uint8)
+    return codes.take(column.index_of_each) if isinstance(column, Words) else codes
 
 
 def _words(column: Words | list[Any] | str | None, count: int) -> Words:

@@ -38,6 +38,8 @@ CONTENT_CHANGE = np.array([1, 0, -1, -1, 0])
 EVENT_NAMES = tuple(event.name.lower() for event in Event)
 EVENT_CODES = {name: code for code, name in enumerate(EVENT_NAMES)}
 
+_COLUMNS = ("time", np.dtype("f8")), ("event", np.dtype("u1")), ("class_index", np.dtype("i4"))
+
 
 @dataclass(frozen=True, slots=True)
 class Batch:
@@ -57,7 +59,7 @@ class Batch:
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
-        for name, dtype in (("time", np.float64), ("event", np.uint8), ("class_index", np.int32)):
+        for name, dtype in _COLUMNS:
             column = getattr(self, name)
             if getattr(column, "dtype", None) != dtype or not column.flags.carray:
                 object.__setattr__(self, name, np.array(column, dtype))

@@ -20,9 +20,15 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 def kernel(function: Function) -> Function:
     """Compile a function for calls from Python, and keep the result on disk."""
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder for the cache is writable: compile at every start.
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    # Before it loads a kernel, numba imports all of its compiler, which takes half a second. Ours
+    # need none of that. Should these private names go, they will only load more slowly.
+    cache = getattr(compiled, "_cache", None)
+    if cache is not None and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

@@ -88,8 +88,8 @@ class Window:
     @property
     def mean_size(self) -> float:
         """Of the admitted jobs."""
-        jobs = self.count(Event.ARRIVAL).sum()
-        return float(self.tally["sizes"][:, Event.ARRIVAL].sum() / jobs) if jobs else 1.0
+        jobs = sum(self.tally["events"][:, ARRIVAL].tolist())
+        return float(sum(self.tally["sizes"][:, ARRIVAL].tolist()) / jobs) if jobs else 1.0
 
     @property
     def offers(self) -> int:

@@ -11,7 +11,6 @@ from queuetune.estimator.core.events import (
     EVENT_NAMES,
     IS_OFFER,
     Batch,
-    Floats,
     Indices,
 )
 from queuetune.estimator.core.jit import Record
@@ -21,18 +20,16 @@ from queuetune.estimator.core.state import (
     FAULTS,
     FLOW_EVENTS,
     SOURCE_RESTART,
-    Perturbation,
     Records,
     State,
 )
 from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
 from queuetune.estimator.learning.curve import forget_curve
-from queuetune.estimator.learning.echo import regress
 from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.learning.knowledge import Knowledge
-from queuetune.estimator.learning.users import reaction
 
 from . import scan
+from .closing import closed
 from .content import agree, content_before
 from .history import History
 
@@ -157,11 +154,9 @@ class Estimator:
     def _scan(self, events: scan.EventColumns, known_as: Indices, start: int) -> tuple[int, int]:
         if len(events.id):
             self._known = self._known.with_room_for_ids(*self._state.extra.jobs.shape)
-        return scan.scan(*self._arrays(), self._state.rings, self._known, events, known_as, start)
-
-    def _arrays(self) -> tuple[Records, Records, Records, Perturbation, Floats]:
         state = self._state
-        return state.queues, state.classes, state.tally, state.extra, state.derivatives
+        arrays = state.queues, state.classes, state.tally, state.extra, state.derivatives
+        return scan.scan(*arrays, state.rings, self._known, events, known_as, start)
 
     def _known_as(self, batch: Batch) -> Indices:
         return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
@@ -246,57 +241,25 @@ class Estimator:
             )
 
     def close_window(self) -> Window:
-        state, queue, servers = self._state, self._queue, self._servers
-        rates = np.empty(len(self.classes))
-        extra = np.empty((len(self.classes),) * 2)
-        capacity, backlog = scan.finish_window(*self._arrays(), rates, extra)
+        state, queue = self._state, self._queue
         self.offered += int(queue["offered"])
+        if queue["upheavals"]:
+            self._upheaval_at = self.offered
         if queue["trusted"]:  # A trace is priced by its mean as a whole.
             self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
             self._served_seconds += sum(state.tally["served_seconds"].tolist())
         else:
             self._served = sum(state.classes["served_jobs"].tolist())
             self._served_seconds = sum(state.classes["served_seconds"].tolist())
-        if queue["upheavals"]:
-            self._upheaval_at = self.offered
-        regress(self._known.facts["echo"][0])
-        findings = self.findings
-        window = Window(
-            classes=self.classes,
-            end=float(queue["clock"]),
-            duration=float(queue["duration"]),
-            replicas=1,
-            line_seconds=float(queue["duration"]),
-            offered=self.offered,
-            damaged=bool(queue["damaged"]),
-            stalled=bool(queue["stalled"] or queue["aftermath"]),
-            upheavals=int(queue["upheavals"]),
-            servers=int(queue["servers"]),
-            fewest_servers=1 if queue["trusted"] else int(servers["surely"]),
-            reaction=reaction(self._known.facts["users"][0]),
-            hidden_retries=findings.hidden_retries,
-            knows_retries=findings.knows_retries,
-            unbounded=bool(servers["unbounded"] and not queue["trusted"]),
-            content=state.classes["content"].astype(np.float64),
-            leaked=state.classes["leaked"].astype(np.float64),
-            in_force=state.classes["in_force"].astype(np.float64),
-            known=state.classes["known"] > 0,
-            arrival_rate=rates,
-            capacity=capacity,
-            backlog=backlog,
-            extra=extra,
-            service_time=float(self._served_seconds / self._served) if self._served else 0.0,
-            tally=state.tally.view(np.float64).copy().view(state.tally.dtype),
-            columns=state.derivatives.copy(),
-            feedback={key: state.classes[key].astype(np.float64) for key in self._feedback_keys},
+        service_time = float(self._served_seconds / self._served) if self._served else 0.0
+        window = closed(
+            self.classes, state, self._known, self.offered, service_time, self._feedback_keys
         )
         self._open_window()
         return window
 
     def _open_window(self) -> None:
         queue = self._queue
-        self._state.tally.view(np.float64).fill(0)
-        self._state.derivatives.fill(0)
         queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
         limits = (NO_LIMIT, np.inf) if self._pooled else self.window_limits()
         queue["offered_limit"], queue["duration_limit"] = limits
@@ -338,7 +301,14 @@ class Estimator:
         self.history.forget()
         self.vacate()
         self._open_window()
-        for counts in (*self._counts(), self._known.latencies, self._known.refused):
+        state = self._state
+        for counts in (
+            state.tally,
+            state.derivatives,
+            *self._counts(),
+            self._known.latencies,
+            self._known.refused,
+        ):
             counts[...] = 0
 
     def take_counts(self, other: "Estimator") -> None:

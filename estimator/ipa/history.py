@@ -27,7 +27,7 @@ class History:
         start, count = self.start % len(ring), len(self)
         # As bytes, since numpy copies records field by field.
         parts = ring[start : start + count], ring[: max(start + count - len(ring), 0)]
-        offers = np.concatenate([part.view(np.uint8) for part in parts]).view(ring.dtype)
+        offers = np.frombuffer(bytearray().join(part.tobytes() for part in parts), ring.dtype)
         unfinished = (offers["fate"] == Event.ARRIVAL).nonzero()[0]
         if len(unfinished):
             offers["wait"][unfinished] = queue["elapsed"] - offers["time"][unfinished]

@@ -37,7 +37,7 @@ from queuetune.estimator.core.events import (
     Indices,
 )
 from queuetune.estimator.core.jit import Record, inline, kernel
-from queuetune.estimator.core.rates import per_second, tick
+from queuetune.estimator.core.rates import tick
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD
 from queuetune.estimator.core.state import (
     ABANDONMENT,
@@ -364,32 +364,3 @@ def _change(
 def rethink_servers(queues: Records, classes: Records, rings: Rings, known: Knowledge) -> None:
     """After the queue has stated another number, or the config has."""
     watch.rethink_servers(queues[0], classes, rings.jobs, known)
-
-
-@kernel
-def finish_window(
-    queues: Records,
-    classes: Records,
-    tally: Records,
-    extra: Perturbation,
-    derivatives: Floats,
-    arrival_rates: Floats,
-    extra_content: Floats,
-) -> tuple[float, float]:
-    """Bring the tally and derivatives up to date, and fill in the last two arrays.
-
-    Returns the capacity, and the seconds that the servers need for the line.
-    """
-    queue = queues[0]
-    perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
-    for i in range(len(classes)):
-        arrival_rates[i] = per_second(classes[i].arrival_rate)
-        tally[i].peak = max(tally[i].peak, classes[i].content)
-        periods.test_full(queue, classes[i])
-        for j in range(len(classes)):
-            column = j * queue.parameters
-            extra_content[i, j] = perturbation.content_derivative(classes[i], extra, i, column)
-    backlog = (queue.line_end - queue.line_start) * queue.service_time / queue.servers
-    if queue.congested:  # The busy period lasts at least until the line has been served.
-        periods.note_drain(classes, tally, backlog)
-    return per_second(queue.capacity), backlog

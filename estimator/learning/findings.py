@@ -59,7 +59,7 @@ class Findings:
     @property
     def knows_retries(self) -> bool:
         """Whether refused jobs have ids, by which we would know them again."""
-        return bool(self.retries or self._known.refused["mark"].any())
+        return self.has_ids and bool(self.retries or self._known.refused["mark"].any())
 
     @property
     def leaked(self) -> dict[str, int]:

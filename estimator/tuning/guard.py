@@ -141,7 +141,8 @@ class Guard:
             )
 
     def _departures(self, window: Window) -> float:
-        places = min((window.in_force - window.leaked).sum(), 2 * window.tally["peak"].sum())
+        places = sum((window.in_force - window.leaked).tolist())
+        places = min(places, 2 * sum(window.tally["peak"].tolist()))
         for_all = SPELL_A_PLACE * places / window.mean_size * window.replicas
         return float(self._length * max(SPELL, for_all))
 

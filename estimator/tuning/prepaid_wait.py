@@ -9,11 +9,11 @@ With many servers the line is short beside the time that an overload lasts, so i
 the charge is at least what is left of the saving, which then counts only once the period is over.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.state import grown
 from queuetune.estimator.core.window import Window
 
@@ -32,16 +32,36 @@ class PrepaidWait:
         self._age = np.zeros(0)  # seconds since a drop was saved
 
     def applied(self, signal: Signal, window: Window, prices: Prices) -> Signal:
-        held = prices.hold @ window.extra
-        charge = PROLONGED * window.backlog * held
-        if more := len(charge) - len(self._charged):
+        if more := len(signal.harm) - len(self._charged):
             self._charged, self._age = grown(self._charged, more), grown(self._age, more)
-        if window.servers > 1 and not window.unbounded:
-            fresh = signal.saving > signal.drop_cost / 2
-            self._age = np.where(fresh, window.duration / 2, self._age + window.duration)
-            saved = (1 - 1 / window.servers) * signal.drop_cost * window.extra.diagonal()
-            left = saved - self._age * held
-            charge = np.where(left > np.abs(charge), left, charge)
-        largest = LARGEST * window.replicas * signal.drop_cost
-        refund, self._charged = self._charged, np.minimum(charge, largest)
-        return replace(signal, harm=signal.harm + self._charged - refund)
+        harm, servers = signal.harm.copy(), 1 if window.unbounded else window.servers
+        line = window.extra, window.backlog, window.duration, servers, window.replicas
+        _charge(self._charged, self._age, harm, signal.saving, signal.drop_cost, prices.hold, *line)
+        return Signal(signal.saving, harm, signal.drop_cost, signal.measured_at, signal.duration)
+
+
+@kernel
+def _charge(
+    charged: Floats,
+    age: Floats,
+    harm: Floats,
+    saving: Floats,
+    drop_cost: Floats,
+    hold_cost: Floats,
+    extra: Floats,
+    backlog: float,
+    seconds: float,
+    servers: int,
+    replicas: int,
+) -> None:
+    for j in range(len(harm)):
+        held = 0.0
+        for i in range(len(harm)):
+            held += hold_cost[i] * extra[i, j]
+        charge = PROLONGED * backlog * held
+        if servers > 1:
+            age[j] = seconds / 2 if saving[j] > drop_cost[j] / 2 else age[j] + seconds
+            left = (1 - 1 / servers) * drop_cost[j] * extra[j, j] - age[j] * held
+            charge = left if left > abs(charge) else charge
+        charge = min(charge, LARGEST * replicas * drop_cost[j])
+        harm[j], charged[j] = harm[j] + charge - charged[j], charge

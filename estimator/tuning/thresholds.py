@@ -120,7 +120,7 @@ class Thresholds(Dial):
             self._tried = min(max(tried, 0), 2 * FAIR_TRY)
         servers = window.servers if self._goal else window.fewest_servers
         self._in_force, self._floor, self._floor_why = window.in_force, self.low, {}
-        if window.leaked.any():
+        if any(window.leaked.tolist()):
             self._raise_floor(window.leaked + self.low, "jobs that never left hold places")
         if servers > 1:
             busy = np.ceil((servers - 1) * window.mean_size + 1)
@@ -133,9 +133,9 @@ class Thresholds(Dial):
         unbounded = window.unbounded and window.offered >= FEW and not window.stalled
         if unbounded and self._settings.plain and not self._goal:
             self._raise_floor(_needed(window, prices), "jobs are refused, and none has had to wait")
-        if safe.any():
+        if any(safe.tolist()):
             self._raise_floor(safe, "a probe has shown that less costs more")
-        if window.tally["shut"].any():
+        if any(window.tally["shut"].tolist()):
             held = np.maximum(window.content + window.leaked, window.in_force)
             scout = np.floor(held + 1) * window.tally["shut"]
             self._scouts += np.maximum(np.minimum(scout, self.high) - self.targets, 0)

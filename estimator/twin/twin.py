@@ -203,4 +203,4 @@ class Twin:
 
 def _catch_up_after(offered: int) -> float:
     """So many jobs, where no advice waits for the twin."""
-    return max(offered / 20, min(offered / 3, 300))
+    return max(offered / 20, min(offered / 2, 500))

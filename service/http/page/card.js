@@ -14,7 +14,7 @@ function figures(queue) {
   return [
     tile("Requests per second", number(queue.rate), "admitted or not"),
     tile("Refused", percent(queue.refused), "of the latest requests"),
-    median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99")
+    median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99, of the last few thousand")
       : tile("Latency", time(queue.mean_latency), "mean; median and p99 need job ids"),
     tile("In flight", `${number(queue.in_flight)} of ${number(queue.limit)}`, queue.replicas > 1 ? `the limits ${replicas}` : "the limit"),
     tile("Servers", number(queue.servers), ORIGINS[queue.servers_origin]),

@@ -1,0 +1,96 @@
+"""Makes a window of what the scan has added up, and clears those sums for the next."""
+
+import numpy as np
+
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.jit import kernel
+from queuetune.estimator.core.rates import per_second
+from queuetune.estimator.core.state import TALLY, WORKLOAD, Perturbation, Records, State
+from queuetune.estimator.core.window import Window
+from queuetune.estimator.learning.echo import regress
+from queuetune.estimator.learning.findings import Findings
+from queuetune.estimator.learning.knowledge import Knowledge
+from queuetune.estimator.learning.users import reaction
+
+from . import periods, perturbation
+
+RATE, CONTENT, LEAKED, IN_FORCE, KNOWN = _BY_CLASS = range(5)
+
+
+def closed(
+    classes: tuple[str, ...],
+    state: State,
+    known: Knowledge,
+    offered: int,
+    service_time: float,
+    feedback_keys: tuple[str, ...],
+) -> Window:
+    count, queue, facts = len(classes), state.queue, known.facts[0]
+    tally, columns = state.tally, state.derivatives
+    by_class, extra = np.empty((len(_BY_CLASS), count)), np.empty((count, count))
+    state.tally, state.derivatives = np.zeros(count, TALLY), np.zeros(columns.shape)
+    arrays = state.queues, state.classes, tally, state.extra, columns
+    capacity, backlog = _finish(*arrays, by_class, extra)
+    regress(facts["echo"])
+    findings, servers, trusted = Findings(classes, state, known), facts["servers"], queue["trusted"]
+    return Window(
+        classes=classes,
+        end=float(queue["clock"]),
+        duration=(duration := float(queue["duration"])),
+        replicas=1,
+        line_seconds=duration,
+        offered=offered,
+        damaged=bool(queue["damaged"]),
+        stalled=bool(queue["stalled"] or queue["aftermath"]),
+        upheavals=int(queue["upheavals"]),
+        servers=int(queue["servers"]),
+        fewest_servers=1 if trusted else int(servers["surely"]),
+        reaction=reaction(facts["users"]),
+        hidden_retries=findings.hidden_retries,
+        knows_retries=findings.knows_retries,
+        unbounded=bool(servers["unbounded"] and not trusted),
+        content=by_class[CONTENT],
+        leaked=by_class[LEAKED],
+        in_force=by_class[IN_FORCE],
+        known=by_class[KNOWN] > 0,
+        arrival_rate=by_class[RATE],
+        capacity=capacity,
+        backlog=backlog,
+        extra=extra,
+        service_time=service_time,
+        tally=tally,
+        columns=columns,
+        feedback={key: state.classes[key].astype(np.float64) for key in feedback_keys},
+    )
+
+
+@kernel
+def _finish(
+    queues: Records,
+    classes: Records,
+    tally: Records,
+    extra: Perturbation,
+    derivatives: Floats,
+    by_class: Floats,
+    extra_content: Floats,
+) -> tuple[float, float]:
+    """Bring the tally and derivatives up to date, and fill in the last two arrays.
+
+    Returns the capacity, and the seconds that the servers need for the line.
+    """
+    queue = queues[0]
+    perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
+    for i in range(len(classes)):
+        klass = classes[i]
+        by_class[RATE, i], by_class[CONTENT, i] = per_second(klass.arrival_rate), klass.content
+        by_class[LEAKED, i], by_class[IN_FORCE, i] = klass.leaked, klass.in_force
+        by_class[KNOWN, i] = klass.known
+        tally[i].peak = max(tally[i].peak, klass.content)
+        periods.test_full(queue, klass)
+        for j in range(len(classes)):
+            column = j * queue.parameters
+            extra_content[i, j] = perturbation.content_derivative(klass, extra, i, column)
+    backlog = (queue.line_end - queue.line_start) * queue.service_time / queue.servers
+    if queue.congested:  # The busy period lasts at least until the line has been served.
+        periods.note_drain(classes, tally, backlog)
+    return per_second(queue.capacity), backlog
