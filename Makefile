@@ -19,8 +19,8 @@ test-lowest: | $(BIN)/pip
 	$(PYTHON) -m venv $(LOW)
 	$(LOW)/bin/python tests/lowest.py pyproject.toml > $(LOW)/service.txt
 	$(LOW)/bin/python tests/lowest.py adapters/client/pyproject.toml > $(LOW)/client.txt
-	$(LOW)/bin/pip install --quiet --constraint $(LOW)/service.txt '.[dev]'
-	$(LOW)/bin/pip install --quiet --upgrade --target $(LOW)/client --requirement $(LOW)/client.txt
+	$(LOW)/bin/pip install --quiet --constraint $(LOW)/service.txt '.[test]'
+	$(LOW)/bin/pip install --quiet --upgrade --no-warn-conflicts --target $(LOW)/client -r $(LOW)/client.txt
 	PYTHONPATH=$(LOW)/client $(LOW)/bin/pytest tests/adapters/client/test_client.py -k 'not threads and not fork'
 	$(LOW)/bin/pytest $(ARGS)
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 if __name__ == "__main__":
     project = tomllib.loads(Path(sys.argv[1]).read_text())["project"]
-    extras = [each for name, each in project["optional-dependencies"].items() if name != "dev"]
+    optional = project["optional-dependencies"]
+    extras = [optional[name] for name in optional.keys() - {"dev", "test"}]
     for requirements in (project["dependencies"], *extras):
         for requirement in requirements:
             print("{}=={}".format(*re.match(r"([\w-]+).*?>=([\d.]+)", requirement).groups()))

@@ -8,7 +8,14 @@ from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, Field, TypeAdapter, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    Field,
+    GetPydanticSchema,
+    TypeAdapter,
+    ValidationError,
+)
 from pydantic_core import to_json
 from typing_extensions import TypedDict
 
@@ -59,8 +66,9 @@ _Count = Annotated[int, Field(ge=0, le=HIGHEST_THRESHOLD)]
 _FAST = Field(union_mode="left_to_right")
 _Item = TypeVar("_Item")
 # One error is enough. A list of millions would take seconds, and gigabytes.
-_List = Annotated[list[_Item], Field(fail_fast=True)]
-_Table = Annotated[dict[str, _Item], Field(fail_fast=True)]
+_FAIL_FAST = GetPydanticSchema(lambda kind, schema_of: {**schema_of(kind), "fail_fast": True})
+_List = Annotated[list[_Item], _FAIL_FAST]
+_Table = Annotated[dict[str, _Item], _FAIL_FAST]
 
 _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key "class")
     "_Envelope",

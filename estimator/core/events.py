@@ -61,7 +61,9 @@ class Batch:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
         for name, dtype in _COLUMNS:
             column = getattr(self, name)
-            if getattr(column, "dtype", None) != dtype or not column.flags.carray:
+            if not (
+                isinstance(column, np.ndarray) and column.dtype == dtype and column.flags.carray
+            ):
                 object.__setattr__(self, name, np.array(column, dtype))
         if not self.time.shape == self.event.shape == self.class_index.shape == (self.time.size,):
             raise ValueError("time, event and class_index must be columns of one length")
