@@ -84,14 +84,17 @@ class AdmissionMiddleware(Middleware):
         self._in_worker_process = True
 
     def before_worker_boot(self, broker: Any, worker: Any) -> None:
+        """If there can be no ledgers, Dramatiq logs why, and the worker stays as it is."""
+        ledgers = {queue: self._ledger(broker, queue) for queue in self._queues}
+
         def consume(queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
             own = type(broker).consume
-            if queue_name not in self._queues:
+            if queue_name not in ledgers:
                 return own(broker, queue_name, prefetch, timeout)  # type: ignore[no-any-return]
             if not os.environ.get("dramatiq_queue_prefetch"):  # noqa: SIM112
                 prefetch = max(prefetch // 2, 1)  # one for each thread
-            ledger = self._ledger(broker, queue_name)
-            return PromptConsumer(own(broker, queue_name, prefetch, 0), ledger, prefetch)
+            inner = own(broker, queue_name, prefetch, 0)
+            return PromptConsumer(inner, ledgers[queue_name], prefetch)
 
         broker.consume = consume
 

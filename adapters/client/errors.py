@@ -9,11 +9,11 @@ class Refused(Exception):
 
 
 class Undelivered(Exception):
-    """The broker may not have the message. `refused` says that it surely will not take it."""
+    """The broker may not have the message. `strikes` is how much that speaks against it."""
 
-    def __init__(self, refused: bool) -> None:
+    def __init__(self, strikes: int) -> None:
         super().__init__()
-        self.refused = refused
+        self.strikes = strikes
 
 
 class InputError(Exception):

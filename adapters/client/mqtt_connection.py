@@ -98,8 +98,9 @@ class MqttConnection:
                 self._tell("no acknowledgement")
                 self._patience = min(2 * self._patience, MOST_PATIENCE)  # The line may be slow.
                 break
+        hung_up = self._lost.is_set()
         self._start_again()
-        raise Undelivered(refused=False)
+        raise Undelivered(int(hung_up))
 
     def _start_again(self) -> None:
         """Paho would resend the message on every new connection, whatever that did to it."""

@@ -13,6 +13,7 @@ from nats.js.errors import APIError
 
 from .address import Broker
 from .errors import InputError, Undelivered
+from .packets import STRIKES
 from .topics import subject
 
 TIMEOUT = 1.5  # seconds for a request
@@ -95,7 +96,7 @@ class NatsConnection:
         headers = {"Nats-Msg-Id": identity} if identity else None
         while client := self._client:
             if len(payload) + HEADERS > client.max_payload:  # The server would hang up.
-                raise Undelivered(refused=True)
+                raise Undelivered(STRIKES)
             try:
                 to = subject(self._queue, "events")
                 await client.jetstream().publish(to, payload, TIMEOUT, headers=headers)
@@ -103,7 +104,7 @@ class NatsConnection:
                 return
             except FAILURES as error:
                 if isinstance(error, APIError) and error.err_code == TOO_LARGE:
-                    raise Undelivered(refused=True) from None
+                    raise Undelivered(STRIKES) from None
                 self._tell(error)
                 await asyncio.sleep(0.2)
 

@@ -131,7 +131,7 @@ class Reporter:
                 self._unsent.popleft()
                 self._sent, self._strikes = self._sent + 1, 0
             except Undelivered as error:
-                self._strikes += STRIKES if error.refused else 1
+                self._strikes += error.strikes
                 if self._strikes >= STRIKES:
                     self._give_up(payload)
         return not self._unsent

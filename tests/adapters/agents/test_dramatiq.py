@@ -9,6 +9,7 @@ import dramatiq
 import pytest
 import redis
 from dramatiq.brokers.redis import RedisBroker
+from dramatiq.brokers.stub import StubBroker
 from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.ledger import Ledger
@@ -283,3 +284,12 @@ def test_a_cluster_works_with_the_namespace_that_it_asks_for(guide, cli):
         eventually(lambda: guide.service.metric("servers") == 3)
     finally:
         worker.stop()
+
+
+def test_on_a_broker_that_is_not_redis_jobs_still_run():
+    broker, done = StubBroker(), []
+    broker.add_middleware(AdmissionMiddleware())
+    dramatiq.actor(done.append, actor_name="work", broker=broker).send(1)
+    (worker := dramatiq.Worker(broker, worker_timeout=50)).start()
+    eventually(lambda: done == [1], 10)
+    worker.stop()
