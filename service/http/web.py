@@ -25,7 +25,7 @@ async def by_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
     for item in list(items):
         yield item
         if time.monotonic() > until:
-            await asyncio.sleep(SLICE)
+            await asyncio.sleep(SLICE / 10)
             until = time.monotonic() + SLICE
 
 
