@@ -75,6 +75,12 @@ def is_telling(ranks: Record, otherwise: int) -> bool:
 
 
 @inline
+def is_sharp(ranks: Record, departures: int) -> bool:
+    """Whether the ceiling is hit about as often as any rank. Among equal jobs it is a rare slip."""
+    return bool(ranks.highest > 1 and 3 * ranks.hits * ranks.highest >= departures)
+
+
+@inline
 def forget_ranks(ranks: Record, next_job: int) -> None:
     ranks.since = next_job
     ranks.highest = ranks.in_class = ranks.hits = ranks.fullest = ranks.credit = 0

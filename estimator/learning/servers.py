@@ -10,13 +10,14 @@ import numpy as np
 from queuetune.estimator.core.jit import Record, inline
 
 from .curve import is_steady
-from .overtaking import HITS, is_telling
+from .overtaking import HITS, is_sharp, is_telling
 
 ORIGINS = "stated", "configured", "ids", "events"
 STATED, CONFIGURED, IDS, EVENTS = range(len(ORIGINS))
 
 CLEAR, GLARING = 1.5, 5.0  # factors between a given number and the evidence
 AGREED = 1.2  # a factor that ends the dispute
+SHARP = 6  # a factor by which the first bound may lie above a sharp ceiling of the ranks
 MANY_BLOCKS = 16
 IN_SIGHT = 0.85  # of the peak; a bend of the curve any nearer to its end may be none
 
@@ -44,7 +45,8 @@ def believe(facts: Record, queue: Record) -> int:
     most = int(facts.first_line.most)
     if most and ranks.highest <= most < by_curve:
         by_curve, bent = max(most, surely), True
-    line = ranks.credit > 0 and is_telling(ranks, by_curve)
+    sharp = 0 < most <= SHARP * ranks.highest and is_sharp(ranks, facts.first_line.departures)
+    line = ranks.credit > 0 and (sharp or is_telling(ranks, by_curve))
     learnt, origin = by_curve, EVENTS
     if line:
         surely = max(surely, ranks.in_class)
