@@ -21,7 +21,7 @@ test-lowest: | $(BIN)/pip
 	$(LOW)/bin/python tests/lowest.py adapters/client/pyproject.toml > $(LOW)/client.txt
 	$(LOW)/bin/pip install --quiet --constraint $(LOW)/service.txt '.[test]'
 	$(LOW)/bin/pip install --quiet --upgrade --no-warn-conflicts --target $(LOW)/client -r $(LOW)/client.txt
-	PYTHONPATH=$(LOW)/client $(LOW)/bin/pytest tests/adapters/client/test_client.py -k 'not threads and not fork'
+	PYTHONPATH=$(LOW)/client $(LOW)/bin/pytest tests/adapters/client/test_client.py -k 'not (threads or fork or embedded)'
 	$(LOW)/bin/pytest $(ARGS)
 
 lint: .venv/installed-dev

@@ -95,7 +95,9 @@ class Player:
             self._began += stalled
         return batch
 
-    def _on_command(self, _topic: str, payload: bytes, _retained: bool) -> None:
+    def _on_command(self, name: str, payload: bytes, _retained: bool) -> None:
+        if name != topic(self._queue, THRESHOLDS):  # The embedded broker sends others' too.
+            return
         try:
             command = decode_command(payload)
         except BadMessage as error:

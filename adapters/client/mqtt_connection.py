@@ -57,7 +57,7 @@ class MqttConnection:
         client.on_subscribe = self._on_subscribe
         client.on_disconnect = lambda *_: lost.set()
         client.on_connect_fail = lambda *_: self._tell("no connection")
-        client.on_message = lambda _client, _data, message: self._obey(bytes(message.payload))
+        client.on_message = self._on_message
         client.reconnect_delay_set(1, 5)
         client.connect_async(broker.host, broker.port, keepalive=15)
         client.loop_start()
@@ -68,6 +68,11 @@ class MqttConnection:
         self._tell(reason if reason.is_failure else None)
         if not reason.is_failure:
             self._subscribe()
+
+    def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
+        """The embedded broker also gives a newcomer what is retained for others' subscriptions."""
+        if message.topic == topic(self._queue, THRESHOLDS):
+            self._obey(bytes(message.payload))
 
     def _subscribe(self) -> None:
         self._refused_at = math.inf

@@ -274,3 +274,13 @@ def test_after_a_fork_each_process_is_a_replica_until_it_dies(mosquitto, serve, 
         eventually(lambda: service.metric("replicas") == service.metric("content") == 0, 10)
     assert service.metric("events_total", event="arrival") == 6
     assert service.metric("stream_faults_total") == 0
+
+
+def test_the_embedded_broker_gives_a_gate_no_other_queues_thresholds(serve, caplog):
+    serve("--embedded-port", port := free_port())
+    with Client(port) as client:
+        client.send("queuetune/other/thresholds", {"version": 9, "thresholds": {"b": 1}}, True)
+        client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 7}}, True)
+    with Gate("q", f"mqtt://127.0.0.1:{port}") as gate:
+        assert eventually(lambda: gate.thresholds) == {"a": 7}
+    assert not caplog.text
