@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from queuetune.adapters.client import Gate, Refused, WorkQueue
-from tests.processes import Client, Process, eventually
+from tests.processes import Client, Process, eventually, free_port
 
 EVENTS, THRESHOLDS = "queuetune/q/events", "queuetune/q/thresholds"
 PUBLISH, SUBSCRIBE = 0x32, 0x82  # the first bytes of MQTT packets
