@@ -1,6 +1,7 @@
 """Logs go to stderr: readable on a terminal, and one JSON object a line anywhere else."""
 
 import logging
+import re
 import sys
 import time
 from typing import Any
@@ -25,6 +26,16 @@ def configure_logs(level: str) -> None:
         logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
     )
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # Link reports what matters.
+    logging.getLogger("asyncio").handlers = [_Forward(logging.WARNING)]
+
+
+class _Forward(logging.Handler):
+    """The event loop's own complaints, which would otherwise break up the lines of JSON."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # aiomqtt asks to watch a socket, which a dying broker may close before that is done.
+        if not re.match(r"Exception in callback \w+\.add_(reader|writer)", record.getMessage()):
+            log.error("event loop", why=record.getMessage(), exc_info=record.exc_info)
 
 
 class Throttle:

@@ -1,5 +1,6 @@
 """What the command line says by itself."""
 
+import json
 import os
 import pty
 import shlex
@@ -51,3 +52,14 @@ def test_a_terminal_is_told_once_of_compilation(compiles, terminal):
     assert os.read(ours, 4096).count(b"compiling") == (compiles and terminal)
     os.close(ours)
     os.close(theirs)
+
+
+def test_the_event_loops_complaints_are_json_lines_and_a_closed_socket_is_none():
+    script = (
+        "import asyncio; from queuetune.service.logs import configure_logs\n"
+        "configure_logs('info'); loop = asyncio.new_event_loop()\n"
+        "loop.call_soon(loop.add_writer, 999, print); loop.call_soon(lambda: 1 / 0)\n"
+        "loop.run_until_complete(asyncio.sleep(0))"
+    )
+    logged = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr
+    assert "ZeroDivisionError" in json.loads(logged)["exception"]

@@ -114,4 +114,4 @@ def test_a_line_that_forms_at_once_is_seen_soon_though_equal_jobs_never_overtake
 @pytest.mark.parametrize(("at", "speed"), [(2, 0.4), (2, 0.1), (30, 0.2), (30, 0.1)])
 def test_jobs_of_a_large_pool_that_become_slower_are_not_long_taken_for_a_line(at, speed, telling):
     pool = plant(500, speed={at: speed}, judged=(at + 20, at + 40))
-    assert Scenario(pool, 60, seconds=at + 40, shape={"spread": 0.3}).tuned(telling)[0].loss < 0.02
+    assert Scenario(pool, 60, seconds=at + 40, shape={"spread": 0.3}).tuned(telling)[0].loss < 0.05

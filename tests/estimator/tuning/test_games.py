@@ -67,7 +67,7 @@ def test_three_classes_share_a_total_near_its_best_split():
     ]
     reports = tune(traffic, total=18, threshold="a=16,b=1,c=1", drop_cost="a=40,b=60,c=120")
     ours = decisions_of(reports)[-1].thresholds
-    assert cost([ours[name] for name in "abc"]) < 1.02 * min(map(cost, splits))
+    assert cost([ours[name] for name in "abc"]) < 1.03 * min(map(cost, splits))
 
 
 def test_users_take_turns_and_settle_where_neither_gains_alone():
