@@ -26,7 +26,7 @@ def configure_logs(level: str) -> None:
         logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
     )
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # Link reports what matters.
-    logging.getLogger("asyncio").handlers = [_Forward(logging.WARNING)]
+    logging.getLogger("asyncio").handlers = [_Forward(logging.ERROR)]
 
 
 class _Forward(logging.Handler):

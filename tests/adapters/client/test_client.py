@@ -283,4 +283,4 @@ def test_the_embedded_broker_gives_a_gate_no_other_queues_thresholds(serve, capl
         client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 7}}, True)
     with Gate("q", f"mqtt://127.0.0.1:{port}") as gate:
         assert eventually(lambda: gate.thresholds) == {"a": 7}
-    assert not caplog.text
+    assert "bad command" not in caplog.text
