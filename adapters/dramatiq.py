@@ -56,6 +56,9 @@ class AdmissionMiddleware(Middleware):
             self._ledgers[queue] = Ledger(broker.client, broker.namespace, queue)
         return self._ledgers[queue]
 
+    def _all_ledgers(self, broker: Any) -> dict[str, Ledger]:
+        return {queue: self._ledger(broker, queue) for queue in self._queues}
+
     def before_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:
         options, sending = message.options, _group_being_sent()
         begun = sending is not None and sending is getattr(self._thread, "group", None)
@@ -85,7 +88,7 @@ class AdmissionMiddleware(Middleware):
 
     def before_worker_boot(self, broker: Any, worker: Any) -> None:
         """If there can be no ledgers, Dramatiq logs why, and the worker stays as it is."""
-        ledgers = {queue: self._ledger(broker, queue) for queue in self._queues}
+        ledgers = self._all_ledgers(broker)
 
         def consume(queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
             own = type(broker).consume
@@ -99,8 +102,7 @@ class AdmissionMiddleware(Middleware):
         broker.consume = consume
 
     def after_worker_boot(self, broker: Any, worker: Any) -> None:
-        ledgers = {queue: self._ledger(broker, queue) for queue in self._queues}
-        self._announcers[worker] = Announcer(worker, ledgers)
+        self._announcers[worker] = Announcer(worker, self._all_ledgers(broker))
         self._announcers[worker].start()
 
     def after_worker_shutdown(self, broker: Any, worker: Any) -> None:

@@ -261,8 +261,11 @@ class Estimator:
     def _open_window(self) -> None:
         queue = self._queue
         queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
+        self._limit_window()
+
+    def _limit_window(self) -> None:
         limits = (NO_LIMIT, np.inf) if self._pooled else self.window_limits()
-        queue["offered_limit"], queue["duration_limit"] = limits
+        self._queue["offered_limit"], self._queue["duration_limit"] = limits
 
     def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
@@ -272,8 +275,7 @@ class Estimator:
         """A pooled window is closed by the caller. Leave a pool only between two windows."""
         self._pooled = pooled
         self.configure(self.settings)
-        limits = (NO_LIMIT, np.inf) if pooled else self.window_limits()
-        self._queue["offered_limit"], self._queue["duration_limit"] = limits
+        self._limit_window()
 
     def so_far(self) -> tuple[int, float]:
         """The arrivals and the seconds of the open window."""

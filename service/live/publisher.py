@@ -68,8 +68,11 @@ class Publisher:
     def _next_commands(
         self, queue: LiveQueue, decisions: list[Decision], now: float
     ) -> list[Command]:
-        sender = self.peers.name if self.peers else None
-        return [_next_command(queue, decision, now, sender) for decision in decisions]
+        return [_next_command(queue, decision, now, self._sender) for decision in decisions]
+
+    @property
+    def _sender(self) -> str | None:
+        return self.peers.name if self.peers else None
 
     def _send(self, queue: LiveQueue, commands: list[Command]) -> None:
         for command in commands:
@@ -79,8 +82,7 @@ class Publisher:
     def repeat_command(self, queue: LiveQueue) -> None:
         if queue.command and not queue.controller.settings.shadow:
             # Under our own name, or its echo would look like another service's.
-            sender = self.peers.name if self.peers else None
-            payload = queue.command.model_copy(update={"service": sender}).encode()
+            payload = queue.command.model_copy(update={"service": self._sender}).encode()
             self._outlet.retain(topic(queue.name, THRESHOLDS), payload, shorten_command)
 
     def forget(self, name: str, clear: bool = False) -> None:
