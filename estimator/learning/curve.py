@@ -307,8 +307,14 @@ def _chance(curve: Record, bins: Records, b: int) -> float:
 @inline
 def work_ratio(curve: Record, bins: Records, servers: int, others: int) -> float:
     """How many times as long the recent jobs took, with these servers and not the others."""
-    ours, theirs = (
-        bins[min(bin_of(servers), curve.bins - 1)].work[0],
-        bins[min(bin_of(others), curve.bins - 1)].work[0],
-    )
-    return float(ours / theirs) if min(ours, theirs) > 0 else 1.0
+    ours, theirs = _work(curve, bins, servers), _work(curve, bins, others)
+    return ours / theirs if min(ours, theirs) > 0 else 1.0
+
+
+@inline
+def _work(curve: Record, bins: Records, servers: int) -> float:
+    """The open block counts too, since ids can show the servers before the first one closes."""
+    work = bins[min(bin_of(servers), curve.bins - 1)].work[0]
+    for b in range(curve.bins):
+        work += bins[b].block.seconds * min(_BUSY[b], servers)
+    return float(work)

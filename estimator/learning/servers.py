@@ -45,7 +45,7 @@ def believe(facts: Record, queue: Record) -> int:
     most = int(facts.first_line.most)
     if most and ranks.highest <= most < by_curve:
         by_curve, bent = max(most, surely), True
-    sharp = 0 < most <= SHARP * ranks.highest and is_sharp(ranks, facts.first_line.departures)
+    sharp = 0 < most <= SHARP * ranks.highest and is_sharp(ranks)
     line = ranks.credit > 0 and (sharp or is_telling(ranks, by_curve))
     learnt, origin = by_curve, EVENTS
     if line:

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from queuetune.estimator import Batch, Controller, Settings
+from tests.plants import Run
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Scenario, plant
 
 POOLS = {"one server": 1, "6 servers": 6, "48 servers": 48, "overload": 6}
@@ -25,6 +28,38 @@ def test_events_alone_show_about_how_many_there_are(name):
 @pytest.mark.parametrize("shape", ["Poisson", "heavy tails", "sizes in runs"])
 def test_ids_show_exactly_how_many(shape):
     assert found(replace(QUEUES["6 servers"], shape=SHAPES[shape]), "ids")[:2] == (6, "ids")
+
+
+def overloaded_from_the_start(seed, seconds):
+    """The rows of a pool of 4 at one and a half times its capacity, under a limit of 30."""
+    rows, scenario = [], Scenario(plant(4), 120, seconds=seconds)
+    Run(scenario.plant, {"a": 30}, {"a": 1}, lambda more, _: rows.extend(more)).play(
+        scenario.jobs(seed)
+    )
+    return rows
+
+
+def watched(rows):
+    controller = Controller(Settings(fixed=True))
+    controller.feed(replace(Batch.from_rows(r[:3] for r in rows), id=[r[3] for r in rows]))
+    return controller.findings.servers, controller.flush().window.service_time
+
+
+def test_a_pool_that_is_overloaded_from_its_first_second_is_soon_known():
+    servers, times = zip(
+        *(watched(overloaded_from_the_start(n, 2)) for n in range(40)), strict=True
+    )
+    assert max(servers) <= 8
+    assert np.mean(times) == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_job_that_is_reported_late_does_not_hide_the_line(seed):
+    rows = overloaded_from_the_start(seed, 20)
+    late = next(n for n, row in enumerate(rows) if row[0] > 5 and row[1] == "departure")
+    job = rows.pop(late)
+    rows.insert(late + 40, (rows[late + 39][0], *job[1:]))
+    assert watched([row for row in rows if row[0] < 9])[0] <= 5
 
 
 def test_equal_jobs_never_overtake_and_are_not_taken_for_one_server():
