@@ -75,7 +75,7 @@ class AdmissionMiddleware(Middleware):
         if problem := limits.name_problem(class_):
             raise MiddlewareError(f"{CLASS_OPTION} {problem}")
         ledger, start = self._ledger(broker, message.queue_name), of_class(self._start, class_, 100)
-        if not ledger.offer(options["redis_message_id"], class_, start, forced):
+        if not ledger.offer(options["redis_message_id"], class_, start, forced, message.actor_name):
             raise JobRefused(f"queue {message.queue_name!r} is full for class {class_!r}")
 
     def after_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:

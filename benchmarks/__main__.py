@@ -4,12 +4,13 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, apps, faults, fleet, live, plants, quality, small_messages, speed, tc
+from . import accuracy, apps, faults, fleet, live, plants, quality, small_messages, speed, tc, toll
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = (
     accuracy.TABLES
     | quality.TABLES
+    | toll.TABLES
     | plants.TABLES
     | apps.TABLES
     | speed.TABLES

@@ -21,6 +21,13 @@ def _web(server, workers, folder, ready, **how):
         return apps.request_all(guide.ports[8000], jobs, DROP_COST)
 
 
+def _routes(folder, ready, **how):
+    with apps.web_app(folder, "uvicorn --workers 2", **how) as guide:
+        ready()
+        jobs = apps.with_routes(apps.load(1, SECONDS, [120, 50, 90], WORK))
+        return apps.request_all(guide.ports[8000], jobs, DROP_COST)
+
+
 def _dramatiq(folder, ready, **how):
     def scale():
         time.sleep(SECONDS / 3)
@@ -40,6 +47,8 @@ CASES = {
     for server in apps.SERVERS
     for workers in (None, 4)
 } | {"Dramatiq, scaled from 2 to 8 threads and back": _dramatiq}
+TOLL = "FastAPI with cheap and costly routes, `workers=None`, `--admission toll`"
+CASES[TOLL] = _routes
 _READY = Barrier(len(LIMITS) + 1)
 
 
@@ -64,7 +73,8 @@ def apps_table():
         "Our cost / its",
     ]
     for case in CASES:
-        hows = [{"drop_cost": DROP_COST}, *({"limit": limit} for limit in LIMITS)]
+        flags = {"flags": ("--admission", "toll")} if case == TOLL else {}
+        hows = [{"drop_cost": DROP_COST} | flags, *({"limit": limit} for limit in LIMITS)]
         with Pool(len(hows)) as pool:
             ours, *fixed = pool.starmap(_run, [(case, how) for how in hows], 1)
         limit, best = min(zip(LIMITS, fixed, strict=True), key=lambda each: each[1].cost)

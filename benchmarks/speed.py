@@ -16,7 +16,7 @@ import simpy
 
 from queuetune.adapters.client import Gate
 from queuetune.estimator import Controller, Settings
-from tests.processes import QUEUETUNE, Mosquitto, eventually
+from tests.processes import QUEUETUNE, Client, Mosquitto, eventually
 from tests.reference import poisson
 from tests.support import batch_of
 
@@ -114,6 +114,14 @@ def classes_table():
         yield [str(classes), f"{best * 1e9:.0f}", f"{best / first:.1f}"]
 
 
+TARIFF = {"min": 0, "max": 99, "total": 9, "usual": [1, 9], "labels": {}, "first_step": 0}
+TOLL = {
+    "version": 1,
+    "thresholds": {"default": 9},
+    "toll": {"free": 1, "classes": {"default": TARIFF | {"steps": [[1, 9]] * 40}}},
+}
+
+
 def client_table():
     """Processor time of the whole process, so with the thread that sends the events."""
     yield ["For each job", "Microseconds", "Times the peer"]
@@ -135,6 +143,10 @@ def client_table():
         with gate.job():
             pass
 
+    def with_toll():
+        with gate.job(hint=1500):
+            pass
+
     def admit_and_done():
         gate.admit()
         gate.done()
@@ -144,7 +156,12 @@ def client_table():
     with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
         gate = Gate("bench", broker.url)
         eventually(lambda: gate.connected)
-        for name, job in (("`with gate.job()`", with_job), ("`admit` and `done`", admit_and_done)):
+        ways = {"`with gate.job()`": with_job, "`admit` and `done`": admit_and_done}
+        for name, job in (ways | {"`with gate.job(hint=1500)` under a toll": with_toll}).items():
+            if job is with_toll:
+                with Client(broker.port) as client:
+                    client.send("queuetune/bench/thresholds", TOLL)
+                eventually(lambda: gate.thresholds == TOLL["thresholds"])
             ours = min(cost(job) for _ in range(REPEATS))
             yield [f"{name}, with reporting", f"{ours:.2f}", f"{ours / peer:.1f}"]
         gate.close()

@@ -21,6 +21,7 @@ from .learning.findings import Findings
 from .replicas import Replicas
 from .simulation.closed_loop import run_loop
 from .snapshot import restore, snapshot
+from .toll.census import KindFigures
 from .tuning.decider import Decision
 from .tuning.tuner import Report, Tuner
 
@@ -156,6 +157,20 @@ class Controller:
         """The servers, latencies, retries and leaks."""
         return self._replicas.findings
 
+    @property
+    def kinds(self) -> list[KindFigures]:
+        """Under a toll. In shadow mode, the refusals are those that it would have made."""
+        return list(self._advisor.census.figures()) if self.settings.admission == "toll" else []
+
+    @property
+    def why_no_toll(self) -> str:
+        """Empty while there is one, and where none is asked for."""
+        return self._advisor.why_no_toll
+
+    @property
+    def _advisor(self) -> Tuner:
+        return (self.settings.shadow and self._replicas.advisor) or self._tuner
+
     # What we have seen of it
 
     @property
@@ -178,6 +193,11 @@ class Controller:
     def reported(self) -> dict[str, int]:
         """The thresholds in force that the last replica to speak has itself stated."""
         return self._replicas.estimator.reported
+
+    @property
+    def tolled(self) -> bool:
+        """Whether the last replica to speak goes by a toll."""
+        return self._replicas.estimator.tolled
 
     @property
     def feedback(self) -> Feedback:

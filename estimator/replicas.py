@@ -25,6 +25,7 @@ from .ipa.estimator import Estimator, HistoryFull
 from .ipa.pooling import pooled
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .snapshot import restore, snapshot
+from .tuning.tuner import Tuner
 from .twin.twin import Twin
 from .twin.verdict import Verdict, together
 
@@ -257,6 +258,12 @@ class Replicas:
     def advice(self) -> dict[str, int]:
         """That of the twins, in shadow mode."""
         return _medians([advice for twin in self.twins if (advice := twin.advice)])
+
+    @property
+    def advisor(self) -> Tuner | None:
+        """That of the most experienced twin, in shadow mode."""
+        twin = max(self._all.values(), key=lambda each: each.estimator.offered).twin
+        return twin.advisor if twin else None
 
     @property
     def findings(self) -> Findings:

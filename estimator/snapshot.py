@@ -1,7 +1,7 @@
 """An object's state as JSON values, and back.
 
 A class's STORED maps each name in a snapshot to the attribute that it holds; everything else
-follows from the settings. Named tuples, records and the two dataclasses below store all their
+follows from the settings. Named tuples, records and the dataclasses below store all their
 fields under their own names. `restore` fills in a freshly built object, so a snapshot names no
 class and runs no code. It insists on exactly today's names.
 
@@ -21,11 +21,12 @@ import numpy as np
 from numpy.lib.format import dtype_to_descr
 
 from .core.events import Batch
+from .core.hints import Hints
 from .ipa.ordering import Source
 
 FRESH = {"fresh": True}  # what a migration puts for a part that is to start blank
 
-_DATACLASSES = {"batch": Batch, "source": Source}
+_DATACLASSES = {"batch": Batch, "hints": Hints, "source": Source}
 _COLLECTIONS = {"tuple": tuple, "set": set, "list": list}
 _TAGS: dict[type, str] = {kind: tag for tag, kind in (_DATACLASSES | _COLLECTIONS).items()}
 _PLAIN = {int, bool, str, type(None)}

@@ -16,6 +16,8 @@ QUEUE_FLAGS: Flags = {
     "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (100 mean service times)"),
     "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
     "abandon_cost": (BY_CLASS, "the cost of a job that leaves unserved (0)"),
+    "admission": ("RULE", "threshold, or toll to admit each job by its price (threshold)"),
+    "work_cost": (BY_CLASS, "toll: what a refusal costs on top, for each second of its work (0)"),
     "deadline": ("TIME", "a job that takes longer in all also costs as much as a refusal"),
     "min": (BY_CLASS, "never advise less (1)"),
     "max": (BY_CLASS, "never advise more (no limit)"),
@@ -118,7 +120,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     group = parser.add_argument_group("reading the file (guessed unless given)")
-    for role in ("time", "class", "size", "event"):
+    for role in ("time", "class", "size", "event", "hint"):
         group.add_argument(f"--{role}-column", metavar="NAME", help="a name, a number or none")
     group.add_argument("--time-unit", choices=["ns", "us", "ms", "s", "min", "h", "d"])
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
@@ -194,6 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "Watch the live loop tune a generated queue")
     demo.add_argument("--seconds", type=_positive, default=20.0, help="how long it plays (20)")
+    demo.add_argument("--admission", metavar="RULE", help="threshold or toll (threshold)")
     demo.add_argument("--metrics-port", metavar="N", default="0", help="(any free port)")
 
     serve = command("serve", "Tune live queues over MQTT or NATS")
@@ -214,6 +217,7 @@ def build_parser() -> argparse.ArgumentParser:
     replay.add_argument("--broker", metavar="mqtt://HOST:PORT", help="play against a live service")
     replay.add_argument("--speed", type=_positive, metavar="X", help="times real time, live (1)")
     replay.add_argument("--report", metavar="FILE", help="write an HTML page with plots")
+    replay.add_argument("--refused", metavar="FILE", help="list the refused jobs, counted from 0")
 
     advise = command("advise", "Find the best fixed thresholds for a trace, with a report")
     advise.add_argument("--report", metavar="FILE", help="the HTML page (NAME-report.html)")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from tests.guides import Guide
-from tests.plants import Outcome
+from tests.plants import Job, Outcome, routed
 from tests.processes import eventually, fetch, is_listening, program
 
 SERVERS = {
@@ -30,10 +30,14 @@ gate = Gate("site", "mqtt://127.0.0.1:{broker}", threshold={limit})
 app.add_middleware(AdmissionMiddleware, gate=gate, workers={workers}, routes={{"/health": None}})
 
 @app.get("/")
+@app.get("/ping/{{item}}")
+@app.get("/search/{{item}}")
+@app.get("/export/{{item}}")
 async def work(seconds: float):
     async with database:
         await asyncio.sleep(seconds)
 """
+HEADERS = "Host: a\r\nConnection: close\r\n\r\n"
 TASKS = """
 import json, sys, time, dramatiq
 from dramatiq.brokers.redis import RedisBroker
@@ -71,22 +75,28 @@ def load(seed, seconds, rates, work):
     return np.c_[times, rng.exponential(work, len(times))].tolist()
 
 
+def with_routes(jobs):
+    """Each job of `load` gets a path with an id in it, and the length that goes with its route."""
+    hinted = routed([Job(time, n, work) for n, (time, work) in enumerate(jobs)])
+    return [(job.time, job.work, f"{job.hint}/{job.id}") for job in hinted]
+
+
 def outcome_of(refused, latencies, drop_cost):
     return Outcome(sum(latencies) + refused * drop_cost, refused, latencies)
 
 
-def serve(guide, drop_cost):
+def serve(guide, drop_cost, *flags):
     ports = "--embedded-port", guide.ports[1883], "--metrics-port", guide.ports[9817]
-    service = guide.start("queuetune", "serve", *ports, "--drop-cost", drop_cost)
+    service = guide.start("queuetune", "serve", *ports, "--drop-cost", drop_cost, *flags)
     service.wait_for(lambda: guide.service.get("/readyz")[0] == 200)
 
 
 @contextmanager
-def web_app(folder, server, workers=None, limit=100, drop_cost=None):
+def web_app(folder, server, workers=None, limit=100, drop_cost=None, flags=()):
     """Without a drop cost there is no service, so the limit stays."""
     with Guide("guides/python.md", folder) as guide:
         if drop_cost:
-            serve(guide, drop_cost)
+            serve(guide, drop_cost, *flags)
         source = WEB_APP.format(broker=guide.ports[1883], limit=limit, workers=workers)
         (folder / "app.py").write_text(source)
         app = guide.start(*SERVERS[server].format(port=guide.ports[8000]).split())
@@ -98,11 +108,11 @@ def web_app(folder, server, workers=None, limit=100, drop_cost=None):
 def request_all(port, jobs, drop_cost):
     """Each on a connection of its own, and on time however slow the answers are."""
 
-    async def request(due, seconds):
+    async def request(due, seconds, path="/"):
         await asyncio.sleep(due)
         began = time.monotonic()
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        writer.write(b"GET /?seconds=%f HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n" % seconds)
+        writer.write(f"GET {path}?seconds={seconds:f} HTTP/1.1\r\n{HEADERS}".encode())
         status = int((await reader.read()).split()[1])
         writer.close()
         assert status in (200, 503)

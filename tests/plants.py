@@ -19,6 +19,7 @@ class Job(NamedTuple):
     work: float
     klass: str = "a"
     tries: int = 0
+    hint: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,10 @@ class Outcome:
 
 
 class Run:
-    """`control` is told each batch of (time, event, class, id) rows, and may change `limits`."""
+    """`control` is told each batch of (time, event, class, id) rows, and may change `limits`.
+
+    It may also set `toll`, as a command has it. `hints` has that of each id.
+    """
 
     def __init__(self, plant, limits, drop_cost, control=None, batch=20):
         self.plant, self.limits, self.content = plant, dict(limits), Counter()
@@ -60,6 +64,7 @@ class Run:
         self._coming, self._serving, self._lines = [], [], (deque(), deque())
         self._done, self._leaks, self._luck = 0.0, deque(plant.leaks), random.Random(1)
         self.unsent, self._told = [], 0.0
+        self.toll, self.hints, self._inside = None, {}, Counter()
 
     def play(self, jobs):
         self._coming, self._ids = list(jobs), len(jobs)
@@ -97,9 +102,24 @@ class Run:
             job = line.pop() if self.plant.line == "lifo" else line.popleft()
             heapq.heappush(self._serving, (self._done + job.work, job))
 
+    def _admits(self, job):
+        content = self.content[job.klass]
+        if not (self.toll and (tariff := self.toll["classes"].get(job.klass))):
+            return content < self.limits[job.klass]
+
+        def fare(klass, hint):
+            own = self.toll["classes"].get(klass, {"labels": {}, "usual": (0, 0)})
+            return own["labels"].get(hint, own["usual"])
+
+        work = sum(fare(*kind)[0] * count for kind, count in self._inside.items())
+        fits = self.content.total() < self.toll["free"] or work < fare(job.klass, job.hint)[1]
+        return content < tariff["max"] and (fits or content < tariff["min"])
+
     def _offer(self, job):
-        if self.content[job.klass] < self.limits[job.klass]:
+        self.hints[job.id] = job.hint
+        if self._admits(job):
             self.content[job.klass] += 1
+            self._inside[job.klass, job.hint] += 1
             if self._leaks and self._leaks[0] <= self.now:
                 self._leaks.popleft()
             else:
@@ -116,6 +136,7 @@ class Run:
 
     def _finish(self, job):
         self.content[job.klass] -= 1
+        self._inside[job.klass, job.hint] -= 1
         if self._is_judged(job):
             self.outcome.latencies.append(latency := self.now - job.time)
             self.outcome.cost += latency + self._drop_cost[job.klass] * (
@@ -161,6 +182,20 @@ def traffic(seed, count, rate, work, *, spread=None, bursts=False, runs=False, c
     times, sizes = np.cumsum(gaps / gaps.mean() / rate), sizes / sizes.mean() * work
     names = rng.choice(list(classes), count)
     return list(map(Job, times.tolist(), range(count), sizes.tolist(), names.tolist()))
+
+
+ROUTES = {"/ping": (0.6, 0.1), "/search": (0.3, 1.0), "/export": (0.1, 6.4)}  # share, and work
+
+
+def routed(jobs, seed=1, swap_at=math.inf):
+    """The same jobs with a route each, which scales its work. Two routes may swap their names."""
+    shares, factors = zip(*ROUTES.values(), strict=True)
+    picks = np.random.default_rng(seed).choice(len(ROUTES), len(jobs), p=shares).tolist()
+    names = list(ROUTES)
+    return [
+        job._replace(work=job.work * factors[n], hint=names[n if job.time < swap_at else 2 - n])
+        for job, n in zip(jobs, picks, strict=True)
+    ]
 
 
 def best_fixed(plant, jobs, drop_cost):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from queuetune.estimator import Batch, Controller, Settings
-from tests.plants import Plant, Run, traffic
+from tests.plants import Plant, Run, routed, traffic
 
 TELLINGS = "events", "ids", "stated"  # what the queue sends: each has those before it too
 
@@ -17,6 +17,7 @@ class Driver:
     def __init__(self, telling, **settings):
         self.controller, self.telling = Controller(Settings(**settings)), telling
         self.path, self.reasons, self.causes, self.reports = [], [], set(), []
+        self._tolls, self.obeys_toll = settings.get("admission") == "toll", True
 
     def batch(self, rows, run):
         return replace(
@@ -25,12 +26,15 @@ class Driver:
             thresholds=dict(run.limits),
             id=None if self.telling == "events" else np.array([row[3] for row in rows]),
             servers=run.servers if self.telling == "stated" and run.plant.line != "none" else None,
+            hint=[run.hints[row[3]] for row in rows] if self._tolls else None,
+            tolled=run.toll is not None,
         )
 
     def __call__(self, rows, run):
         for report in self.controller.feed(self.batch(rows, run)):
             if report.decision:
                 run.limits.update(report.decision.thresholds)
+                run.toll = report.decision.toll if self.obeys_toll else None
                 self.reasons.append(report.decision.reason)
             self.reports.append(report)
             self.path.append((run.now, run.limits["a"]))
@@ -48,11 +52,13 @@ class Scenario:
     seconds: float = 150
     shape: dict = field(default_factory=dict)  # for `traffic`
     users: int = 0  # in place of all that
+    routes: dict | None = None  # for `routed`
 
     def jobs(self, seed=1):
         if self.users:
             return traffic(seed, self.users, self.rate, 0.05)
-        return traffic(seed, int(self.rate * self.seconds), self.rate, 0.05, **self.shape)
+        jobs = traffic(seed, int(self.rate * self.seconds), self.rate, 0.05, **self.shape)
+        return jobs if self.routes is None else routed(jobs, seed, **self.routes)
 
     def fixed(self, threshold, seed=1):
         return Run(self.plant, {"a": threshold}, {"a": self.drop_cost}).play(self.jobs(seed))

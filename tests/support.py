@@ -1,12 +1,14 @@
 """Carries the reference simulator's traffic into the product."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
 from queuetune.estimator import Batch, Controller, Settings
 from queuetune.estimator.core.events import EVENT_NAMES, Jobs
-from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.core.hints import Hints
+from queuetune.estimator.simulation.closed_loop import ClosedLoop, run_loop
 
 
 def batch_of(traffic, thresholds):
@@ -69,3 +71,19 @@ def real_case(traces, name):
     """The first case of this trace."""
     cases = json.loads((traces / "cases.json").read_text())
     return next(case for case in cases if case["trace"] == name)
+
+
+def hinted(traffic, how, seed=1):
+    """The jobs with hints that are `exact`, `noisy`, `labels` or `unrelated`."""
+    rng, size = np.random.default_rng(seed), 731 * traffic.service
+    noisy = size * rng.lognormal(0, 0.5, len(size))
+    octaves = np.floor(np.log2(noisy + 1e-9)).astype(int)
+    hints = {"exact": size, "noisy": noisy, "unrelated": rng.permutation(size)}
+    hints["labels"] = [f"k{octave * 7919 % 101}" for octave in octaves] if how == "labels" else None
+    return replace(jobs_of(traffic), hint=Hints.of(hints[how]))
+
+
+def tolled(jobs, **settings):
+    """The reports, the controller and the queue."""
+    loop = ClosedLoop(Controller(Settings(**{"admission": "toll"} | settings)))
+    return list(loop.run([jobs])), loop.controller, loop.queue

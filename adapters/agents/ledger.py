@@ -7,29 +7,34 @@ get their time and number from Redis, so the processes' clocks do not matter. A 
 id of its copy in the queue, so it leaves once however often it is delivered. If a process dies
 between our step and Dramatiq's, `reconcile` finds that the job is no longer in the queue.
 
-The ids of the events stand in a list of their own, each with its event's number. So a writer or an
-agent that knows no ids can share the ledger with those that do.
+The ids and hints of the events stand in lists of their own, each with its event's number. So a
+writer or an agent that knows neither can share the ledger with those that do.
+
+A toll is a hash of fares. A job keeps the weight that it had when it was admitted.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
+from queuetune.adapters.client.toll import Toll, key_of
 
 KEPT_EVENTS = 100_000  # while no agent takes them
 WORKER_LASTS = 6  # seconds after it was last announced
 MOST_RINGS = 64  # that no worker has heard yet
 
 _COMMON = f"""
-local jobs, content, thresholds, events, facts, ids, workers, bell, line, queued = unpack(KEYS)
+local jobs, content, thresholds, events, facts, ids, workers, bell = unpack(KEYS)
+local hints, toll, weights, line, queued = unpack(KEYS, 9)
 local clock = redis.call('time')
 local function append(list, entry)
     if redis.call('rpush', list, entry) > {KEPT_EVENTS} then redis.call('lpop', list) end
 end
-local function record(event, class, id)
+local function record(event, class, id, hint)
     local number = redis.call('hincrby', facts, 'count', 1) - 1
     append(events, string.format('%d.%06d %s %s', clock[1], clock[2], event, class))
     if id then append(ids, string.format('%d %s', number, id)) end
+    if hint and hint ~= '' then append(hints, string.format('%d %s', number, hint)) end
 end
 local function leave(id, event)
     local job = redis.call('hget', jobs, id)
@@ -37,25 +42,50 @@ local function leave(id, event)
     local class = string.match(job, '^%d+ (.*)$')
     redis.call('hdel', jobs, id)
     redis.call('hincrby', content, class, -1)
+    local weight = redis.call('hget', weights, id)
+    if redis.call('exists', jobs) == 0 then redis.call('del', weights)
+    elseif weight then
+        redis.call('hdel', weights, id)
+        redis.call('hincrbyfloat', weights, '', '-' .. weight)
+    end
     record(event, class, id)
     return 1
 end
 """
 _OFFER = """
-local id, class, start, forced = unpack(ARGV)
+local id, class, start, forced, hint = unpack(ARGV)
 redis.call('hsetnx', thresholds, class, start)
 local held = tonumber(redis.call('hget', content, class) or 0)
-if forced == '0' and held >= tonumber(redis.call('hget', thresholds, class)) then
-    record('drop', class)
+local admitted = held < tonumber(redis.call('hget', thresholds, class))
+local bounds, fare, usual = unpack(
+    redis.call('hmget', toll, class, class .. '\\n' .. hint, class .. '\\n'))
+local weight, room
+if bounds then
+    local free, low, high = string.match(bounds, '(%d+) (%d+) (%d+)')
+    weight, room = string.match(fare or usual, '(%S+) (%S+)')
+    local fits = tonumber(redis.call('hget', weights, '') or 0) < tonumber(room)
+        or redis.call('hlen', jobs) < tonumber(free) or held < tonumber(low)
+    admitted = fits and held < tonumber(high)
+end
+if forced == '0' and not admitted then
+    record('drop', class, nil, hint)
     return 0
 end
 if redis.call('hsetnx', jobs, id, clock[1] .. ' ' .. class) == 1 then
     redis.call('hincrby', content, class, 1)
-    record('arrival', class, id)
+    if weight then
+        redis.call('hset', weights, id, weight)
+        redis.call('hincrbyfloat', weights, '', weight)  -- The sum stands under no id.
+    end
+    record('arrival', class, id, hint)
 end
 return 1
 """
 _LEAVE = "return leave(ARGV[1], ARGV[2])"
+_SET_TOLL = """
+redis.call('del', toll)
+for n = 1, #ARGV, 2 do redis.call('hset', toll, ARGV[n], ARGV[n + 1]) end
+"""
 _RING = f"""
 if redis.call('llen', bell) < math.min(redis.call('llen', line), {MOST_RINGS}) then
     redis.call('rpush', bell, 1)
@@ -71,10 +101,12 @@ local waiting = redis.call('llen', events)
 local lines = redis.call('lrange', events, 0, ARGV[1] - 1)
 redis.call('ltrim', events, #lines, -1)
 local seq = tonumber(redis.call('hget', facts, 'count') or 0) - waiting
-local named = {}
-local function first_number() return string.match(redis.call('lindex', ids, 0) or '', '^%d+') end
-while tonumber(first_number() or seq + #lines) < seq + #lines do
-    named[#named + 1] = redis.call('lpop', ids)
+local function taken(list)
+    local entries, beyond = {}, seq + #lines
+    while tonumber(string.match(redis.call('lindex', list, 0) or '', '^%d+') or beyond) < beyond do
+        entries[#entries + 1] = redis.call('lpop', list)
+    end
+    return entries
 end
 local threads, announced = 0, redis.call('hgetall', workers)
 for n = 1, #announced, 2 do
@@ -82,8 +114,9 @@ for n = 1, #announced, 2 do
     if tonumber(lasts) > tonumber(clock[1]) then threads = threads + count
     else redis.call('hdel', workers, announced[n]) end
 end
-return {redis.call('hget', facts, 'source'), seq, waiting, lines, named, threads,
-        redis.call('hgetall', content), redis.call('hgetall', thresholds)}
+return {redis.call('hget', facts, 'source'), seq, waiting, lines, taken(ids), taken(hints),
+        threads, redis.call('hgetall', content), redis.call('hgetall', thresholds),
+        redis.call('exists', toll)}
 """
 _RECONCILE = """
 local page = redis.call('hscan', jobs, ARGV[1], 'COUNT', 500)
@@ -99,7 +132,17 @@ return page[1]
 
 class Ledger:
     def __init__(self, redis: Any, namespace: str, queue: str) -> None:
-        parts = "jobs", "content", "thresholds", "events", "facts", "ids", "workers", "bell"
+        parts: tuple[str, ...] = (
+            "jobs",
+            "content",
+            "thresholds",
+            "events",
+            "facts",
+            "ids",
+            "workers",
+            "bell",
+        )
+        parts += "hints", "toll", "weights"
         self._key = {part: f"queuetune:v1:{namespace}:{queue}:{part}" for part in parts}
         self._keys = [*self._key.values(), f"{namespace}:{queue}", f"{namespace}:{queue}.msgs"]
         self._redis = redis
@@ -107,9 +150,13 @@ class Ledger:
             redis.register_script(_COMMON + script)
             for script in (_OFFER, _LEAVE, _RING, _ANNOUNCE, _TAKE, _RECONCILE)
         )
+        self._set_toll = redis.register_script(_COMMON + _SET_TOLL)
 
-    def offer(self, job: str, class_: str, start_threshold: int, forced: bool) -> bool:
-        return bool(self._offer(self._keys, [job, class_, start_threshold, int(forced)]))
+    def offer(
+        self, job: str, class_: str, start_threshold: int, forced: bool, label: str = ""
+    ) -> bool:
+        arguments = job, class_, start_threshold, int(forced), key_of(label) or ""
+        return bool(self._offer(self._keys, arguments))
 
     def leave(self, job: str, event: str) -> None:
         self._leave(self._keys, [job, event])
@@ -129,6 +176,14 @@ class Ledger:
         if thresholds:
             self._redis.hset(self._key["thresholds"], mapping=thresholds)
 
+    def set_toll(self, toll: Toll | None) -> None:
+        fields = []
+        for name, tariff in toll.classes.items() if toll else ():
+            fields += [name, f"{toll and toll.free} {tariff.min} {tariff.max}"]
+            for label, (weight, room) in (tariff.labels | {"": tariff.usual}).items():
+                fields += [f"{name}\n{label}", f"{weight:.9f} {room!r}"]
+        self._set_toll(self._keys, fields)
+
     def reconcile(self, grace: int) -> None:
         """Let go of the jobs older than `grace` seconds that Dramatiq does not have."""
         cursor = 0
@@ -137,20 +192,26 @@ class Ledger:
 
     def take(self) -> Message:
         reply = self._take(self._keys, [LARGEST_BATCH, new_source()])
-        source, seq, waiting, lines, named, threads, content, thresholds = reply
+        source, seq, waiting, lines, ids, hints, threads, content, thresholds, tolled = reply
         rows = [line.decode().split(" ", 2) for line in lines]
-        ids = dict(entry.decode().split(" ", 1) for entry in named)
         return {
             "source": source.decode(),
             "seq": seq,
             "time": [float(row[0]) for row in rows],
             "event": [row[1] for row in rows],
             "class": [row[2] for row in rows],
-            "id": [ids.get(str(seq + n)) for n in range(len(rows))],
+            "id": _column(ids, seq, len(rows)),
+            "hint": _column(hints, seq, len(rows)),
+            "tolled": bool(tolled),
             "servers": threads or None,
             "content": _table(content) if waiting == len(rows) else None,
             "thresholds": _table(thresholds),
         }
+
+
+def _column(entries: list[bytes], first: int, count: int) -> list[str | None]:
+    numbered = dict(entry.decode().split(" ", 1) for entry in entries)
+    return [numbered.get(str(first + n)) for n in range(count)]
 
 
 def _table(flat: list[bytes]) -> dict[str, int]:

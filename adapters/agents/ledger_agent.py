@@ -6,7 +6,7 @@ from typing import Any
 import structlog
 
 from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.commands import CommandFilter, Orders
 from queuetune.adapters.client.reporter import Reporter
 
 from .ledger import Ledger
@@ -22,7 +22,7 @@ GRACE = 5  # seconds in which a producer must get an admitted job into Redis
 class LedgerAgent:
     def __init__(self, redis: Any, ledger: Ledger, commands: CommandFilter, dry_run: bool) -> None:
         self._redis, self._ledger, self._commands, self._dry_run = redis, ledger, commands, dry_run
-        self._thresholds: dict[str, int] = {}
+        self._orders: Orders | None = None
         self._lock = threading.Lock()  # Or a repeat could overwrite a newer command.
         self._problem: str | None = None
 
@@ -32,7 +32,7 @@ class LedgerAgent:
             rounds += 1
             try:
                 if not (problem := demotion(self._redis)):
-                    self._apply({})  # Redis may have been away, or lost them.
+                    self._apply(None)  # Redis may have been away, or lost them.
                     if rounds % RECONCILE_EVERY == 0:
                         self._ledger.reconcile(GRACE)
             except FAILURES as error:
@@ -43,11 +43,17 @@ class LedgerAgent:
         reporter.close()
 
     def _obey(self, payload: bytes) -> None:
-        if command := self._commands.accept(payload):
-            log.info("would set" if self._dry_run else "thresholds", thresholds=command[0])
-            self._apply({} if self._dry_run else command[0])
+        if orders := self._commands.accept(payload):
+            event = "would set" if self._dry_run else "thresholds"
+            log.info(event, thresholds=orders.thresholds, toll=orders.toll is not None)
+            self._apply(None if self._dry_run else orders)
 
-    def _apply(self, thresholds: dict[str, int]) -> None:
+    def _apply(self, orders: Orders | None) -> None:
+        """These, or the last ones again."""
         with self._lock:
-            self._thresholds |= thresholds
-            self._ledger.set_thresholds(self._thresholds)
+            if orders and self._orders:
+                orders = orders._replace(thresholds=self._orders.thresholds | orders.thresholds)
+            self._orders = orders or self._orders
+            if self._orders:
+                self._ledger.set_thresholds(self._orders.thresholds)
+                self._ledger.set_toll(self._orders.toll)

@@ -48,7 +48,7 @@ class Player:
     async def play_jobs(self, queue: SimulatedQueue, jobs: Iterable[Jobs]) -> AsyncIterator[Batch]:
         self._simulated, queue.sends_ids = queue, True
         for decision in self.decisions:  # A retained command comes with the connection.
-            queue.obey(decision.thresholds, decision.feedback)
+            queue.obey(decision.thresholds, decision.feedback, decision.toll)
 
         def stamped(batch: Batch) -> Batch:
             return replace(batch, content=queue.content, thresholds=queue.thresholds)
@@ -105,10 +105,10 @@ class Player:
             return
         if command.version > self._version and not self._over:
             self._version = command.version
-            change = command.thresholds, command.reason, command.feedback_tables
+            change = command.thresholds, command.reason, command.feedback_tables, command.toll
             self.decisions.append(Decision(self._clock, self._offered, *change))
             if self._simulated:
-                self._simulated.obey(command.thresholds, command.feedback_tables)
+                self._simulated.obey(command.thresholds, command.feedback_tables, command.toll)
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:

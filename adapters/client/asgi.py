@@ -11,6 +11,8 @@ from .errors import Refused
 from .gate import DEFAULT_CLASS, Gate
 from .hang_up import AsgiEvent, ReadAhead, Receive
 from .job import Job
+from .routes import Routes
+from .toll import Hint
 from .work_queue import new_workers
 
 log = logging.getLogger("queuetune")
@@ -19,6 +21,7 @@ Scope = MutableMapping[str, Any]
 Send = Callable[[AsgiEvent], Awaitable[None]]
 
 _BODY = b"The server is busy. Please try again.\n"
+_NO_ROUTE = 301, 307, 308, 401, 403, 404, 405  # An app may give these for any path.
 _ONE_WORKER = (
     "AdmissionMiddleware was given no workers, so it serves one request at a time and will refuse "
     "many. Pass workers=None to let queuetune find the limit, or the number that can run at once"
@@ -37,7 +40,8 @@ class AdmissionMiddleware:
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
     Other requests take their class from `header`, if its value is one of `classes`. A request
-    counts until its response starts, or with `hold_streams` until that ends.
+    counts until its response starts, or with `hold_streams` until that ends. Its hint is its
+    route, unless `hint` is a function of the scope, or None.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class AdmissionMiddleware:
         classes: Collection[str] = (),
         retry_after: int = 1,
         hold_streams: bool = False,
+        hint: Callable[[Scope], Hint] | EllipsisType | None = ...,
     ) -> None:
         if header and not classes:
             raise ValueError("list the header's classes, or any client could make up new ones")
@@ -63,6 +68,8 @@ class AdmissionMiddleware:
         self._workers = None if workers is None else new_workers(gate, workers)
         prefixes = [(prefix.rstrip("/") + "/", name) for prefix, name in (routes or {}).items()]
         self._routes = sorted(prefixes, key=lambda route: -len(route[0]))
+        self._labels, self._by_route = Routes(), hint is ...
+        self._hint = self._route_of if isinstance(hint, EllipsisType) else hint
         self._header = header and header.lower().encode()
         self._classes = {name.encode(): name for name in classes}
         self._headers = [
@@ -85,16 +92,31 @@ class AdmissionMiddleware:
         values = (value for key, value in scope["headers"] if key == self._header)
         return self._classes.get(next(values, b""), DEFAULT_CLASS)
 
+    def _route_of(self, scope: Scope) -> Hint:
+        return self._labels.label(scope.get("method", "GET"), scope["path"])
+
+    def _learning(self, scope: Scope, send: Send) -> Send:
+        method, path = scope.get("method", "GET"), scope["path"]
+
+        async def watched(event: AsgiEvent) -> None:
+            if event["type"] == "http.response.start" and event["status"] not in _NO_ROUTE:
+                self._labels.learn(method, path, scope.get("path_params", {}).values())
+            await send(event)
+
+        return watched
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if (class_ := self._class_of(scope)) is None:
             return await self._app(scope, receive, send)
-        job = self._gate.job(class_)
+        job = self._gate.job(class_, hint=(hint := self._hint(scope) if self._hint else None))
         try:
             job.__enter__()
         except Refused:
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
             return await send({"type": "http.response.body", "body": _BODY})
 
+        if self._by_route and hint is None:
+            send = self._learning(scope, send)
         if self._workers is None or not self._workers.locked():
             if self._workers:
                 await self._workers.acquire()

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from pydantic_core import from_json
 
 from .errors import quoted
+from .toll import Toll, read_toll
 
 log = logging.getLogger("queuetune")
 
@@ -16,6 +18,12 @@ ByClass = int | Mapping[str, int]
 
 def of_class(table: ByClass, name: str, default: int) -> int:
     return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+class Orders(NamedTuple):
+    thresholds: dict[str, int]
+    feedback: dict[str, dict[str, float]]
+    toll: Toll | None
 
 
 class CommandFilter:
@@ -34,18 +42,18 @@ class CommandFilter:
             of_class(self._low, name, 1), min(threshold, of_class(self._high, name, HIGHEST))
         )
 
-    def accept(self, payload: bytes) -> tuple[dict[str, int], dict[str, dict[str, float]]] | None:
-        """The thresholds and the feedback's tables."""
+    def accept(self, payload: bytes) -> Orders | None:
         try:
             command = from_json(payload)
             version, thresholds = command["version"], command["thresholds"]
             feedback = command.get("feedback") or {}
+            toll = read_toll(command["toll"]) if command.get("toll") else None
             numbers = [value for table in feedback.values() for value in table.values()]
             sound = all(
                 type(value) is int and value >= 0 for value in [version, *thresholds.values()]
             )
             sound &= all(type(value) in (int, float) and 0 <= value <= HIGHEST for value in numbers)
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             sound = False
         if not sound:
             if payload:  # An empty one only clears the retained command.
@@ -54,4 +62,14 @@ class CommandFilter:
         if version <= self.version:
             return None
         self.version = version
-        return {name: self.clamp(name, value) for name, value in thresholds.items()}, feedback
+        clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
+        return Orders(clamped, feedback, toll and self._clamped(toll))
+
+    def _clamped(self, toll: Toll) -> Toll:
+        """A min of 1 only means that no class is shut out, which a free place sees to."""
+        tariffs = {}
+        for name, each in toll.classes.items():
+            least = self.clamp(name, each.min)
+            least = least if least > 1 else min(least, each.min)
+            tariffs[name] = each._replace(min=least, max=self.clamp(name, each.max))
+        return Toll(max(toll.free, 1), tariffs)

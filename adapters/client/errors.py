@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 class Refused(Exception):
-    """The job's class is at its threshold."""
+    """The job's class is at its threshold, or the job is not worth its toll."""
 
 
 class Undelivered(Exception):

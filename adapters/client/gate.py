@@ -1,36 +1,18 @@
-"""Admits or refuses jobs by the current thresholds, and tells the service what happened."""
+"""Admits or refuses jobs by the current thresholds or toll, and tells the service what happened."""
 
-import math
 import os
-import random
-import secrets
-import threading
-import time
 import weakref
-from collections import deque
 from typing import Self
 
 from . import limits
 from .address import Broker, Location
-from .commands import ByClass, CommandFilter, of_class
-from .errors import quoted
-from .job import Job, JobId
-from .reporter import LARGEST_BATCH, Message, Reporter, new_source
+from .commands import ByClass, CommandFilter
+from .job import Job
+from .line import JobId, Line
+from .reporter import Message, Reporter
+from .toll import Hint, key_of
 
 DEFAULT_CLASS = "default"
-
-
-class _Class:
-    __slots__ = "content", "feedback", "jobs", "threshold"
-
-    def __init__(self, threshold: int) -> None:
-        self.threshold, self.jobs, self.content = threshold, 0, 0.0
-        self.feedback: dict[str, float] = {}
-
-    def chance(self) -> float:
-        rule = self.feedback
-        gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
-        return gain - rule.get("slope", 0.0) * self.jobs
 
 
 class Gate:
@@ -58,119 +40,88 @@ class Gate:
             raise ValueError("unit is 'jobs' or 'size', and buffer is at least 1")
         self.workers = workers
         self._queue, self._broker = queue, Broker.parse(broker, **access)
-        self._start, self._sized, self._buffer = threshold, unit == "size", buffer
         self._commands = CommandFilter(min, max)
-        self._classes: dict[str, _Class] = {}
+        self._line = Line(threshold, self._commands, unit == "size", buffer)
         self._reporter: Reporter | None = None
         self._closed = False
-        self._begin()
         self._connect()
         _GATES.add(self)
-
-    def _begin(self) -> None:
-        self._lock = threading.Lock()  # At a fork, another thread may have held the old one.
-        self._events: deque[tuple[float, str, str, float, JobId | None]]
-        self._events = deque(maxlen=self._buffer)
-        self._count = 0  # of all events so far
-        self._first_id = secrets.randbits(48)
-        # Times read as the wall clock's, but never step.
-        self._source, self._epoch = new_source(), time.time() - time.monotonic()
-        for state in self._classes.values():
-            state.jobs, state.content = 0, 0.0
 
     def _after_fork(self) -> None:
         """It connects when first used, since many children never use it."""
         if self._reporter:
             self._reporter.leave_to_parent()
         self._reporter = None
-        self._begin()
+        self._line.begin()
 
     def _connect(self) -> None:
-        with self._lock:
+        with self._line.lock:
             if not (self._reporter or self._closed):
                 self._reporter = Reporter(
-                    self._queue, self._broker, self._take, self._obey, replica=self._source
+                    self._queue, self._broker, self._take, self._obey, replica=self._line.source
                 )
 
     def job(
-        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, id: JobId | None = None
+        self,
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        id: JobId | None = None,
+        hint: Hint = None,
     ) -> Job:
-        """For `with` or `async with`, or as a decorator. It raises Refused instead of starting."""
+        """For `with` or `async with`, or as a decorator. It raises Refused instead of starting.
+
+        A `hint` is a label or a number that goes with how long the job takes.
+        """
         if callable(class_):
             raise TypeError("write @gate.job(), with the brackets")
-        return Job(self, class_, size, id)
+        return Job(self, (class_, size, id, None if hint is None else key_of(hint)))
 
     def admit(
-        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, id: JobId | None = None
+        self,
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        id: JobId | None = None,
+        hint: Hint = None,
     ) -> bool:
         """If this returns True, call `done` or `abandon` with the same arguments later."""
-        return self._offer(class_, size, id, False) is not False
-
-    def done(
-        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, id: JobId | None = None
-    ) -> None:
-        """The job was served, well or not."""
-        self._leave("departure", class_, size, id)
-
-    def abandon(
-        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, id: JobId | None = None
-    ) -> None:
-        """The job left before its service began."""
-        self._leave("abandon", class_, size, id)
-
-    def _offer(self, class_: str, size: float, id: JobId | None, named: bool) -> JobId | None:
-        """Returns False, or the job's id. If it must be `named`, it gets one."""
-        if not self._sized:
-            size = 1.0
-        elif not 0 <= size < 1e15:
-            raise ValueError(f"a size is a finite number, 0 or more, not {size!r}")
+        key = None if hint is None else key_of(hint)
         if self._reporter is None:
             self._connect()
-        with self._lock:
-            state = self._classes.get(class_) or self._add(class_)
-            if state.content >= state.threshold:
-                event = "drop"
-            elif state.feedback and random.random() >= state.chance():
-                event = "throttle"
-            else:
-                event = "arrival"
-                state.jobs += 1
-                state.content += size
-            if id is None and named:
-                id = self._first_id + self._count
-            self._events.append((time.monotonic(), event, class_, size, id))
-            self._count += 1
-        return event == "arrival" and id
+        return self._line.offer(class_, size, id, key, False) is not False
 
-    def _leave(self, event: str, class_: str, size: float, id: JobId | None) -> None:
-        if not self._sized:
-            size = 1.0
-        with self._lock:
-            state = self._classes.get(class_)
-            if state is None or state.jobs == 0 or not 0 <= size < math.inf:
-                raise ValueError(f"no such job of class {quoted(class_)} was admitted")
-            state.jobs -= 1
-            state.content = state.content - size if state.jobs and state.content > size else 0.0
-            self._events.append((time.monotonic(), event, class_, size, id))
-            self._count += 1
+    def done(
+        self,
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        id: JobId | None = None,
+        hint: Hint = None,
+    ) -> None:
+        """The job was served, well or not."""
+        self._line.leave("departure", class_, size, id, None if hint is None else key_of(hint))
 
-    def _add(self, name: str) -> _Class:
-        if problem := limits.name_problem(name):
-            raise ValueError(f"the class {quoted(name)} {problem}")
-        if len(self._classes) >= limits.CLASSES:
-            raise ValueError(f"a queue may have {limits.CLASSES} classes")
-        self._classes[name] = _Class(self._commands.clamp(name, of_class(self._start, name, 100)))
-        return self._classes[name]
+    def abandon(
+        self,
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        id: JobId | None = None,
+        hint: Hint = None,
+    ) -> None:
+        """The job left before its service began."""
+        self._line.leave("abandon", class_, size, id, None if hint is None else key_of(hint))
 
     @property
     def thresholds(self) -> dict[str, int]:
-        with self._lock:
-            return {name: state.threshold for name, state in self._classes.items()}
+        with self._line.lock:
+            return {name: state.threshold for name, state in self._line.classes.items()}
 
     @property
     def content(self) -> dict[str, float]:
-        with self._lock:
-            return {name: state.content for name, state in self._classes.items()}
+        with self._line.lock:
+            return {name: state.content for name, state in self._line.classes.items()}
 
     @property
     def connected(self) -> bool:
@@ -188,40 +139,11 @@ class Gate:
         self._workers = count
 
     def _obey(self, payload: bytes) -> None:
-        if (command := self._commands.accept(payload)) is None:
-            return
-        thresholds, feedback = command
-        with self._lock:
-            for name, threshold in thresholds.items():
-                try:
-                    state = self._classes.get(name) or self._add(name)
-                except ValueError:
-                    continue
-                state.threshold = threshold
-                state.feedback = {key: each[name] for key, each in feedback.items() if name in each}
+        if orders := self._commands.accept(payload):
+            self._line.obey(orders)
 
     def _take(self) -> Message:
-        with self._lock:
-            waiting, states = len(self._events), self._classes.items()
-            message: Message = {"source": self._source, "seq": self._count - waiting}
-            message["thresholds"] = {name: state.threshold for name, state in states}
-            if waiting <= LARGEST_BATCH:
-                events = list(self._events)
-                self._events.clear()
-                message["content"] = {name: state.content for name, state in states}
-            else:
-                events = [self._events.popleft() for _ in range(LARGEST_BATCH)]
-        epoch, ids = self._epoch, [each[4] for each in events]
-        message["time"] = [each[0] + epoch for each in events]
-        message["event"] = [each[1] for each in events]
-        message["class"] = [each[2] for each in events]
-        if self._workers:
-            message["servers"] = self._workers
-        if self._sized:
-            message["size"] = [each[3] for each in events]
-        if any(id is not None for id in ids):
-            message["id"] = ids
-        return message
+        return self._line.take() | ({"servers": self._workers} if self._workers else {})
 
     def close(self) -> None:
         self._closed = True

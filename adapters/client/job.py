@@ -6,31 +6,40 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from .errors import Refused
+from .line import JobId
+from .toll import Key, key_of
 
 if TYPE_CHECKING:
     from .gate import Gate
 
-JobId = int | str
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
 class Job:
     """One may be entered again, also while it is in use: each entry is a job of its own."""
 
-    __slots__ = "_class", "_entries", "_gate", "_id", "_size"
+    __slots__ = "_entries", "_gate", "_what"
 
-    def __init__(self, gate: "Gate", class_: str, size: float, id: JobId | None) -> None:
-        self._gate, self._class, self._size, self._id = gate, class_, size, id
+    def __init__(self, gate: "Gate", what: tuple[str, float, JobId | None, Key]) -> None:
+        """`what` is the class, size, id and hint."""
+        self._gate, self._what = gate, what
         self._entries: list[tuple[JobId | None, str]] = []  # with the replica that admitted it
 
     def __enter__(self) -> None:
-        gate = self._gate
-        if (id := gate._offer(self._class, self._size, self._id, True)) is False:
-            raise Refused(f"the queue is full for class {self._class!r}")
-        self._entries.append((id, gate._source))
+        gate, (class_, size, id, key) = self._gate, self._what
+        if gate._reporter is None:
+            gate._connect()
+        if (id := (line := gate._line).offer(class_, size, id, key, True)) is False:
+            raise Refused(f"the queue is full for class {class_!r}")
+        self._entries.append((id, line.source))
 
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        self.leave("departure")
+    def __exit__(
+        self, kind: object, error: object, traceback: object, event: str = "departure"
+    ) -> None:
+        if self._entries:
+            (id, replica), (class_, size, _, key) = self._entries.pop(), self._what
+            if replica is (line := self._gate._line).source:
+                line.leave(event, class_, size, id, key)
 
     async def __aenter__(self) -> None:
         self.__enter__()
@@ -40,15 +49,14 @@ class Job:
 
     def leave(self, event: str) -> None:
         """Nothing happens if it has left already, or belongs to the parent of a fork."""
-        if self._entries:
-            id, replica = self._entries.pop()
-            if replica is self._gate._source:
-                self._gate._leave(event, self._class, self._size, id)
+        self.__exit__(None, None, None, event)
 
     def __call__(self, function: Decorated) -> Decorated:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError("a generator works after its call: put `with gate.job():` inside it")
-        job = functools.partial(Job, self._gate, self._class, self._size, self._id)
+        class_, size, id, key = self._what
+        key = key_of(getattr(function, "__qualname__", None)) if key is None else key
+        job = functools.partial(Job, self._gate, (class_, size, id, key))
 
         async def awaited(*args: Any, **keywords: Any) -> Any:
             with job():

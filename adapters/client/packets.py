@@ -14,7 +14,7 @@ SMALLEST = 1024  # bytes; a broker that refuses less has another reason
 HEADERS = 64  # bytes of a packet, beside its topic and payload
 STRIKES = 3  # connections lost in a row over one message, before we blame the message
 
-_COLUMNS = "time", "event", "class", "size", "id"
+_COLUMNS = "time", "event", "class", "size", "id", "hint"
 
 
 class PacketLimit:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from . import limits
 from .gate import DEFAULT_CLASS, Gate
+from .toll import Hint
 
 Value = TypeVar("Value")
 
@@ -32,9 +33,11 @@ class WorkQueue:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @asynccontextmanager
-    async def turn(self, class_: str = DEFAULT_CLASS, size: float = 1.0) -> AsyncIterator[None]:
+    async def turn(
+        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, hint: Hint = None
+    ) -> AsyncIterator[None]:
         """Wait for a worker, and be its job for the block. Raises Refused instead of joining."""
-        job, event = self._gate.job(class_, size), "abandon"
+        job, event = self._gate.job(class_, size, hint=hint), "abandon"
         job.__enter__()
         try:
             async with self._workers:
@@ -44,10 +47,15 @@ class WorkQueue:
             job.leave(event)
 
     def submit(
-        self, job: Callable[[], Awaitable[Value]], class_: str = DEFAULT_CLASS, size: float = 1.0
+        self,
+        job: Callable[[], Awaitable[Value]],
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        hint: Hint = None,
     ) -> asyncio.Task[Value]:
         """Queue the job, or raise Refused. Await the task for its result, or cancel it."""
-        loop, place = asyncio.get_running_loop(), self._gate.job(class_, size)
+        loop, place = asyncio.get_running_loop(), self._gate.job(class_, size, hint=hint)
         place.__enter__()
 
         async def run() -> Value:

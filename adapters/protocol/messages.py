@@ -32,8 +32,10 @@ from queuetune.estimator.core.events import (
     Floats,
     index_classes,
 )
+from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
+from queuetune.estimator.core.toll import Toll
 
 from .fast_decode import Words, lift_arrays
 from .ids import read_ids
@@ -78,8 +80,9 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "content": _Table[Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": _Table[_Count] | None,
         "servers": Annotated[int, Field(ge=0, le=MOST_SERVERS)] | None,
-        "replica": Any,  # Both were unknown fields once, which any sender could use as it liked.
+        "replica": Any,  # These were unknown fields once, which any sender could use as it liked.
         "last": Any,
+        "tolled": Any,
     },
     total=False,
 )
@@ -91,6 +94,7 @@ _RowFields = TypedDict(
         "class": NotRequired[_Class],
         "size": NotRequired[_Size],
         "id": NotRequired[Any],
+        "hint": NotRequired[Any],
     },
 )
 _ColumnFields = TypedDict(
@@ -101,6 +105,7 @@ _ColumnFields = TypedDict(
         "class": Annotated[_List[str] | _List[_Class] | _Class, _FAST],
         "size": _List[_Size] | None,
         "id": Any,
+        "hint": Any,
     },
     total=False,
 )
@@ -154,8 +159,16 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         if np.isnan(size[IS_OFFER[event]]).any():
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
     servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
-    batch = Batch(time, event, *classes, content, thresholds, size, ids, servers, replica, last)
+    hint, tolled = _hints(fields.get("hint"), len(time)), fields.get("tolled") is True
+    batch = Batch(
+        time, event, *classes, content, thresholds, size, ids, servers, replica, last, hint, tolled
+    )
     return Events(batch, source or "", fields.get("seq"))
+
+
+def _hints(column: Any, count: int) -> Hints | None:
+    sound = isinstance(column, list) and len(column) == count and column.count(None) < count
+    return Hints.of(column) if sound else None
 
 
 def compile_decoder() -> None:
@@ -225,7 +238,7 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
             return columns
     except ValidationError as error:
         raise _explained(error) from None
-    keys = "time", "event", "class", "size", "id"
+    keys = "time", "event", "class", "size", "id", "hint"
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
 
 
@@ -268,6 +281,8 @@ def events_message(
         if batch.size is None
         else [s if s >= 0 else None for s in batch.size.tolist()],
         "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
+        "hint": batch.hint.values() if batch.hint else None,
+        "tolled": batch.tolled or None,
         "servers": batch.servers,
         "replica": batch.replica or None,
         "last": batch.last or None,
@@ -294,6 +309,7 @@ class Command(BaseModel):
     thresholds: Annotated[_Table[_Count], Field(max_length=limits.CLASSES)]
     reason: str = ""
     feedback: FeedbackTables | None = None
+    toll: Toll | None = None
     mode: dict[str, Any] | None = None
     service: str | None = None  # who sent it, on MQTT
 
@@ -315,9 +331,10 @@ def decode_command(payload: bytes) -> Command:
 
 
 def shorten_command(payload: bytes, largest: int) -> list[bytes]:
-    """A queue needs neither the reason nor the mode."""
+    """A queue needs neither the reason nor the mode, and can do without the toll."""
     bare = decode_command(payload).model_copy(update={"reason": "see the log", "mode": None})
-    return [shorter] if len(shorter := bare.encode()) <= largest else []
+    shorter = bare.encode(), bare.model_copy(update={"toll": None}).encode()
+    return [each for each in shorter if len(each) <= largest][:1]
 
 
 def encode(message: Mapping[str, Any]) -> bytes:

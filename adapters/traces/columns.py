@@ -29,6 +29,7 @@ _NAMES = {
     "class": "class jobclass classname priority category tenant queue partition type kind",
     "size": "size servicetime service duration runtime work bytes length len tokens totaltokens",
     "event": "event eventtype",
+    "hint": "hint",
     "start": "start starttime startedat started begin",
     "end": "end endtime endedat finish finishtime finishedat finished completedat departure",
     "input tokens": "contexttokens inputlength inputtokens prompttokens requesttokens",
@@ -51,6 +52,7 @@ class Columns:
     start: str | None
     end: str | None
     time_unit: str | None
+    hint: str | None
 
     def describe(self) -> dict[str, str]:
         size = " + ".join(
@@ -60,6 +62,7 @@ class Columns:
             "time": f"{self.date} and {self.time}" if self.date else self.time,
             "class": self.class_ or "none: every job is of class 'default'",
             "event": self.event,
+            "hint": self.hint,
             "size": f"{self.end} - {self.start}, in seconds" if self.end else size,
         }
         return {f"{role} column": name for role, name in roles.items() if name}
@@ -114,7 +117,9 @@ def choose_columns(names: Sequence[str], options: Options) -> Columns:
     unit = split_name(time)[1]
     if not unit and {"timestamp", "input_length", "output_length"} <= set(names):
         unit = "ms"  # Mooncake's traces
-    return Columns(time, date, class_, event, size, start, end, unit)
+    return Columns(
+        time, date, class_, event, size, start, end, unit, find("hint", options.hint_column)
+    )
 
 
 def _named(flag: str, role: str, names: Sequence[str], quiet: bool = False) -> str | None:

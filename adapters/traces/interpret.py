@@ -14,6 +14,7 @@ from queuetune.estimator.core.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NA
 from queuetune.estimator.core.state import Records
 
 from .columns import choose_columns
+from .hints import HintReader
 from .numbers import choose_decimal, read_numbers
 from .reading import LINE, PROBLEM, Notes, OpenedFile, Options
 from .spool import ROW
@@ -56,7 +57,12 @@ class Interpreter:
         self._times = TimeReader(self._time_text(sample), unit, self._decimal, options, notes)
         if self._decimal == "." and not self._times.has_dates:
             source.numeric.update([columns.time, *columns.size])
-            source.numeric.difference_update([columns.class_, columns.event])
+            source.numeric.difference_update([columns.class_, columns.event, columns.hint])
+        self.hints = HintReader(sample[columns.hint], self._decimal) if columns.hint else None
+        if self.hints:
+            notes.guesses["hint column"] += (
+                ", as numbers" if self.hints.is_numeric else ", as labels"
+            )
         self._spellings: dict[str, int] = {}  # of the classes, with their numbers
 
     def _time_text(self, table: pl.DataFrame) -> pl.Series:
@@ -92,6 +98,9 @@ class Interpreter:
         rows = np.empty(len(time), ROW)
         rows["time"], rows["size"] = time.to_numpy(), size.to_numpy()
         rows["event"], rows["class_index"] = event.to_numpy(), numbers
+        rows["hint"] = (
+            self.hints.read(table[str(self.columns.hint)].filter(~bad)) if self.hints else 0
+        )
         return rows
 
     def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:

@@ -22,6 +22,7 @@ class Options:
     class_column: str | None = None
     size_column: str | None = None
     event_column: str | None = None
+    hint_column: str | None = None
     time_unit: str | None = None
     date_order: str | None = None
     zone: str | None = None

@@ -19,6 +19,7 @@ from .spool import ROW
 class Recorded:
     def __init__(self) -> None:
         self.classes: dict[str, int] = {}
+        self.has_hints = False
         self._file = tempfile.TemporaryFile(prefix="queuetune-")  # noqa: SIM115
 
     def read(self, blocks: Iterator[bytes], notes: Notes) -> Iterator[Records]:
@@ -38,6 +39,7 @@ class Recorded:
 
     def _rows(self, batch: Batch) -> Records:
         rows = np.zeros(len(batch), ROW)
+        self.has_hints |= batch.hint is not None
         numbers = np.zeros(len(batch.classes), int)
         for index in np.unique(batch.class_index):
             numbers[index] = self.classes.setdefault(batch.classes[index], len(self.classes))

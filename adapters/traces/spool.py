@@ -11,7 +11,9 @@ import numpy as np
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator.core.state import Records
 
-ROW = np.dtype([("time", "f8"), ("size", "f8"), ("class_index", "i2"), ("event", "u1")])
+ROW = np.dtype(
+    [("time", "f8"), ("size", "f8"), ("class_index", "i2"), ("hint", "i2"), ("event", "u1")]
+)
 CHUNK = 2**17  # rows in memory at once
 _SAMPLING = 512  # every so many times of a run are remembered, to cut the merge into chunks
 

@@ -14,6 +14,7 @@ import numpy as np
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.protocol.recording import files_of
 from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
+from queuetune.estimator.core.hints import Hint, Hints
 from queuetune.estimator.core.state import Records, grown
 
 from . import formats
@@ -33,6 +34,7 @@ class Trace:
         self.name, self.format, self.notes = name, "", Notes()
         self.has_events = False
         self.classes: tuple[str, ...] = ()
+        self.has_hints, self._hints = False, tuple[Hint, ...]()
         self.offered = np.zeros(0, np.int64)  # jobs of each class
         self.origin, self._end = math.inf, -math.inf
         self.sizeless = 0  # jobs; each is given the mean size of the others
@@ -49,7 +51,7 @@ class Trace:
             for rows in self._recorded.read(source, self.notes):
                 self._add(rows, len(self._recorded.classes))
             self.format, self.classes = "recording", tuple(self._recorded.classes)
-            self.has_events = True
+            self.has_events, self.has_hints = True, self._recorded.has_hints
         if not self.rows:
             examples = self.notes.examples
             why = " (line {}: {})".format(*examples[0]) if examples else ""
@@ -69,6 +71,8 @@ class Trace:
                 table = following.result()
         self.format, self.classes = source.format, tuple(interpreter.classes)
         self.has_events = interpreter.columns.event is not None
+        if interpreter.hints:
+            self.has_hints, self._hints = True, tuple(interpreter.hints.numbers)
 
     def close(self) -> None:
         self._spool.close()
@@ -142,7 +146,11 @@ class Trace:
             if self.has_events:
                 rows = rows[IS_OFFER[rows["event"]]]
             index = rows["class_index"].astype(np.int32)
-            yield Jobs(self._since_origin(rows["time"]), self._sizes_of(rows), index, self.classes)
+            columns = self._since_origin(rows["time"]), self._sizes_of(rows), index
+            yield Jobs(*columns, self.classes, hint=self._hints_of(rows))
+
+    def _hints_of(self, rows: Records) -> Hints | None:
+        return Hints(rows["hint"].astype(np.int32), self._hints) if self._hints else None
 
     def _sizes_of(self, rows: Records) -> Floats:
         size: Floats = rows["size"].copy()
@@ -158,7 +166,14 @@ class Trace:
         for rows in self._spool.chunks():
             index = rows["class_index"].astype(np.int32)
             time, size = self._since_origin(rows["time"]), self._sizes_of(rows)
-            yield Batch(time, rows["event"].copy(), index, self.classes, size=size)
+            yield Batch(
+                time,
+                rows["event"].copy(),
+                index,
+                self.classes,
+                size=size,
+                hint=self._hints_of(rows),
+            )
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The operator's prices and objective, applied to a window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Prices:
     """For each class, times its weight: a job-second, a drop, and so on for each measure."""
 
     table: Floats  # [measure, class]
+    work: Floats  # a second of refused work, on top of the drop
     weight: Floats
     hold_slope: Floats | None  # how a job-second's price grows with the class's threshold
     defaulted: tuple[str, ...]  # the classes whose drop cost was not stated
@@ -31,6 +32,12 @@ class Prices:
         drop: Floats = self.table[LOSS]
         return drop
 
+    def for_drops_of(self, seconds: Floats) -> "Prices":
+        """With the work in the price of a drop, where each has so much of it."""
+        table = self.table.copy()
+        table[LOSS] += self.work * seconds
+        return replace(self, table=table, work=np.zeros_like(self.work))
+
     def cost(self, window: Window) -> Floats:
         """Each class's cost over the window."""
         cost: Floats = (self.table * window.amounts).sum(axis=0)
@@ -39,7 +46,7 @@ class Prices:
     def cost_of(self, outcome: Records) -> Floats:
         """Each class's cost in a simulated queue's outcome."""
         refusals = self.drop * outcome["dropped"] + self.table[THROTTLING] * outcome["throttled"]
-        cost: Floats = self.holding_cost_of(outcome) + refusals
+        cost: Floats = self.holding_cost_of(outcome) + refusals + self.work * outcome["lost_work"]
         return cost
 
     def holding_cost_of(self, outcome: Records) -> Floats:
@@ -87,6 +94,7 @@ class PriceList:
         self._missing = np.isnan(self._stated)
         self.defaulted = tuple(np.array(classes, object)[np.isnan(drop)])
         self._weight = of_classes(settings.weight, classes, 1.0)
+        self._work = of_classes(settings.work_cost, classes, 0.0) * self._weight
         self._by_threshold = settings.objective == "threshold_weighted"
 
     def at(self, service_time: float, thresholds: Floats) -> Prices:
@@ -96,4 +104,4 @@ class PriceList:
         if self._by_threshold:
             slope = table[WORKLOAD].copy()
             table[WORKLOAD] *= thresholds
-        return Prices(table, self._weight, slope, self.defaulted)
+        return Prices(table, self._work, self._weight, slope, self.defaulted)

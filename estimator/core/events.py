@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .hints import Hints
 from .jit import kernel
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -56,6 +57,8 @@ class Batch:
     servers: int | None = None  # jobs that the queue can serve at once, now
     replica: str = ""  # whose line all this is about, if the queue has several
     last: bool = False  # whether that replica has gone after these events
+    hint: Hints | None = None  # may be given as a list of labels and numbers
+    tolled: bool = False  # whether these jobs were judged by a toll, and not by the thresholds
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -76,6 +79,11 @@ class Batch:
             if ids.shape != self.time.shape or (ids.size and ids.dtype.kind not in "iu"):
                 raise ValueError("id must be a column of integers, as long as time")
             object.__setattr__(self, "id", np.require(ids, np.int64, ["C", "W"]))
+        if self.hint is not None:
+            if not isinstance(self.hint, Hints):
+                object.__setattr__(self, "hint", Hints.of(self.hint))
+            if len(self.hint) != len(self.time):
+                raise ValueError("time and hint must be columns of one length")
         if self.servers is not None and not (0 <= self.servers <= MOST_SERVERS):
             raise ValueError(f"servers must be from 0 to {MOST_SERVERS:,}")
         if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
@@ -108,11 +116,19 @@ class Batch:
         self, which: NDArray[Any] | slice, content: Mapping[str, float] | None = None
     ) -> "Batch":
         """The events at these indices or under this mask, and the content after them."""
-        columns = self.time[which], self.event[which], self.class_index[which]
-        size = None if self.size is None else self.size[which]
-        ids = None if self.id is None else self.id[which]
         return Batch(
-            *columns, self.classes, content, self.thresholds, size, ids, self.servers, self.replica
+            self.time[which],
+            self.event[which],
+            self.class_index[which],
+            self.classes,
+            content,
+            self.thresholds,
+            None if self.size is None else self.size[which],
+            None if self.id is None else self.id[which],
+            self.servers,
+            self.replica,
+            hint=None if self.hint is None else self.hint[which],
+            tolled=self.tolled,
         )
 
     @property
@@ -132,6 +148,7 @@ class Jobs:
     work: Floats | None = None  # where the service time does not follow from the size
     patience: Floats | None = None  # the longest that each would wait for a server
     servers: int | None = None  # where they are not those of the settings
+    hint: Hints | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -144,7 +161,8 @@ class Jobs:
         work, patience = (
             None if each is None else each[which] for each in (self.work, self.patience)
         )
-        return Jobs(*columns, self.classes, work, patience, self.servers)
+        hint = None if self.hint is None else self.hint[which]
+        return Jobs(*columns, self.classes, work, patience, self.servers, hint)
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,6 +195,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         thresholds |= batch.thresholds or {}
         servers = servers if batch.servers is None else batch.servers
     time, event, class_index, size, ids = map(np.concatenate, zip(*columns, strict=True))
+    hints = (Hints.none(len(each)) if each.hint is None else each.hint for each in batches)
     return Batch(
         time,
         event,
@@ -187,6 +206,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         id=ids if any(batch.id is not None for batch in batches) else None,
         servers=servers,
         replica=batches[0].replica,
+        hint=Hints.joined(list(hints)) if any(batch.hint for batch in batches) else None,
+        tolled=any(batch.tolled for batch in batches),
     )
 
 

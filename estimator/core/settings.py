@@ -97,7 +97,7 @@ PARAMETERS: tuple[Parameter, ...] = ("threshold", "gain", "level")
 Feedback = dict[str, dict[str, float]]
 
 _GOALS = "max_loss", "max_wait", "max_p99"
-_IN_COMMANDS = "weight", "negotiation_weight", "total", "deadline", *_GOALS
+_IN_COMMANDS = "weight", "negotiation_weight", "total", "deadline", "work_cost", *_GOALS
 
 # Keys that mean something in one mode only. Elsewhere they would be ignored in silence.
 _NEEDS = {
@@ -105,6 +105,19 @@ _NEEDS = {
     "gain": ("feedback", "multiplicative"),
     "level": ("feedback", "multiplicative"),
     "slope": ("feedback", "linear"),
+    "work_cost": ("admission", "toll"),
+}
+# Keys that must keep their defaults under the toll.
+_NOT_WITH_TOLL = {
+    "unit": "the toll weighs jobs by their time. Send the size as the hint",
+    "infer_drops": "only the queue knows which jobs the toll refused",
+    "feedback": "each is a rule for refusing jobs",
+    "total": "the toll gives no class places of its own",
+    "optimiser": "the toll is what a job costs all classes",
+    "objective": "the toll has no threshold to weigh a job-second by",
+    "step": "the toll takes no steps",
+    "model": "jobs have no size in the fluid model",
+    "tune": "the toll has only thresholds to tune",
 }
 
 
@@ -119,6 +132,8 @@ class Settings(BaseModel):
     hold_cost: PriceByClass = {}
     drop_cost: PriceByClass = {}
     abandon_cost: PriceByClass = {}
+    admission: Literal["threshold", "toll"] = "threshold"
+    work_cost: ShareByClass = {}
     deadline: Annotated[Duration, Field(gt=0)] | None = None
     servers: Annotated[Count, Field(ge=1, le=MOST_SERVERS)] | None = None
     window: Annotated[int | str, BeforeValidator(_window)] = "auto"
@@ -156,6 +171,9 @@ class Settings(BaseModel):
             if low > high:
                 which = "" if name == ANY_CLASS else f" for class {name!r}"
                 raise ValueError(f"min ({low}) is above max ({high}){which}")
+        for key, why in _NOT_WITH_TOLL.items() if self.admission == "toll" else ():
+            if getattr(self, key) != Settings.model_fields[key].default:
+                raise ValueError(f"admission toll cannot go with this {key}: {why}")
         if self.step == "auto" and self.step_size is not None:
             raise ValueError("step_size needs step constant or decreasing")
         if self.step != "auto" and self.step_size is None:
@@ -174,6 +192,8 @@ class Settings(BaseModel):
             raise ValueError(f"{' and '.join(goals)} each decide the thresholds: give one")
         if self.has_goal and not self.plain:
             raise ValueError(f"{goals[0]} needs step auto, optimiser system and feedback none")
+        if self.has_goal and self.work_cost:
+            raise ValueError(f"{goals[0]} replaces the price of a refusal, and so work_cost too")
         if self.deadline and self.max_p99:
             raise ValueError("deadline prices slow jobs and max_p99 limits them: give one")
         if self.total is not None:
@@ -206,6 +226,7 @@ class Settings(BaseModel):
         """What is being optimised, and how: the part of the settings that commands repeat."""
         always = {"model", "objective", "optimiser", "feedback", "unit"}
         stated = {key for key in _IN_COMMANDS if getattr(self, key)}
+        stated |= {"admission"} if self.admission == "toll" else set()
         return self.model_dump(include=always | stated)
 
     @property

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .admission import FEEDBACK
 from .events import EVENT_NAMES, NO_ID, Event, Floats
 from .jit import Record, inline
+from .kinds import KIND_TALLY, NO_KIND
 from .rates import RATE
 from .settings import LATENESS, Settings
 
@@ -52,6 +53,8 @@ QUEUE = np.dtype(
         ("parameters", "i8"),  # of each class
         ("lateness", "f8"),  # an event older than this means that the clock was set back
         ("trusted", "i8"),  # whether the events come from our own simulation
+        ("tolled", "i8"),  # whether it goes by a toll now
+        ("ahead", "i8"),  # jobs that have had to wait in this busy period
         ("clock", "f8"),  # NaN until the first event
         ("busy", "i8"),  # servers
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
@@ -84,6 +87,7 @@ QUEUE = np.dtype(
         ("offered_limit", "i8"),
         ("duration_limit", "f8"),
         ("damaged", "i8"),
+        ("was_tolled", "i8"),
         ("upheavals", "i8"),
         ("eager", "i8"),  # whether an upheaval closes it
     ]
@@ -146,7 +150,8 @@ TALLY = np.dtype(
 
 JOB = np.dtype(
     [
-        ("class_index", "i4"),
+        ("class_index", "i2"),
+        ("kind", "i2"),
         ("at_top", "i2"),  # whether it came in near the threshold
         ("found", "i2"),  # jobs inside when it came, as far as this counts
         ("number", "i8"),  # in the history
@@ -165,6 +170,7 @@ OFFER = np.dtype(
         ("service_time", "f4"),  # NaN unless we saw it served
         ("wait", "f4"),
         ("class_index", "i2"),
+        ("kind", "i2"),
         ("fate", "i1"),
         ("retry", "i1"),
     ]
@@ -182,6 +188,7 @@ class Rings(NamedTuple):
 
     jobs: Records
     history: Records
+    kinds: Records  # not a ring, but a KIND_TALLY for each number that those two may hold
 
 
 class Perturbation(NamedTuple):
@@ -202,6 +209,7 @@ class State:
         "tally": "tally",
         "derivatives": "derivatives",
         "jobs": "rings.jobs",
+        "kinds": "rings.kinds",
         "extra": "extra",
     }
 
@@ -220,7 +228,7 @@ class State:
         self.derivatives: Floats = np.zeros(
             (len(MEASURES), 0, 0)
         )  # [measure, class, column], in this window
-        self.rings = Rings(np.zeros(16, JOB), np.zeros(HISTORY, OFFER))
+        self.rings = Rings(np.zeros(16, JOB), np.zeros(HISTORY, OFFER), np.zeros(0, KIND_TALLY))
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
             np.zeros(0, COLUMN),
@@ -272,7 +280,7 @@ class State:
             places.argsort(kind="stable")
         ]
         sizes = content / np.maximum(counts, 1)
-        jobs["size"], jobs["number"] = sizes[jobs["class_index"]], -1
+        jobs["size"], jobs["number"], jobs["kind"] = sizes[jobs["class_index"]], -1, NO_KIND
         jobs["id"], jobs["arrived"], jobs["began"] = NO_ID, queue["elapsed"], queue["worked"]
         jobs["share_began"], serving = queue["share_worked"], jobs[: queue["servers"]]
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .events import ARRIVAL, DROP, THROTTLE, Event, Floats
+from .kinds import KindTally
 from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
@@ -53,6 +54,7 @@ class Window:
     upheavals: int  # the bits of state.py
     servers: int  # at the end, as far as we know
     fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
+    knows_jobs: bool  # whether ids, or a given number of servers, show each job's service time
     knows_retries: bool  # whether a retry would show by its id
     hidden_retries: bool  # whether refused jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
@@ -69,6 +71,9 @@ class Window:
     extra: Floats  # the derivatives of the content at the end
     backlog: float  # seconds that the servers need for the jobs that wait at the end
     feedback: dict[str, Floats]  # the rule's parameters
+    shared: bool  # whether jobs share the servers, or are not served in order
+    tolled: bool  # whether a toll judged the jobs, so that the derivatives speak of no threshold
+    kinds: KindTally  # empty unless the admission is the toll
 
     def by(self, parameter: int) -> Floats:
         """[measure, i, j]: the derivatives by one parameter of each class j."""

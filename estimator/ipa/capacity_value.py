@@ -15,7 +15,7 @@ MORE = 0.1
 
 
 class CapacityValue:
-    """Valid for one server, without feedback or sizes, while hardly any job abandons."""
+    """Valid for one server, without feedback, sizes or a toll, while hardly any job abandons."""
 
     STORED = {"sums": "_sums"}
 
@@ -25,7 +25,7 @@ class CapacityValue:
         self._sums = np.zeros(7)
 
     def add(self, window: Window, prices: Prices) -> None:
-        if window.servers > 1:
+        if window.servers > 1 or window.tolled:
             self._sums[:] = 0
         elif self._applies:
             _add(self._sums, self._kept, window.tally, prices.table, window.duration)

@@ -4,6 +4,7 @@ import numpy as np
 
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.jit import kernel
+from queuetune.estimator.core.kinds import Kinds, KindTally, as_table
 from queuetune.estimator.core.rates import per_second
 from queuetune.estimator.core.state import TALLY, WORKLOAD, Perturbation, Records, State
 from queuetune.estimator.core.window import Window
@@ -19,6 +20,7 @@ RATE, CONTENT, LEAKED, IN_FORCE, KNOWN = _BY_CLASS = range(5)
 
 def closed(
     classes: tuple[str, ...],
+    kinds: Kinds,
     state: State,
     known: Knowledge,
     offered: int,
@@ -47,6 +49,7 @@ def closed(
         fewest_servers=1 if trusted else int(servers["surely"]),
         reaction=reaction(facts["users"]),
         hidden_retries=findings.hidden_retries,
+        knows_jobs=findings.has_ids or findings.servers_are_given,
         knows_retries=findings.knows_retries,
         unbounded=bool(servers["unbounded"] and not trusted),
         content=by_class[CONTENT],
@@ -61,7 +64,19 @@ def closed(
         tally=tally,
         columns=columns,
         feedback={key: state.classes[key].astype(np.float64) for key in feedback_keys},
+        shared=bool(queue["shared"]),
+        tolled=bool(queue["was_tolled"]),
+        kinds=_taken(kinds, state.rings.kinds),
     )
+
+
+def _taken(kinds: Kinds, rows: Records) -> KindTally:
+    if not len(rows):
+        return KindTally([], rows)
+    used = np.flatnonzero(as_table(rows).any(axis=1))
+    tally = KindTally([kinds.names[number] for number in used.tolist()], rows[used])
+    rows[used] = 0
+    return tally
 
 
 @kernel

@@ -14,6 +14,7 @@ from queuetune.estimator.core.events import (
     Indices,
 )
 from queuetune.estimator.core.jit import Record
+from queuetune.estimator.core.kinds import NO_KIND, Kinds, kinds_in
 from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
 from queuetune.estimator.core.state import (
     CONTENT_MISMATCH,
@@ -22,6 +23,7 @@ from queuetune.estimator.core.state import (
     SOURCE_RESTART,
     Records,
     State,
+    grown,
 )
 from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
 from queuetune.estimator.learning.curve import forget_curve
@@ -33,7 +35,7 @@ from .closing import closed
 from .content import agree, content_before
 from .history import History
 
-_NO_SIZES, _NO_IDS = np.zeros(0), np.zeros(0, np.int64)
+_NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,11 +58,13 @@ class Estimator:
         "known": "_known",
         "upheaval_at": "_upheaval_at",
         "pooled": "_pooled",
+        "kinds": "kinds",
     }
 
     def __init__(self, settings: Settings) -> None:
         self.classes: tuple[str, ...] = ()
         self.offered = 0  # jobs in the closed windows
+        self.kinds = Kinds()
         self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}
@@ -126,7 +130,10 @@ class Estimator:
             self._agree_on_content(content_before(batch, content))
         position, known_as = 0, self._known_as(batch)
         ids = _NO_IDS if batch.id is None else batch.id
-        events = scan.EventColumns(batch.time, batch.event, batch.class_index, sizes, ids)
+        kinds = self._kinds_of(batch) if self.settings.admission == "toll" else _NO_KINDS
+        events = scan.EventColumns(batch.time, batch.event, batch.class_index, sizes, ids, kinds)
+        if len(batch) or batch.thresholds:  # not a mere farewell
+            self._queue["tolled"] = batch.tolled
         while position < len(batch):
             position, stop = self._scan(events, known_as, position)
             if stop == scan.WINDOW_OVER:
@@ -144,10 +151,19 @@ class Estimator:
         if content is not None and check_after:
             self._agree_on_content(content)
 
+    def _kinds_of(self, batch: Batch) -> Indices:
+        kinds, which = kinds_in(batch.classes, batch.class_index, batch.hint)
+        numbers, state = self.kinds.numbers(kinds, self.offered), self._state
+        if more := len(self.kinds.names) - len(state.rings.kinds):
+            state.rings = state.rings._replace(kinds=grown(state.rings.kinds, more))
+        hinted = np.array([hint is not None for _, hint in kinds], bool)
+        return np.where(IS_OFFER[batch.event] | hinted[which], numbers[which], np.int32(NO_KIND))
+
     def advance(self, time: float) -> Iterator[Window]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
         columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
-        event, unknown = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS), np.array([-1], np.int32)
+        event = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS, _NO_KINDS)
+        unknown = np.array([-1], np.int32)
         while self._scan(event, unknown, 0)[1] != scan.NEW_CLASS:
             yield self.close_window()
 
@@ -253,7 +269,13 @@ class Estimator:
             self._served_seconds = sum(state.classes["served_seconds"].tolist())
         service_time = float(self._served_seconds / self._served) if self._served else 0.0
         window = closed(
-            self.classes, state, self._known, self.offered, service_time, self._feedback_keys
+            self.classes,
+            self.kinds,
+            state,
+            self._known,
+            self.offered,
+            service_time,
+            self._feedback_keys,
         )
         self._open_window()
         return window
@@ -261,6 +283,7 @@ class Estimator:
     def _open_window(self) -> None:
         queue = self._queue
         queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
+        queue["was_tolled"] = False
         self._limit_window()
 
     def _limit_window(self) -> None:
@@ -306,6 +329,7 @@ class Estimator:
         state = self._state
         for counts in (
             state.tally,
+            state.rings.kinds,
             state.derivatives,
             *self._counts(),
             self._known.latencies,
@@ -338,6 +362,10 @@ class Estimator:
         return dict(
             zip(self.classes, (classes["content"] + classes["leaked"]).tolist(), strict=True)
         )
+
+    @property
+    def tolled(self) -> bool:
+        return bool(self._queue["tolled"])
 
     @property
     def simulated(self) -> bool:

@@ -12,6 +12,7 @@ import math
 
 from queuetune.estimator.core.events import DEPARTURE
 from queuetune.estimator.core.jit import Record, inline
+from queuetune.estimator.core.kinds import NO_KIND
 from queuetune.estimator.core.rates import WARM_UP, tick
 from queuetune.estimator.core.state import (
     EXOGENOUS,
@@ -81,6 +82,8 @@ def write_off(queue: Record, classes: Records, rings: Rings, place: int) -> None
     klass = classes[job.class_index]
     klass.leaked_jobs += 1
     klass.leaked += job.size
+    if job.kind != NO_KIND:
+        rings.kinds[job.kind].leaked += 1
     if job.number >= queue.history_start:
         waiting_line.job_at(rings.history, job.number).fate = DEPARTURE
     waiting_line.remove(queue, klass, rings.jobs, place)
@@ -93,7 +96,9 @@ def write_off(queue: Record, classes: Records, rings: Rings, place: int) -> None
 def write_off_floor(queue: Record, classes: Records, rings: Rings) -> None:
     for i in range(len(classes)):
         for _ in range(min(classes[i].least_jobs, classes[i].jobs)):
-            place = waiting_line.guess(queue, classes[i], rings.jobs, i, DEPARTURE, math.nan)
+            place = waiting_line.guess(
+                queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
+            )
             write_off(queue, classes, rings, place)
         classes[i].least_jobs = 0
 

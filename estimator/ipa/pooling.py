@@ -2,6 +2,7 @@
 
 The replicas share their thresholds, so the derivative of the whole cost is the sum of theirs. A
 replica in trouble adds its cost but no evidence, and the window is in trouble only if most are.
+Nor does one that goes by a toll add evidence on the thresholds, while others go by those.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from statistics import median_high
 
 import numpy as np
 
+from queuetune.estimator.core.kinds import KindTally
 from queuetune.estimator.core.window import Window
 
 _HIGHEST = "peak", "longest_drain"  # of the tally; they are compared with one line's threshold
@@ -22,6 +24,9 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
     sound = [each for each in active if not (each.damaged or each.stalled)]
     troubled = 2 * len(sound) < len(active)
     sound = active if troubled else sound
+    by_thresholds = [each for each in sound if each.offers and not each.tolled]
+    tolled = any(each.tolled for each in active)
+    sound = by_thresholds if tolled and by_thresholds else sound
 
     sums = np.sum([each.tally.view(np.float64) for each in windows], axis=0)
     tally = sums.view(windows[0].tally.dtype)
@@ -53,4 +58,9 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
         tally=tally,
         columns=np.sum([each.columns for each in sound], axis=0),
         extra=np.sum([each.extra for each in sound], axis=0),
+        tolled=tolled and not by_thresholds,
+        kinds=KindTally(
+            [kind for each in windows for kind in each.kinds.kinds],
+            np.concatenate([each.kinds.rows for each in windows]),
+        ),
     )

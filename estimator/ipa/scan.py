@@ -37,6 +37,7 @@ from queuetune.estimator.core.events import (
     Indices,
 )
 from queuetune.estimator.core.jit import Record, inline, kernel
+from queuetune.estimator.core.kinds import NO_KIND
 from queuetune.estimator.core.rates import tick
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD
 from queuetune.estimator.core.state import (
@@ -55,7 +56,7 @@ from queuetune.estimator.core.state import (
     Rings,
     jobs_inside,
 )
-from queuetune.estimator.learning import latency, leaks, retries, users
+from queuetune.estimator.learning import by_kind, latency, leaks, retries, users
 from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import incidents, periods, perturbation, service_scale, waiting_line, watch
@@ -70,13 +71,14 @@ NEAR_MISS = 12.0  # departures; a job with more to spare before its timeout is s
 
 
 class EventColumns(NamedTuple):
-    """A batch's columns. `size` is empty unless the unit is size, and `id` unless there are ids."""
+    """A batch's columns. The last three are empty without sizes as the unit, ids and a toll."""
 
     time: Floats
     event: NDArray[np.uint8]
     class_index: Indices
     size: Floats
     id: Ids
+    kind: Indices
 
 
 @kernel
@@ -103,7 +105,7 @@ def scan(
         _pass_time(queue, classes, tally, facts.curve, seconds)
         if window_over:
             return n, WINDOW_OVER
-        i, kind = int(known_as[events.class_index[n]]), int(events.event[n])
+        i, event = int(known_as[events.class_index[n]]), int(events.event[n])
         if i < 0:
             return n, NEW_CLASS
         line_full = jobs_inside(queue) == len(rings.jobs)
@@ -115,11 +117,9 @@ def scan(
         klass, upheavals = classes[i], queue.upheavals
         size = events.size[n] if len(events.size) else math.nan
         name = int(events.id[n]) if len(events.id) else NO_ID
-        offered, waiting, jobs = (
-            kind not in (DEPARTURE, ABANDON),
-            klass.jobs - klass.jobs_in_service,
-            klass.jobs,
-        )
+        kind = int(events.kind[n]) if len(events.kind) else NO_KIND
+        offered = event not in (DEPARTURE, ABANDON)
+        waiting, jobs = klass.jobs - klass.jobs_in_service, klass.jobs
         changes = retry = rethink = False
         kept, overdue = 1.0, 0.0
         if offered:
@@ -127,18 +127,23 @@ def scan(
             retry = name != NO_ID and retries.take_retry(known.refused, name)
             facts.retries += retry
             tally[i].retries += retry * size
-            kind = _offer(queue, classes, tally[i], rings, known, i, kind, size)
-            waiting_line.record_offer(queue, rings.history, i, size, kind, retry)
-            if kind == ARRIVAL:
-                waiting_line.join(queue, klass, rings.jobs, i, size, name)
+            event = _offer(queue, classes, tally[i], rings, known, i, event, size)
+            waiting_line.record_offer(queue, rings.history, i, kind, size, event, retry)
+            queue.was_tolled |= queue.tolled
+            if kind != NO_KIND:
+                by_kind.add_offer(queue, rings.kinds[kind], event == ARRIVAL)
+            if event == ARRIVAL:
+                waiting_line.join(queue, klass, rings.jobs, i, kind, size, name)
                 rethink = not queue.trusted and watch.after_arrival(queue, facts)
             if not queue.trusted:
-                watch.after_offer(queue, classes, facts, i, kind)
-            changes = kind != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
+                watch.after_offer(queue, classes, facts, i, event)
+            changes = event != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:
-            size, wait, rethink = _leave(queue, classes, tally, rings, known, i, kind, size, name)
-            if wait >= 0 and kind == ABANDON:
+            size, wait, rethink = _leave(
+                queue, classes, tally, rings, known, i, event, size, name, kind
+            )
+            if wait >= 0 and event == ABANDON:
                 timeout = waiting > 0 and waiting_line.is_timeout(klass, wait)
                 changes, kept = not timeout, 1 - 1 / (waiting or jobs)
             elif wait >= 0 and queue.overdue_after < math.inf:
@@ -152,9 +157,9 @@ def scan(
             spare = perturbation.time_to_spare(queue, classes, head)
         if rethink:
             watch.rethink_servers(queue, classes, rings.jobs, known)
-        klass.events[kind] += 1
-        tally[i].events[kind] += 1
-        tally[i].sizes[kind] += size
+        klass.events[event] += 1
+        tally[i].events[event] += 1
+        tally[i].sizes[event] += size
 
         flipped = queue.congested != (queue.busy == queue.servers)
         if flipped and queue.congested:
@@ -165,8 +170,8 @@ def scan(
             abandons = derivatives[ABANDONMENT]
             perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
             if changes:
-                named = name if kind == DROP or (kind == ARRIVAL and retry) else NO_ID
-                _change(queue, klass, i, extra, derivatives, known, kind, kept, named, retry)
+                named = name if event == DROP or (event == ARRIVAL and retry) else NO_ID
+                _change(queue, klass, i, extra, derivatives, known, event, kept, named, retry)
             if overdue:
                 perturbation.near_deadline(classes, i, overdue, extra, derivatives[OVERDUE])
             perturbation.start_service(queue, classes, extra, abandons)
@@ -245,19 +250,19 @@ def _offer(
     rings: Rings,
     known: Knowledge,
     i: int,
-    kind: int,
+    event: int,
     size: float,
 ) -> int:
     """A job is offered. Returns what became of it, since a drop may have to be inferred."""
     klass, facts = classes[i], known.facts[0]
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
-    if kind == THROTTLE:
+    if event == THROTTLE:
         users.interrupt(facts.users)
         return THROTTLE
     held = klass.content + klass.leaked
-    if kind == DROP or (queue.infer_drops and held >= klass.in_force):
-        if not klass.reported:
+    if event == DROP or (queue.infer_drops and held >= klass.in_force):
+        if not (klass.reported or queue.tolled):
             klass.in_force = int(min(klass.in_force, held))
         klass.known = True
         service_scale.on_drop(queue, klass, tally)
@@ -269,7 +274,7 @@ def _offer(
 
     if not queue.trusted:
         watch.before_arrival(queue, classes, rings, known)
-    if not klass.reported:
+    if not (klass.reported or queue.tolled):
         klass.in_force = max(klass.in_force, int(min(held, HIGHEST_THRESHOLD - 1)) + 1)
     if not klass.jobs:
         klass.quiet_since = queue.elapsed
@@ -289,9 +294,10 @@ def _leave(
     rings: Rings,
     known: Knowledge,
     i: int,
-    kind: int,
+    event: int,
     size: float,
     name: int,
+    kind: int,
 ) -> tuple[float, float, bool]:
     """Returns the job's size; its wait, or NaN if we did not hold it; and as watch.py does."""
     klass, facts, place, in_class = classes[i], known.facts[0], -1, 0
@@ -305,7 +311,7 @@ def _leave(
         queue.damaged = True
         return 0.0, math.nan, False
     if place < 0:
-        place = waiting_line.guess(queue, klass, rings.jobs, i, kind, size)
+        place = waiting_line.guess(queue, klass, rings.jobs, i, event, size, kind)
 
     job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
     size, wait, number, found = job.size, queue.elapsed - job.arrived, job.number, job.found
@@ -316,22 +322,22 @@ def _leave(
     if in_class:
         latency.add_latency(known.latencies[i], wait)
         facts.floor.longest = max(facts.floor.longest, queue.worked - job.began)
-    if kind == DEPARTURE:
+    if event == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
-    waiting_line.record_leaving(queue, rings, place, kind)
+    waiting_line.record_leaving(queue, rings, place, event)
     waiting_line.remove(queue, klass, rings.jobs, place)
     klass.quiet_since, klass.quiet_drops, klass.scouted_after = queue.elapsed, 0, 0.0
 
     gap_counts, rethink, upheavals = False, False, queue.upheavals
-    if kind == DEPARTURE:
+    if event == DEPARTURE:
         waiting_line.count_service(queue, classes, i, size)
         gap_counts = incidents.close_gap(queue, classes)
     queue.stalled &= jobs_inside(queue) > 0
     periods.test_full(queue, klass)
     if not queue.trusted:
         sped_up = (queue.upheavals ^ upheavals) & FASTER > 0
-        rethink = watch.after_leaving(queue, classes, known, kind, gap_counts, sped_up)
-        if in_class and kind == DEPARTURE:
+        rethink = watch.after_leaving(queue, classes, known, event, gap_counts, sped_up)
+        if in_class and event == DEPARTURE:
             rethink |= watch.after_latency(queue, facts, wait, found)
             rethink |= watch.after_overtaking(queue, classes, rings, known, number, rank, in_class)
     return size, wait, rethink
@@ -345,7 +351,7 @@ def _change(
     extra: Perturbation,
     derivatives: Floats,
     known: Knowledge,
-    kind: int,
+    event: int,
     kept: float,
     name: int,
     retry: bool,
@@ -355,8 +361,8 @@ def _change(
     spared = known.spared[slot if name != NO_ID else 0, : len(extra.columns) * (name != NO_ID)]
     for j in range(0 if retry else len(spared)):
         spared[j] = 0.0
-    matters = perturbation.change(queue, klass, i, extra, derivatives, kind, kept, spared)
-    if name != NO_ID and kind == DROP:
+    matters = perturbation.change(queue, klass, i, extra, derivatives, event, kept, spared)
+    if name != NO_ID and event == DROP:
         known.refused[slot].mark, known.refused[slot].matters = retries.mark_of(name), matters
 
 

@@ -9,7 +9,9 @@ import math
 
 from queuetune.estimator.core.events import DEPARTURE, NO_ID
 from queuetune.estimator.core.jit import Record, inline
+from queuetune.estimator.core.kinds import NO_KIND
 from queuetune.estimator.core.state import Records, Rings, jobs_inside
+from queuetune.estimator.learning import by_kind
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
@@ -26,20 +28,22 @@ def job_at(jobs: Records, number: int) -> Record:
 
 @inline
 def record_offer(
-    queue: Record, history: Records, i: int, size: float, fate: int, retry: bool
+    queue: Record, history: Records, i: int, kind: int, size: float, fate: int, retry: bool
 ) -> None:
     offer = job_at(history, queue.history_end)
     offer.time, offer.class_index, offer.size, offer.fate = queue.elapsed, i, size, fate
-    offer.service_time, offer.wait, offer.retry = math.nan, 0.0, retry
+    offer.service_time, offer.wait, offer.retry, offer.kind = math.nan, 0.0, retry, kind
     queue.history_end += 1
 
 
 @inline
-def join(queue: Record, klass: Record, jobs: Records, i: int, size: float, name: int) -> None:
+def join(
+    queue: Record, klass: Record, jobs: Records, i: int, kind: int, size: float, name: int
+) -> None:
     """The job that was offered last."""
     job = job_at(jobs, queue.line_end)
     job.class_index, job.number, job.id = i, queue.history_end - 1, name
-    job.size, job.arrived = size, queue.elapsed
+    job.size, job.arrived, job.kind = size, queue.elapsed, kind
     job.began, job.share_began = queue.worked, queue.share_worked
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
     job.found = min(jobs_inside(queue), 2**15 - 1)
@@ -101,37 +105,43 @@ def find(queue: Record, jobs: Records, i: int, name: int) -> tuple[int, int]:
 
 
 @inline
-def guess(queue: Record, klass: Record, jobs: Records, i: int, kind: int, size: float) -> int:
+def guess(
+    queue: Record, klass: Record, jobs: Records, i: int, event: int, size: float, kind: int
+) -> int:
     """The number of the job of class i that an event without an id concerns.
 
-    A departure is the class's oldest job in service (of that size, if one is given), and an abandon
-    its oldest waiting job. A class that has no such job gives up one of the others.
+    A departure is the class's oldest job in service (of that size and kind, if given), and an
+    abandon its oldest waiting job. A class that has no such job gives up one of the others.
     """
     start, end, place = queue.line_start, queue.line_end, -1
-    if klass.jobs_in_service > 0 and (kind == DEPARTURE or klass.jobs_in_service == klass.jobs):
+    if klass.jobs_in_service > 0 and (event == DEPARTURE or klass.jobs_in_service == klass.jobs):
         start, end = queue.line_start - queue.busy, queue.line_start
     for each in range(start, end):
-        if job_at(jobs, each).class_index == i:
-            if math.isnan(size) or job_at(jobs, each).size == size:
+        job = job_at(jobs, each)
+        if job.class_index == i:
+            if (math.isnan(size) or job.size == size) and (kind == NO_KIND or job.kind == kind):
                 return each
             place = each if place < 0 else place
     return place
 
 
 @inline
-def record_leaving(queue: Record, rings: Rings, place: int, kind: int) -> None:
-    job, in_service = job_at(rings.jobs, place), place < queue.line_start
-    if job.number < queue.history_start:
-        return
-    offer = job_at(rings.history, job.number)
-    # To the twin, a job that gives up at a server is one with a short service.
-    offer.fate, offer.wait = DEPARTURE if in_service else kind, queue.elapsed - job.arrived
-    if kind == DEPARTURE and queue.servers == 1:  # Right in any order of service.
-        offer.service_time = queue.capacity.open_gap
-    elif kind == DEPARTURE and queue.shared:
-        offer.service_time = queue.share_worked - job.share_began
+def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> None:
+    job, in_service, seconds = job_at(rings.jobs, place), place < queue.line_start, math.nan
+    if event == DEPARTURE and queue.servers == 1:  # Right in any order of service.
+        seconds = queue.capacity.open_gap
+    elif event == DEPARTURE and queue.shared:
+        seconds = queue.share_worked - job.share_began
     elif in_service:
-        offer.service_time = queue.worked - job.began
+        seconds = queue.worked - job.began
+    wait = queue.elapsed - job.arrived
+    if job.kind != NO_KIND:
+        by_kind.add_leaving(queue, rings.kinds[job.kind], wait, seconds)
+    if job.number >= queue.history_start:
+        offer = job_at(rings.history, job.number)
+        # To the twin, a job that gives up at a server is one with a short service.
+        offer.fate, offer.wait = DEPARTURE if in_service else event, wait
+        offer.service_time = seconds
 
 
 @inline

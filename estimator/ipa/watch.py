@@ -50,7 +50,8 @@ def after_leaving(
     users.add_departure(facts.users, queue, jobs, not curve.is_rough(facts.curve))
     if sped_up and facts.curve.calm:  # There may be more servers now.
         curve.start_again(facts.curve, known.bins)
-    if not gap_counts or queue.aftermath:
+    # A toll admits only quick jobs to a long line, which would look like more servers.
+    if not gap_counts or queue.aftermath or queue.tolled:
         facts.curve.gap, facts.curve.left = 0.0, jobs
         return False
     if not curve.add_departure(facts.curve, known.bins, jobs, queue.capacity.variance):
@@ -67,7 +68,8 @@ def after_latency(queue: Record, facts: Record, latency: float, found: int) -> b
     if found == 0:
         overtaking.add_service_time(facts.ranks, latency)
     surely = facts.ranks.in_class if facts.ranks.hits else 0
-    return not queue.aftermath and first_line.add_job(facts.first_line, latency, found, surely)
+    telling = not (queue.aftermath or queue.tolled)
+    return telling and first_line.add_job(facts.first_line, latency, found, surely)
 
 
 @inline

@@ -35,6 +35,10 @@ class Findings:
         return str(ORIGINS[self._facts["servers"]["origin"]])
 
     @property
+    def servers_are_given(self) -> bool:
+        return self.origin in ("stated", "configured")
+
+    @property
     def servers_in_words(self) -> str:
         count = f"{self.servers} server{'s' * (self.servers > 1)}"
         if self._facts["servers"]["unbounded"]:

@@ -1,6 +1,6 @@
 """The closed loop on paper: a simulated queue that obeys a controller."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -27,12 +27,25 @@ class Steering(Protocol):
 
 
 class ClosedLoop:
-    """Each decision holds from the next job on."""
+    """Each decision holds from the next job on. `watch` is shown every batch that has offers."""
 
-    def __init__(self, controller: Steering, service_rate: float = 1.0) -> None:
-        self.controller = controller
+    def __init__(
+        self,
+        controller: Steering,
+        service_rate: float = 1.0,
+        watch: Callable[[Batch], None] = lambda _: None,
+        bins: bool = False,
+    ) -> None:
+        self.controller, self._watch = controller, watch
         controller.trust()
-        self.queue = SimulatedQueue(controller.settings, service_rate)
+        self.queue = SimulatedQueue(controller.settings, service_rate, bins)
+
+    def run(self, jobs: Iterable[Jobs]) -> Iterator[Report]:
+        """Offer the jobs, then drain the queue."""
+        for chunk in jobs:
+            yield from self.offer(chunk)
+        yield from self.controller.feed(self.queue.run_until(np.inf))
+        yield self.controller.flush()
 
     def offer(self, jobs: Jobs) -> Iterator[Report]:
         controller, queue, position = self.controller, self.queue, 0
@@ -47,23 +60,19 @@ class ClosedLoop:
                     end = controller.room()[1]
                 arrivals = max(int(np.searchsorted(jobs.time[position:], end)), 1)
             events = queue.offer(jobs[position : position + arrivals])
+            self._watch(events)
             yield from self._obeyed(controller.feed(events))
             position += arrivals
 
     def _obeyed(self, reports: Iterable[Report]) -> Iterator[Report]:
         for report in reports:
-            if report.decision:
-                self.queue.obey(report.decision.thresholds, report.decision.feedback)
-                self.controller.report_thresholds(report.decision.thresholds)
+            if decision := report.decision:
+                self.queue.obey(decision.thresholds, decision.feedback, decision.toll)
+                self.controller.report_thresholds(decision.thresholds)
             yield report
 
 
 def run_loop(
     controller: Steering, jobs: Iterable[Jobs], service_rate: float = 1.0
 ) -> Iterator[Report]:
-    """Offer the jobs, then drain the queue."""
-    loop = ClosedLoop(controller, service_rate)
-    for chunk in jobs:
-        yield from loop.offer(chunk)
-    yield from controller.feed(loop.queue.run_until(np.inf))
-    yield controller.flush()
+    return ClosedLoop(controller, service_rate).run(jobs)

@@ -1,4 +1,4 @@
-"""A simulated FCFS queue with thresholds: offered jobs in, the events of a real queue out.
+"""A simulated FCFS queue with thresholds or a toll: offered jobs in, real events out.
 
 It tells only what a live queue would know: a departure is reported when it happens, and a refused
 job's size is never looked at. Jobs that are given a patience leave if they must wait longer.
@@ -17,6 +17,7 @@ from queuetune.estimator.core.events import (
     ARRIVAL,
     DEPARTURE,
     DROP,
+    IS_OFFER,
     THROTTLE,
     Batch,
     Floats,
@@ -24,9 +25,12 @@ from queuetune.estimator.core.events import (
     Indices,
     Jobs,
 )
+from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.jit import Record, inline, kernel
+from queuetune.estimator.core.kinds import kinds_in
 from queuetune.estimator.core.settings import Feedback, Settings
 from queuetune.estimator.core.state import Records, grown
+from queuetune.estimator.core.toll import Toll, fare_of
 
 from . import heap
 
@@ -43,6 +47,7 @@ OUTCOME = np.dtype(
             "abandoned",
             "content_seconds",
             "overdue",
+            "lost_work",  # seconds of service, in the dropped jobs
         )
     ]
 )
@@ -52,13 +57,16 @@ SHORTEST_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
 _QUEUE = np.dtype(
     [(name, "i8") for name in ("sized", "servers", "busy", "line_start", "line_end", "leaving")]
     + [("written", "i8"), ("offered", "i8"), ("overdue_after", "f8")]
+    + [("inside", "i8"), ("free", "i8"), ("work", "f8")]
 )
 _CLASS = np.dtype(
-    [("threshold", "i8"), ("jobs", "i8"), ("content", "f8"), *FEEDBACK, ("outcome", OUTCOME)]
+    [(name, "i8") for name in ("threshold", "jobs", "min", "max")]
+    + [("content", "f8"), *FEEDBACK, ("outcome", OUTCOME)]
 )
 # `time` is the service time of a job in the line, and for any other the time at which it leaves.
 _JOB = np.dtype(
-    [("time", "f8"), ("arrived", "f8"), ("size", "f8"), ("class_index", "i8"), ("id", "i8")]
+    [(name, "f8") for name in ("time", "arrived", "size", "weight")]
+    + [("class_index", "i8"), ("id", "i8")]
 )
 
 
@@ -89,19 +97,21 @@ class _Log(NamedTuple):
         return cls(*columns, np.empty(sizes), np.empty(ids, np.int64))
 
 
-_NO_LOG, _NO_PATIENCE = _Log.of(0, 0, 0), np.zeros(0)
+_NO_LOG, _NO_PATIENCE, _NO_FARES = _Log.of(0, 0, 0), np.zeros(0), np.zeros((0, 2))
+_BY_THRESHOLD = 0.0, math.nan  # the fare of a class that the toll does not name
 
 
 class SimulatedQueue:
     """A class that has had no command yet follows the settings' starting values."""
 
-    STORED = {"commanded": "_commanded", "classes": "_classes", "state": "_state"}
+    STORED = {"commanded": "_commanded", "classes": "_classes", "state": "_state", "toll": "_toll"}
 
     def __init__(self, settings: Settings, service_rate: float = 1.0, bins: bool = False) -> None:
         self.sends_ids = False  # even where no deadline or goal makes true latencies matter
         self._settings, self._service_rate = settings, service_rate
         self._commanded: dict[str, dict[str, float]] = {}  # by class and field
         self._classes: tuple[str, ...] = ()
+        self._toll: Toll | None = None
         free = np.full(1, -np.inf).view([("time", "f8")])
         jobs = np.zeros(1, _JOB), np.zeros(16, _JOB), free, np.zeros(1, _JOB)
         waits = np.zeros((0, BINS if bins else 0))
@@ -137,9 +147,19 @@ class SimulatedQueue:
         """An OUTCOME for each class. A job's seconds count once it has left."""
         return self._state.classes["outcome"]
 
-    def obey(self, thresholds: Mapping[str, int], feedback: Feedback | None = None) -> None:
-        """Jobs that are already in stay, even above a lowered threshold."""
+    def obey(
+        self,
+        thresholds: Mapping[str, int],
+        feedback: Feedback | None = None,
+        toll: Toll | None = None,
+    ) -> None:
+        """Jobs that are already in stay, and keep their weight."""
         tables: dict[str, Mapping[str, float]] = {**(feedback or {}), "threshold": thresholds}
+        self._toll = toll
+        if toll:
+            self._queue["free"], tariffs = toll["free"], toll["classes"].items()
+            tables["min"] = {name: tariff["min"] for name, tariff in tariffs}
+            tables["max"] = {name: tariff["max"] for name, tariff in tariffs}
         for field, values in tables.items():
             for name, value in values.items():
                 self._commanded.setdefault(name, {})[field] = value
@@ -167,16 +187,21 @@ class SimulatedQueue:
 
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
-        queue = self._queue
-        inside = queue["busy"] + queue["line_end"] - queue["line_start"] + queue["leaving"]
-        most = int(inside) + 2 * len(jobs)
-        named = self.sends_ids or self._settings.overdue_after < np.inf
+        queue, settings = self._queue, self._settings
+        most = int(queue["inside"]) + 2 * len(jobs)
+        named = self.sends_ids or settings.overdue_after < np.inf or settings.admission == "toll"
         log = _Log.of(most, most * self._sized, most * named)
         self._run(jobs, until, log)
         count = queue["written"]
         columns = log.time[:count], log.event[:count], log.class_index[:count]
         size, ids = log.size[:count] if self._sized else None, log.id[:count] if named else None
-        return Batch(*columns, self._classes, size=size, id=ids, servers=int(queue["servers"]))
+        servers, hint, tolled = int(queue["servers"]), None, self._toll is not None
+        if jobs.hint is not None:
+            hint = Hints(np.full(count, len(jobs.hint.names), np.int32), (*jobs.hint.names, None))
+            hint.index[IS_OFFER[log.event[:count]]] = jobs.hint.index
+        return Batch(
+            *columns, self._classes, size=size, id=ids, servers=servers, hint=hint, tolled=tolled
+        )
 
     def run(self, jobs: Jobs, until: float = -np.inf) -> None:
         """Like `offer`, for the outcome alone."""
@@ -194,11 +219,25 @@ class SimulatedQueue:
             self._set_servers(jobs.servers)
         work = jobs.size if jobs.work is None else jobs.work
         patience = _NO_PATIENCE if jobs.patience is None else jobs.patience
-        columns = jobs.time, jobs.size, work, patience, jobs.class_index
+        columns = jobs.time, jobs.size, work, patience, jobs.class_index, self._fares(jobs)
         self._queue["written"] = start = 0
         while (start := _run(self._state, *columns, self._service_rate, until, log, start)) >= 0:
             full = "impatient" if self._queue["leaving"] == len(self._state.impatient) else "line"
             self._state = self._state._replace(**{full: np.tile(getattr(self._state, full), 2)})
+
+    def _fares(self, jobs: Jobs) -> Floats:
+        """Each job's weight and room."""
+        if not (self._toll and len(jobs)):
+            return _NO_FARES
+        (kinds, which), tariffs = (
+            kinds_in(jobs.classes, jobs.class_index, jobs.hint),
+            self._toll["classes"],
+        )
+        fares = [
+            fare_of(tariffs[name], hint) if name in tariffs else _BY_THRESHOLD
+            for name, hint in kinds
+        ]
+        return np.array(fares, np.float64)[which]
 
 
 def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0) -> Records:
@@ -218,6 +257,7 @@ def _run(
     work: Floats,
     patience: Floats,
     class_index: Indices,
+    fares: Floats,
     service_rate: float,
     until: float,
     log: _Log,
@@ -237,9 +277,12 @@ def _run(
         queue.offered += 1
         klass.outcome.offered += size
         chance = admission(klass, klass.jobs)
-        if klass.content >= klass.threshold:
+        weight, room = (fares[n, 0], fares[n, 1]) if len(fares) else _BY_THRESHOLD
+        service = work[n] / service_rate
+        if _is_refused(queue, klass, room):
             event = DROP
             klass.outcome.dropped += size
+            klass.outcome.lost_work += service
         elif chance < 1 and coin(queue.offered) >= chance:
             event = THROTTLE
             klass.outcome.throttled += size
@@ -247,7 +290,8 @@ def _run(
             klass.outcome.admitted += 1
             klass.jobs += 1
             klass.content += size
-            service = work[n] / service_rate
+            queue.inside += 1
+            queue.work += weight
             if len(patience) and not _gets_served(state.free, time[n], patience[n], service):
                 deadline = time[n] + patience[n]
                 job = state.impatient[heap.push(state.impatient, queue.leaving, deadline)]
@@ -258,9 +302,18 @@ def _run(
                 job.time = service
                 queue.line_end += 1
             job.arrived, job.size, job.class_index, job.id = time[n], size, i, queue.offered
+            job.weight = weight
             _start_service(state, time[n])
         _write(queue, log, time[n], event, i, size, queue.offered)
     return -1
+
+
+@inline
+def _is_refused(queue: Record, klass: Record, room: float) -> bool:
+    if math.isnan(room):
+        return bool(klass.content >= klass.threshold)
+    fits = queue.inside < queue.free or klass.jobs < klass.min or queue.work < room
+    return not fits or bool(klass.jobs >= klass.max)
 
 
 @inline
@@ -294,13 +347,15 @@ def _serve_until(state: _State, time: float, log: _Log) -> None:
 
 @inline
 def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
-    wait, klass = job.time - job.arrived, state.classes[job.class_index]
-    _write(state.queue[0], log, job.time, event, job.class_index, job.size, job.id)
+    wait, klass, queue = job.time - job.arrived, state.classes[job.class_index], state.queue[0]
+    queue.inside -= 1
+    queue.work = max(queue.work - job.weight, 0.0) if queue.inside else 0.0
+    _write(queue, log, job.time, event, job.class_index, job.size, job.id)
     klass.jobs -= 1
     klass.content = klass.content - job.size if klass.jobs else 0.0
     klass.outcome.job_seconds += wait
     klass.outcome.content_seconds += wait * job.size
-    klass.outcome.overdue += job.size * (wait > state.queue[0].overdue_after)
+    klass.outcome.overdue += job.size * (wait > queue.overdue_after)
     if event == ABANDON:
         klass.outcome.abandoned += job.size
     if state.waits.shape[1]:

@@ -55,12 +55,13 @@ class Sweep:
     ) -> None:
         self.settings, self.classes = settings, classes
         self.points: dict[Combination, Point] = {}
-        self._jobs, self._service_rate = jobs, service_rate
+        self._jobs, self.service_rate = jobs, service_rate
         count = work = size = 0.0
         for chunk in jobs():
             count, size = count + len(chunk), size + chunk.size.sum()
             work += (chunk.size if chunk.work is None else chunk.work).sum()
-        self.service_time = float(work / service_rate / max(count, 1))
+        self.work = float(work / service_rate)
+        self.service_time = self.work / max(count, 1)
         self.price_list = PriceList(settings, classes)
         self._dense = int(min(max(BUDGET / max(count, 1) / len(classes), 12), DENSEST))
         unit = size / max(count, 1) if settings.unit == "size" else 1
@@ -78,17 +79,21 @@ class Sweep:
         if thresholds not in self.points:
             table = dict(zip(self.classes, thresholds, strict=True))
             settings = self.settings.model_copy(update={"threshold": table})
-            queue = SimulatedQueue(settings, self._service_rate, bins=True)
+            queue = SimulatedQueue(settings, self.service_rate, bins=True)
             for chunk in self._jobs():
                 queue.run(chunk)
             queue.run_until(np.inf)
-            prices = self.price_list.at(self.service_time, np.array(thresholds, np.float64))
-            holding = float(prices.holding_cost_of(queue.outcome).sum())
-            refusing = float(prices.cost_of(queue.outcome).sum()) - holding
-            parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]
-            waits = tuple(queue.wait_quantile(0.99, part) for part in parts)
-            self.points[thresholds] = Point(thresholds, queue.outcome, holding, refusing, waits)
+            self.points[thresholds] = self.point_of(thresholds, queue)
         return self.points[thresholds]
+
+    def point_of(self, thresholds: Combination, queue: SimulatedQueue) -> Point:
+        """The queue has had all jobs, and has counted their waits in bins."""
+        prices = self.price_list.at(self.service_time, np.array(thresholds, np.float64))
+        holding = float(prices.holding_cost_of(queue.outcome).sum())
+        refusing = float(prices.cost_of(queue.outcome).sum()) - holding
+        parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]
+        waits = tuple(queue.wait_quantile(0.99, part) for part in parts)
+        return Point(thresholds, queue.outcome, holding, refusing, waits)
 
     def miss(self, point: Point) -> float:
         """By how much the point breaks the goal, as a part of the limit."""

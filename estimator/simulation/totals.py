@@ -19,6 +19,7 @@ class Totals:
     def __init__(self) -> None:
         self.gradient = Average()
         self.windows = self.damaged_windows = 0
+        self.lost_work = np.zeros(0)  # seconds, as expected under a toll
         self._duration = 0.0
         self._tally = np.zeros(0, TALLY)
         self._columns = np.zeros((len(MEASURES), 0, 0))
@@ -28,6 +29,7 @@ class Totals:
         window = report.window
         if more := len(window.classes) - len(self._tally):
             self._tally, self._holding = grown(self._tally, more), grown(self._holding, more)
+            self.lost_work = grown(self.lost_work, more)
             columns = window.columns.shape[2] - self._columns.shape[2]
             self._columns = grown(self._columns, 0, more, columns)
         self.latest = report
@@ -37,7 +39,8 @@ class Totals:
         self._tally.view(np.float64)[:] += window.tally.view(np.float64)
         self._columns += window.columns
         self._holding += report.prices.hold * window.content_seconds
-        self.gradient.add(report.gradient * window.duration, window.duration)
+        self.lost_work += 0 if report.lost_work is None else report.lost_work
+        self.gradient.add(report.gradient * window.duration, window.duration * (not window.tolled))
 
     @property
     def window(self) -> Window:
@@ -54,5 +57,5 @@ class Totals:
         """Of each class. A default drop cost has its final value throughout."""
         costs = self.latest.prices.table * self.window.amounts
         costs[WORKLOAD] = self._holding
-        total: Floats = costs.sum(axis=0)
+        total: Floats = costs.sum(axis=0) + self.latest.prices.work * self.lost_work
         return total

@@ -8,24 +8,29 @@ from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.settings import Feedback, Settings
 from queuetune.estimator.core.state import FASTER, LEAK, MORE_SERVERS, STALL_OVER
+from queuetune.estimator.core.toll import Toll
 from queuetune.estimator.core.window import Window
+from queuetune.estimator.toll.census import Census
+from queuetune.estimator.toll.fares import Fares
 
 from .dials import Gains, Levels, SharedThresholds
 from .guard import PROBING, Guard
 from .thresholds import Thresholds
+from .tollkeeper import Tollkeeper
 
 _EASED = FASTER | STALL_OVER | LEAK | MORE_SERVERS
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """New thresholds and feedback, which hold from job number `offered` + 1 on."""
+    """New thresholds, feedback and toll, which hold from job number `offered` + 1 on."""
 
     time: float
     offered: int
     thresholds: dict[str, int]
     reason: str
     feedback: Feedback = field(default_factory=dict)
+    toll: Toll | None = None
 
 
 class Decider:
@@ -36,10 +41,12 @@ class Decider:
         "levels": "_levels",
         "since_command": "_since_command",
         "probing": "_probing",
+        "tollkeeper": "tollkeeper",
     }
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, census: Census) -> None:
         self.commanded: dict[str, int] = {}
+        self.tollkeeper = Tollkeeper(settings, census) if settings.admission == "toll" else None
         self._settings = settings
         self.thresholds = (
             SharedThresholds(settings, settings.total) if settings.total else Thresholds(settings)
@@ -50,8 +57,11 @@ class Decider:
         self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
         self._since_command, self._probing = np.inf, False
 
-    def decide(self, window: Window, prices: Prices, guard: Guard | None) -> Decision | None:
-        """A simulated queue needs no guard."""
+    def decide(
+        self, window: Window, stated: Prices, work: Floats | None, guard: Guard | None
+    ) -> Decision | None:
+        """`work` is that of each class's drops, under a toll. A simulated queue needs no guard."""
+        prices = stated if work is None else stated.for_drops_of(work)
         if len(self.commanded) < len(window.classes):
             self._follow_queue(window)
         self._since_command += window.duration
@@ -73,12 +83,19 @@ class Decider:
             else:
                 guard.interrupt()
             if self._probing or guard.phase == PROBING:
-                return self._probe(window, guard) if may_command else None
+                return self._probe(window, stated, guard) if may_command else None
+        if self.tollkeeper:
+            self.tollkeeper.watch(window, stated, contradicted=bool(guard and guard.cause))
+        fares = self._fares(window, stated)
+        toll = fares.toll() if fares else None
         for dial in self._tuned:
-            if telling:
+            if telling and not window.tolled:
                 dial.turn(window, prices)
             else:
                 dial.skip()
+        if fares and window.tolled:
+            for index, target in enumerate(fares.thresholds().tolist()):
+                self.thresholds.put(index, target, "it follows the toll")
         if separate:
             separate.protect(window, prices, guard.floor if guard else np.zeros(0))
 
@@ -95,9 +112,19 @@ class Decider:
         # A queue learns its feedback rule from us, so each new class needs a command.
         if may_command and window.feedback and len(self.commanded) < len(window.classes):
             reasons = reasons or [f"{self._settings.feedback} feedback starts"]
-        return self._command(window, reasons, changed, self.thresholds.advice) if reasons else None
+        if may_command and self.tollkeeper and (news := self.tollkeeper.news(toll)):
+            reasons.append(news)
+        if may_command and window.tolled and not (reasons or toll or self.commanded):
+            reasons = ["the toll is lifted"]  # It is from before a restart, or other settings.
+        if not reasons:
+            return None
+        return self._command(window, reasons, changed, self.thresholds.advice, toll)
 
-    def _probe(self, window: Window, guard: Guard) -> Decision | None:
+    def _fares(self, window: Window, prices: Prices, factor: Floats | float = 1.0) -> Fares | None:
+        keeper = self.tollkeeper
+        return keeper.fares(window, prices, factor) if keeper and not keeper.why_not else None
+
+    def _probe(self, window: Window, prices: Prices, guard: Guard) -> Decision | None:
         """Begin or end one. The dials stand still meanwhile."""
         if self._probing == (guard.phase == PROBING):
             return None
@@ -108,7 +135,8 @@ class Decider:
         why = "a brief probe, to check the model" if self._probing else "the probe is over"
         moved = {window.classes[index]: index for index in (old != new).nonzero()[0].tolist()}
         reasons = [f"{name} {old[i]:.12g} -> {new[i]:.12g}: {why}" for name, i in moved.items()]
-        return self._command(window, reasons, set(moved), new)
+        fares = self._fares(window, prices, np.maximum(new, 1) / np.maximum(usual, 1))
+        return self._command(window, reasons, set(moved), new, fares.toll() if fares else None)
 
     def _follow_queue(self, window: Window) -> None:
         """Until a class has had a command, we start from whatever is found in force."""
@@ -124,11 +152,16 @@ class Decider:
                     self._levels.start_from(index, window.feedback["level"][index])
 
     def _command(
-        self, window: Window, reasons: list[str], changed: set[str], advice: Floats
+        self,
+        window: Window,
+        reasons: list[str],
+        changed: set[str],
+        advice: Floats,
+        toll: Toll | None,
     ) -> Decision:
         names, self._since_command = window.classes, 0.0
         # A threshold that we have never seen is none of ours to overwrite with a guess.
-        every = self._settings.total or window.feedback
+        every = self._settings.total or window.feedback or toll or window.tolled
         self.commanded = {
             name: int(advice[index])
             for index, name in enumerate(names)
@@ -140,6 +173,8 @@ class Decider:
         feedback = {
             key: dict(zip(names, each.tolist(), strict=True)) for key, each in values.items()
         }
+        if self.tollkeeper:
+            self.tollkeeper.sent = toll
         return Decision(
-            window.end, window.offered, dict(self.commanded), "; ".join(reasons), feedback
+            window.end, window.offered, dict(self.commanded), "; ".join(reasons), feedback, toll
         )

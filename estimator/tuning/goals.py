@@ -57,7 +57,7 @@ def goal_of(settings: Settings) -> Goal | None:
     return LossGoal(settings) if settings.max_loss else None
 
 
-class _Account:
+class Account:
     """What was used of an allowance lately."""
 
     STORED = {"used": "used", "allowed": "allowed"}
@@ -94,7 +94,7 @@ class LossGoal:
     STORED = {"account": "_account", "burst": "_burst"}
 
     def __init__(self, settings: Settings) -> None:
-        self._table, self._account = settings.max_loss, _Account(LOSS_AIM)
+        self._table, self._account = settings.max_loss, Account(LOSS_AIM)
         self._limits = self._burst = np.zeros(0)
         self._raised: Mask = np.zeros(0, bool)
 
@@ -148,7 +148,7 @@ class WaitGoal:
     STORED = {"account": "_account", "holding": "_holding", "saved": "_saved"}
 
     def __init__(self, limit: float) -> None:
-        self._limit, self._account = limit, _Account(WAIT_AIM)
+        self._limit, self._account = limit, Account(WAIT_AIM)
         self._holding = self._saved = 0.0
 
     def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
@@ -191,7 +191,7 @@ class TailGoal:
     STORED = {"account": "_account"}
 
     def __init__(self, limit: float) -> None:
-        self._limit, self._account = limit, _Account(TAIL_AIM)
+        self._limit, self._account = limit, Account(TAIL_AIM)
 
     def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
         left = window.tally["sizes"] @ ~IS_OFFER / window.mean_size

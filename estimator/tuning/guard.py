@@ -111,7 +111,7 @@ class Guard:
         self._refused += window.count(Event.DROP)
         over = spell[LEFT] >= self._departures(window) or self._has_failed(spell)
         if over and spell[SECONDS] >= 2 * self.settings.command_interval * window.replicas:
-            self._note(spell, cut=bool((window.in_force < self._start).any()))
+            self._note(spell, cut=window.tolled or bool((window.in_force < self._start).any()))
             self.phase = self._next_phase(window, prices, advice, high)
             self._spells[self.phase], self._advised = 0, float(advice.sum())
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from queuetune.estimator.core.cost import PriceList, Prices
 from queuetune.estimator.core.doubt import GOAL, Doubt
-from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.events import Event, Floats
 from queuetune.estimator.core.settings import Feedback, Settings
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.average import BATCHES, Average
 from queuetune.estimator.ipa.capacity_value import CapacityValue
 from queuetune.estimator.learning.findings import Findings
+from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
 from .guard import Guard
@@ -35,6 +36,7 @@ class Report:
     standard_error: Floats | None  # of that average; None at first
     capacity_saving: float | None  # with 10% more capacity, lately; None where that is not valid
     decision: Decision | None
+    lost_work: Floats | None = None  # the expected seconds of each class's drops, under a toll
 
     @property
     def feedback_gradient(self) -> dict[str, Floats]:
@@ -65,11 +67,13 @@ class Tuner:
         "guard": "_guard",
         "recent": "_recent",
         "capacity": "_capacity",
+        "census": "census",
     }
 
     def __init__(self, settings: Settings, watcher: Watcher) -> None:
         self.settings, self._watcher = settings, watcher
-        self._decider = Decider(settings)
+        self.census = Census()
+        self._decider = Decider(settings, self.census)
         self._guard = Guard(settings)
         self._recent = Average(RECENT_BATCH)
         self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
@@ -79,6 +83,14 @@ class Tuner:
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
         return self._watcher.in_force | self._decider.commanded
+
+    @property
+    def why_no_toll(self) -> str:
+        """Empty while there is one, and where none is asked for."""
+        keeper = self._decider.tollkeeper
+        return (
+            "" if keeper is None else "tuning is paused" if self.settings.fixed else keeper.why_not
+        )
 
     @property
     def is_contradicted(self) -> bool:
@@ -91,6 +103,8 @@ class Tuner:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, Thresholds):
             yield from self._decider.thresholds.doubts()
+        if self._decider.tollkeeper:
+            yield from self._decider.tollkeeper.doubts()
 
     def reconfigure(self, settings: Settings) -> bool:
         """Go on under other settings, from the thresholds in force.
@@ -102,29 +116,39 @@ class Tuner:
         self.settings = settings
         self._guard.settings = settings
         self._guard.interrupt()
-        self._decider, self._price_list = Decider(settings), PriceList(settings, ())
+        self._decider, self._price_list = Decider(settings, self.census), PriceList(settings, ())
         return True
 
     def forget_commands(self) -> None:
         """The next step starts from what is in force."""
         self._decider.commanded = {}
+        if self._decider.tollkeeper:
+            self._decider.tollkeeper.sent = None
 
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
-        prices = self._price_list.at(window.service_time, window.in_force)
+        prices = stated = self._price_list.at(window.service_time, window.in_force)
+        lost_work = work = None
+        if self.settings.admission == "toll":
+            given = self._watcher.findings.servers_are_given
+            lost_work, drops = self.census.add(window, stated, given), window.count(Event.DROP)
+            work = np.where(drops > 0, lost_work / np.maximum(drops, 1), window.service_time)
+            prices = stated.for_drops_of(work)
         gradient = prices.derivatives(window).sum(axis=(0, 1))
+        if window.tolled:  # No threshold was in force.
+            gradient[:] = 0
         if window.damaged or window.stalled:
             self._recent.add(np.zeros_like(gradient), 0.0)
             self._decider.thresholds.skip()
             self._guard.interrupt()
         else:
-            self._recent.add(gradient, window.duration)
+            self._recent.add(gradient, 0.0 if window.tolled else window.duration)
             self._capacity.add(window, prices)
 
         decision = None
         if may_decide and not (window.damaged or self.settings.fixed):
-            decision = self._decide(window, prices)
+            decision = self._decide(window, stated, work)
         if self.settings.shadow:
             decision = None
         if decision:
@@ -133,16 +157,15 @@ class Tuner:
             self._watcher.assume_feedback(decision.feedback)
         cost, gradient = window.per_second(prices.cost(window)), window.per_second(gradient)
         average, error = self._recent.estimate()
-        return Report(
-            window, prices, cost, gradient, average, error, self._capacity.saving(), decision
-        )
+        saving = self._capacity.saving()
+        return Report(window, stated, cost, gradient, average, error, saving, decision, lost_work)
 
-    def _decide(self, window: Window, prices: Prices) -> Decision | None:
+    def _decide(self, window: Window, prices: Prices, work: Floats | None) -> Decision | None:
         watcher, guard = self._watcher, self._guard
         if watcher.simulated or self.settings.shadow:
-            return self._decider.decide(window, prices, None)
+            return self._decider.decide(window, prices, work, None)
         cause = guard.cause
-        decision = self._decider.decide(window, prices, guard)
+        decision = self._decider.decide(window, prices, work, guard)
         if guard.cause == "capacity" != cause:
             watcher.dispute_servers()
         if (arrivals := guard.arrivals_to_next_look(window)) < np.inf:

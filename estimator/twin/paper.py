@@ -16,15 +16,15 @@ from queuetune.estimator.tuning.tuner import Report, Tuner
 class PaperTuner:
     """An estimator and a tuner, with nothing that only a real queue needs."""
 
-    STORED = {"estimator": "_estimator", "tuner": "_tuner"}
+    STORED = {"estimator": "_estimator", "tuner": "tuner"}
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self._estimator = settings, Estimator(settings)
-        self._tuner = Tuner(settings, self._estimator)
+        self.tuner = Tuner(settings, self._estimator)
 
     @property
     def thresholds(self) -> dict[str, int]:
-        return self._tuner.thresholds
+        return self.tuner.thresholds
 
     def feed(self, batch: Batch) -> list[Report]:
         reports = []
@@ -32,14 +32,14 @@ class PaperTuner:
             if isinstance(step, HistoryFull):
                 self._estimator.history.forget()
             else:
-                reports.append(self._tuner.report(step))
+                reports.append(self.tuner.report(step))
         return reports
 
     def advance(self, time: float) -> Iterable[Report]:
-        return map(self._tuner.report, self._estimator.advance(time))
+        return map(self.tuner.report, self._estimator.advance(time))
 
     def flush(self) -> Report:
-        return self._tuner.report(self._estimator.close_window(), may_decide=False)
+        return self.tuner.report(self._estimator.close_window(), may_decide=False)
 
     def trust(self) -> None:
         self._estimator.trust()

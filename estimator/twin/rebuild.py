@@ -1,7 +1,8 @@
 """The traffic that a queue was offered, rebuilt so that it can be run again.
 
 Every offered job keeps its time, class and size, and a served one its service time. For the others
-we draw one from the served jobs of the same class; the draw depends only on the job's number.
+we draw one from the served jobs of the same class, or under a toll of the same kind; the draw
+depends only on the job's number.
 
 A retry is left out: under other thresholds it might not have been needed. The twin's own refusals
 are not retried either, so it errs toward a smaller saving.
@@ -16,13 +17,15 @@ import numpy as np
 
 from queuetune.estimator.core.admission import coin
 from queuetune.estimator.core.events import ABANDON, DROP, THROTTLE, Floats, Jobs
+from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.jit import Record, inline, kernel
+from queuetune.estimator.core.kinds import NO_KIND, Kind
 from queuetune.estimator.core.state import Records, grown
 from queuetune.estimator.ipa.waiting_line import has_timeout, is_timeout
 from queuetune.estimator.simulation.queue import OUTCOME
 
 # Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
-SAMPLE = 128
+SAMPLE, KIND_SAMPLE = 128, 24
 
 PATIENCE_MEMORY = 200.0  # abandons
 OUTLASTED = 1.5  # times the timeout; a job that was served after that speaks against it
@@ -39,29 +42,40 @@ _POOL = np.dtype(
         ("timeouts", "f8"),
     ]
 )
+_KIND_POOL = np.dtype([("seen", "i8"), ("service_time", "f4", KIND_SAMPLE)])
 
 
 class Rebuilder:
-    STORED = {"jobs": "jobs", "abandons": "abandons", "pools": "_pools"}
+    STORED = {"jobs": "jobs", "abandons": "abandons", "pools": "_pools", "by_kind": "_by_kind"}
 
     def __init__(self) -> None:
         self.jobs = self.abandons = 0
         self._pools: Records = np.zeros(0, _POOL)
+        self._by_kind: Records = np.zeros(0, _KIND_POOL)
 
     def rebuild(
-        self, offers: Records, classes: tuple[str, ...], servers: int, overdue_after: float
+        self,
+        offers: Records,
+        classes: tuple[str, ...],
+        kinds: list[Kind],
+        servers: int,
+        overdue_after: float,
     ) -> tuple[Jobs, Records]:
         """The jobs, with their service times as `work`; and each class's real OUTCOME."""
         if more := len(classes) - len(self._pools):
             self._pools = grown(self._pools, more)
+        if more := len(kinds) - len(self._by_kind):
+            self._by_kind = grown(self._by_kind, more)
         (work, patience), real = np.empty((2, len(offers))), np.zeros(len(classes), OUTCOME)
         self.abandons += _rebuild(
-            offers, self._pools, self.jobs, overdue_after, work, patience, real
+            offers, self._pools, self._by_kind, self.jobs, overdue_after, work, patience, real
         )
         self.jobs += len(offers)
         columns = offers["time"].copy(), offers["size"].astype(np.float64)
+        names = None, *(hint for _, hint in kinds)
+        hint = Hints(offers["kind"].astype(np.int32) - NO_KIND, names) if kinds else None
         jobs = Jobs(
-            *columns, offers["class_index"].astype(np.int32), classes, work, patience, servers
+            *columns, offers["class_index"].astype(np.int32), classes, work, patience, servers, hint
         )
         return jobs.take(offers["retry"] == 0) if offers["retry"].any() else jobs, real
 
@@ -74,6 +88,7 @@ class Rebuilder:
 def _rebuild(
     offers: Records,
     pools: Records,
+    by_kind: Records,
     first: int,
     overdue_after: float,
     work: Floats,
@@ -91,6 +106,13 @@ def _rebuild(
             pool.service_time[pool.seen % SAMPLE] = offer.service_time
             pool.size[pool.seen % SAMPLE] = offer.size
             pool.seen += 1
+            if offer.kind != NO_KIND:
+                own = by_kind[offer.kind]
+                own.service_time[own.seen % KIND_SAMPLE] = offer.service_time
+                own.seen += 1
+        elif offer.kind != NO_KIND and by_kind[offer.kind].seen:
+            own = by_kind[offer.kind]
+            work[n] = own.service_time[int(coin(-8 * (first + n) - 1) * min(own.seen, KIND_SAMPLE))]
         else:
             if pool.seen == 0:  # Until a job of this class has been served, borrow from another.
                 for i in range(len(pools)):
@@ -98,6 +120,7 @@ def _rebuild(
             work[n] = _draw(pool, offer.size, first + n)
         outcome.offered += offer.size
         outcome.dropped += offer.size * (offer.fate == DROP)
+        outcome.lost_work += work[n] * (offer.fate == DROP)
         outcome.throttled += offer.size * (offer.fate == THROTTLE)
         outcome.abandoned += offer.size * (offer.fate == ABANDON)
         outcome.content_seconds += offer.size * offer.wait

@@ -17,6 +17,7 @@ from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.state import HISTORY, LEAK, STALL_OVER, Records
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.tuning.tuner import Tuner
 
 from .alarm import Alarm
 from .paper import PaperQueue
@@ -85,6 +86,11 @@ class Twin:
     def advice(self) -> dict[str, int]:
         """In shadow mode, the thresholds that the paper queue has been tuned to."""
         return self._paper.tuner.thresholds if self._paper.tuner and self._started else {}
+
+    @property
+    def advisor(self) -> Tuner | None:
+        """In shadow mode, the paper queue's."""
+        return self._paper.tuner.tuner if self._paper.tuner else None
 
     @property
     def verdict(self) -> Verdict:
@@ -173,7 +179,11 @@ class Twin:
         findings, unseen = self._real.findings, self._real.history.start < self._unseen_until
         offers = self._real.history.take(everything)
         jobs, real = self._rebuilder.rebuild(
-            offers, self._real.classes, findings.servers, self._settings.overdue_after
+            offers,
+            self._real.classes,
+            self._real.kinds.names,
+            findings.servers,
+            self._settings.overdue_after,
         )
         if self._settings.feedback == "none":
             self._alarm.add_jobs(jobs)

@@ -5,12 +5,12 @@ import json
 
 from queuetune.service.offline.advice import advise
 from queuetune.service.offline.report import write_report
-from queuetune.service.offline.trace_run import open_run, report_path
+from queuetune.service.offline.trace_run import open_run, output_path
 
 
 def run(args: argparse.Namespace) -> None:
     with open_run(args) as trace_run:
-        path = report_path(args, f"{trace_run.queue}-report.html")
+        path = output_path(args, "report", f"{trace_run.queue}-report.html")
         advice = advise(trace_run)
         write_report(path, advice)
         if args.json:

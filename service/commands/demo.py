@@ -11,12 +11,14 @@ from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator import Settings
 from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.queue import SimulatedQueue
 from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.config import Config, load_config
 from queuetune.service.logs import configure_logs
+from queuetune.service.offline.tolls import hint_rows
 from queuetune.service.serving.runtime import running
-from queuetune.service.terminal import against, number
+from queuetune.service.terminal import against, number, table
 
 QUEUE = "demo"
 SERVICE_TIME = 0.02  # seconds
@@ -27,7 +29,9 @@ SETTINGS = Settings(threshold={"web": 2, "batch": 150}, drop_cost={"web": 4.0, "
 
 
 def run(args: argparse.Namespace) -> None:
-    service = load_config(args).service.model_copy(update={"embedded_port": 0})
+    flags = load_config(args)
+    service = flags.service.model_copy(update={"embedded_port": 0})
+    settings = SETTINGS.model_copy(update={"admission": flags.defaults.admission})
     configure_logs("warning")
     print(
         f"One server, {SERVICE_TIME * 1000:.0f} ms a job, two bursty classes. A refused web job is "
@@ -37,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     )
     compile_kernels()
     compile_decoder()
-    asyncio.run(_demo(Config(service, SETTINGS), args.seconds))
+    asyncio.run(_demo(Config(service, settings), args.seconds))
 
 
 def _traffic() -> Jobs:
@@ -48,7 +52,9 @@ def _traffic() -> Jobs:
         rates = np.resize([calm, burst], len(spells)) / SERVICE_TIME
         arrivals[name] = modulated_arrivals(rng, rates, spells)
     jobs = merge(arrivals, LENGTH)
-    return replace(jobs, size=rng.exponential(SERVICE_TIME, len(jobs)))
+    size = rng.exponential(SERVICE_TIME, len(jobs))
+    route = np.searchsorted([SERVICE_TIME / 2, 2 * SERVICE_TIME], size).astype(np.int32)
+    return replace(jobs, size=size, hint=Hints(route, ("/home", "/search", "/export")))
 
 
 def _cost(queue: SimulatedQueue) -> float:
@@ -81,10 +87,14 @@ async def _demo(config: Config, seconds: float) -> None:
                     web, batch_jobs = tuned.thresholds.values()
                     costs = f"{_cost(tuned) / now:9.1f}{_cost(untuned) / now:14.1f}"
                     print(f"{now:6.0f}s{web:7}{batch_jobs:7}{costs}", flush=True)
+        if kinds := service.registry.queues[QUEUE].controller.kinds:
+            print(f"\nThe toll went by each job's route:\n{table(hint_rows(kinds))}")
 
     untuned.offer(jobs[shown:], until=np.inf)
     cost, start_cost = _cost(tuned), _cost(untuned)
     print(f"\nCost {number(cost)}: {against(cost, start_cost)} than with the starting thresholds.")
     if player.decisions:
         print(f"{len(player.decisions)} commands; last: {player.decisions[-1].reason}.")
+    if not kinds:
+        print("To admit each job by its price instead: queuetune demo --admission toll")
     print("Next, with a trace of your own: queuetune replay jobs.csv --load 0.9")

@@ -5,23 +5,26 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.estimator import Controller, Decision, Report
+from queuetune.estimator import Batch, Controller, Decision, Event, Report
 from queuetune.estimator.controller import compile_kernels
+from queuetune.estimator.core.events import IS_OFFER
 from queuetune.estimator.core.state import Records
-from queuetune.estimator.simulation.closed_loop import run_loop
+from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
 from queuetune.estimator.simulation.totals import Totals
 from queuetune.service.config import load_config
 from queuetune.service.offline.result import Result
-from queuetune.service.offline.trace_run import TraceRun, open_run, report_path
+from queuetune.service.offline.trace_run import TraceRun, open_run, output_path
 from queuetune.service.terminal import progress, warn
 
 Advance = Callable[[float], None]
+Watch = Callable[[Batch], None]
 
 LARGE_FILE = 30 * 2**20  # bytes; the kernels are loaded while such a file is read
 _OTHER_CORE = ThreadPoolExecutor(1)
@@ -37,14 +40,14 @@ def run(args: argparse.Namespace) -> None:
         sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
         _OTHER_CORE.submit(compile_kernels)
     with open_run(args) as trace_run:
-        report = report_path(args) if args.report else None
-        with progress("Replaying", trace_run.trace.jobs) as advance:
+        report = output_path(args, "report") if args.report else None
+        with _refusals(args) as watch, progress("Replaying", trace_run.trace.jobs) as advance:
             if broker:
                 import asyncio
 
-                result = asyncio.run(_play(trace_run, broker, args.speed or 1.0, advance))
+                result = asyncio.run(_play(trace_run, broker, args.speed or 1.0, advance, watch))
             else:
-                result = replay(trace_run, advance)
+                result = replay(trace_run, advance, watch)
         result = _with_system_cost(result)
         print(json.dumps(result.as_json()) if args.json else result.as_text())
         if report:
@@ -54,15 +57,40 @@ def run(args: argparse.Namespace) -> None:
             write_report(report, advise(trace_run), result)
 
 
-def replay(trace_run: TraceRun, advance: Advance) -> Result:
+@contextmanager
+def _refusals(args: argparse.Namespace) -> Iterator[Watch]:
+    """Writes the number of each refused job that it is shown, if that was asked for."""
+    if not args.refused:
+        yield lambda _: None
+        return
+    path, offered = output_path(args, "refused"), 0
+
+    def watch(batch: Batch) -> None:
+        nonlocal offered
+        offers = batch.event[IS_OFFER[batch.event]]
+        file.writelines(f"{offered + n}\n" for n in (offers != Event.ARRIVAL).nonzero()[0].tolist())
+        offered += len(offers)
+
+    try:
+        with path.open("w") as file:
+            yield watch
+    except OSError as error:
+        raise InputError(f"--refused: {path}: {error.strerror}") from None
+
+
+def replay(trace_run: TraceRun, advance: Advance, watch: Watch = lambda _: None) -> Result:
     trace = trace_run.trace
     controller = Controller(trace_run.settings, twin=trace.has_events)
     untuned = _OTHER_CORE.submit(_untuned, trace_run)
-    reports: Iterator[Report]
-    if trace.has_events:
-        reports = (report for batch in trace_run.record() for report in controller.feed(batch))
-    else:
-        reports = run_loop(controller, trace.job_chunks(), trace_run.service_rate)
+    loop = None if trace.has_events else ClosedLoop(controller, trace_run.service_rate, watch)
+
+    def recorded() -> Iterator[Report]:
+        for batch in trace_run.record():
+            watch(batch)
+            yield from controller.feed(batch)
+        yield controller.flush()
+
+    reports = loop.run(trace.job_chunks()) if loop else recorded()
     totals, offered = Totals(), 0
     decisions: list[Decision] = []
     advice: list[tuple[float, dict[str, int]]] = []
@@ -74,13 +102,14 @@ def replay(trace_run: TraceRun, advance: Advance) -> Result:
             advice.append((report.window.end, controller.thresholds))
         advance(report.window.offered - offered)
         offered = report.window.offered
-    if trace.has_events:
-        totals.add(controller.flush())
     thresholds = controller.in_force if advice else controller.thresholds
-    return Result(trace_run, controller, totals, decisions, thresholds, untuned.result(), advice)
+    result = Result(trace_run, controller, totals, decisions, thresholds, untuned.result(), advice)
+    return replace(result, outcome=loop.queue.outcome) if loop else result
 
 
-async def _play(trace_run: TraceRun, broker: Broker, speed: float, advance: Advance) -> Result:
+async def _play(
+    trace_run: TraceRun, broker: Broker, speed: float, advance: Advance, watch: Watch
+) -> Result:
     """The service decides. A controller of our own only watches, for the summary."""
     from queuetune.adapters.agents.player import Player
     from queuetune.service.logs import configure_logs
@@ -104,12 +133,14 @@ async def _play(trace_run: TraceRun, broker: Broker, speed: float, advance: Adva
                 totals.add(report)
             if player.decisions:
                 watcher.assume_feedback(player.decisions[-1].feedback)
+            watch(batch)
             advance(batch.offered)
     totals.add(watcher.flush())
     if not player.decisions and obey:
         warn(f"no thresholds came back: does `queuetune serve --broker {broker}` run?")
     thresholds = watcher.thresholds | (player.decisions[-1].thresholds if player.decisions else {})
-    return Result(trace_run, watcher, totals, player.decisions, thresholds, _untuned(trace_run))
+    result = Result(trace_run, watcher, totals, player.decisions, thresholds, _untuned(trace_run))
+    return result if trace.has_events else replace(result, outcome=queue.outcome)
 
 
 def _untuned(trace_run: TraceRun) -> Records | None:

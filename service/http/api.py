@@ -17,7 +17,7 @@ from queuetune.service.live.overrides import Overrides
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
 
-from .health import faults, health
+from .health import faults, health, toll_in_words
 from .web import by_turns
 
 _FILES = {
@@ -67,6 +67,7 @@ def _summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "faults": faults(queue),
         "paused": controller.settings.fixed,
         "shadow": controller.settings.shadow,
+        "tolled": controller.tolled,
         "silent": queue.silent,
         "alarm": controller.alarm,
         "doubts": list(map(asdict, controller.doubts)),
@@ -90,6 +91,8 @@ def _details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "latency": controller.findings.latency,
         "thresholds": controller.thresholds,
         "in_force": controller.in_force,
+        "toll": toll_in_words(controller),
+        "hints": [kind.as_json() for kind in controller.kinds],
         "decisions": list(queue.decisions),
         "history": [sample._asdict() for sample in queue.timeline.samples],
     }

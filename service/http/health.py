@@ -3,6 +3,7 @@
 import time
 from typing import NamedTuple
 
+from queuetune.estimator import Controller
 from queuetune.estimator.core.doubt import ALARMS, GOAL
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.timeline import Traffic
@@ -57,9 +58,23 @@ def _why(queue: LiveQueue, traffic: Traffic) -> str:
         return f"More come than the {capacity} per second that the servers seem to manage."
     if settings.shadow or settings.fixed or queue.overrides.pins:
         return "They meet a limit that queuetune may not move."
+    if queue.controller.tolled and not settings.has_goal:
+        return "They would cost more than their refusal. A higher drop cost would admit more."
     if settings.has_goal:
         return "They meet the limit that your goal sets."
     return "They meet the limit. A higher drop cost or max would admit more."
+
+
+def toll_in_words(controller: Controller) -> str | None:
+    if controller.settings.admission != "toll":
+        return None
+    if controller.tolled and not controller.settings.shadow:
+        return "The toll is in force: each job is admitted if it costs less than its refusal."
+    if why := controller.why_no_toll:
+        return f"There is no toll now, since {why}. The limits decide."
+    if controller.settings.shadow:
+        return "In shadow mode no toll is sent. These are the jobs that it would have refused."
+    return "A toll is offered, but the queue goes by its limits. Does it know the toll?"
 
 
 def faults(queue: LiveQueue) -> list[dict[str, str]]:

@@ -48,6 +48,10 @@ METRICS = {
     "negotiation_weight": ("queue class", "The class's power, under negotiation"),
     "feedback": ("queue class parameter", "The advised gain, level or slope"),
     "feedback_gradient": ("queue class parameter", "Last window's cost gradient by gain or level"),
+    "toll": ("queue", "With admission toll: 1 while the queue goes by it, and 0 by its thresholds"),
+    "hint_jobs_total": ("queue class hint", "With admission toll: jobs offered with this hint"),
+    "hint_refused_total": ("queue class hint", "Those of them that were refused"),
+    "hint_service_seconds": ("queue class hint", "The service time that was learnt for them"),
     "windows_total": ("queue", "Finished windows"),
     "commands_total": ("queue", "Commands published"),
     "messages_total": ("queue", "Event messages accepted"),
@@ -116,6 +120,8 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
     yield "silence_seconds", (), time.monotonic() - queue.heard_at
     yield from _of_findings(controller)
     yield from _of_mode(controller)
+    if controller.settings.admission == "toll":
+        yield from _of_toll(controller)
     if queue.timeline.latest:
         yield from _of_report(queue.timeline.latest)
 
@@ -154,6 +160,15 @@ def _of_mode(controller: Controller) -> Iterator[MetricValue]:
     for parameter, values in controller.feedback.items():
         for name, value in values.items():
             yield "feedback", (name, parameter), value
+
+
+def _of_toll(controller: Controller) -> Iterator[MetricValue]:
+    yield "toll", (), controller.tolled
+    for kind in controller.kinds:
+        yield "hint_jobs_total", (kind.class_, kind.hint), kind.offered
+        yield "hint_refused_total", (kind.class_, kind.hint), kind.refused
+        if kind.seconds is not None:
+            yield "hint_service_seconds", (kind.class_, kind.hint), kind.seconds
 
 
 def _of_report(report: Report) -> Iterator[MetricValue]:

@@ -32,7 +32,7 @@ def _from_1(saved: Saved) -> None:
     ordering = saved["queue"].pop("ordering")
     early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
     for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
-        held["batch"].update(id=None, servers=None, replica="", last=False)
+        held["batch"].update(id=None, servers=None, replica="", last=False, hint=None, tolled=False)
     sources = ordering["sources"]["dict"]
     waiting = [name for name, each in sources if each["source"]["early"]["dict"]]
     ordering.update(waiting={"set": waiting}, unmerged=0)
@@ -55,6 +55,7 @@ def _from_1(saved: Saved) -> None:
     }
     saved["controller"] = {"settings": settings, "state": state}
     _rename(twin, twin="paper")
+    twin["rebuilder"]["by_kind"] = FRESH
     twin.update(unseen_until=0, low_at=estimator["offered"])
     for paper in filter(None, (twin["paper"], twin["cooperative"])):
         _rename(paper, engine="tuner")
@@ -62,20 +63,23 @@ def _from_1(saved: Saved) -> None:
             estimator, tuner = _engine_from_1(paper["tuner"])
             paper["tuner"] = {"estimator": estimator, "tuner": tuner}
         state = paper["queue"]["state"]
+        paper["queue"]["toll"], classes = None, decode(state["classes"])
         _add_fields(state, "queue", servers=state["servers"]["shape"][0], overdue_after=np.inf)
+        _add_fields(state, "queue", inside=classes["jobs"].sum(), free=0, work=0.0)
         for jobs in ("servers", "line", "impatient"):
-            _add_fields(state, jobs, id=0)
-        classes = decode(state["classes"])
-        state["classes"] = encode(_with(classes, outcome=_with(classes["outcome"], overdue=0.0)))
-        _add_fields(paper, "counted", overdue=0.0)
+            _add_fields(state, jobs, id=0, weight=0.0)
+        outcome = _with(classes["outcome"], overdue=0.0, lost_work=0.0)
+        state["classes"] = encode(_with(classes, outcome=outcome, min=0, max=0))
+        _add_fields(paper, "counted", overdue=0.0, lost_work=0.0)
 
 
 def _engine_from_1(tuner: Saved) -> tuple[Saved, Saved]:
     """Its estimator, and the rest."""
     _rename(tuner, tuner="decider")
-    tuner["guard"], tuner["decider"]["probing"] = FRESH, False
+    tuner.update(guard=FRESH, census=FRESH)
+    tuner["decider"].update(probing=False, tollkeeper=None)
     estimator = tuner.pop("estimator")
-    estimator.update(known=FRESH, upheaval_at=0, pooled=False)
+    estimator.update(known=FRESH, kinds=FRESH, upheaval_at=0, pooled=False)
     _scan_from_1(estimator["state"])
     for dial in (tuner["decider"][name] for name in ("thresholds", "gains", "levels")):
         _rename(dial, players="optimiser")
@@ -104,7 +108,8 @@ def _scan_from_1(state: Saved) -> None:
         serving.take(np.arange(first, first + busy), mode="wrap"),
         waiting.take(np.arange(start, end), mode="wrap"),
     ]
-    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, found=1, share_began=0.0))
+    state["jobs"] = encode(_with(ring, id=-(2**63), at_top=0, found=1, share_began=0.0, kind=-1))
+    state["kinds"] = FRESH
     changes = decode(state["extra"]["changes"])
     state["extra"]["changes"] = encode(_with(changes, job=changes["job"] + shift))
 
@@ -121,6 +126,7 @@ def _scan_from_1(state: Saved) -> None:
             **line,
             jump_due=0,
             aftermath=0,
+            **dict.fromkeys(("tolled", "was_tolled", "ahead"), 0),
         )
     )
     zeros = "leaked_jobs", "leaked", "least_jobs", "quiet_drops", "scouted_after", "overdue_at_top"

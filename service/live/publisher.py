@@ -105,6 +105,7 @@ def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str 
         thresholds=thresholds,
         reason=decision.reason,
         feedback=cast(FeedbackTables, decision.feedback) or None,
+        toll=decision.toll,
         mode=settings.mode,
         service=sender,
     )

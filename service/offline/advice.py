@@ -17,6 +17,7 @@ from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
+from .tolls import TollTrial, hint_rows, try_toll, with_toll
 from .trace_run import TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
@@ -32,6 +33,7 @@ class Advice:
     curves: list[list[Point]]  # for each class, with the others at their best
     start: Point | None  # if the operator gave thresholds
     caveats: list[str]  # on a record of events
+    toll: TollTrial | None  # if the jobs have hints
 
     def named(self, point: Point) -> dict[str, int]:
         return dict(zip(self.sweep.classes, point.thresholds, strict=True))
@@ -70,6 +72,7 @@ class Advice:
         return self.describe(self.best) | {
             "goal_met": not self.sweep.miss(self.best),
             "servers": self.sweep.settings.servers,
+            "toll": self.toll and self.toll.as_json(),
             "caveats": self.caveats,
             "drop_cost": self.drop_costs(),
             "start": self.start and self.describe(self.start),
@@ -98,6 +101,8 @@ class Advice:
                 if best.cost != self.start.cost
                 else "That costs the same as the thresholds you gave."
             )
+        if self.toll:
+            lines.append(self.toll.verdict(settings.has_goal))
         if defaulted := self.sweep.price_list.defaulted:
             lines.append(
                 f"No --drop-cost for {', '.join(defaulted)}: a refusal counts as 100 mean service "
@@ -124,6 +129,8 @@ class Advice:
             }
             points = [p for n, p in enumerate(curve) if n in shown or p is self.best]
             parts.append(table(self.rows(j, points)))
+        if self.toll and self.toll.point.refusing and not self.toll.why_not:
+            parts.append(f"Under a toll:\n{table(hint_rows(self.toll.kinds))}")
         return "\n\n".join([*parts, "\n".join(self.verdict())])
 
 
@@ -157,8 +164,10 @@ def advise(run: TraceRun) -> Advice:
             raise InputError(f"{trace.name}: no job is seen served, so service times are unknown")
         best = sweep.best()
         curves = [sweep.curve(best, j) for j in range(len(classes))]
+        tolled = with_toll(settings) if trace.has_hints or settings.admission == "toll" else None
+        toll = try_toll(tolled, sweep, best, read()) if tolled else None
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
-    return Advice(run, sweep, best, curves, start, caveats)
+    return Advice(run, sweep, best, curves, start, caveats, toll)
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:
@@ -184,12 +193,15 @@ def _learn(run: TraceRun, replica: str) -> Findings:
 
 def _rebuilt(run: TraceRun, replica: str, servers: int) -> Iterator[Jobs]:
     """The jobs of a record of events. It has had these servers wherever it states no others."""
-    estimator = Estimator(run.settings.model_copy(update={"window": 10**12, "servers": servers}))
+    settings = (run.trace.has_hints and with_toll(run.settings)) or run.settings
+    estimator = Estimator(settings.model_copy(update={"window": 10**12, "servers": servers}))
     rebuilder = Rebuilder()
 
     def taken(everything: bool = False) -> Jobs:
         offers, servers = estimator.history.take(everything), estimator.findings.servers
-        return rebuilder.rebuild(offers, estimator.classes, servers, np.inf)[0]
+        return rebuilder.rebuild(offers, estimator.classes, estimator.kinds.names, servers, np.inf)[
+            0
+        ]
 
     for batch in _of_replica(run, replica):
         if batch.servers not in (None, estimator.findings.servers) and len(estimator.history):

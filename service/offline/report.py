@@ -18,6 +18,7 @@ from queuetune.service.terminal import duration, number, pairs, unit_of
 
 from .advice import Advice
 from .result import Result
+from .tolls import hint_rows
 
 CLASSES_PLOTTED = 8
 NARROW, WIDE = 3.5, 10.0  # inches
@@ -54,6 +55,8 @@ def write_report(path: Path, advice: Advice, result: Result | None = None) -> No
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
         parts.append(_for_any_screen(partial(_draw_path, advice=advice, result=result)))
+    if kinds := (result and result.controller.kinds) or (advice.toll and advice.toll.kinds):
+        parts += ["<h2>Whom the toll refuses</h2>", _table(hint_rows(kinds, None))]
     parts += [
         "<h2>Waiting against loss</h2>",
         _text(["Fewer refusals mean longer waits. Your drop cost chooses a point of this curve."]),
@@ -153,7 +156,9 @@ def _draw_curve(axes: Axes, advice: Advice, j: int, what: str) -> None:
 def _draw_trade_off(axes: Axes, advice: Advice) -> None:
     front = [(point.loss(), point.mean_wait()) for point in advice.front()]
     axes.plot(*zip(*front, strict=True), ".-", markersize=3)
-    for point, label, colour in ((advice.best, "best", "C3"), (advice.start, "yours", "C7")):
+    toll = advice.toll.point if advice.toll and not advice.toll.why_not else None
+    marks = (advice.best, "best", "C3"), (advice.start, "yours", "C7"), (toll, "toll", "C2")
+    for point, label, colour in marks:
         if point:
             axes.plot(point.loss(), point.mean_wait(), "o", color=colour, label=label)
     axes.set(xlabel="loss", ylabel="mean wait")

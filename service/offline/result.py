@@ -17,6 +17,7 @@ from queuetune.estimator.simulation.totals import Totals
 from queuetune.estimator.tuning.goals import TAIL
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
+from .tolls import hint_rows
 from .trace_run import TraceRun
 
 
@@ -30,6 +31,7 @@ class Result:
     start: Records | None  # the outcome of each of the trace's classes, had nothing been tuned
     advice: list[tuple[float, dict[str, int]]] = field(default_factory=list)  # in shadow mode
     system_cost: float | None = None  # had the system optimised, where the classes did
+    outcome: Records | None = None  # of the simulated queue, by the trace's classes
 
     def as_json(self) -> dict[str, Any]:
         window, prices = self.totals.window, self.totals.latest.prices
@@ -45,7 +47,7 @@ class Result:
             "overdue": window.tally["overdue"],
             "mean_wait": window.job_seconds / np.maximum(admitted, 1),
             "drop_cost": prices.drop / prices.weight,
-            "cost": self.totals.cost,
+            "cost": self.totals.cost + prices.work * (self._lost_work() - self.totals.lost_work),
         }
         cost, (gradient, error) = float(columns["cost"].sum()), self.totals.gradient.estimate()
         start_cost = None if self.start is None else float(self._start_costs().sum())
@@ -75,6 +77,8 @@ class Result:
             "servers": self.controller.findings.servers,
             "servers_origin": self.controller.findings.origin,
             "feedback": self.controller.feedback,
+            "lost_work": self._share_of_work_lost(),
+            "hints": [kind.as_json() for kind in self.controller.kinds],
             "decisions": [
                 {
                     "time": trace.origin + decision.time,
@@ -82,6 +86,7 @@ class Result:
                     "thresholds": decision.thresholds,
                     "reason": decision.reason,
                     **({"feedback": decision.feedback} if decision.feedback else {}),
+                    **({"toll": decision.toll} if decision.toll else {}),
                 }
                 for decision in self.decisions
             ],
@@ -99,10 +104,23 @@ class Result:
             "faults": self.controller.faults,
         }
 
+    def _in_our_order(self, outcome: Records) -> Records:
+        return outcome[list(map(self.run.trace.classes.index, self.totals.window.classes))]
+
     def _start_outcome(self) -> Records:
         assert self.start is not None
-        order = map(self.run.trace.classes.index, self.totals.window.classes)
-        return self.start[list(order)]
+        return self._in_our_order(self.start)
+
+    def _lost_work(self) -> Floats:
+        """The true one where we know it, and else what the controller expected."""
+        outcome = self.outcome
+        return (
+            self.totals.lost_work if outcome is None else self._in_our_order(outcome)["lost_work"]
+        )
+
+    def _share_of_work_lost(self) -> float | None:
+        work = self.run.trace.mean_size * self.run.trace.jobs / self.run.service_rate
+        return None if self.outcome is None else float(self._lost_work().sum() / (work or 1))
 
     def _start_costs(self) -> Floats:
         window, settings = self.totals.window, self.run.settings
@@ -128,8 +146,10 @@ class Result:
         legend = "Wait includes service. Gradient is the cost per second of one more place."
         if self._tuned:
             legend += "\nLeft of each arrow: the starting thresholds, kept throughout."
-        parts = self.run.heading, table(self._rows(self.as_json())), "\n".join(self.remarks())
-        return "\n\n".join([*parts, legend])
+        parts = [self.run.heading, table(self._rows(self.as_json()))]
+        if kinds := self.controller.kinds:
+            parts.append(table(hint_rows(kinds)))
+        return "\n\n".join([*parts, "\n".join(self.remarks()), legend])
 
     def _rows(self, result: dict[str, Any]) -> list[list[str]]:
         settings = self.run.settings
@@ -172,6 +192,15 @@ class Result:
             return ""
         return f"The goal is {'met' if met else 'MISSED'}: {found}, against a limit of {limit}."
 
+    def _toll(self, lost_work: float | None) -> str:
+        if self.controller.tolled:
+            work = "" if lost_work is None else f" Of all work, {lost_work:.2%} was refused."
+            return f"The toll decides; the thresholds are for a queue that knows none.{work}"
+        if why := self.controller.why_no_toll:
+            cure = "" if self.run.trace.has_hints else " Name the hints with --hint-column."
+            return f"At the end there was no toll, since {why}.{cure}"
+        return "The advice includes a toll."
+
     def remarks(self) -> list[str]:
         result = self.as_json()
         cost, start_cost = result["cost"], result["start_cost"]
@@ -192,6 +221,8 @@ class Result:
                 )
         elif start_cost is None and self.decisions:
             remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
+        if self.run.settings.admission == "toll":
+            remarks.append(self._toll(result["lost_work"]))
         if self.run.trace.has_events:
             remarks.append(self.controller.findings.servers_in_words)
         for doubt in self.controller.doubts:

@@ -82,6 +82,13 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
         if settings.unit == "size":
             _check_sizes(trace)
         _check_total(settings, trace)
+        if (
+            args.hint_column
+            and trace.has_hints
+            and args.command == "replay"
+            and settings.admission != "toll"
+        ):
+            warn("hints are used only with --admission toll")
         rate, given = _service_rate(args, trace, settings.servers or 1), bool(settings.threshold)
         if not trace.has_events:  # We set up the queue, so its thresholds and servers are known.
             known = {"threshold": _start(settings, trace), "servers": settings.servers or 1}
@@ -93,12 +100,12 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
         yield run
 
 
-def report_path(args: argparse.Namespace, default: str = "") -> Path:
-    path = Path(args.report or default)
+def output_path(args: argparse.Namespace, flag: str, default: str = "") -> Path:
+    path = Path(getattr(args, flag) or default)
     if path.exists() and Path(args.file).exists() and path.samefile(args.file):
-        raise InputError("--report: that is the trace itself; choose another file")
+        raise InputError(f"--{flag}: that is the trace itself; choose another file")
     if not path.parent.is_dir():
-        raise InputError(f"--report: there is no folder {path.parent}")
+        raise InputError(f"--{flag}: there is no folder {path.parent}")
     return path
 
 

@@ -10,6 +10,7 @@ from tests.plants import Run
 from tests.processes import Client, eventually, program
 from tests.reference import bursty
 from tests.scenarios import Scenario, plant
+from tests.service.live.test_tolls import Line
 from tests.support import csv_of, message_of
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
@@ -87,3 +88,23 @@ def test_the_report_can_be_read_on_a_phone(cli, write, page, tmp_path):
     )
     assert len(heights) > 40 and min(heights) > 11
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_page_shows_whom_a_toll_refuses(mosquitto, serve, page):
+    service = serve("--broker", mosquitto.url, "--admission", "toll", "--drop-cost", 30)
+    line = Line(1)
+    with Client(mosquitto.port, "queuetune/q/thresholds") as client:
+        for start in range(0, 4000, 200):
+            message = line.message(start, 200)
+            message["hint"] = [
+                each and ("<i>big" if each > 1500 else "small") for each in message["hint"]
+            ]
+            client.send("queuetune/q/events", message)
+        page.goto(service.url)
+        expect(page.locator(".hints")).to_contain_text(
+            "the queue goes by its limits", timeout=20_000
+        )
+        client.send("queuetune/q/events", line.message(4000, 2) | {"tolled": True})
+        expect(page.locator(".hints")).to_contain_text("The toll is in force", timeout=20_000)
+    expect(page.locator(".hints td:first-child")).to_contain_text(["<i>big", "small"])
+    expect(page.locator(".hints td").nth(1)).to_contain_text(re.compile(r"^[3-6][.\d]* s$"))

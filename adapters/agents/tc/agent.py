@@ -88,8 +88,8 @@ class Agent:
             )
 
     def _obey(self, payload: bytes) -> None:
-        if (command := self._commands.accept(payload)) and CLASSES[0] in command[0]:
-            self._commanded, self._applied = command[0][CLASSES[0]], None
+        if (orders := self._commands.accept(payload)) and CLASSES[0] in orders.thresholds:
+            self._commanded, self._applied = orders.thresholds[CLASSES[0]], None
 
     def _take(self) -> Message:
         count = min(len(self._readings), READINGS_AT_ONCE)

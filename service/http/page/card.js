@@ -3,7 +3,7 @@
 import { Chart } from "./charts.js";
 import { clock, html, number, own, percent, show, time } from "./dom.js";
 
-const CLASSES_SHOWN = 8, DECISIONS_SHOWN = 6;
+const CLASSES_SHOWN = 8, DECISIONS_SHOWN = 6, HINTS_SHOWN = 20;
 const ORIGINS = {
   stated: "as the queue states", configured: "as configured", ids: "learnt from job ids", events: "learnt from events",
 };
@@ -16,7 +16,8 @@ function figures(queue) {
     tile("Refused", percent(queue.refused), "of the latest requests"),
     median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99, of the last few thousand")
       : tile("Latency", time(queue.mean_latency), "mean; median and p99 need job ids"),
-    tile("In flight", `${number(queue.in_flight)} of ${number(queue.limit)}`, queue.replicas > 1 ? `the limits ${replicas}` : "the limit"),
+    queue.tolled ? tile("In flight", number(queue.in_flight), "the toll decides")
+      : tile("In flight", `${number(queue.in_flight)} of ${number(queue.limit)}`, queue.replicas > 1 ? `the limits ${replicas}` : "the limit"),
     tile("Servers", number(queue.servers), ORIGINS[queue.servers_origin]),
   ];
 }
@@ -28,6 +29,21 @@ function saving(queue) {
   if (queue.saving < 0) return `${queue.shadow ? "Would cost" : "Cost"} ${part} more than the starting limits (${amount}).`;
   const unless = queue.knows_retries ? "" : ", if refused jobs do not return";
   return `${queue.shadow ? "Would save" : "Saved"} ${part} of the cost of the starting limits (${amount})${unless}.`;
+}
+
+function toll(queue) {
+  if (!queue.toll) return [];
+  const work = (kind) => kind.offered * kind.seconds, several = queue.classes.length > 1;
+  const heaviest = [...queue.hints].sort((a, b) => work(b) - work(a)).slice(0, HINTS_SHOWN), more = queue.hints.length - HINTS_SHOWN;
+  const row = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
+  const rows = queue.hints.filter((kind) => heaviest.includes(kind)).map((kind) => row("td", [
+    several ? `${kind.class}: ${kind.hint}` : kind.hint, time(kind.seconds), number(kind.offered), percent(kind.refused_lately),
+  ]));
+  return [
+    html("h3", {}, "Toll"), html("p", {}, queue.toll),
+    rows.length && html("table", {}, row("th", ["Hint", "Learnt time", "Jobs", "Refused lately"]), ...rows),
+    more > 0 && html("p", { class: "note" }, `${more} more, with less work, are in the metrics.`),
+  ];
 }
 
 function trafficCharts(queue, classes) {
@@ -45,7 +61,7 @@ function trafficCharts(queue, classes) {
     ]),
     ...classes.map((name, n) => new Chart(`${name}: in flight${queue.replicas > 1 ? " in one replica" : ""}`, number, [
       { label: "peak", colour: "blue", filled: true, read: (s) => s.peak[n] },
-      { label: "limit", colour: "red", read: (s) => s.in_force[n] },
+      { label: queue.tolled ? "limit without the toll" : "limit", colour: "red", read: (s) => s.in_force[n] },
       { label: "advice", colour: "green", dashed: true, read: (s) => s.advice[n] },
     ])),
   ];
@@ -69,7 +85,7 @@ export class Card {
     this.charts = [];
     this.node = html("section", {},
       html("div", { class: "title" }, html("h2", {}, name), part("span", "badges")),
-      part("dl", "figures"), part("div", "words"), part("div", "traffic"), this.controls(),
+      part("dl", "figures"), part("div", "words"), part("div", "traffic"), part("div", "hints"), this.controls(),
       html("h3", {}, "Cost"), part("div", "saving"), part("div", "costs"),
       html("h3", {}, "Latest decisions"), part("ol", "decisions"));
   }
@@ -115,6 +131,7 @@ export class Card {
       ...queue.faults.map((fault) => problem("Stream fault: ", fault.text)));
     show(this.saving, html("p", {}, [saving(queue), ...remarks.map((doubt) => doubt.text)].join(" ")),
       more > 0 && html("p", { class: "note" }, `${more} more classes are in the metrics.`));
+    show(this.hints, ...toll(queue));
     this.pause.textContent = queue.paused ? "Resume" : "Pause";
     this.shadow.textContent = queue.shadow ? "Leave shadow" : "Shadow";
     show(this.chosen, ...queue.classes.map((name) => html("option", { value: name }, name)));
@@ -126,7 +143,7 @@ export class Card {
 
   draw(queue) {
     const classes = queue.classes.slice(0, CLASSES_SHOWN);
-    const layout = JSON.stringify([classes, queue.replicas > 1, 50 in queue.overall_latency]);
+    const layout = JSON.stringify([classes, queue.tolled, queue.replicas > 1, 50 in queue.overall_latency]);
     if (layout !== this.layout) {
       this.destroy();
       const traffic = trafficCharts(queue, classes), costs = costCharts(classes);

@@ -1,5 +1,6 @@
 """Real producers, workers and agent, on a real Redis."""
 
+import contextlib
 import subprocess
 import sys
 import threading
@@ -13,6 +14,7 @@ from dramatiq.brokers.stub import StubBroker
 from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.ledger import Ledger
+from queuetune.adapters.client.toll import Tariff, Toll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
 from tests import apps
 from tests.guides import Guide
@@ -293,3 +295,28 @@ def test_on_a_broker_that_is_not_redis_jobs_still_run():
     (worker := dramatiq.Worker(broker, worker_timeout=50)).start()
     eventually(lambda: done == [1], 10)
     worker.stop()
+
+
+def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broker):
+    quick, slow = (
+        dramatiq.actor(lambda: None, actor_name=n, broker=broker) for n in ("quick", "slow")
+    )
+    ledger = Ledger(guide.redis, "dramatiq", "default")
+    tariff = Tariff(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
+    ledger.set_toll(Toll(1, {"default": tariff}))
+
+    def send(*actors):
+        for actor in actors:
+            with contextlib.suppress(JobRefused):
+                actor.send()
+        return ledger.take()
+
+    message = send(slow, slow, quick, quick, quick, quick)
+    assert message["event"] == ["arrival", "drop", "arrival", "arrival", "arrival", "drop"]
+    assert (message["hint"], message["tolled"]) == (["slow"] * 2 + ["quick"] * 4, True)
+    ledger.leave(message["id"][0], "departure")
+    assert send(slow, quick, quick)["event"] == ["departure", "arrival", "drop", "drop"]
+    ledger.set_toll(None)
+    ledger.set_thresholds({"default": 5})
+    message = send(slow, quick)
+    assert (message["event"], message["tolled"]) == (["arrival", "drop"], False)

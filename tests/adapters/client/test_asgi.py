@@ -201,3 +201,23 @@ def test_a_refusal_says_when_to_come_back(alone):
     assert all(alone.admit() for _ in range(3))
     asyncio.run(AdmissionMiddleware(None, alone, workers=None, retry_after=7)(SCOPE, None, send))
     assert (sent[0]["status"], dict(sent[0]["headers"])[b"retry-after"]) == (503, b"7")
+
+
+def test_a_toll_needs_no_annotation_and_refuses_the_costly_route(tmp_path):
+    jobs, flags = apps.with_routes(apps.load(1, 20, [120], 0.1)), ("--admission", "toll")
+    with apps.web_app(tmp_path, "uvicorn --workers 2", drop_cost=1, flags=flags) as guide:
+        outcome = apps.request_all(guide.ports[8000], jobs, 1)
+        metric, cheap, costly = guide.service.metric, "GET /ping/{id}", "GET /export/{id}"
+        assert (metric("toll"), metric("stream_faults_total")) == (1, 0)
+        assert (
+            metric("hint_service_seconds", hint=costly)
+            > 5 * metric("hint_service_seconds", hint=cheap)
+            > 0
+        )
+        refused = [
+            metric("hint_refused_total", hint=each) / metric("hint_jobs_total", hint=each)
+            for each in (cheap, costly)
+        ]
+        assert refused[1] > 2 * refused[0]
+    halves = [[Job(job[0], n, job[1]) for n, job in enumerate(jobs[k::2])] for k in (0, 1)]
+    assert outcome.cost < sum(best_fixed(plant(4), half, {"a": 1})[1] for half in halves)

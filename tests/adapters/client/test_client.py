@@ -245,7 +245,7 @@ gate = Gate("q", sys.argv[1], workers=2)
 while gate.thresholds != {"a": 5}:
     time.sleep(0.01)
 with gate.job("a"):
-    with gate._lock:  # as another thread may hold it
+    with gate._line.lock:  # as another thread may hold it
         in_child = os.fork() == 0
     if in_child:
         print(os.getpid(), flush=True)

@@ -29,6 +29,7 @@ MODES = [
     {"max_loss": 0.05, "lateness": 0.5},
     {"max_wait": 0.05, "window": "1s"},
 ]
+NEWER_MODES = [{"admission": "toll"}, {"admission": "toll", "max_wait": 0.05, "shadow": True}]
 
 
 def decided(live):
@@ -102,7 +103,7 @@ def only_replica(saved):
 def test_the_stored_names_are_those_of_this_format():
     """If this fails, read the top of service/live/migrations.py."""
     names = set()
-    for saved in map(todays_checkpoint, MODES):
+    for saved in map(todays_checkpoint, [*MODES, *NEWER_MODES]):
         for path, _ in leaves(stored_state(saved)):
             names.add("/".join(path.split("/")[-2:]))
     assert sorted(names) == (FORMATS / f"names-{FORMAT_VERSION}.txt").read_text().split()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from queuetune.estimator.core.events import EVENT_NAMES
-from tests.reference import bursty
+from tests.reference import Traffic, bursty
 from tests.support import csv_of, real_case
 
 TRAFFIC = bursty(1, 6000, [0.5, 0.45])
@@ -128,3 +128,45 @@ def test_bad_starts_on_real_traffic_cost_little(cli, traces):
     both = real_case(traces, "azure-both")
     result = cli.json("replay", *case_flags(traces, both), "--threshold", "code=40,conv=2")
     assert result["cost"] < 1.15 * both["best_cost"]
+
+
+def hinted_csv(traffic, names):
+    """A hint in bytes, and one as a name."""
+    header, *lines = csv_of(traffic).splitlines()
+    rows = zip(lines, traffic.service, strict=True)
+    more = (f"{line},{1000 * size:.0f},{names[int(size > 2)]}\n" for line, size in rows)
+    return f"{header},sent,route\n{''.join(more)}"
+
+
+@pytest.mark.parametrize(
+    ("column", "names"), [("sent", "ab"), ("route", "ab"), ("route", (13, 12))]
+)
+def test_the_refused_jobs_of_a_toll_give_its_cost(cli, write, tmp_path, column, names):
+    traffic = bursty(1, 6000, [1.1], spread=1.2)
+    flags = "replay", write(hinted_csv(traffic, names)), "--drop-cost", 20, "--hint-column", column
+    more = "--admission", "toll", "--work-cost", 0.5, "--refused", tmp_path / "refused"
+    result, refused = cli.json(*flags, *more), np.loadtxt(tmp_path / "refused", int)
+    kept = np.delete([traffic.time.round(5), traffic.service.round(5)], refused, axis=1)
+    waits = Traffic(kept[0], np.zeros(kept.shape[1], int), kept[1]).measures([999])[0, 0]
+    lost = traffic.service[refused].sum()
+    assert result["cost"] == pytest.approx(waits + 20 * len(refused) + 0.5 * lost)
+    assert result["lost_work"] == pytest.approx(lost / traffic.service.sum(), rel=1e-4)
+    assert result["cost"] < 0.8 * cli.json(*flags)["cost"]
+    assert "only with --admission toll" in cli.err
+    assert sum(each["refused"] for each in result["hints"]) == pytest.approx(len(refused), abs=5)
+    assert "learnt time" in cli.text(*flags, *more)
+    assert "the trace itself" in cli.error(*flags[:2], "--refused", flags[1])
+
+
+def test_advise_shows_what_a_toll_would_save_and_whom_it_would_refuse(cli, write, tmp_path):
+    trace = write(hinted_csv(bursty(1, 6000, [1.1], spread=1.2), ("small", "<large>")))
+    flags = trace, "--drop-cost", 20, "--hint-column", "route", "--report", tmp_path / "r.html"
+    advice = cli.json("advise", *flags)
+    toll, start = advice["toll"], advice["thresholds"]["a"]
+    replayed = cli.json("replay", *flags[:-2], "--admission", "toll", "--threshold", start)
+    assert advice["cost"] - toll["saving"] == pytest.approx(replayed["cost"])
+    assert toll["loss"] < advice["loss"] and toll["lost_work"] > toll["best_lost_work"]
+    large, small = (each["refused"] / each["offered"] for each in toll["hints"])
+    assert large > 5 * small
+    assert "With --admission toll it would cost" in cli.text("advise", *flags)
+    assert "<td>&lt;large&gt;</td>" in (tmp_path / "r.html").read_text()

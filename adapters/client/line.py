@@ -1,0 +1,187 @@
+"""One process's line: what it holds, whether it admits a job, and the events not yet sent.
+
+Every job passes through `offer` and `leave`, so they make no call that they can do without.
+"""
+
+import itertools
+import random
+import secrets
+import threading
+import time
+from time import monotonic
+from typing import Any
+
+from . import limits
+from .commands import ByClass, CommandFilter, Orders, of_class
+from .errors import quoted
+from .reporter import LARGEST_BATCH, Message, new_source
+from .toll import Key, Tariff, hint_of
+
+JobId = int | str
+
+MOST_KINDS = 1024  # of a class, beyond those that have jobs inside
+_FIELDS = 6  # of an event. They stand in one flat list, which is cheap for the garbage collector.
+
+
+class _Kind:
+    __slots__ = "jobs", "room", "weight"
+
+    def __init__(self) -> None:
+        self.jobs, self.weight, self.room = 0, 0.0, 0.0
+
+
+class _Class:
+    __slots__ = "content", "feedback", "jobs", "kinds", "tariff", "threshold"
+
+    def __init__(self, threshold: int) -> None:
+        self.threshold, self.jobs, self.content = threshold, 0, 0.0
+        self.feedback: dict[str, float] = {}
+        self.tariff: Tariff | None = None
+        self.kinds: dict[Key, _Kind] = {}
+
+    def throttles(self) -> bool:
+        rule = self.feedback
+        gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
+        return random.random() >= gain - rule.get("slope", 0.0) * self.jobs
+
+    def any_kind_inside(self) -> _Kind:
+        return next(each for each in self.kinds.values() if each.jobs)
+
+    def add_kind(self, key: Key) -> _Kind:
+        if len(self.kinds) >= MOST_KINDS + 2 * self.jobs:
+            self.weigh()
+        kind = self.kinds[key] = _Kind()
+        if self.tariff:
+            kind.weight, kind.room = self.tariff.fare(key)
+        return kind
+
+    def weigh(self) -> float:
+        """The work inside, by the present tariff. Kinds without jobs are forgotten."""
+        self.kinds = {key: kind for key, kind in self.kinds.items() if kind.jobs}
+        for key, kind in self.kinds.items():
+            kind.weight, kind.room = self.tariff.fare(key) if self.tariff else (0.0, 0.0)
+        return sum(kind.weight * kind.jobs for kind in self.kinds.values())
+
+
+class Line:
+    """Safe to share between threads. It keeps the latest `buffer` events."""
+
+    def __init__(self, start: ByClass, commands: CommandFilter, sized: bool, buffer: int) -> None:
+        self.classes: dict[str, _Class] = {}
+        self._start, self._commands, self._sized = start, commands, sized
+        self._kept, self._most = _FIELDS * buffer, _FIELDS * (buffer + buffer // 8 + 1)
+        self._tolled, self._free = False, 0
+        self.begin()
+
+    def begin(self) -> None:
+        """As a new replica: empty, under the orders that it has."""
+        self.lock = threading.Lock()  # At a fork, another thread may have held the old one.
+        self._events: list[Any] = []
+        self._seq = self._jobs = 0  # the number of the first of those, and the jobs inside
+        self._work, self._ids = 0.0, itertools.count(secrets.randbits(48))
+        # Times read as the wall clock's, but never step.
+        self.source, self._epoch = new_source(), time.time() - monotonic()
+        for state in self.classes.values():
+            state.jobs, state.content, state.kinds = 0, 0.0, {}
+
+    def offer(
+        self, class_: str, size: float, id: JobId | None, key: Key, named: bool
+    ) -> JobId | None:
+        """Returns False, or the job's id. If it must be `named`, it gets one."""
+        if not self._sized:
+            size = 1.0
+        elif not 0 <= size < 1e15:
+            raise ValueError(f"a size is a finite number, 0 or more, not {size!r}")
+        if id is None and named:
+            id = next(self._ids)
+        with self.lock:
+            state = self.classes.get(class_) or self._add(class_)
+            kind = state.kinds.get(key) or state.add_kind(key)
+            if tariff := state.tariff:
+                fits = self._work < kind.room or self._jobs < self._free or state.jobs < tariff.min
+                event = "arrival" if fits and state.jobs < tariff.max else "drop"
+            elif state.content >= state.threshold:
+                event = "drop"
+            else:
+                event = "throttle" if state.feedback and state.throttles() else "arrival"
+            self._events += monotonic(), event, class_, size, id, key
+            if len(self._events) > self._most:
+                self._forget_oldest()
+            if event != "arrival":
+                return False
+            state.jobs += 1
+            state.content += size
+            kind.jobs += 1
+            self._jobs += 1
+            self._work += kind.weight
+            return id
+
+    def leave(self, event: str, class_: str, size: float, id: JobId | None, key: Key) -> None:
+        if not self._sized:
+            size = 1.0
+        with self.lock:
+            state = self.classes.get(class_)
+            if state is None or state.jobs == 0 or not 0 <= size < 1e300:
+                raise ValueError(f"no such job of class {quoted(class_)} was admitted")
+            kind = state.kinds.get(key)
+            if kind is None or not kind.jobs:  # The caller gave another hint than before.
+                kind = state.any_kind_inside()
+            state.jobs -= 1
+            state.content = state.content - size if state.jobs and state.content > size else 0.0
+            kind.jobs -= 1
+            self._jobs -= 1
+            self._work = self._work - kind.weight if self._jobs else 0.0
+            # An id says better than a hint which job it was.
+            self._events += monotonic(), event, class_, size, id, key if id is None else None
+
+    def _forget_oldest(self) -> None:
+        surplus = max(len(self._events) - self._kept, 0)
+        del self._events[:surplus]
+        self._seq += surplus // _FIELDS
+
+    def _add(self, name: str) -> _Class:
+        if problem := limits.name_problem(name):
+            raise ValueError(f"the class {quoted(name)} {problem}")
+        if len(self.classes) >= limits.CLASSES:
+            raise ValueError(f"a queue may have {limits.CLASSES} classes")
+        self.classes[name] = _Class(self._commands.clamp(name, of_class(self._start, name, 100)))
+        return self.classes[name]
+
+    def obey(self, orders: Orders) -> None:
+        thresholds, feedback, toll = orders._replace(toll=None) if self._sized else orders
+        with self.lock:
+            for name, threshold in thresholds.items():
+                try:
+                    state = self.classes.get(name) or self._add(name)
+                except ValueError:
+                    continue
+                state.threshold = threshold
+                state.feedback = {key: each[name] for key, each in feedback.items() if name in each}
+            for name, state in self.classes.items():
+                state.tariff = toll.classes.get(name) if toll else None
+            self._tolled, self._free = toll is not None, toll.free if toll else 0
+            self._work = sum(state.weigh() for state in self.classes.values())
+
+    def take(self) -> Message:
+        """The oldest events that are kept."""
+        with self.lock:
+            self._forget_oldest()
+            events, states = self._events[: _FIELDS * LARGEST_BATCH], self.classes.items()
+            message: Message = {"source": self.source, "seq": self._seq}
+            del self._events[: len(events)]
+            self._seq += len(events) // _FIELDS
+            message["thresholds"] = {name: state.threshold for name, state in states}
+            if self._tolled:
+                message["tolled"] = True
+            if not self._events:
+                message["content"] = {name: state.content for name, state in states}
+        times, kinds, classes, sizes, ids, keys = (events[n::_FIELDS] for n in range(_FIELDS))
+        epoch = self._epoch
+        message |= {"time": [each + epoch for each in times], "event": kinds, "class": classes}
+        if self._sized:
+            message["size"] = sizes
+        if ids.count(None) < len(ids):
+            message["id"] = ids
+        if hints := {key: hint_of(key) for key in set(keys) - {None}}:
+            message["hint"] = list(map(hints.get, keys))
+        return message

@@ -1,0 +1,37 @@
+"""What the scan adds up for each kind of job. toll/ makes sense of it.
+
+One more second of work delays every later job of its busy period by a second. That count of
+*followers* is the derivative of all latencies by a service time. Over a whole busy period there are
+as many followers as jobs ahead, and those are known at once.
+"""
+
+import math
+
+from queuetune.estimator.core.jit import Record, inline
+from queuetune.estimator.core.state import jobs_inside
+
+SHORTEST = 1e-4  # of the mean service time; the logarithm of less would swamp the others
+
+
+@inline
+def add_offer(queue: Record, tally: Record, admitted: bool) -> None:
+    """Call this before the job joins the line."""
+    tally.offered += 1
+    if admitted:
+        found = jobs_inside(queue)
+        queue.ahead = queue.ahead + 1 if found >= queue.servers else 0
+        tally.ahead += queue.ahead
+        tally.found += found
+    else:
+        tally.refused += 1
+
+
+@inline
+def add_leaving(queue: Record, tally: Record, stay: float, service_time: float) -> None:
+    tally.stay += stay
+    if service_time >= 0:
+        log = math.log(max(service_time, SHORTEST * queue.service_time, 1e-9))
+        tally.served += 1
+        tally.seconds += service_time
+        tally.logs += log
+        tally.squares += log * log

@@ -1,0 +1,70 @@
+"""Under a goal, finds the price of a refusal at which the toll just meets it.
+
+A higher price always means less loss and longer waits, so it is moved against the excess over the
+goal. Debts are kept and paid back as in goals.py.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.doubt import GOAL, Doubt
+from queuetune.estimator.core.events import IS_OFFER, Event, Floats
+from queuetune.estimator.core.settings import Settings, of_classes
+from queuetune.estimator.core.state import grown
+from queuetune.estimator.core.window import Window
+
+from .goals import LOSS_AIM, TAIL, TAIL_AIM, WAIT_AIM, Account
+
+PACE = 400.0  # jobs at twice the allowance, that move a price by a factor of e
+FASTEST, CALMEST = 1.0, 0.1  # steps of the logarithm in a window: to mend a goal, and to use it up
+FARTHEST = 12.0  # of that logarithm
+
+
+class GoalPrice:
+    STORED = {"logs": "_logs", "account": "_account"}
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._logs = np.zeros(0)  # of each class's price, over its drop cost
+        aim = LOSS_AIM if settings.max_loss else WAIT_AIM if settings.max_wait else TAIL_AIM
+        self._aim, self._account = aim, Account(aim)
+
+    def prices(self, stated: Prices) -> Floats:
+        factors: Floats = np.exp(grown(self._logs, len(stated.drop) - len(self._logs)))
+        return stated.drop * factors
+
+    def watch(self, window: Window) -> None:
+        used, allowed, jobs = self._amounts(window)
+        excess = self._account.excess(used, allowed) / np.maximum(self._aim * allowed, 1e-300)
+        step = np.clip(excess * jobs / PACE, -CALMEST, FASTEST) * (allowed > 0) * window.tolled
+        # A price moves toward the limit only while it makes a difference.
+        refuses = window.count(Event.DROP) > 0
+        if self._settings.max_loss:
+            step = np.where(refuses | (window.backlog > 0), step, step.clip(0))
+        else:
+            step = -step if refuses.any() else -step.clip(0)
+        logs = grown(self._logs, len(window.classes) - len(self._logs))
+        self._logs = np.clip(logs + step, -FARTHEST, FARTHEST)
+
+    def _amounts(self, window: Window) -> tuple[Floats, Floats, Floats]:
+        """What was used and allowed, and by how many jobs."""
+        settings, events = self._settings, window.tally["events"]
+        if settings.max_loss:
+            limits, jobs = of_classes(settings.max_loss, window.classes, 0.0), events @ IS_OFFER
+            return window.count(Event.DROP) * (limits > 0), limits * jobs, jobs
+        if settings.max_wait:
+            jobs = window.count(Event.ARRIVAL).sum(keepdims=True)
+            return window.job_seconds.sum(keepdims=True), settings.max_wait * jobs, jobs
+        jobs = (events @ ~IS_OFFER).sum(keepdims=True)
+        return window.tally["overdue"].sum(keepdims=True), TAIL * jobs, jobs
+
+    def doubts(self) -> Iterator[Doubt]:
+        broken = self._account.share > 1
+        if self._settings.max_loss and (broken & (self._logs >= FARTHEST)).any():
+            yield Doubt(GOAL, "The goal cannot be met: max refuses too much even without a toll.")
+        elif not self._settings.max_loss and broken.any() and self._logs.min() <= -FARTHEST / 2:
+            yield Doubt(
+                GOAL, "The goal cannot be met: even jobs that find a server idle take too long."
+            )

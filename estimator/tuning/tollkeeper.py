@@ -1,0 +1,107 @@
+"""Decides whether there is to be a toll, and when its numbers are worth sending again.
+
+The toll rests on more of a model than the thresholds do. So wherever it would gain nothing, or the
+queue is not like its model, it is lifted, and the queue goes by its thresholds.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from queuetune.estimator.core.cost import Prices
+from queuetune.estimator.core.doubt import Doubt
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.settings import Settings
+from queuetune.estimator.core.toll import Toll, fare_of
+from queuetune.estimator.core.window import Window
+from queuetune.estimator.toll.census import Census
+from queuetune.estimator.toll.fares import Fares
+
+from .goal_price import GoalPrice
+from .thresholds import RETRIED
+
+FEWEST = 20  # served jobs
+UNLIKE, STILL_UNLIKE = 0.3, 0.2  # standard deviations of the logarithm of price over time
+MOVED = 0.08  # of the fares, on average
+MOST_TRIES = 5.0  # refusals that one is taken to lead to
+
+
+class Tollkeeper:
+    STORED = {"sent": "sent", "why_not": "why_not", "goal": "_goal"}
+
+    def __init__(self, settings: Settings, census: Census) -> None:
+        self.sent: Toll | None = None
+        self.why_not = "too few jobs have been served yet"  # empty while there is to be a toll
+        self._settings, self._census = settings, census
+        self._goal = GoalPrice(settings) if settings.has_goal else None
+
+    def watch(self, window: Window, prices: Prices, contradicted: bool) -> None:
+        self.why_not = self._objection(window, prices, contradicted)
+        if self._goal and not window.stalled:
+            self._goal.watch(window)
+
+    def _objection(self, window: Window, prices: Prices, contradicted: bool) -> str:
+        rows = self._census.rows
+        if contradicted:
+            return "a probe has contradicted the model"
+        if window.stalled or window.tally["shut"].any():
+            return "no job has left for long"
+        if rows["served"].sum() < FEWEST or not rows["seconds"].any():
+            return "too few jobs have been served yet"
+        if not window.knows_jobs:
+            return "the queue sends no job ids, and does not state its servers"
+        if window.unbounded:
+            return "no job has been seen to wait"
+        if window.reaction:
+            return "the senders wait for their answers"
+        if self._unlikeness(window, prices) < (UNLIKE if self.why_not else STILL_UNLIKE):
+            return "the hints show no jobs that differ much in time or price"
+        return ""
+
+    def _unlikeness(self, window: Window, prices: Prices) -> float:
+        rows = self._census.rows
+        times = rows["expected"].clip(1e-100)
+        index = [window.classes.index(name) for name, _ in self._census.kinds]
+        logs = np.log((prices.drop[index] / times + prices.work[index]).clip(1e-100))
+        return max(_deviation(logs, rows["offered"] * each) for each in (1, times))
+
+    def fares(self, window: Window, prices: Prices, factor: Floats | float = 1.0) -> Fares:
+        """With each price so many times as high."""
+        line = self._census.line
+        tries = min(line["drops"] / max(line["drops"] - line["retries"], 1e-9), MOST_TRIES)
+        drop = prices.drop * max(tries, RETRIED if window.hidden_retries else 1.0)
+        drop = self._goal.prices(prices) if self._goal else drop
+        return Fares(self._census, self._settings, window, prices, drop * factor)
+
+    def news(self, toll: Toll | None) -> str:
+        """Why this is worth a command, if it is."""
+        if toll is None or self.sent is None:
+            lifted = f"the toll is lifted: {self.why_not}" if self.sent else ""
+            return "the toll starts" if toll else lifted
+        if (
+            toll["free"] != self.sent["free"]
+            or toll["classes"].keys() != self.sent["classes"].keys()
+        ):
+            return "the toll follows a change of the servers or classes"
+        return "the toll follows the traffic" if self._moved(self.sent, toll) > MOVED else ""
+
+    def _moved(self, old: Toll, new: Toll) -> float:
+        """Each kind counts by its share of the jobs and of the work."""
+        kinds, rows = self._census.kinds, self._census.rows
+        before, after = (
+            np.array([fare_of(toll["classes"][name], hint) for name, hint in kinds])
+            for toll in (old, new)
+        )
+        work = rows["offered"] * rows["expected"]
+        shares = (rows["offered"] / rows["offered"].sum() + work / (work.sum() or 1)) / 2
+        scale = np.maximum(before, after) + np.array([0.0, after[:, 0] @ shares]) + 1e-100
+        return float(shares @ (np.abs(after - before) / scale).max(axis=1))
+
+    def doubts(self) -> Iterator[Doubt]:
+        if self._goal and not self.why_not:
+            yield from self._goal.doubts()
+
+
+def _deviation(values: Floats, weights: Floats) -> float:
+    shares = weights / max(weights.sum(), 1e-300)
+    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
