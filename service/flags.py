@@ -21,7 +21,7 @@ QUEUE_FLAGS: Flags = {
     "deadline": ("TIME", "a job that takes longer in all also costs as much as a refusal"),
     "min": (BY_CLASS, "never advise less (1)"),
     "max": (BY_CLASS, "never advise more (no limit)"),
-    "servers": ("N", "jobs served at once (learnt from a real queue; 1 for a trace of jobs)"),
+    "servers": ("N", "jobs served at once (learnt from a queue or its log; else 1)"),
     "window": ("200|5s", "arrivals, or event time, between two steps (auto)"),
     "step": ("RULE", "auto, constant or decreasing (auto)"),
     "step_size": ("X", "places moved for a gradient of 1, with constant or decreasing"),
@@ -63,7 +63,10 @@ FIRST = {
         "jobs.csv --load 0.9 --drop-cost 2s",
         "FILE --drop-cost --load --servers --threshold",
     ),
-    "advise": ("jobs.csv --load 0.9 --drop-cost 2s", "FILE --drop-cost --load --servers --report"),
+    "advise": (
+        "access.log --drop-cost 1s",
+        "FILE --drop-cost --servers --load --log-format --report",
+    ),
     "setup": ("--broker nats://127.0.0.1:4222", "--broker --username --password-file"),
     "inspect": ("access.log", "FILE --time-column --size-column --class-column"),
     "agent": ("tc --dev eth0", ""),
@@ -105,6 +108,12 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"give a number above 0, not {text!r}")
 
 
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 0 < int(text[:9]) <= 10**6):
+        raise argparse.ArgumentTypeError(f"give a whole number from 1 to a million, not {text!r}")
+    return int(text)
+
+
 def _add_queue_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file; flags win over it")
     for title, flags in (("the queue (defaults in brackets)", QUEUE_FLAGS), ("modes", MODE_FLAGS)):
@@ -116,13 +125,29 @@ def _add_queue_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="a trace, a folder of recordings, or - for standard input"
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="logs or traces, a folder of recordings, or - for standard input",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     group = parser.add_argument_group("reading the file (guessed unless given)")
-    for role in ("time", "class", "size", "event", "hint"):
+    for role in ("time", "class", "size", "event", "hint", "start", "end"):
         group.add_argument(f"--{role}-column", metavar="NAME", help="a name, a number or none")
-    group.add_argument("--time-unit", choices=["ns", "us", "ms", "s", "min", "h", "d"])
+    group.add_argument(
+        "--log-format",
+        metavar="TEXT",
+        help="from the config of nginx, Apache, gunicorn, HAProxy or Envoy",
+    )
+    group.add_argument(
+        "--log-servers", type=_count, metavar="N", help="the servers that the log was written with"
+    )
+    group.add_argument("--only", metavar="COLUMN=VALUE", help="leave out all other rows")
+    for flag in ("--time-unit", "--duration-unit"):
+        group.add_argument(flag, choices=["ns", "us", "ms", "s", "min", "h", "d"])
+    group.add_argument(
+        "--exact-times", action="store_true", help="do not spread stamps in whole seconds"
+    )
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
     group.add_argument("--zone", help="of dates that state none, such as Europe/Berlin (UTC)")
     group.add_argument("--decimal", choices=["point", "comma"])
@@ -219,7 +244,7 @@ def build_parser() -> argparse.ArgumentParser:
     replay.add_argument("--report", metavar="FILE", help="write an HTML page with plots")
     replay.add_argument("--refused", metavar="FILE", help="list the refused jobs, counted from 0")
 
-    advise = command("advise", "Find the best fixed thresholds for a trace, with a report")
+    advise = command("advise", "Find the best fixed thresholds for a log or trace, with a report")
     advise.add_argument("--report", metavar="FILE", help="the HTML page (NAME-report.html)")
     for each in (replay, advise):
         _add_capacity_flags(each)

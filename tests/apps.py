@@ -9,9 +9,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from tests.conftest import ROOT
 from tests.guides import Guide
 from tests.plants import Job, Outcome, routed
-from tests.processes import eventually, fetch, is_listening, program
+from tests.processes import Process, eventually, fetch, is_listening, program
 
 SERVERS = {
     "uvicorn --workers 2": "uvicorn app:app --workers 2 --no-access-log --port {port}",
@@ -123,6 +124,13 @@ def request_all(port, jobs, drop_cost):
 
     answers = asyncio.run(main())
     return outcome_of(answers.count(None), list(filter(None, answers)), drop_cost)
+
+
+def start_backend(folder, port, **plant):
+    command = sys.executable, "-m", "tests.backend", port, json.dumps(plant)
+    backend = Process(folder / f"backend-{port}.log", *command, cwd=ROOT)
+    backend.wait_for(lambda: is_listening(port))
+    return backend
 
 
 def start_redis(guide, port, *flags):

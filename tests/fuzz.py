@@ -1,17 +1,21 @@
-"""`python -m tests.fuzz message|trace|config SECONDS`: any failure but a clear refusal is kept.
+"""`python -m tests.fuzz TARGET SECONDS`: any failure but a clear refusal is kept.
 
 Move what it writes to tests/fuzzed/, where test_fuzzed.py runs it from then on.
 """
 
 import argparse
+import bz2
 import contextlib
 import gzip
 import hashlib
+import lzma
 import math
 import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
+
+import zstandard
 
 
 def message(data):
@@ -26,15 +30,21 @@ def message(data):
     assert not [reason for _, reason in live.intake.rejected if reason == "internal_error"]
 
 
-def trace(data):
+def trace(data, log_format=None):
     from queuetune.adapters.client.errors import InputError
     from queuetune.adapters.traces.reading import Options
     from queuetune.adapters.traces.trace import Trace
 
     with contextlib.closing(Trace("fuzzed")) as read, contextlib.suppress(InputError):
-        read.read(iter([data]), Options(skip_bad=len(data) % 2 == 0))
+        read.read([("", iter([data]))], Options(skip_bad=len(data) % 2 == 0, log_format=log_format))
         assert math.isfinite(read.duration + read.mean_size)
         assert sum(map(len, read.job_chunks())) == read.jobs
+
+
+def log_format(data):
+    """The first line is the format of the others."""
+    first, _, rest = data.partition(b"\n")
+    trace(rest, first.decode(errors="ignore"))
 
 
 def config(data):
@@ -46,7 +56,7 @@ def config(data):
         load_config(argparse.Namespace(config=file.name))
 
 
-TARGETS = {"message": message, "trace": trace, "config": config}
+TARGETS = {"message": message, "trace": trace, "log-format": log_format, "config": config}
 WORDS = (
     b'" * ^a$ \0 \xff \xe2\x80\xa8 e999 1e15 -1 nan inf 99999999999999999999 null true [] {} "" '
     b"\\ud800 time class size event start end date _ms arrival departure submit |jobid| ,, ;; "
@@ -55,7 +65,7 @@ WORDS = (
 
 
 def seeds(target):
-    from tests import captures
+    from tests import captures, logs
     from tests.adapters.traces.test_traces import SAME
 
     if target == "config":
@@ -70,8 +80,32 @@ def seeds(target):
             b'"content":{"a":1},"thresholds":{"a":3}}\n{"source":"t","seq":9,"time":[1],'
             b'"event":["abandon"],"class":"a"}\n{"source":"s","seq":5,"content":{"b":2.5}}',
         ]
-    logs = captures.ACCESS, captures.HAPROXY, captures.SWF, captures.SACCT, captures.RECORDING
-    files = *SAME.values(), *logs, captures.pcap(), captures.pcapng(), gzip.compress(b"time\n1\n")
+    requests = [
+        logs.Request(logs.EPOCH + n / 3, 2.0 - n % 3 / 2, 503 if n == 7 else 200) for n in range(9)
+    ]
+    tools = [
+        write(requests[: 2 if "JSON" in name else 9])
+        for name, write in (logs.COARSE | logs.FINE).items()
+    ]
+    if target == "log-format":
+        return [
+            b"$msec $request_time $status\n1750000000.5 0.2 200",
+            b"%t %D\n[01/Jan/2025:00:00:00 +0000] 9",
+            b"%Ts.%ms %Tw/%Ta\n1750000000.5 1/9",
+        ]
+    tools += [
+        pack(b"time,duration\n1,0:01:02\n")
+        for pack in (bz2.compress, lzma.compress, zstandard.compress)
+    ]
+    others = captures.ACCESS, captures.HAPROXY, captures.SWF, captures.SACCT, captures.RECORDING
+    files = (
+        *SAME.values(),
+        *others,
+        *tools,
+        captures.pcap(),
+        captures.pcapng(),
+        gzip.compress(b"time\n1\n"),
+    )
     return [each.encode() if isinstance(each, str) else each for each in files]
 
 
@@ -79,7 +113,8 @@ def main(target, seconds):
     import atheris
 
     import queuetune.adapters.protocol.fast_decode  # First: numba cannot compile instrumented code.
-    import queuetune.estimator.ipa.ordering  # noqa: F401
+    import queuetune.estimator.ipa.ordering
+    import queuetune.estimator.learning.overlap  # noqa: F401
 
     with atheris.instrument_imports(include=["queuetune"]):
         from queuetune.service.logs import configure_logs
@@ -104,7 +139,7 @@ def main(target, seconds):
         "".join('"' + "".join(f"\\x{byte:02x}" for byte in word) + '"\n' for word in WORDS)
     )
     atheris.Setup(
-        [sys.argv[0], str(corpus), f"-max_total_time={seconds}", "-max_len=1000", f"-dict={words}"],
+        [sys.argv[0], str(corpus), f"-max_total_time={seconds}", "-max_len=2500", f"-dict={words}"],
         attempt,
     )
     atheris.Fuzz()

@@ -13,7 +13,7 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, OpenedFile
+from .reading import LINE, PROBLEM, Layout, OpenedFile
 
 _PCAP = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}  # magic number: ticks per second
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = b"\n\r\r\n", 1, 2, 3, 6
@@ -40,7 +40,9 @@ def is_capture(head: bytes) -> bool:
 
 def open_capture(head: bytes, file: BinaryIO) -> OpenedFile:
     name, packets = ("pcapng", _pcapng(file)) if head[:4] == _SECTION else ("pcap", _pcap(file))
-    return OpenedFile(name, list(_COLUMNS), _tables(packets), time_unit="s", log_class="none")
+    return OpenedFile(
+        name, list(_COLUMNS), _tables(packets), time_unit="s", layout=Layout(size="size")
+    )
 
 
 def _exactly(file: BinaryIO, count: int) -> bytes:

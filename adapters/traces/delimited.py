@@ -14,7 +14,7 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.estimator.core.events import EVENT_NAMES
 
 from .columns import UNIT_OF_WORD, count_known
-from .reading import LINE, PROBLEM, Notes, OpenedFile, Options
+from .reading import LINE, PROBLEM, EmptyFile, Notes, OpenedFile, Options
 
 BLANKS = " "
 _FORMATS = {"\t": "tsv", ";": "csv", "|": "csv", ",": "csv", BLANKS: "columns"}
@@ -27,7 +27,8 @@ def open_delimited(
 ) -> OpenedFile:
     lines = head.split(b"\n", _PREAMBLE + 2)[:-1]
     texts = [line[:100_000].decode(errors="ignore") for line in lines]
-    separator, names, first = _find_header(texts, options) or _guess_header(texts, notes)
+    found = _w3c_header(texts) or _find_header(texts, options)
+    separator, names, first = found or _guess_header(texts, options, notes)
     names = [name.replace("\0", "") for name in names]  # Our own columns' names start with that.
     notes.guesses["separator"] = "blanks" if separator == BLANKS else repr(separator)
 
@@ -51,6 +52,14 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
+def _w3c_header(lines: list[str]) -> tuple[str, list[str], int] | None:
+    """As IIS and CloudFront write it."""
+    for number, (line, below) in enumerate(itertools.pairwise([*lines, ""])):
+        if line.startswith("#Fields:"):
+            return "\t" if "\t" in below else BLANKS, line.split()[1:], number + 1
+    return None
+
+
 def _find_header(lines: list[str], options: Options) -> tuple[str, list[str], int] | None:
     """The separator, the names and the number of lines up to the data."""
     best, best_score = None, (0, False)
@@ -70,13 +79,22 @@ def _find_header(lines: list[str], options: Options) -> tuple[str, list[str], in
     return best
 
 
-def _guess_header(lines: list[str], notes: Notes) -> tuple[str, list[str], int]:
+def _guess_header(lines: list[str], options: Options, notes: Notes) -> tuple[str, list[str], int]:
     """No name is known: either there is no header, or flags will have to explain it."""
     rows = [(n, line) for n, line in enumerate(lines) if line.strip() and line[0] not in "#%"]
     if not rows:
-        raise InputError("the file holds no rows")
-    first, line = rows[0]
-    separator = next((each for each in _FORMATS if each in line.strip()), ",")
+        raise EmptyFile("the file holds no rows")
+    middle = rows[min(len(rows), _PREAMBLE) // 2][1]
+    if not options.time_column and re.search(
+        r'"[A-Z]{3,7} /|\[[^]]*\d:\d\d:\d\d[^]]*\] |\b(GET|POST) /', middle
+    ):
+        raise InputError(
+            f"a line such as {quoted(middle)} is of no known format: give the format string from "
+            "the server's config as --log-format"
+        )
+    separator = next((each for each in _FORMATS if each in middle.strip()), ",")
+    width = len(_fields(middle, separator))  # A title above the header has another.
+    first, line = next((n, line) for n, line in rows if len(_fields(line, separator)) == width)
     fields = _fields(line, separator)
     if not any(_DATA.fullmatch(field) for field in fields):
         return separator, fields, first + 1

@@ -1,12 +1,8 @@
 """Tells a file's format by its content, since extensions lie."""
 
 import codecs
-import gzip
-import io
 import itertools
-import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
 
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.protocol.recording import is_header
@@ -14,39 +10,12 @@ from queuetune.adapters.protocol.recording import is_header
 from .capture import is_capture, open_capture
 from .delimited import open_delimited
 from .jsonlines import is_json, open_json
-from .logs import open_log
+from .logs import open_log, open_log_as
+from .packing import as_file
 from .parquet import open_parquet
-from .reading import Notes, OpenedFile, Options
+from .reading import EmptyFile, Notes, OpenedFile, Options
+from .sacct import open_sacct
 from .text import detect_encoding, whole_lines
-
-BLOCK = 4 * 2**20  # bytes
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
-
-
-def _as_file(first: bytes, chunks: Iterator[bytes]) -> BinaryIO:
-    return io.BufferedReader(_Stream(itertools.chain([first], chunks)))
-
-
-def _unzipped(file: BinaryIO) -> Iterator[bytes]:
-    unzipped = gzip.GzipFile(fileobj=file)
-    try:
-        while block := unzipped.read(BLOCK):
-            yield block
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"the gzip file is damaged or cut short: {error}") from None
 
 
 def recognise(
@@ -54,19 +23,15 @@ def recognise(
 ) -> OpenedFile | Iterator[bytes]:
     """A recording has messages, not rows, and comes as its blocks of lines."""
     first = next(chunks, b"")
-    if first.startswith(b"\x1f\x8b"):
-        notes.guesses["compression"] = "gzip"
-        chunks = _unzipped(_as_file(first, chunks))
-        first = next(chunks, b"")
-    if first.startswith(b"PAR1"):
-        return open_parquet(_as_file(first, chunks))
-    if is_capture(first):
-        return open_capture(first, _as_file(first, chunks))
-
     chunks = itertools.chain([first], chunks)
+    if first.startswith(b"PAR1"):
+        return open_parquet(as_file(chunks))
+    if is_capture(first):
+        return open_capture(first, as_file(chunks))
+
     encoding = notes.guesses["encoding"] = _named(options.encoding) or detect_encoding(first)
     if encoding == "utf-8" and first[:2000].count(0) > 20:
-        raise InputError("this is not text, Parquet, pcap or gzip: unpack it, or save it as CSV")
+        raise InputError("this is not text, Parquet, pcap or a known packing: save it as CSV")
 
     def on_legacy() -> None:
         notes.guesses["encoding"] = "windows-1252, where it is not utf-8"
@@ -75,12 +40,17 @@ def recognise(
     blocks = whole_lines(chunks, encoding, on_legacy)
     head = next(blocks, b"")
     if not head.strip():
-        raise InputError("the file is empty")
+        raise EmptyFile("the file is empty")
     if is_header(head[:200].partition(b"\n")[0].decode(errors="ignore").encode()):
         return itertools.chain([head], blocks)
+    if options.log_format:
+        return open_log_as(options.log_format, head, blocks)
+    if head.lstrip().startswith((b"<?xml", b"<testResults")):
+        raise InputError("this is XML: save it as CSV (in JMeter, untick 'Save as XML')")
     if is_json(head):
         return open_json(head, blocks)
-    return open_log(head, blocks) or open_delimited(head, blocks, options, notes)
+    opened = open_log(head, blocks, options, notes) or open_sacct(head, blocks)
+    return opened or open_delimited(head, blocks, options, notes)
 
 
 def _named(encoding: str | None) -> str | None:

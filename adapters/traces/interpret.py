@@ -13,13 +13,17 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.estimator.core.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
 from queuetune.estimator.core.state import Records
 
-from .columns import choose_columns
+from .columns import choose_columns, usual
+from .durations import read_amounts, states_units
 from .hints import HintReader
-from .numbers import choose_decimal, read_numbers
-from .reading import LINE, PROBLEM, Notes, OpenedFile, Options
-from .spool import ROW
+from .numbers import choose_decimal
+from .reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options
+from .requests import REFUSED
+from .spool import ROW, TIMED_OUT, TIMED_ROW, TURNED_AWAY
 from .times import TimeReader
 
+IN_DISORDER = 0.002  # of the lines; several writers cause a little
+REFUSALS, TIMEOUTS = [429, 503], [408, 460, 499, 504]  # HTTP statuses
 FEW_CLASSES = 6  # comparing with each of so many is faster than hashing
 
 _NO_SIZE = ["", "-", "n/a", "na", "null", "none", "unknown"]
@@ -31,39 +35,85 @@ Check = tuple[pl.Series, str, pl.Series]
 
 
 class Interpreter:
+    """`earlier` has read a file before this one, and its classes and hints keep their numbers."""
+
     def __init__(
-        self, source: OpenedFile, sample: pl.DataFrame, options: Options, notes: Notes
+        self,
+        source: OpenedFile,
+        names: list[str],
+        layout: Layout,
+        sample: pl.DataFrame,
+        options: Options,
+        notes: Notes,
+        earlier: "Interpreter | None" = None,
     ) -> None:
-        self.classes: dict[str, int] = {}
-        if source.log_class:
-            class_column = options.class_column or source.log_class
-            options = replace(options, class_column=class_column, skip_bad=True)
-        self.columns = columns = choose_columns(source.columns, options)
-        self._source, self._options, self._notes = source, options, notes
-        notes.guesses.update(columns.describe())
-        if source.size_is and not options.size_column:
-            notes.guesses["size column"] = source.size_is
-        if source.log_class:
-            notes.guesses["columns"] = ", ".join(source.columns)
+        self.classes: dict[str, int] = earlier.classes if earlier else {}
+        options = replace(options, skip_bad=options.skip_bad or layout.is_log)
+        self.columns = columns = choose_columns(names, options, layout)
+        self._source, self._layout, self._options, self._notes = source, layout, options, notes
+        self._wait = layout.wait if set(columns.size) <= {layout.duration, layout.size} else None
+        self.is_timed = bool(columns.is_latency or self._wait)
+        self.may_wait_within = columns.is_latency and not columns.start
         numeric = [sample[name] for name in (columns.time, *columns.size)]
         self._decimal = {"point": ".", "comma": ","}.get(options.decimal or "") or choose_decimal(
             numeric, source.separator
         )
-        if self._decimal == ",":
-            notes.guesses["decimal mark"] = "comma"
         clock = sample[columns.time].cast(pl.String).str.contains(r"^\s*\d\d?:\d\d").any()
         self._date = columns.date if clock else None
         unit = columns.time_unit or source.time_unit
         self._times = TimeReader(self._time_text(sample), unit, self._decimal, options, notes)
-        if self._decimal == "." and not self._times.has_dates:
+        self.has_unit = bool(columns.unit or not columns.size or states_units(numeric[-1]))
+        if self._decimal == "." and not self._times.has_dates and not layout.is_log:
             source.numeric.update([columns.time, *columns.size])
+            source.numeric.intersection_update(source.columns)
             source.numeric.difference_update([columns.class_, columns.event, columns.hint])
-        self.hints = HintReader(sample[columns.hint], self._decimal) if columns.hint else None
-        if self.hints:
-            notes.guesses["hint column"] += (
-                ", as numbers" if self.hints.is_numeric else ", as labels"
-            )
+        self.hints: HintReader | None = earlier.hints if earlier else None
+        if columns.hint and not self.hints:
+            self.hints = HintReader(sample[columns.hint], self._decimal)
         self._spellings: dict[str, int] = {}  # of the classes, with their numbers
+        self.stamps_end: bool = earlier.stamps_end if earlier else self._find_stamp(sample)
+        self._note_guesses(names, sample)
+
+    @property
+    def meaning(self) -> tuple[object, ...]:
+        """What files must share to be read as one."""
+        columns = self.columns
+        return self.is_timed, columns.stamp, columns.size, columns.event is None
+
+    def _find_stamp(self, sample: pl.DataFrame) -> bool:
+        """A line is written when its request ends, so stamps of the start are out of order."""
+        if self.columns.stamp != "unclear":
+            return self.columns.stamp == "end"
+        steps = self._times.read(self._time_text(sample)).drop_nulls().diff()
+        return bool((steps < 0).sum() <= IN_DISORDER * len(steps))
+
+    def _note_guesses(self, names: list[str], sample: pl.DataFrame) -> None:
+        columns, layout, guesses = self.columns, self._layout, self._notes.guesses
+        guesses.update({"layout": layout.tool} if layout.tool else {})
+        guesses.update(columns.describe())
+        if layout.size_is and not self._options.size_column:
+            guesses["size column"] = layout.size_is
+        if layout.is_log:
+            guesses["columns"] = ", ".join(names[:40])
+        if self._decimal == ",":
+            guesses["decimal mark"] = "comma"
+        if self.hints and columns.hint:
+            guesses["hint column"] += ", as numbers" if self.hints.is_numeric else ", as labels"
+        if columns.is_latency and columns.size:
+            marks, other = ("end", "start") if self.stamps_end else ("start", "end")
+            why = ", to judge by the order of the lines" if columns.stamp == "unclear" else ""
+            guesses["stamp"] = f"the {marks} of each job{why} (or --{other}-column {columns.time})"
+        if not self.has_unit and columns.is_latency:
+            guesses["size column"] += ", in s since nothing says otherwise (--duration-unit)"
+        if layout.size_is == "bytes sent" and not self._options.size_column:
+            self._notes.warnings["bytes"] = (
+                "no line has a duration, so bytes stand in for the work, and the log cannot show "
+                "the load. Log $request_time or %D, or name that field with --log-format"
+            )
+        if (name := usual("application", names)) and (count := sample[name].n_unique()) > 1:
+            self._notes.warnings["applications"] = (
+                f"{count} services are taken for one queue: choose one with --only {name}=NAME"
+            )
 
     def _time_text(self, table: pl.DataFrame) -> pl.Series:
         time = table[self.columns.time]
@@ -74,7 +124,7 @@ class Interpreter:
         text = self._time_text(table)
         time = self._times.read(text)
         checks: list[Check] = [(~_is_time(time), "bad time", text)]
-        size, event = self._sizes(table, checks), self._events(table, checks)
+        size, event = self._sizes(table, time, checks), self._events(table, checks)
         if self.columns.class_:
             names = table[self.columns.class_].cast(pl.String).fill_null("")
         else:
@@ -95,30 +145,55 @@ class Interpreter:
         if len(numbers) > len(names) or unknown:
             self._learn_classes(names)
             numbers = self._class_numbers(names)
-        rows = np.empty(len(time), ROW)
+        rows = np.empty(len(time), TIMED_ROW if self.is_timed else ROW)
         rows["time"], rows["size"] = time.to_numpy(), size.to_numpy()
         rows["event"], rows["class_index"] = event.to_numpy(), numbers
         rows["hint"] = (
-            self.hints.read(table[str(self.columns.hint)].filter(~bad)) if self.hints else 0
+            self.hints.read(table[str(self.columns.hint)].filter(~bad))
+            if self.hints and self.columns.hint
+            else 0
         )
+        if self.is_timed:
+            self._add_timing(rows, table.filter(~bad))
         return rows
 
-    def _sizes(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
+    def _add_timing(self, rows: Records, table: pl.DataFrame) -> None:
+        rows["wait"] = rows["fate"] = 0
+        if self._wait:
+            rows["wait"] = table[self._wait].fill_null(0).to_numpy()
+        elif self.columns.start:
+            began = self._times.read(table[self.columns.start]).to_numpy()
+            rows["wait"] = np.nan_to_num(began - rows["time"]).clip(0, limits.TIME)
+        if self.columns.status:
+            status = (
+                table[self.columns.status].cast(pl.String).cast(pl.Int64, strict=False).fill_null(0)
+            )
+            rows["fate"][status.is_in(TIMEOUTS).to_numpy()] = TIMED_OUT
+            rows["fate"][status.is_in(REFUSALS).to_numpy()] = TURNED_AWAY
+        if REFUSED in table.columns:
+            rows["fate"][table[REFUSED].fill_null(False).to_numpy()] = TURNED_AWAY
+
+    def _sizes(self, table: pl.DataFrame, time: pl.Series, checks: list[Check]) -> pl.Series:
         columns = self.columns
-        if columns.start and columns.end:
-            start, end = (self._times.read(table[name]) for name in (columns.start, columns.end))
-            for time, text in ((start, table[columns.start]), (end, table[columns.end])):
-                checks.append((~_is_time(time) & ~_blank(text), "bad time", text))
-            checks.append(((end < start).fill_null(False), "ends before it starts", text))
-            return end - start
+        if columns.end:
+            times = [time]
+            for text in (table[name] for name in (columns.start, columns.end) if name):
+                times.append(self._times.read(text))
+                checks.append((~_is_time(times[-1]) & ~_blank(text), "bad time", text))
+            size = times[-1] - times[-2]
+            checks.append(((size < 0).fill_null(False), "ends before it starts", text))
+            return size
         total = pl.Series(np.full(len(table), 0.0 if columns.size else np.nan))
         for name, weight in columns.size.items():
-            size = read_numbers(table[name], self._decimal)
+            size = read_amounts(table[name], self._decimal, weight)
             wrong = ~size.is_between(0, 1e18).fill_null(True)
             if size.null_count():
                 wrong |= size.is_null() & ~_blank(table[name])
+            if self._layout.is_log:  # Logs write -1 for what they do not know.
+                unknown = (size < 0).fill_null(False)
+                wrong, size = wrong & ~unknown, size.set(unknown, None)
             checks.append((wrong, "bad size (give a finite number, 0 or more)", table[name]))
-            total += size * weight
+            total += size
         return total
 
     def _events(self, table: pl.DataFrame, checks: list[Check]) -> pl.Series:
@@ -154,7 +229,8 @@ class Interpreter:
     def _refuse(self, table: pl.DataFrame, bad: pl.Series, checks: list[Check]) -> None:
         """Stop at a bad row, or note it. Empty rows, comments and totals are not data at all."""
         notes = self._notes
-        cells = table.select(pl.exclude(LINE, PROBLEM)).filter(bad).rows()
+        own = len(set(self._source.columns))  # Derived columns come after those.
+        cells = [row[:own] for row in table.drop(LINE, PROBLEM).filter(bad).rows()]
         for index, row in zip(bad.arg_true(), cells, strict=True):
             texts = [text for cell in row if cell is not None and (text := str(cell).strip())]
             reason, value = table[PROBLEM][index], ""

@@ -1,121 +1,216 @@
-"""Logs with one record a line: web servers, HAProxy, the Standard Workload Format and sacct."""
+"""Logs with one record a line, as data: a pattern for the line, and what its fields mean."""
 
 import itertools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import polars as pl
 
-from .reading import LINE, PROBLEM, OpenedFile
+from queuetune.adapters.client.errors import InputError, quoted
 
-_BRACKETED = r"\[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+)\]"
+from .layouts import number
+from .lines import TEXT, first_lines, tables_of
+from .reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
+from .templates import DURATIONS, pattern_of, template_of
+
+SOME, MOST = 0.1, 0.7  # of the first lines: that make a file a log, and a field one of its own
+FEW_MICROSECONDS = 100
+
 _ACCESS = (
-    rf'^(?P<host>\S+) .*?{_BRACKETED} +"(?:(?P<method>[A-Z]+) +(?P<path>/[^/ ?"]*)?)?.*?"'
-    r" +(?P<status>\d{3}|-) +(?P<size>\d+|-)"
+    r"^(?P<host>\S+) .*?\[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+|\d{4}-\d\d-\d\dT[^\]]+)\] +"
+    r'(?:\S+ +)?"(?P<request>.*?)" +(?P<status>\d{1,3}|-) +(?P<bytes>\d+|-)(?P<rest>.*)'
 )
-# HTTP has five timers (request, queue, connect, response, total), and TCP three.
-_HAPROXY = (
-    rf"{_BRACKETED} (?P<frontend>\S+) (?P<backend>[^/ ]+)/(?P<server>\S+) "
-    r"(?P<timers>-?\d+/-?\d+/(?:-?\d+/-?\d+/)?\+?-?\d+) "
+# What may follow in an access log, once its quoted texts are emptied: the tool, a pattern for the
+# duration, its unit, and the stamp.
+_TAIL = (
+    pl.col("rest")
+    .str.replace_all(r'([ =])"(\d+(?:\.\d+)?[a-zµ]{0,2})"', "${1}${2}")
+    .str.replace_all(r'"(?:[^"\\]|\\.)*"', '""')
 )
-_NUMBER = r"-?\d+(?:\.\d+)?"
-_SWF_FIELDS = {2: "time", 4: "size", 12: "user", 13: "group", 15: "queue", 16: "partition"}
+_KEY = r"(?i)\b(?:rt|reqtime|req_time|request_time|duration|response_time|time_taken)[=:] ?"
+_WITH_UNIT, _NO_INTEGERS = r"([\d.]+(?:ms|us|µs|ns|s))\b", r"(?: +\S*[^\d\s]\S*)*"
+_TAILS: tuple[tuple[str, str, str | None, Stamp], ...] = (
+    ("Traefik", r" \d+ \S+ \S+ (\d+)ms\s*$", "ms", "start"),
+    ("ingress-nginx", r'" \d+ (\d+\.\d{3}) \[', "s", "end"),
+    ("", _KEY + _WITH_UNIT, "s", "unclear"),
+    ("nginx", rf"{_KEY}(\d+\.\d+)", "s", "end"),
+    ("", rf"{_KEY}(\d+)", None, "unclear"),
+    ("Apache", r"[ *]\d+/(\d+)\**\s*$", "us", "unclear"),  # %T/%D
+    ("", f" {_WITH_UNIT}", "s", "unclear"),
+    ("nginx", r" (\d+\.\d{3})(?: |$)", "s", "end"),
+    ("gunicorn", r" (\d+\.\d{6})(?: |$)", "s", "end"),
+    ("", rf"^{_NO_INTEGERS} +(\d+){_NO_INTEGERS}\s*$", None, "unclear"),
+)
+_SWF_FIELDS = {
+    2: "time",
+    3: "wait",
+    4: "size",
+    12: "user",
+    13: "group",
+    15: "queue",
+    16: "partition",
+}
 _SWF = r"^\s*" + r"\s+".join(
-    f"(?P<{_SWF_FIELDS[n]}>{_NUMBER})" if n in _SWF_FIELDS else _NUMBER for n in range(1, 19)
+    rf"(?{f'P<{_SWF_FIELDS[n]}>' if n in _SWF_FIELDS else ':'}-?\d+(?:\.\d+)?)"
+    for n in range(1, 19)
 )
-_SLURM_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d|Unknown|None")
-_XDMOD_FIELDS = 26  # Open XDMoD's sacct command, whose fourth field is the partition
-
-
-def _number(name: str) -> pl.Expr:
-    return pl.col(name).cast(pl.Float64, strict=False)
-
-
-def _haproxy_size() -> pl.Expr:
-    """The seconds at the server. A timer of -1 means that the request never got that far."""
-    timers = pl.col("timers").str.split("/").cast(pl.List(pl.Float64), strict=False)
-    before = pl.when(timers.list.len() == 5).then(timers.list.head(2).list.sum())
-    seconds = (timers.list.last() - before.otherwise(timers.list.first())) / 1000
-    return pl.when(timers.list.min() >= 0).then(seconds.clip(0))
-
-
-@dataclass(frozen=True)
-class _Log:
-    name: str
-    pattern: str
-    size: pl.Expr
-    size_is: str
-    class_: str = "none"
-    time_unit: str | None = None
-
-
-_LOGS = (
-    _Log("haproxy", _HAPROXY, _haproxy_size(), "seconds at the server", "backend"),
-    _Log("access-log", _ACCESS, _number("size"), "bytes sent"),
-    _Log("swf", _SWF, pl.when(_number("size") >= 0).then(_number("size")), "run time", "none", "s"),
+_ELB = (
+    "${word} ${host} ${word} ${word} ${duration_s} ${word} ${status} ${word} ${word} ${bytes} "
+    '"${request}" '
 )
+# In TCP mode it has no part in double angles.
+_HAPROXY = (
+    "[${time}] ${frontend} ${backend}/${server} <<${TR}/>>${Tw}/${Tc}/<<${Tr}/>>${Ta} "
+    '<<${status} ${bytes} ${word} ${word} ${word} ${count}/<<${_} "${request}">>>>'
+)
+_ENVOY = '[${time}] "${request}" ${status} ${_} ${count} ${bytes} ${duration_ms} ${word} "'
 
 
-def open_log(head: bytes, rest: Iterator[bytes]) -> OpenedFile | None:
-    """None unless a good part of the first lines are of one of these formats."""
-    sample = _lines(head[:200_000].rpartition(b"\n")[0] + b"\n", 1)["text"].head(200)
-    blocks = itertools.chain([head], rest)
-    for log in _LOGS:
-        if len(sample) and sample.str.contains(log.pattern).sum() >= len(sample) / 10:
-            return _open_pattern(log, blocks)
-    return _open_sacct(sample.to_list(), blocks) if len(sample) else None
+def _known(name: str) -> pl.Expr:
+    return pl.when(number(name) >= 0).then(number(name))
 
 
-def _lines(block: bytes, first: int) -> pl.DataFrame:
-    lines = pl.DataFrame({"text": block.decode().split("\n")[:-1]}, schema={"text": pl.String})
-    lines = lines.with_columns(pl.int_range(first, first + len(lines)).alias(LINE))
-    return lines.filter(~pl.col("text").str.contains(r"^\s*(;|#|$)"))
+def _pbs(key: str) -> pl.Expr:
+    return pl.col("fields").str.extract(rf"(?:^| ){key}=([^0 ]\S*)")
 
 
-def _tables(
-    blocks: Iterator[bytes], split: Callable[[pl.DataFrame], pl.DataFrame]
-) -> Iterator[pl.DataFrame]:
-    first = 1
-    for block in blocks:
-        yield split(_lines(block, first))
-        first += block.count(b"\n")
-
-
-def _open_pattern(log: _Log, blocks: Iterator[bytes]) -> OpenedFile:
-    def split(lines: pl.DataFrame) -> pl.DataFrame:
-        fields = lines.select(pl.col("text").str.extract_groups(log.pattern).struct.unnest(), LINE)
-        problem = pl.when(pl.col("time").is_null()).then(pl.lit(f"not a line of {log.name}"))
-        return fields.with_columns(log.size.alias("size"), problem.alias(PROBLEM))
-
-    names = list(dict.fromkeys([*re.findall(r"\?P<(\w+)>", log.pattern), "size"]))
-    tables = _tables(blocks, split)
-    return OpenedFile(log.name, names, tables, ",", log.time_unit, log.class_, log.size_is)
-
-
-def _open_sacct(sample: list[str], blocks: Iterator[bytes]) -> OpenedFile | None:
-    first = [field.strip() for field in sample[0].split("|")]
-    names = [field.lower() for field in first]
-    has_header = "submit" in names and not {"jobid", "jobidraw"}.isdisjoint(names)
-    if not has_header:
-        # In their usual order: submit, perhaps eligible, start and end.
-        times = [n for n, field in enumerate(first) if _SLURM_TIME.fullmatch(field)]
-        if len(times) not in (3, 4) or not re.fullmatch(r"\d[\w.+\[\]%,-]*", first[0]):
-            return None
-        roles = {0: "jobid", times[0]: "submit", times[-2]: "start", times[-1]: "end"}
-        if len(first) >= _XDMOD_FIELDS and times[0] == 10:
-            roles[3] = "partition"
-        names = [roles.get(n, str(n + 1)) for n in range(len(first))]
-    places = {name: names.index(name) for name in names}
-
-    def split(lines: pl.DataFrame) -> pl.DataFrame:
-        fields = pl.col("text").str.split("|")
-        columns = [fields.list.get(n, null_on_oob=True).alias(name) for name, n in places.items()]
-        table = lines.filter((pl.col("text") != sample[0]) | (not has_header)).select(
-            *columns, LINE
+def _of_fields(names: list[str]) -> Layout:
+    """For a pattern with the fields of templates.py."""
+    time = next((name for name in ("finer_end_time", "time", "end_time") if name in names), None)
+    if time is None:
+        raise InputError("--log-format: it has no time, such as $time_local, %t or %tr")
+    layout = Layout(time=time, stamp="start" if time == "time" else "end")
+    sizes = ("bytes", "size") if "bytes" in names else ()
+    derived = dict.fromkeys(sizes, number("bytes").fill_null(0))  # Apache writes - for 0.
+    if "request" in names:
+        derived["method"] = pl.col("request").str.extract("^([A-Z]+) ")
+        derived["url"] = pl.col("request").str.extract(r"^[A-Z]+ +(\S+)")
+        derived["path"] = pl.col("request").str.extract(r"^[A-Z]+ +(/[^/ ?]*)")
+    if "fraction" in names:
+        seconds = r"(\d\d:\d\d:\d\d|^\d{10})([ Z+-]|$)"
+        derived[time] = pl.col(time).str.replace(seconds, "${1}." + pl.col("fraction") + "${2}")
+    if "Ta" in names:  # A timer of -1 means that the request never got that far.
+        before = [number(name).fill_null(0) for name in ("TR", "Tw") if name in names]
+        derived["wait"] = _known("Tw") / 1000 if "Tw" in names else pl.lit(0.0)
+        derived["size"] = ((number("Ta") - sum(before)) / 1000).clip(0)
+        refused = pl.any_horizontal(
+            number(name) < 0 for name in ("Tw", "Tc", "Ta") if name in names
         )
-        step = pl.col("jobid" if "jobid" in places else "jobidraw").str.contains(".", literal=True)
-        return table.with_columns(pl.when(step).then(pl.lit("a step of a job")).alias(PROBLEM))
+        layout = replace(layout, duration="size", unit="s", size_is="seconds at the server")
+        layout = replace(layout, wait="wait", refused=refused)
+        layout = replace(layout, class_="backend" if "backend" in names else "none")
+    elif duration := next((name for name in DURATIONS if name in names), None):
+        layout = replace(layout, duration=duration, unit=DURATIONS[duration])
+    elif "upstream_s" in names:  # with a time for each server that was tried
+        times = (
+            pl.col("upstream_s").str.extract_all(r"[\d.]+").cast(pl.List(pl.Float64), strict=False)
+        )
+        derived["upstream_s"] = pl.when(times.list.len() > 0).then(times.list.sum())
+        layout = replace(layout, duration="upstream_s", unit="s")
+    elif "bytes" in names:
+        layout = replace(layout, size="size", size_is="bytes sent")
+    return replace(layout, derived=derived)
 
-    class_ = "partition" if "partition" in places else "none"
-    return OpenedFile("sacct", list(places), _tables(blocks, split), log_class=class_)
+
+# The format, its pattern, and its layout unless that follows from the fields.
+_LOGS: tuple[tuple[str, str, Layout | None], ...] = (
+    ("haproxy", pattern_of(_HAPROXY).replace("<<", "(?:").replace(">>", ")?"), None),
+    ("envoy", pattern_of(_ENVOY), None),
+    ("aws-alb", "^(?:https?|h2|grpcs|wss?) " + pattern_of("${end_time} " + _ELB), None),
+    ("aws-elb", "^" + pattern_of("${time} " + _ELB), None),
+    ("access-log", _ACCESS, None),
+    (
+        "pbs",
+        r"^\d\d/\d\d/\d{4} \d\d:\d\d:\d\d;(?P<record>[A-Za-z]);(?P<job>[^;]*);(?P<fields>.*)",
+        Layout(
+            time="qtime",
+            class_="queue",
+            derived={
+                key: _pbs(key)
+                for key in ("qtime", "start", "end", "queue", "user", "group", "jobname")
+            },
+            jobs=((pl.col("record") == "E") & ~pl.col("job").str.contains("[]", literal=True),),
+        ),
+    ),
+    (
+        "swf",
+        _SWF,
+        Layout(
+            size="size",
+            size_is="run time",
+            wait="wait",
+            derived={"size": _known("size"), "wait": _known("wait")},
+        ),
+    ),
+)
+
+
+def open_log(
+    head: bytes, rest: Iterator[bytes], options: Options, notes: Notes
+) -> OpenedFile | None:
+    """None unless a good part of the first lines are of one of these formats."""
+    sample = first_lines(head)
+    for name, pattern, layout in _LOGS:
+        if len(sample) and sample.str.contains(pattern).sum() >= SOME * len(sample):
+            opened = _opened(name, pattern, layout, itertools.chain([head], rest))
+            if pattern is _ACCESS and opened.layout:
+                tails = (
+                    sample.str.extract_groups(pattern)
+                    .struct.unnest()
+                    .select(_TAIL)
+                    .to_series()
+                    .drop_nulls()
+                )
+                opened.layout = _with_duration(opened.layout, tails, options, notes)
+            opened.time_unit = "s" if name == "swf" else None
+            return opened
+    return None
+
+
+def open_log_as(log_format: str, head: bytes, rest: Iterator[bytes]) -> OpenedFile:
+    pattern, sample = pattern_of(template_of(log_format)) + r"\s*$", first_lines(head)
+    try:
+        fitting = sample.str.contains(pattern).sum()
+    except pl.exceptions.ComputeError:
+        raise InputError("--log-format: it has too many fields") from None
+    opened = _opened("custom-log", pattern, None, itertools.chain([head], rest))
+    if fitting < SOME * len(sample):
+        raise InputError(f"--log-format: it does not fit a line such as {quoted(sample[-1])}")
+    return opened
+
+
+def _opened(name: str, pattern: str, layout: Layout | None, blocks: Iterator[bytes]) -> OpenedFile:
+    names = re.findall(r"\(\?P<(\w+)>", pattern)
+
+    def split(lines: pl.DataFrame) -> pl.DataFrame:
+        fields = lines.select(pl.col(TEXT).str.extract_groups(pattern).struct.unnest(), LINE)
+        unread = pl.all_horizontal(pl.col(names).is_null())
+        return fields.with_columns(
+            pl.when(unread).then(pl.lit(f"not a line of {name}")).alias(PROBLEM)
+        )
+
+    layout = layout or _of_fields(names)
+    return OpenedFile(name, names, tables_of(blocks, split), layout=layout)
+
+
+def _with_duration(layout: Layout, tails: pl.Series, options: Options, notes: Notes) -> Layout:
+    """An access log's layout, with the duration that its lines may have at their end."""
+    for tool, pattern, unit, stamp in _TAILS:
+        found = tails.str.extract(pattern).drop_nulls()
+        if len(found) < MOST * len(tails):
+            continue
+        if unit is None and not (options.duration_unit or options.size_column):
+            cure = "--duration-unit says otherwise, and --size-column bytes ignores it"
+            notes.warnings["unit"] = (
+                f"the number at each line's end is taken as %D, in microseconds; {cure}"
+            )
+            if (found.cast(pl.Float64).quantile(0.5) or 0) < FEW_MICROSECONDS:
+                notes.question = (
+                    f"each line ends in a number such as {found[0]}. If that is its duration, give "
+                    "its unit with --duration-unit; if not, use --size-column bytes"
+                )
+        derived = {**layout.derived, "duration": _TAIL.str.extract(pattern)}
+        timed = replace(layout, duration="duration", unit=unit or "us", size=None, size_is=None)
+        return replace(timed, tool=tool, stamp=stamp, derived=derived)
+    return layout

@@ -1,8 +1,9 @@
 """What the user said about a file, and what was guessed or skipped while reading it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import polars as pl
 
@@ -11,7 +12,13 @@ from queuetune.adapters.client.errors import InputError
 # Every table has the column LINE. A format may add PROBLEM, for rows that it could not split.
 LINE, PROBLEM = "\0line", "\0problem"
 
+Stamp = Literal["start", "end", "unclear"]
+
 EXAMPLES = 20  # skipped lines that are kept to be shown
+
+
+class EmptyFile(InputError):
+    """Among several files, that is no fault."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,13 @@ class Options:
     size_column: str | None = None
     event_column: str | None = None
     hint_column: str | None = None
+    start_column: str | None = None
+    end_column: str | None = None
+    log_format: str | None = None
+    log_servers: int | None = None
+    only: str | None = None
+    duration_unit: str | None = None
+    exact_times: bool = False
     time_unit: str | None = None
     date_order: str | None = None
     zone: str | None = None
@@ -35,6 +49,8 @@ class Options:
 class Notes:
     guesses: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)  # guesses that may well be wrong
+    question: str = ""  # a guess so unlikely that nothing should be simulated on it
+    not_jobs: int = 0  # rows that record something else
     skipped: Counter[str] = field(default_factory=Counter)  # lines, by reason
     examples: list[tuple[int, str]] = field(default_factory=list)
 
@@ -46,6 +62,27 @@ class Notes:
             self.examples.append((line, reason + value))
 
 
+@dataclass(frozen=True)
+class Layout:
+    """What some tool's columns mean. What it leaves open is told by the usual names."""
+
+    tool: str = ""
+    needs: tuple[str, ...] = ()  # the columns by which it is known
+    is_log: bool = True  # If so, other kinds of line are normal, and are skipped.
+    time: str | None = None
+    stamp: Stamp = "start"  # of a request, that the time marks
+    duration: str | None = None  # that may include waiting
+    unit: str | None = None
+    size: str | None = None  # any other size
+    size_is: str | None = None  # for a size that is derived
+    wait: str | None = None  # seconds before the duration or size began
+    class_: str | None = "none"
+    hint: str | None = None
+    derived: Mapping[str, pl.Expr] = field(default_factory=dict)  # more columns
+    refused: pl.Expr | None = None  # beside what the status shows
+    jobs: tuple[pl.Expr, ...] = ()  # The first that holds for any of the first rows tells the jobs.
+
+
 @dataclass
 class OpenedFile:
     """A file that has been recognised."""
@@ -55,8 +92,6 @@ class OpenedFile:
     tables: Iterator[pl.DataFrame]
     separator: str = ","
     time_unit: str | None = None  # where the file or its format says
-    # A log's default class column. Other kinds of line are normal in a log, and are skipped.
-    log_class: str | None = None
-    size_is: str | None = None
+    layout: Layout | None = None  # where the format says
     # Columns found to hold plain numbers. A format may then skip their text, for speed.
     numeric: set[str] = field(default_factory=set)

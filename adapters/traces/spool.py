@@ -14,6 +14,9 @@ from queuetune.estimator.core.state import Records
 ROW = np.dtype(
     [("time", "f8"), ("size", "f8"), ("class_index", "i2"), ("hint", "i2"), ("event", "u1")]
 )
+# A log's row also has the wait before its size began, and what became of the job.
+TIMED_ROW = np.dtype([*ROW.descr, ("wait", "f8"), ("fate", "u1")])
+SERVED, TURNED_AWAY, TIMED_OUT = range(3)
 CHUNK = 2**17  # rows in memory at once
 _SAMPLING = 512  # every so many times of a run are remembered, to cut the merge into chunks
 
@@ -23,6 +26,7 @@ class Spool:
 
     def __init__(self) -> None:
         self.unsorted = 0  # rows that were earlier than the row before
+        self.dtype = ROW  # that of the first rows
         self._file = tempfile.TemporaryFile(prefix="queuetune-")  # noqa: SIM115
         self._reading = threading.Lock()
         self._runs = [0]  # where each sorted run starts, and where the last one ends
@@ -38,7 +42,7 @@ class Spool:
     def add(self, rows: Records) -> None:
         if not len(rows):
             return
-        time = rows["time"].copy()
+        time, self.dtype = rows["time"].copy(), rows.dtype
         backward = int(np.count_nonzero(time[1:] < time[:-1]) + (time[0] < self._last))
         self.unsorted += backward
         self._last = time[-1]
@@ -50,7 +54,7 @@ class Spool:
         except OSError as error:
             raise InputError(
                 f"cannot write to {tempfile.gettempdir()} ({error.strerror}): "
-                f"set TMPDIR to a folder with {ROW.itemsize} bytes free for each row"
+                f"set TMPDIR to a folder with {rows.itemsize} bytes free for each row"
             ) from None
         self._runs.append(len(self) + len(rows))
         self._samples.append(rows["time"][::_SAMPLING].copy())
@@ -62,9 +66,9 @@ class Spool:
         else:
             for start in range(0, len(self), CHUNK):
                 with self._reading:
-                    self._file.seek(start * ROW.itemsize)
-                    data = self._file.read(CHUNK * ROW.itemsize)
-                yield np.frombuffer(data, ROW)
+                    self._file.seek(start * self.dtype.itemsize)
+                    data = self._file.read(CHUNK * self.dtype.itemsize)
+                yield np.frombuffer(data, self.dtype)
 
     def _merged(self) -> Iterator[Records]:
         step = CHUNK // _SAMPLING
@@ -72,7 +76,7 @@ class Spool:
         places = self._runs[:-1]
         for cut in itertools.chain(cuts, [np.inf]):
             # Mapped anew each time, so that the pages which were read do not stay resident.
-            rows = np.memmap(self._file, ROW, "r", shape=(len(self),)).view(np.ndarray)
+            rows = np.memmap(self._file, self.dtype, "r", shape=(len(self),)).view(np.ndarray)
             ends = [
                 bisect.bisect_right(rows["time"], cut, place, end)
                 for place, end in zip(places, self._runs[1:], strict=True)

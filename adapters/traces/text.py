@@ -52,7 +52,9 @@ def whole_lines(
         cut = max(cut, data.rfind(b"\r", cut, -1) + 1)
         block, rest = data[:cut], data[cut:]
         if len(rest) > LONGEST_LINE:
-            raise InputError(f"a line is longer than {LONGEST_LINE >> 20} MiB: is this text?")
+            raise InputError(
+                f"a line is longer than {LONGEST_LINE >> 20} MiB. If it is JSON, `jq .` splits it"
+            )
         if block:
             yield _clean(block, first, on_legacy)
             first = False

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
@@ -17,14 +17,22 @@ from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
 from queuetune.estimator.core.hints import Hint, Hints
 from queuetune.estimator.core.state import Records, grown
 
-from . import formats
+from . import packing
+from .clock import TICKS, Clock, spread
 from .formats import recognise
 from .interpret import Interpreter
-from .reading import Notes, OpenedFile, Options
+from .latencies import Logged, as_served, study
+from .layouts import layout_of
+from .reading import EmptyFile, Notes, OpenedFile, Options
 from .recorded import Recorded
+from .requests import Requests
 from .spool import Spool
 
 STANDARD_INPUT = "-"
+# Jobs at once, on average, if durations without a unit are seconds.
+DOUBTFUL, ABSURD = 20, 500
+
+File = tuple[str, Iterator[bytes]]  # its name, where it is one of several
 
 
 class Trace:
@@ -35,56 +43,125 @@ class Trace:
         self.has_events = False
         self.classes: tuple[str, ...] = ()
         self.has_hints, self._hints = False, tuple[Hint, ...]()
+        self.logged: Logged | None = None  # where the file has latencies
         self.offered = np.zeros(0, np.int64)  # jobs of each class
         self.origin, self._end = math.inf, -math.inf
         self.sizeless = 0  # jobs; each is given the mean size of the others
         self._sizes = 0.0
-        self._spool = Spool()
+        self._spool, self._clock = Spool(), Clock()
         self._recorded: Recorded | None = None
+        self._interpreter: Interpreter | None = None
 
-    def read(self, chunks: Iterator[bytes], options: Options) -> None:
-        source = recognise(chunks, options, self.notes)
-        if isinstance(source, OpenedFile):
-            self._read_tables(source, options)
-        else:
-            self._recorded = Recorded()
-            for rows in self._recorded.read(source, self.notes):
-                self._add(rows, len(self._recorded.classes))
-            self.format, self.classes = "recording", tuple(self._recorded.classes)
-            self.has_events, self.has_hints = True, self._recorded.has_hints
+    def read(self, files: Iterable[File], options: Options) -> None:
+        problem: InputError | None = None
+        for name, chunks in files:
+            try:
+                for member in packing.unpacked(chunks, self.notes):
+                    try:
+                        self._read_file(recognise(member, options, self.notes), options)
+                    except EmptyFile as error:
+                        problem = error
+            except InputError as error:
+                raise InputError(f"{name}: {error}" if name else error) from None
         if not self.rows:
-            examples = self.notes.examples
+            examples, others = self.notes.examples, self.notes.not_jobs
             why = " (line {}: {})".format(*examples[0]) if examples else ""
-            raise InputError(f"no row can be used{why}")
+            why = why or (f": all {others:,} record something other than a job" * bool(others))
+            raise problem if problem and not why else InputError(f"no row can be used{why}")
+        if self._interpreter and not self.has_events:
+            self._settle(self._interpreter, options)
         self._note_doubts()
 
+    def _read_file(self, source: OpenedFile | Iterator[bytes], options: Options) -> None:
+        before, self.format = (
+            self.format,
+            source.format if isinstance(source, OpenedFile) else "recording",
+        )
+        if before not in ("", self.format):
+            raise InputError(f"this is {self.format}, and the files before it were {before}")
+        if isinstance(source, OpenedFile):
+            self._read_tables(source, options)
+            return
+        self._recorded = self._recorded or Recorded()
+        for rows in self._recorded.read(source, self.notes):
+            self._add(rows, len(self._recorded.classes))
+        self.classes = tuple(self._recorded.classes)
+        self.has_events, self.has_hints = True, self._recorded.has_hints
+
     def _read_tables(self, source: OpenedFile, options: Options) -> None:
-        tables = filter(len, source.tables)
-        table = next(tables, None)
-        if table is None:
-            raise InputError("the file holds no rows below its header")
-        interpreter = Interpreter(source, table, options, self.notes)
+        layout, earlier = (
+            source.layout or layout_of(source.columns, source.format),
+            self._interpreter,
+        )
+        requests = Requests(source.columns, layout, options, self.notes)
+        tables = filter(len, map(requests.jobs_of, filter(len, source.tables)))
+        if (table := next(tables, None)) is None:
+            raise EmptyFile("the file holds no rows below its header")
+        interpreter = Interpreter(
+            source, requests.names, layout, table, options, self.notes, earlier
+        )
+        if earlier and earlier.meaning != interpreter.meaning:
+            raise InputError("its columns do not mean the same as those of the files before it")
         with ThreadPoolExecutor(1) as other_core:
             while table is not None:
                 following = other_core.submit(next, tables, None)
-                self._add(interpreter.rows(table), len(interpreter.classes))
+                self._add(interpreter.rows(table), len(interpreter.classes), interpreter.stamps_end)
                 table = following.result()
-        self.format, self.classes = source.format, tuple(interpreter.classes)
+        self._interpreter, self.classes = interpreter, tuple(interpreter.classes)
         self.has_events = interpreter.columns.event is not None
         if interpreter.hints:
             self.has_hints, self._hints = True, tuple(interpreter.hints.numbers)
+
+    def _settle(self, interpreter: Interpreter, options: Options) -> None:
+        """From stamps and durations as they were written, to arrivals and service times."""
+        guesses, clock, ends = self.notes.guesses, self._clock, interpreter.stamps_end
+        if self._spool.unsorted and not interpreter.is_timed:
+            guesses["order"] = f"{self._spool.unsorted:,} rows are out of order; sorted by time"
+        rate, tick = self.jobs / (self.duration or 1), 0.0 if options.exact_times else clock.tick
+        chunks = self._spool.chunks()
+        if bursts := bool(tick and clock.makes_bursts(rate, self.mean_size)):
+            chunks = spread(chunks, tick, evenly=ends)
+            self.notes.warnings["clock"] = guesses["clock"] = (
+                f"stamps are whole {TICKS[tick]}s, so the jobs of each were spread over it "
+                "(--exact-times keeps them as bursts)"
+            )
+        if bursts or ends:
+            self._respool(map(_from_end, chunks) if ends else chunks)
+        if not (interpreter.is_timed and self.sizeless < self.jobs):
+            return
+        if not interpreter.has_unit:
+            self._doubt_unit(rate * self.mean_size, *interpreter.columns.size)
+        rough = tick > self.mean_size / 100
+        self.logged = study(self._spool, interpreter.may_wait_within, rough, options.log_servers)
+        self._respool(as_served(self._spool.chunks(), self.logged))
+
+    def _doubt_unit(self, at_once: float, column: str) -> None:
+        text = f"if {quoted(column)} is in seconds, {at_once:,.0f} jobs ran at once on average"
+        if at_once > ABSURD or (at_once > DOUBTFUL and self.mean_size > self.duration):
+            self.notes.question = f"{text}. Give its unit, such as --duration-unit ms, or s"
+        elif at_once > DOUBTFUL:
+            self.notes.warnings["unit"] = f"{text}; --duration-unit says otherwise"
+
+    def _respool(self, chunks: Iterable[Records]) -> None:
+        with closing(self._spool):
+            self._spool, self.sizeless, self._sizes = Spool(), 0, 0.0
+            for rows in chunks:
+                self._spool.add(rows)
+                self._add_sizes(rows["size"])
 
     def close(self) -> None:
         self._spool.close()
         if self._recorded:
             self._recorded.close()
 
-    def _add(self, rows: Records, classes: int) -> None:
+    def _add(self, rows: Records, classes: int, stamps_end: bool = False) -> None:
         if not len(rows):
             return
         self._spool.add(rows)
         # Contiguous copies pay for themselves: numpy is slow on the fields of packed records.
         time, sizes, index = rows["time"].copy(), rows["size"].copy(), rows["class_index"]
+        self._clock.watch(time)
+        time = _from_end(rows)["time"] if stamps_end else time
         self.origin = min(self.origin, float(time.min()))
         self._end = max(self._end, float(time.max()))
         if rows["event"].any():
@@ -92,13 +169,18 @@ class Trace:
             sizes, index = sizes[offered], index[offered]
         self.offered = grown(self.offered, classes - len(self.offered))
         self.offered += np.bincount(index, minlength=classes)
+        self._add_sizes(sizes)
+
+    def _add_sizes(self, sizes: Floats) -> None:
         sizeless = int(np.count_nonzero(np.isnan(sizes)))
         self.sizeless += sizeless
         self._sizes += float(np.nansum(sizes) if sizeless else sizes.sum())
 
     def _note_doubts(self) -> None:
         guesses, warnings = self.notes.guesses, self.notes.warnings
-        if self._spool.unsorted:
+        if self.notes.not_jobs:
+            guesses["not jobs"] = f"{self.notes.not_jobs:,} rows, which are left out"
+        if self._spool.unsorted and self.has_events:
             guesses["order"] = f"{self._spool.unsorted:,} rows are out of order; sorted by time"
         if self.sizeless and not self.has_events:
             why = "the mean of the others" if self.sizeless < self.jobs else "see --size-column"
@@ -152,6 +234,12 @@ class Trace:
     def _hints_of(self, rows: Records) -> Hints | None:
         return Hints(rows["hint"].astype(np.int32), self._hints) if self._hints else None
 
+    def logged_chunks(self) -> Iterator[tuple[Jobs, Floats]]:
+        """The jobs that the log's own queue admitted, and their latencies there."""
+        for jobs, rows in zip(self.job_chunks(), self._spool.chunks(), strict=True):
+            known = ~np.isnan(rows["wait"])
+            yield jobs.take(known), (rows["wait"] + rows["size"])[known]
+
     def _sizes_of(self, rows: Records) -> Floats:
         size: Floats = rows["size"].copy()
         if self.sizeless:
@@ -176,32 +264,41 @@ class Trace:
             )
 
 
+def _from_end(rows: Records) -> Records:
+    rows = rows.copy()
+    rows["time"] -= np.nan_to_num(rows["size"])
+    return rows
+
+
 @contextmanager
 def open_trace(
-    path: str,
+    paths: str | Sequence[str],
     options: Options,
     on_progress: Callable[[int], None] = lambda _: None,
     queue: str | None = None,
 ) -> Iterator[Trace]:
     """`on_progress` is told the bytes of each block. A folder is read as `queue`'s recording."""
-    with closing(Trace("standard input" if path == STANDARD_INPUT else path)) as trace:
+    paths = [paths] if isinstance(paths, str) else list(dict.fromkeys(paths))
+    name = "standard input" if paths[0] == STANDARD_INPUT else paths[0]
+    files = ((path * (len(paths) > 1), _blocks(path, queue, on_progress)) for path in paths)
+    with closing(Trace(f"{name} and {len(paths) - 1} more" if paths[1:] else name)) as trace:
         try:
-            trace.read(_blocks(path, queue, on_progress), options)
+            trace.read(files, options)
         except OSError as error:
-            raise InputError(f"{trace.name}: {error.strerror or error}") from None
+            raise InputError(f"{error.filename or trace.name}: {error.strerror or error}") from None
         except InputError as error:
-            raise InputError(f"{trace.name}: {error}") from None
+            raise InputError(error if paths[1:] else f"{trace.name}: {error}") from None
         yield trace
 
 
 def _blocks(path: str, queue: str | None, on_progress: Callable[[int], None]) -> Iterator[bytes]:
     files = files_of(Path(path), queue) if Path(path).is_dir() else [Path(path)]
     if not files:
-        raise InputError("this folder holds no such recording")
+        raise InputError(f"this folder holds no such recording. Name other files, as {path}/*")
     for number, each in enumerate(files):
         if number:
             yield b"\n"  # The last file may end in the middle of a line.
         with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else each.open("rb") as file:
-            while block := file.read(formats.BLOCK):
+            while block := file.read(packing.BLOCK):
                 on_progress(len(block))
                 yield block

@@ -33,6 +33,7 @@ from queuetune.estimator.core.state import Records, grown
 from queuetune.estimator.core.toll import Toll, fare_of
 
 from . import heap
+from .waits import BINS, bin_of, quantile_of
 
 # Admitted jobs and their seconds are counted as jobs; the rest in the unit of the content.
 OUTCOME = np.dtype(
@@ -51,8 +52,6 @@ OUTCOME = np.dtype(
         )
     ]
 )
-# Waits are counted in bins that are 1% wide, from a nanosecond on.
-SHORTEST_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
 
 _QUEUE = np.dtype(
     [(name, "i8") for name in ("sized", "servers", "busy", "line_start", "line_end", "leaving")]
@@ -178,12 +177,7 @@ class SimulatedQueue:
 
     def wait_quantile(self, part: float, classes: slice) -> float:
         """The wait that this part of those classes' jobs stayed within. Needs `bins`."""
-        counts = self._state.waits[classes].sum(axis=0).cumsum()
-        if not counts[-1]:
-            return 0.0
-        return SHORTEST_WAIT * math.exp(
-            (np.searchsorted(counts, part * counts[-1]) + 0.5) * BIN_WIDTH
-        )
+        return quantile_of(self._state.waits[classes].sum(axis=0), part)
 
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
@@ -359,8 +353,7 @@ def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
     if event == ABANDON:
         klass.outcome.abandoned += job.size
     if state.waits.shape[1]:
-        place = math.log(max(wait / SHORTEST_WAIT, 1.0)) / BIN_WIDTH
-        state.waits[job.class_index, int(min(place, BINS - 1))] += 1
+        state.waits[job.class_index, bin_of(wait)] += 1
 
 
 @inline

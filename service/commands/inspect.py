@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from queuetune.adapters.traces.trace import Trace
+from queuetune.service.offline.reading import capacity_in_words, fates_in_words
 from queuetune.service.offline.trace_run import read_trace
 from queuetune.service.terminal import duration, number, percent, table
 
@@ -48,8 +49,14 @@ def _facts(trace: Trace) -> dict[str, Any]:
         "mean_size": trace.mean_size,
         "without_size": trace.sizeless,
         "guesses": notes.guesses,
+        "servers": trace.logged and trace.logged.capacity.servers,
+        "most_at_once": trace.logged and trace.logged.capacity.peak,
+        "refused": trace.logged and trace.logged.refused,
+        "timed_out": trace.logged and trace.logged.timed_out,
+        "not_jobs": notes.not_jobs,
         "warnings": [
-            text for key, text in notes.warnings.items() if key not in ("size", "skipped")
+            *(text for key, text in notes.warnings.items() if key not in ("size", "skipped")),
+            *filter(None, [notes.question, fates_in_words(trace), capacity_in_words(trace)]),
         ],
         "skipped": notes.skipped.total(),
         "skipped_reasons": dict(notes.skipped),
@@ -59,6 +66,7 @@ def _facts(trace: Trace) -> dict[str, Any]:
 
 def _text(trace: Trace, facts: dict[str, Any]) -> str:
     lines = {"format": f"{trace.format}, of {facts['kind']}", **facts["guesses"]}
+    lines.pop("clock", None)  # It is among the notes.
     lines["jobs"] = f"{trace.jobs:,} in {duration(trace.duration)}"
     if 3e8 < trace.origin < 4.2e9:
         lines["jobs"] += f", from {datetime.fromtimestamp(trace.origin, UTC):%Y-%m-%d %H:%M:%S} UTC"

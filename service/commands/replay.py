@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
@@ -20,7 +19,7 @@ from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
 from queuetune.estimator.simulation.totals import Totals
 from queuetune.service.config import load_config
 from queuetune.service.offline.result import Result
-from queuetune.service.offline.trace_run import TraceRun, open_run, output_path
+from queuetune.service.offline.trace_run import TraceRun, open_run, output_path, size_of
 from queuetune.service.terminal import progress, warn
 
 Advance = Callable[[float], None]
@@ -36,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
     broker = load_config(args).service.connection(args.broker) if args.broker else None
     if broker and broker.is_nats:
         raise InputError("--broker: replay speaks MQTT; give it the cluster's MQTT listener")
-    if Path(args.file).is_file() and Path(args.file).stat().st_size > LARGE_FILE:
+    if (size_of(args.files) or 0) > LARGE_FILE:
         sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
         _OTHER_CORE.submit(compile_kernels)
     with open_run(args) as trace_run:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -17,12 +17,14 @@ from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
+from .reading import Check, reading_of
 from .tolls import TollTrial, hint_rows, try_toll, with_toll
-from .trace_run import TraceRun
+from .trace_run import PLAUSIBLE_LOAD, TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
 PRICE_FACTORS = 0.01, 0.1, 0.3, 1, 3, 10, 100
 ROWS_SHOWN = 14
+HEAVY = 0.05  # of the jobs refused
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Advice:
     start: Point | None  # if the operator gave thresholds
     caveats: list[str]  # on a record of events
     toll: TollTrial | None  # if the jobs have hints
+    check: Check | None  # if the file has latencies
 
     def named(self, point: Point) -> dict[str, int]:
         return dict(zip(self.sweep.classes, point.thresholds, strict=True))
@@ -72,12 +75,48 @@ class Advice:
         return self.describe(self.best) | {
             "goal_met": not self.sweep.miss(self.best),
             "servers": self.sweep.settings.servers,
+            "reading": reading_of(self.run),
+            "check": self.check and asdict(self.check) | {"agrees": self.check.agrees},
+            "why_loss": self.why_loss(),
             "toll": self.toll and self.toll.as_json(),
             "caveats": self.caveats,
             "drop_cost": self.drop_costs(),
             "start": self.start and self.describe(self.start),
             "curves": {name: list(map(self.describe, curve)) for name, curve in curves},
         }
+
+    def preface(self) -> list[str]:
+        run = self.run
+        check = [self.check.in_words(run.servers_given or run.rate_given)] if self.check else []
+        return [run.heading, *reading_of(run), *check]
+
+    def why_loss(self) -> str | None:
+        """If the best thresholds refuse much."""
+        run, best, load = self.run, self.best, self.run.load or 0
+        if best.loss() < HEAVY:
+            return None
+        price, service = min(self.drop_costs().values()), self.sweep.service_time
+        if load > PLAUSIBLE_LOAD[1] and not (run.trace.logged or run.rate_given):
+            return (
+                f"Do not use this: the loss is so high only because the sizes were taken for "
+                f"seconds, which makes the load {number(load)}. Give --load or --service-rate."
+            )
+        if price < service and not self.sweep.settings.has_goal:
+            return (
+                f"So much is refused because a refusal is priced at {duration(price)}, below the "
+                f"{duration(service)} that a job takes without any wait. Is --drop-cost too low?"
+            )
+        if load > 1:
+            return (
+                f"So much is refused because more is offered than the servers can do: at a load of "
+                f"{load:.2f}, {1 - 1 / load:.0%} of the work cannot be served under any limit."
+            )
+        if self.sweep.settings.has_goal:
+            return "So much is refused because the goal allows no longer line in the bursts."
+        return (
+            "So much is refused because the jobs come in bursts, whose waits would cost more than "
+            "the refusals. A higher --drop-cost admits more."
+        )
 
     def verdict(self) -> list[str]:
         best, settings = self.best, self.sweep.settings
@@ -86,6 +125,14 @@ class Advice:
             f"{duration(best.mean_wait())}, p99 {duration(best.p99_waits[-1])}, "
             f"loss {best.loss():.2%}."
         ]
+        lines += filter(None, [self.why_loss()])
+        logged = self.run.trace.logged
+        if logged and not (
+            logged.capacity.servers or self.run.servers_given or self.run.rate_given or best.loss()
+        ):
+            lines.append(
+                "That only says that this much went well. A higher limit costs no more here."
+            )
         if self.sweep.miss(best):
             lines.append(
                 "No thresholds within min and max meet the goal without leaving servers idle. "
@@ -119,7 +166,7 @@ class Advice:
         return rows
 
     def as_text(self) -> str:
-        parts = [self.run.heading]
+        parts = ["\n".join(self.preface())]
         for j, curve in enumerate(self.curves):
             values = np.array([point.thresholds[j] for point in curve])
             wanted = np.geomspace(max(values[0], 1), max(values[-1], 1), ROWS_SHOWN)
@@ -167,7 +214,9 @@ def advise(run: TraceRun) -> Advice:
         tolled = with_toll(settings) if trace.has_hints or settings.admission == "toll" else None
         toll = try_toll(tolled, sweep, best, read()) if tolled else None
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
-    return Advice(run, sweep, best, curves, start, caveats, toll)
+    return Advice(
+        run, sweep, best, curves, start, caveats, toll, Check.of(run) if trace.logged else None
+    )
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:

@@ -50,7 +50,7 @@ _PLOTS: Any = {
 
 def write_report(path: Path, advice: Advice, result: Result | None = None) -> None:
     title = f"Thresholds for {Path(advice.run.trace.name).name}"
-    parts = [f"<h1>{escape(title)}</h1>", _text([advice.run.heading])]
+    parts = [f"<h1>{escape(title)}</h1>", _text(advice.preface())]
     parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]

@@ -17,6 +17,7 @@ from queuetune.estimator.simulation.totals import Totals
 from queuetune.estimator.tuning.goals import TAIL
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
+from .reading import reading_of
 from .tolls import hint_rows
 from .trace_run import TraceRun
 
@@ -146,7 +147,10 @@ class Result:
         legend = "Wait includes service. Gradient is the cost per second of one more place."
         if self._tuned:
             legend += "\nLeft of each arrow: the starting thresholds, kept throughout."
-        parts = [self.run.heading, table(self._rows(self.as_json()))]
+        parts = [
+            "\n".join([self.run.heading, *reading_of(self.run)]),
+            table(self._rows(self.as_json())),
+        ]
         if kinds := self.controller.kinds:
             parts.append(table(hint_rows(kinds)))
         return "\n\n".join([*parts, "\n".join(self.remarks()), legend])

@@ -14,6 +14,7 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
 from queuetune.estimator import Batch, Settings
+from queuetune.estimator.core.events import MOST_SERVERS
 from queuetune.estimator.core.settings import ANY_CLASS, START_THRESHOLD
 from queuetune.estimator.tuning.shared_buffer import whole_places
 from queuetune.service.config import load_config
@@ -29,6 +30,8 @@ class TraceRun:
     settings: Settings
     service_rate: float
     start_given: bool
+    servers_given: bool
+    rate_given: bool
 
     @property
     def heading(self) -> str:
@@ -54,15 +57,18 @@ class TraceRun:
         return trace.mean_size * trace.jobs / trace.duration / capacity
 
 
+def size_of(files: list[str]) -> int | None:
+    return sum(path.stat().st_size for path in map(Path, files) if path.is_file()) or None
+
+
 @contextmanager
 def read_trace(args: argparse.Namespace) -> Iterator[Trace]:
     options = Options(
         **{each.name: getattr(args, each.name) for each in dataclasses.fields(Options)}
     )
-    size = Path(args.file).stat().st_size if Path(args.file).is_file() else None
     with ExitStack() as stack:
-        with progress("Reading", size) as advance:
-            trace = stack.enter_context(open_trace(args.file, options, advance, args.queue))
+        with progress("Reading", size_of(args.files)) as advance:
+            trace = stack.enter_context(open_trace(args.files, options, advance, args.queue))
         yield trace
 
 
@@ -76,6 +82,9 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
             warn(f"{args.config} has no [queues.{queue}], so [defaults] holds; see --queue")
     settings = config.settings(queue)
     with read_trace(args) as trace:
+        has_rate = bool(args.load or args.service_rate)
+        if trace.notes.question and not has_rate:
+            raise InputError(f"{trace.name}: {trace.notes.question}")
         for warning in trace.notes.warnings.values():
             warn(f"{trace.name}: {warning}")
         _check_classes(args, settings, trace)
@@ -89,24 +98,39 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
             and settings.admission != "toll"
         ):
             warn("hints are used only with --admission toll")
-        rate, given = _service_rate(args, trace, settings.servers or 1), bool(settings.threshold)
+        has_servers, servers = bool(settings.servers), settings.servers or _servers(trace, has_rate)
+        rate, given = _service_rate(args, trace, servers), bool(settings.threshold)
         if not trace.has_events:  # We set up the queue, so its thresholds and servers are known.
-            known = {"threshold": _start(settings, trace), "servers": settings.servers or 1}
+            known = {"threshold": _start(settings, trace), "servers": servers}
             settings = settings.model_copy(update=known)
-        run = TraceRun(trace, queue, settings, rate, given)
+        run = TraceRun(trace, queue, settings, rate, given, has_servers, has_rate)
         load = run.load
-        if load and not args.load and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]:
+        if (
+            load
+            and not (args.load or trace.logged)
+            and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]
+        ):
             warn(f"the load comes out as {load:.3g}: set --service-rate or --load to change it")
         yield run
 
 
 def output_path(args: argparse.Namespace, flag: str, default: str = "") -> Path:
     path = Path(getattr(args, flag) or default)
-    if path.exists() and Path(args.file).exists() and path.samefile(args.file):
+    if path.exists() and any(Path(each).exists() and path.samefile(each) for each in args.files):
         raise InputError(f"--{flag}: that is the trace itself; choose another file")
     if not path.parent.is_dir():
         raise InputError(f"--{flag}: there is no folder {path.parent}")
     return path
+
+
+def _servers(trace: Trace, has_rate: bool) -> int:
+    """A rate or a load describes one server, unless the log shows how many there are."""
+    logged = trace.logged
+    return (
+        min(logged.servers, MOST_SERVERS)
+        if logged and (logged.capacity.servers or not has_rate)
+        else 1
+    )
 
 
 def _start(settings: Settings, trace: Trace) -> dict[str, int]:
@@ -130,7 +154,7 @@ def _check_sizes(trace: Trace) -> None:
 
 def _queue_name(args: argparse.Namespace) -> str:
     if args.queue is None:
-        stem = "" if args.file == STANDARD_INPUT else Path(args.file).name.split(".")[0]
+        stem = "" if args.files[0] == STANDARD_INPUT else Path(args.files[0]).name.split(".")[0]
         return "replay" if limits.queue_name_problem(stem) else stem
     if problem := limits.queue_name_problem(args.queue):
         raise InputError(f"--queue: {quoted(args.queue)} {problem}")

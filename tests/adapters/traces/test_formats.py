@@ -1,10 +1,16 @@
 """Captures, logs and Parquet, as the tools write them."""
 
+import bz2
 import gzip
+import io
 import json
+import lzma
 import subprocess
+import tarfile
+import zipfile
 
 import pytest
+import zstandard
 
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import open_trace
@@ -23,7 +29,7 @@ SAMPLES = {
     "access-log": (
         captures.ACCESS.encode(),
         1,
-        [(0, "default", 10), (2, "default", 20), (5, "default", 30)],
+        [(0, "default", 10), (2, "default", 0), (5, "default", 30)],
     ),
     "haproxy": (captures.HAPROXY.encode(), 1, [(0, "pg", 1.5), (1.25, "api", 0.5), (3, "api", 1)]),
     "swf": (captures.SWF.encode(), 0, [(0, "default", 100), (2, "default", 100)]),
@@ -35,6 +41,45 @@ SAMPLES = {
     ),
     "recording": (captures.RECORDING.encode(), 1, [(0, "a", 1), (2.5, "b", 1)]),
 }
+
+
+def zipped(*files):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("__MACOSX/._log", bytes(300))
+        for number, content in enumerate(files):
+            archive.writestr(f"logs/{number}", content)
+    return out.getvalue()
+
+
+def tarred(content):
+    with tarfile.open(fileobj=(out := io.BytesIO()), mode="w:gz") as archive:
+        (member := tarfile.TarInfo("log")).size = len(content)
+        archive.addfile(member, io.BytesIO(content))
+    return out.getvalue()
+
+
+def in_two_frames(content):
+    return zstandard.compress(content[:50]) + zstandard.compress(content[50:])
+
+
+PACKS = gzip.compress, bz2.compress, lzma.compress, in_two_frames, zipped, tarred
+
+
+@pytest.mark.parametrize("pack", PACKS)
+def test_every_packing_is_read_and_its_damage_is_named(cli, write, pack):
+    packed = pack(captures.HAPROXY.encode())
+    assert cli.json("inspect", write(packed))["jobs"] == 3
+    assert "damaged or cut short" in cli.error("inspect", write(packed[: len(packed) // 2]))
+
+
+def test_rotated_files_are_read_as_one(cli, write):
+    parts = [b"time,class,size\n7,b,1\n9,a,1\n", b"", gzip.compress(b"size,time,class\n4,1,a\n")]
+    files = [write(content, f"log.{number}") for number, content in enumerate(parts)]
+    for given in (files, [write(zipped(*parts))]):
+        facts = cli.json("inspect", *given)
+        assert (facts["classes"], facts["duration"], facts["mean_size"]) == ({"a": 2, "b": 1}, 8, 2)
+    assert "x: this is haproxy" in cli.error("inspect", files[0], write(captures.HAPROXY, "x"))
+    assert "gone: No such file" in cli.error("inspect", files[0], "gone")
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

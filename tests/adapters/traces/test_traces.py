@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.traces import formats, spool
+from queuetune.adapters.traces import packing, spool
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import open_trace
 
@@ -128,18 +128,20 @@ def test_skipped_lines_and_missing_sizes_are_told(read):
 
 
 def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkeypatch):
-    monkeypatch.setattr(formats, "BLOCK", 3000)
+    monkeypatch.setattr(packing, "BLOCK", 3000)
     monkeypatch.setattr(spool, "CHUNK", 1024)
     times = np.random.default_rng(1).integers(0, 500, 5000).tolist()
     content = "time,size\r\n" + "".join(f"{time},{n}\r\n" for n, time in enumerate(times))
-    assert [(t, n) for t, _, n in read(content)] == sorted((t, n) for n, t in enumerate(times))
+    assert [(t, n) for t, _, n in read(content, exact_times=True)] == sorted(
+        (t, n) for n, t in enumerate(times)
+    )
     with pytest.raises(InputError, match="line 5002"):
         read(content + "x,1\r\n")
 
 
 @pytest.mark.parametrize("classes", [3, 20])
 def test_classes_that_appear_in_later_blocks_are_counted(cli, write, monkeypatch, classes):
-    monkeypatch.setattr("queuetune.adapters.traces.formats.BLOCK", 500)
+    monkeypatch.setattr("queuetune.adapters.traces.packing.BLOCK", 500)
     rows = [f"{n},c{n // 100},1\n" for n in range(100 * classes)]
     facts = cli.json("inspect", write("time,class,size\n" + "".join(rows)))
     assert facts["classes"] == {f"c{n}": 100 for n in range(classes)}

@@ -1,0 +1,136 @@
+"""Compressed files and archives, told by their first bytes and unpacked as a stream."""
+
+import bz2
+import gzip
+import io
+import itertools
+import lzma
+import shutil
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+import zstandard
+
+from queuetune.adapters.client.errors import InputError
+
+from .reading import Notes
+
+BLOCK = 4 * 2**20  # bytes
+DEEPEST = 3  # packings within each other
+
+_DAMAGE = (
+    *(EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError),
+    *(tarfile.TarError, zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError),
+)
+_FOREIGN = {
+    b"7z\xbc\xaf": "a 7z archive: unpack it first",
+    b"Rar!": "a RAR archive: unpack it first",
+    b"\x04\x22\x4d\x18": "packed with lz4: give `lz4cat FILE |` to standard input, which is -",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"SQLite format": "an SQLite database: export the table as CSV",
+}
+
+Chunks = Iterator[bytes]
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, chunks: Chunks) -> None:
+        self._chunks, self._rest = chunks, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
+def as_file(chunks: Chunks) -> BinaryIO:
+    return io.BufferedReader(_Stream(filter(None, chunks)))
+
+
+def _unzstd(file: BinaryIO) -> BinaryIO:
+    """The library's own reader would not say that a file is cut short."""
+
+    def chunks() -> Chunks:
+        frame = None
+        while data := file.read(2**12):
+            while data:
+                frame = frame or zstandard.ZstdDecompressor().decompressobj()
+                yield frame.decompress(data)
+                data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+        if frame:
+            raise EOFError("it ends inside a frame")
+
+    return as_file(chunks())
+
+
+def _unzip(file: BinaryIO) -> Iterator[Any]:
+    with tempfile.TemporaryFile(prefix="queuetune-") as copy:  # Its index is at the end.
+        shutil.copyfileobj(file, copy)
+        archive = zipfile.ZipFile(copy)
+        if "[Content_Types].xml" in archive.namelist():
+            raise InputError("this is an Excel or Office file: save the sheet as CSV")
+        for member in archive.infolist():
+            if not (member.is_dir() or _is_hidden(member.filename)):
+                yield archive.open(member)
+
+
+def _untar(file: BinaryIO) -> Iterator[Any]:
+    with tarfile.open(fileobj=file, mode="r|") as archive:
+        for member in archive:
+            if member.isfile() and not _is_hidden(member.name):
+                yield archive.extractfile(member)
+
+
+def _is_hidden(name: str) -> bool:
+    return name.rpartition("/")[2].startswith(".")
+
+
+# Each has a mark at a place, and gives the files inside.
+_PACKINGS: dict[str, tuple[int, bytes, Callable[[BinaryIO], Any]]] = {
+    "gzip": (0, b"\x1f\x8b", lambda file: [gzip.GzipFile(fileobj=file)]),
+    "bz2": (4, b"1AY&SY", lambda file: [bz2.BZ2File(file)]),
+    "xz": (0, b"\xfd7zXZ\0", lambda file: [lzma.LZMAFile(file)]),  # noqa: SIM115
+    "zstd": (0, b"\x28\xb5\x2f\xfd", lambda file: [_unzstd(file)]),
+    "zip": (0, b"PK\x03\x04", _unzip),
+    "tar": (257, b"ustar", _untar),
+}
+
+
+def unpacked(chunks: Chunks, notes: Notes, depth: int = 0) -> Iterator[Chunks]:
+    """The file itself, or each file in it. One must be read to its end before the next is taken."""
+    first = next(chunks, b"")
+    chunks = itertools.chain([first], chunks)
+    for mark, what in _FOREIGN.items():
+        if first.startswith(mark):
+            raise InputError(f"this is {what}")
+    for name, (place, mark, open_all) in _PACKINGS.items():
+        if first.startswith(mark, place) and depth < DEEPEST:
+            notes.guesses["compression"] = name
+            for member in _guarded(name, _each(open_all, as_file(chunks))):
+                yield from unpacked(_guarded(name, _blocks(member)), notes, depth + 1)
+            return
+    yield chunks
+
+
+def _each(open_all: Callable[[BinaryIO], Any], file: BinaryIO) -> Iterator[BinaryIO]:
+    yield from open_all(file)
+
+
+def _blocks(file: BinaryIO) -> Chunks:
+    while block := file.read(BLOCK):
+        yield block
+
+
+def _guarded(name: str, parts: Iterator[Any]) -> Iterator[Any]:
+    try:
+        yield from parts
+    except _DAMAGE as error:
+        raise InputError(f"the {name} file is damaged or cut short: {error}") from None

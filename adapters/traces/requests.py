@@ -1,0 +1,65 @@
+"""Makes a log's tables tables of jobs: adds what its layout derives, and leaves out other rows."""
+
+import polars as pl
+
+from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.routes import DEEPEST, ID, ID_PATTERN
+
+from .columns import ROUTE, column_named, usual
+from .layouts import number, text
+from .reading import PROBLEM, Layout, Notes, Options
+
+REFUSED = "\0refused"
+SWITCHING = 101  # the status of a WebSocket, which is open for long and no work
+
+
+class Requests:
+    def __init__(self, names: list[str], layout: Layout, options: Options, notes: Notes) -> None:
+        self.names = list(dict.fromkeys([*names, *layout.derived]))
+        self._layout, self._notes = layout, notes
+        self._url = None if ROUTE in self.names else usual("url", self.names)
+        self._method, self._status = usual("method", self.names), usual("status", self.names)
+        self.names += [ROUTE] * bool(self._url)
+        self._is_job: pl.Expr | None = None
+        self._only = pl.lit(True)
+        if options.only:
+            name, equals, value = options.only.partition("=")
+            if not equals:
+                raise InputError("--only: write it as COLUMN=VALUE")
+            self._only = text(column_named(name, "only", self.names)) == value
+        self._filters = bool(layout.is_log or options.only)
+
+    def jobs_of(self, table: pl.DataFrame) -> pl.DataFrame:
+        layout = self._layout
+        if layout.derived:
+            table = table.with_columns(**layout.derived)
+        if layout.refused is not None:
+            table = table.with_columns(layout.refused.alias(REFUSED))
+        if self._url:
+            table = table.with_columns(self._routes(table).alias(ROUTE))
+        if not self._filters:
+            return table
+        wanted = {name for each in layout.jobs for name in each.meta.root_names()}
+        absent = wanted - set(table.columns)
+        whole = table.with_columns(pl.lit(None, pl.String).alias(name) for name in absent)
+        if self._is_job is None:
+            self._is_job = next(
+                (each for each in layout.jobs if whole.select(each.any()).item()), None
+            )
+        is_job = self._is_job if self._is_job is not None else pl.lit(not layout.jobs)
+        if self._status and layout.is_log:
+            is_job &= number(self._status).ne_missing(SWITCHING)
+        jobs = whole.filter((is_job & self._only) | pl.col(PROBLEM).is_not_null()).drop(absent)
+        self._notes.not_jobs += len(table) - len(jobs)
+        return jobs
+
+    def _routes(self, table: pl.DataFrame) -> pl.Series:
+        """As the ASGI middleware would label them."""
+        paths = table.select(
+            text(str(self._url)).str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")
+        ).to_series()
+        found = paths.drop_nulls().unique()
+        folded = pl.element().filter(pl.element() != "").str.replace(f"^(?:{ID_PATTERN})$", ID)
+        routes = "/" + found.str.split("/").list.eval(folded).list.head(DEEPEST).list.join("/")
+        labels = paths.replace_strict(found, routes, default=None, return_dtype=pl.String)
+        return table[self._method].cast(pl.String) + " " + labels if self._method else labels
