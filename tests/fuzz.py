@@ -112,7 +112,7 @@ def seeds(target):
 def main(target, seconds):
     import atheris
 
-    import queuetune.adapters.protocol.fast_decode  # First: numba cannot compile instrumented code.
+    import queuetune.adapters.protocol.messages  # First: numba cannot compile instrumented code.
     import queuetune.estimator.ipa.ordering
     import queuetune.estimator.learning.overlap  # noqa: F401
 

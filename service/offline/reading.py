@@ -12,7 +12,7 @@ from queuetune.estimator.simulation.queue import SimulatedQueue
 from queuetune.estimator.simulation.waits import BINS, count_waits, quantile_of
 from queuetune.service.terminal import duration
 
-from .trace_run import TraceRun
+from .trace_run import TOLD_FIRST, TraceRun
 
 MEAN_DIFFERS, P99_DIFFERS = 1.25, 1.5  # factors
 
@@ -51,18 +51,13 @@ def reading_of(run: TraceRun) -> list[str]:
     if trace.format == "recording":
         return []
     tool = f" of {guesses['layout']}" if "layout" in guesses else ""
-    parts = [f"the time is {guesses['time column']}", guesses.get("stamp")]
-    if not trace.has_events:
-        parts.append(f"the size is {guesses.get('size column', 'missing, so 1')}")
-    lines = [f"Read as {trace.format}{tool}: {', '.join(filter(None, parts))}."]
+    marks = f", {guesses['stamp']}" if "stamp" in guesses else ""
+    size = "" if trace.has_events else f" Size: {guesses.get('size column', 'none, so 1')}."
+    lines = [f"Read as {trace.format}{tool}. Time: {guesses['time column']}{marks}.{size}"]
     if "not jobs" in guesses:
         lines.append(f"Not jobs: {guesses['not jobs']}.")
     told = trace.notes.warnings
-    lines += [
-        f"{told[key][0].upper()}{told[key][1:]}."
-        for key in ("bytes", "unit", "clock")
-        if key in told
-    ]
+    lines += [f"{told[key][0].upper()}{told[key][1:]}." for key in TOLD_FIRST if key in told]
     lines += filter(None, [fates_in_words(trace), capacity_in_words(trace)])
     if (
         run.settings.servers == 1

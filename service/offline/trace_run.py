@@ -21,6 +21,7 @@ from queuetune.service.config import load_config
 from queuetune.service.terminal import duration, progress, warn
 
 PLAUSIBLE_LOAD = 0.02, 5.0
+TOLD_FIRST = "bytes", "unit", "clock"  # warnings that stand in the first lines of the output
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,9 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
         has_rate = bool(args.load or args.service_rate)
         if trace.notes.question and not has_rate:
             raise InputError(f"{trace.name}: {trace.notes.question}")
-        for warning in trace.notes.warnings.values():
-            warn(f"{trace.name}: {warning}")
+        for key, warning in trace.notes.warnings.items():
+            if args.json or key not in TOLD_FIRST:
+                warn(f"{trace.name}: {warning}")
         _check_classes(args, settings, trace)
         if settings.unit == "size":
             _check_sizes(trace)
