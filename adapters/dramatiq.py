@@ -1,6 +1,5 @@
 """Dramatiq middleware for a Redis broker. `queuetune agent dramatiq` connects it to the service."""
 
-import inspect
 import os
 import threading
 from collections.abc import Collection
@@ -11,8 +10,10 @@ from dramatiq import Consumer, Middleware, group
 from dramatiq.middleware import MiddlewareError
 from redis import RedisCluster
 
-from .agents.dramatiq_worker import Announcer, PromptConsumer
-from .agents.ledger import Ledger
+from .agents.announcer import Announcer
+from .agents.calls import GroupCalls
+from .agents.dramatiq_ledger import DramatiqLedger
+from .agents.dramatiq_worker import PromptConsumer, announcer_of
 from .agents.redis_access import check_namespace
 from .client import Refused, limits
 from .client.commands import ByClass, of_class
@@ -21,7 +22,6 @@ __all__ = ["AdmissionMiddleware", "JobRefused"]
 
 CLASS_OPTION = "queuetune_class"
 _ACCEPTED = "queuetune_accepted"
-_GROUP_RUN = inspect.unwrap(group.run).__code__
 
 # Unlike a thread's own variable, this goes along into the event loop of an async actor.
 _working = ContextVar("queuetune_working", default=False)
@@ -40,8 +40,8 @@ class AdmissionMiddleware(Middleware):
 
     def __init__(self, queues: Collection[str] = ("default",), threshold: ByClass = 100) -> None:
         self._queues, self._start = {queues} if isinstance(queues, str) else set(queues), threshold
-        self._ledgers: dict[str, Ledger] = {}
-        self._thread = threading.local()
+        self._ledgers: dict[str, DramatiqLedger] = {}
+        self._thread, self._groups = threading.local(), GroupCalls(group.run)
         self._in_worker_process = False
         self._announcers: dict[Any, Announcer] = {}
 
@@ -49,23 +49,23 @@ class AdmissionMiddleware(Middleware):
     def actor_options(self) -> set[str]:
         return {CLASS_OPTION}
 
-    def _ledger(self, broker: Any, queue: str) -> Ledger:
+    def _ledger(self, broker: Any, queue: str) -> DramatiqLedger:
         if queue not in self._ledgers:
             if isinstance(broker.client, RedisCluster):
                 check_namespace(broker.namespace)
-            self._ledgers[queue] = Ledger(broker.client, broker.namespace, queue)
+            self._ledgers[queue] = DramatiqLedger(broker.client, broker.namespace, queue)
         return self._ledgers[queue]
 
-    def _all_ledgers(self, broker: Any) -> dict[str, Ledger]:
+    def _all_ledgers(self, broker: Any) -> dict[str, DramatiqLedger]:
         return {queue: self._ledger(broker, queue) for queue in self._queues}
 
     def before_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:
-        options, sending = message.options, _group_being_sent()
-        begun = sending is not None and sending is getattr(self._thread, "group", None)
+        options, begun = message.options, self._groups.has_begun()
         forced = options.get(_ACCEPTED, False) or _working.get() or self._in_worker_process or begun
         if message.queue_name in self._queues:  # A delayed job comes by again when it is due.
             self._offer(broker, message, forced)
-        options[_ACCEPTED], self._thread.group = True, sending
+        options[_ACCEPTED] = True
+        self._groups.accept()
 
     def _offer(self, broker: Any, message: Any, forced: bool) -> None:
         options, actor = message.options, broker.actors.get(message.actor_name)
@@ -102,7 +102,7 @@ class AdmissionMiddleware(Middleware):
         broker.consume = consume
 
     def after_worker_boot(self, broker: Any, worker: Any) -> None:
-        self._announcers[worker] = Announcer(worker, self._all_ledgers(broker))
+        self._announcers[worker] = announcer_of(worker, self._all_ledgers(broker))
         self._announcers[worker].start()
 
     def after_worker_shutdown(self, broker: Any, worker: Any) -> None:
@@ -122,15 +122,7 @@ class AdmissionMiddleware(Middleware):
         if message.queue_name in self._queues:
             job = message.options["redis_message_id"]
             self._ledger(broker, message.queue_name).leave(
-                job, "departure" if served else "abandon"
+                "departure" if served else "abandon", job
             )
 
     after_nack = after_ack
-
-
-def _group_being_sent() -> object | None:
-    """The outermost call of `group.run` that we are in. Its messages bear no sign of it."""
-    frame, outermost = inspect.currentframe(), None
-    while frame:
-        outermost, frame = frame if frame.f_code is _GROUP_RUN else outermost, frame.f_back
-    return outermost

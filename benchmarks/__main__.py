@@ -4,7 +4,20 @@ import re
 import sys
 from pathlib import Path
 
-from . import accuracy, apps, faults, fleet, live, plants, quality, small_messages, speed, tc, toll
+from . import (
+    accuracy,
+    apps,
+    contest,
+    faults,
+    fleet,
+    live,
+    plants,
+    quality,
+    small_messages,
+    speed,
+    tc,
+    toll,
+)
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = (
@@ -13,6 +26,7 @@ TABLES = (
     | toll.TABLES
     | plants.TABLES
     | apps.TABLES
+    | contest.TABLES
     | speed.TABLES
     | live.TABLES
     | small_messages.TABLES

@@ -69,11 +69,16 @@ FIRST = {
     ),
     "setup": ("--broker nats://127.0.0.1:4222", "--broker --username --password-file"),
     "inspect": ("access.log", "FILE --time-column --size-column --class-column"),
-    "agent": ("tc --dev eth0", ""),
+    "agent": ("haproxy --backend app", ""),
     "agent tc": ("--dev eth0 --broker mqtt://127.0.0.1:1883", "--dev --broker --dry-run"),
     "agent dramatiq": (
         "--redis redis://127.0.0.1:6379",
         "--redis --dramatiq-queue --broker --dry-run",
+    ),
+    "agent celery": ("--redis redis://127.0.0.1:6379", "--redis --celery-queue --broker --dry-run"),
+    "agent haproxy": (
+        "--backend app --print-config",
+        "--backend --print-config --socket --dry-run",
     ),
     "reproduce": ("anarchy --plot anarchy.png", ""),
 }
@@ -170,6 +175,40 @@ def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
     return parser
 
 
+def _add_haproxy(kinds: Any) -> argparse.ArgumentParser:
+    parser = _command(kinds, "haproxy", "Connect a backend of HAProxy, on this machine")
+    parser.add_argument("--backend", required=True, metavar="NAME", help="as in its config")
+    parser.add_argument(
+        "--socket", default="/run/haproxy/admin.sock", metavar="PATH", help="(%(default)s)"
+    )
+    parser.add_argument(
+        "--log-port", type=_count, default=5514, metavar="N", help="for its log, on loopback (5514)"
+    )
+    group = parser.add_argument_group("the lines for its config")
+    group.add_argument("--print-config", action="store_true", help="print them, and do no more")
+    group.add_argument(
+        "--route", action="append", default=[], metavar="/PATH=CLASS", help="none always passes"
+    )
+    group.add_argument(
+        "--header", metavar="NAME=CLASS,CLASS", help="the header's value is the class"
+    )
+    group.add_argument("--threshold", metavar=BY_CLASS, help="while no agent has set one (10000)")
+    return parser
+
+
+def _add_job_queue(kinds: Any, name: str, queue: str) -> argparse.ArgumentParser:
+    parser = _command(kinds, name, f"Connect a {name.title()} queue, through Redis")
+    parser.add_argument(
+        "--redis",
+        default="redis://127.0.0.1:6379",
+        metavar="URL",
+        help="redis://HOST:PORT/DB, or sentinel://HOST:PORT,HOST:PORT/MASTER/DB",
+    )
+    parser.add_argument("--namespace", default=name, metavar="NAME", help="(%(default)s)")
+    parser.add_argument(f"--{name}-queue", default=queue, metavar="NAME", help="(%(default)s)")
+    return parser
+
+
 def _add_agents(parser: argparse.ArgumentParser) -> None:
     kinds = parser.add_subparsers(dest="kind", metavar="KIND", required=True)
     tc = _command(kinds, "tc", "Connect a Linux pfifo or bfifo")
@@ -177,22 +216,21 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
     tc.add_argument("--handle", metavar="10:", help="of the fifo, if the device has several")
     tc.add_argument("--min", metavar="N", help="never set less (two packets)")
     tc.add_argument("--max", metavar="N", help="never set more (the limit found at the start)")
-    dramatiq = _command(kinds, "dramatiq", "Connect a Dramatiq queue on Redis")
-    dramatiq.add_argument(
-        "--redis",
-        default="redis://127.0.0.1:6379",
-        metavar="URL",
-        help="redis://HOST:PORT/DB, or sentinel://HOST:PORT,HOST:PORT/MASTER/DB",
-    )
-    dramatiq.add_argument("--namespace", default="dramatiq", metavar="NAME", help="(dramatiq)")
-    dramatiq.add_argument("--dramatiq-queue", default="default", metavar="NAME", help="(default)")
-    dramatiq.add_argument("--min", metavar=BY_CLASS, help="never set less (1)")
-    dramatiq.add_argument("--max", metavar=BY_CLASS, help="never set more (no limit)")
-    for kind in (tc, dramatiq):
+    others = [
+        _add_haproxy(kinds),
+        _add_job_queue(kinds, "dramatiq", "default"),
+        _add_job_queue(kinds, "celery", "celery"),
+    ]
+    for kind in others:
+        kind.add_argument("--min", metavar=BY_CLASS, help="never set less (1)")
+        kind.add_argument("--max", metavar=BY_CLASS, help="never set more (no limit)")
+    for kind in (tc, *others):
         kind.add_argument(
             "--broker", default="mqtt://127.0.0.1:1883", metavar="URL", help="(%(default)s)"
         )
-        kind.add_argument("--queue", metavar="NAME", help="in the topics (the device or queue)")
+        kind.add_argument(
+            "--queue", metavar="NAME", help="in the topics (the device, backend or queue)"
+        )
         kind.add_argument("--dry-run", action="store_true", help="report, but change nothing")
         _add_access_flags(kind)
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -106,18 +107,22 @@ def web_app(folder, server, workers=None, limit=100, drop_cost=None, flags=()):
         yield guide
 
 
+async def is_served(port, seconds, path):
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    writer.write(f"GET {path}?seconds={seconds:f} HTTP/1.1\r\n{HEADERS}".encode())
+    status = int((await reader.read()).split()[1])
+    writer.close()
+    assert status in (200, 503)
+    return status == 200
+
+
 def request_all(port, jobs, drop_cost):
     """Each on a connection of its own, and on time however slow the answers are."""
 
     async def request(due, seconds, path="/"):
         await asyncio.sleep(due)
         began = time.monotonic()
-        reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        writer.write(f"GET {path}?seconds={seconds:f} HTTP/1.1\r\n{HEADERS}".encode())
-        status = int((await reader.read()).split()[1])
-        writer.close()
-        assert status in (200, 503)
-        return time.monotonic() - began if status == 200 else None
+        return time.monotonic() - began if await is_served(port, seconds, path) else None
 
     async def main():
         return await asyncio.gather(*(request(*job) for job in jobs))
@@ -126,11 +131,45 @@ def request_all(port, jobs, drop_cost):
     return outcome_of(answers.count(None), list(filter(None, answers)), drop_cost)
 
 
-def start_backend(folder, port, **plant):
-    command = sys.executable, "-m", "tests.backend", port, json.dumps(plant)
-    backend = Process(folder / f"backend-{port}.log", *command, cwd=ROOT)
-    backend.wait_for(lambda: is_listening(port))
+def start_backend(folder, *ports, **plant):
+    command = sys.executable, "-m", "tests.backend", json.dumps(plant), *ports
+    backend = Process(folder / f"backend-{ports[0]}.log", *command, cwd=ROOT)
+    backend.wait_for(lambda: is_listening(ports[-1]))
     return backend
+
+
+HAPROXY = """
+global
+    nbthread 2
+{0}
+defaults
+    mode http
+    option httplog
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+    timeout queue 60s
+{1}
+frontend web
+    bind 127.0.0.1:{port}
+    log stdout format raw local0
+    default_backend app
+{2}
+backend app
+{servers}
+{3}
+{4}
+"""
+
+
+def start_haproxy(guide, printed, servers, *flags):
+    """Pastes each part of what the agent has printed where it belongs."""
+    lines = "".join(f"    server s{n} 127.0.0.1:{each}\n" for n, each in enumerate(servers))
+    config = guide.options["cwd"] / "haproxy.cfg"
+    config.write_text(HAPROXY.format(*printed.split("\n\n"), port=guide.ports[8000], servers=lines))
+    haproxy = guide.start(program("haproxy"), "-db", "-f", config, *flags)
+    haproxy.wait_for(lambda: is_listening(guide.ports[8000]) and Path(guide.socket).exists())
+    return haproxy
 
 
 def start_redis(guide, port, *flags):

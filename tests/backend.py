@@ -1,4 +1,4 @@
-"""`python -m tests.backend PORT PLANT`: an HTTP server that is a plant of plants.py, in real time.
+"""`python -m tests.backend PLANT PORT...`: on each port, a plant of plants.py as an HTTP server.
 
 A request says how long it takes, as `?seconds=0.1`. The plant's times count from the first one.
 """
@@ -52,10 +52,13 @@ class Backend:
         writer.close()
 
 
-async def main(port, plant):
-    server = await asyncio.start_server(Backend(**plant).answer, "127.0.0.1", port, backlog=2048)
+async def main(plant, ports):
+    for port in ports:
+        server = await asyncio.start_server(
+            Backend(**plant).answer, "127.0.0.1", port, backlog=2048
+        )
     await server.serve_forever()
 
 
 if __name__ == "__main__":
-    asyncio.run(main(int(sys.argv[1]), json.loads(sys.argv[2])))
+    asyncio.run(main(json.loads(sys.argv[1]), map(int, sys.argv[2:])))

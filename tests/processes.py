@@ -28,8 +28,8 @@ def _ports(pid):
     return iter(range(12_000 + pid % 16 * 1000, 32_000))
 
 
-def program(name):
-    found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+def program(name, folder=""):
+    found = shutil.which(name, path=f"{folder}:{os.environ['PATH']}:/usr/sbin:/sbin")
     if found is None:
         pytest.skip(f"{name} is not installed")
     return found

@@ -5,8 +5,6 @@ also takes twice as many jobs as it has threads. Either way jobs wait beside idl
 under a small threshold others are refused meanwhile.
 """
 
-import logging
-import secrets
 import threading
 import time
 from collections.abc import Iterable, Mapping
@@ -15,9 +13,8 @@ from typing import Any
 from dramatiq import Consumer, MessageProxy
 from redis import RedisError
 
-from .ledger import WORKER_LASTS, Ledger
-
-log = logging.getLogger("queuetune")
+from .announcer import Announcer
+from .dramatiq_ledger import DramatiqLedger
 
 LONGEST_WAIT = 1  # seconds, for a job that came without a ring, and for a worker's wish to stop
 WITHOUT_BELL = 0.05  # seconds between polls
@@ -26,7 +23,7 @@ WITHOUT_BELL = 0.05  # seconds between polls
 class PromptConsumer(Consumer):
     """`inner` is Dramatiq's own, told never to sleep."""
 
-    def __init__(self, inner: Consumer, ledger: Ledger, prefetch: int) -> None:
+    def __init__(self, inner: Consumer, ledger: DramatiqLedger, prefetch: int) -> None:
         self._inner, self._ledger, self._prefetch = inner, ledger, prefetch
         self._held, self._changed = 0, threading.Condition()
 
@@ -63,28 +60,10 @@ class PromptConsumer(Consumer):
         self._inner.close()
 
 
-class Announcer(threading.Thread):
-    """Tells the ledgers of the queues that a worker serves how many threads it has."""
+def announcer_of(worker: Any, ledgers: Mapping[str, DramatiqLedger]) -> Announcer:
+    def announce(name: str, goes_on: bool) -> None:
+        for queue, ledger in ledgers.items():
+            if queue in worker.consumers:
+                ledger.announce(name, worker.worker_threads * goes_on)
 
-    def __init__(self, worker: Any, ledgers: Mapping[str, Ledger]) -> None:
-        super().__init__(name="queuetune-worker", daemon=True)
-        self._worker, self._ledgers, self._id = worker, ledgers, secrets.token_hex(8)
-        self._stopping = threading.Event()
-
-    def run(self) -> None:
-        self._announce(self._worker.worker_threads)
-        while not self._stopping.wait(WORKER_LASTS / 4):
-            self._announce(self._worker.worker_threads)
-        self._announce(0)
-
-    def _announce(self, threads: int) -> None:
-        try:
-            for queue, ledger in self._ledgers.items():
-                if queue in self._worker.consumers:
-                    ledger.announce(self._id, threads)
-        except RedisError as error:
-            log.warning("cannot announce this worker's threads: %s", error)
-
-    def stop(self) -> None:
-        self._stopping.set()
-        self.join(LONGEST_WAIT)
+    return Announcer(announce)

@@ -1,11 +1,11 @@
-"""A Dramatiq queue's content, thresholds and events, kept in the Redis that holds the queue.
+"""A job queue's content, thresholds and events, kept in Redis. Dramatiq and Celery both use it.
 
 Theory of operation
 -------------------
 Each change is one Lua script, so any number of producers and workers share one content. Events
-get their time and number from Redis, so the processes' clocks do not matter. A job is known by the
-id of its copy in the queue, so it leaves once however often it is delivered. If a process dies
-between our step and Dramatiq's, `reconcile` finds that the job is no longer in the queue.
+get their time and number from Redis, so the processes' clocks do not matter. A job is known by its
+id, so it leaves once however often it is delivered. If a process dies between our step and the
+queue's own, `reconcile` finds that the job is gone.
 
 The ids and hints of the events stand in lists of their own, each with its event's number. So a
 writer or an agent that knows neither can share the ledger with those that do.
@@ -21,11 +21,10 @@ from queuetune.adapters.client.toll import Toll, key_of
 
 KEPT_EVENTS = 100_000  # while no agent takes them
 WORKER_LASTS = 6  # seconds after it was last announced
-MOST_RINGS = 64  # that no worker has heard yet
 
 _COMMON = f"""
-local jobs, content, thresholds, events, facts, ids, workers, bell = unpack(KEYS)
-local hints, toll, weights, line, queued = unpack(KEYS, 9)
+local jobs, content, thresholds, events, facts, ids, workers = unpack(KEYS)
+local hints, toll, weights, holders = unpack(KEYS, 8)
 local clock = redis.call('time')
 local function append(list, entry)
     if redis.call('rpush', list, entry) > {KEPT_EVENTS} then redis.call('lpop', list) end
@@ -41,6 +40,7 @@ local function leave(id, event)
     if not job then return 0 end
     local class = string.match(job, '^%d+ (.*)$')
     redis.call('hdel', jobs, id)
+    redis.call('hdel', holders, id)
     redis.call('hincrby', content, class, -1)
     local weight = redis.call('hget', weights, id)
     if redis.call('exists', jobs) == 0 then redis.call('del', weights)
@@ -53,7 +53,7 @@ local function leave(id, event)
 end
 """
 _OFFER = """
-local id, class, start, forced, hint = unpack(ARGV)
+local id, class, start, forced, hint, holder = unpack(ARGV)
 redis.call('hsetnx', thresholds, class, start)
 local held = tonumber(redis.call('hget', content, class) or 0)
 local admitted = held < tonumber(redis.call('hget', thresholds, class))
@@ -79,20 +79,16 @@ if redis.call('hsetnx', jobs, id, clock[1] .. ' ' .. class) == 1 then
     end
     record('arrival', class, id, hint)
 end
+if holder ~= '' then redis.call('hset', holders, id, holder) end
 return 1
 """
-_LEAVE = "return leave(ARGV[1], ARGV[2])"
+_LEAVE = "for n = 2, #ARGV do leave(ARGV[n], ARGV[1]) end"
 _SET_TOLL = """
 redis.call('del', toll)
 for n = 1, #ARGV, 2 do redis.call('hset', toll, ARGV[n], ARGV[n + 1]) end
 """
-_RING = f"""
-if redis.call('llen', bell) < math.min(redis.call('llen', line), {MOST_RINGS}) then
-    redis.call('rpush', bell, 1)
-end
-"""
 _ANNOUNCE = f"""
-redis.call('hset', workers, ARGV[1], ARGV[2] .. ' ' .. (clock[1] + {WORKER_LASTS}))
+redis.call('hset', workers, ARGV[1], ARGV[2] .. ' ' .. (clock[1] + {WORKER_LASTS}) .. ARGV[3])
 redis.call('expire', workers, {WORKER_LASTS})
 """
 _TAKE = """
@@ -122,7 +118,7 @@ _RECONCILE = """
 local page = redis.call('hscan', jobs, ARGV[1], 'COUNT', 500)
 for n = 1, #page[2], 2 do
     local id, age = page[2][n], clock[1] - string.match(page[2][n + 1], '^%d+')
-    if age >= tonumber(ARGV[2]) and redis.call('hexists', queued, id) == 0 then
+    if age >= tonumber(ARGV[2]) and is_gone(id) then
         leave(id, 'abandon')
     end
 end
@@ -130,47 +126,43 @@ return page[1]
 """
 
 
+def key_of_part(namespace: str, queue: str, part: str) -> str:
+    return f"queuetune:v1:{namespace}:{queue}:{part}"
+
+
 class Ledger:
-    def __init__(self, redis: Any, namespace: str, queue: str) -> None:
-        parts: tuple[str, ...] = (
-            "jobs",
-            "content",
-            "thresholds",
-            "events",
-            "facts",
-            "ids",
-            "workers",
-            "bell",
-        )
-        parts += "hints", "toll", "weights"
-        self._key = {part: f"queuetune:v1:{namespace}:{queue}:{part}" for part in parts}
-        self._keys = [*self._key.values(), f"{namespace}:{queue}", f"{namespace}:{queue}.msgs"]
-        self._redis = redis
-        self._offer, self._leave, self._ring, self._announce, self._take, self._reconcile = (
+    """`is_gone` is the Lua function by which `reconcile` tells that. It may read `more_keys`."""
+
+    def __init__(
+        self, redis: Any, namespace: str, queue: str, is_gone: str, *more_keys: str
+    ) -> None:
+        parts = "jobs content thresholds events facts ids workers hints toll weights holders"
+        self._key = {part: key_of_part(namespace, queue, part) for part in parts.split()}
+        self._redis, self._keys = redis, [*self._key.values(), *more_keys]
+        self._offer, self._leave, self._announce, self._take, self._set_toll, self._reconcile = (
             redis.register_script(_COMMON + script)
-            for script in (_OFFER, _LEAVE, _RING, _ANNOUNCE, _TAKE, _RECONCILE)
+            for script in (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, is_gone + _RECONCILE)
         )
-        self._set_toll = redis.register_script(_COMMON + _SET_TOLL)
 
     def offer(
-        self, job: str, class_: str, start_threshold: int, forced: bool, label: str = ""
+        self,
+        job: str,
+        class_: str,
+        start_threshold: int,
+        forced: bool,
+        label: str = "",
+        holder: str = "",
     ) -> bool:
-        arguments = job, class_, start_threshold, int(forced), key_of(label) or ""
+        """The `holder` is the worker that has taken the job."""
+        arguments = job, class_, start_threshold, int(forced), key_of(label) or "", holder
         return bool(self._offer(self._keys, arguments))
 
-    def leave(self, job: str, event: str) -> None:
-        self._leave(self._keys, [job, event])
+    def leave(self, event: str, *jobs: str) -> None:
+        self._leave(self._keys, [event, *jobs])
 
-    def ring(self) -> None:
-        """A job is in the queue now: wake one worker that waits."""
-        self._ring(self._keys)
-
-    def wait_for_ring(self, seconds: int) -> None:
-        self._redis.blpop([self._key["bell"]], seconds)
-
-    def announce(self, worker: str, threads: int) -> None:
+    def announce(self, worker: str, threads: int, idle: bool = False) -> None:
         """It counts for WORKER_LASTS seconds."""
-        self._announce(self._keys, [worker, threads])
+        self._announce(self._keys, [worker, threads, " idle" * idle])
 
     def set_thresholds(self, thresholds: Mapping[str, int]) -> None:
         if thresholds:
@@ -185,7 +177,7 @@ class Ledger:
         self._set_toll(self._keys, fields)
 
     def reconcile(self, grace: int) -> None:
-        """Let go of the jobs older than `grace` seconds that Dramatiq does not have."""
+        """Let go of the jobs older than `grace` seconds that are gone from the queue."""
         cursor = 0
         while cursor := int(self._reconcile(self._keys, [cursor, grace])):
             pass

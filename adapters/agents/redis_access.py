@@ -18,13 +18,12 @@ _FORMS = "redis://HOST:PORT/DB, or sentinel://HOST:PORT,HOST:PORT/MASTER/DB"
 
 
 def connect(url: str, namespace: str) -> Any:
-    options: dict[str, Any] = {"socket_timeout": TIMEOUT, "socket_connect_timeout": TIMEOUT}
     try:
-        client = _client(url, options | {"password": read_secret("redis_password", None)})
+        client = open_client(url)
         if _is_in_cluster(client):
             check_namespace(namespace)
             password = client.get_connection_kwargs().get("password")
-            return redis.RedisCluster.from_url(url, password=password, **options)
+            return redis.RedisCluster.from_url(url, password=password, **_timeouts(TIMEOUT))
         if problem := demotion(client):
             raise InputError(f"--redis: {problem}")
     except ValueError:
@@ -34,7 +33,13 @@ def connect(url: str, namespace: str) -> Any:
     return client
 
 
-def _client(url: str, options: dict[str, Any]) -> Any:
+def _timeouts(seconds: float) -> dict[str, Any]:
+    return {"socket_timeout": seconds, "socket_connect_timeout": seconds}
+
+
+def open_client(url: str, timeout: float = TIMEOUT) -> Any:
+    """It connects when it is first used."""
+    options = _timeouts(timeout) | {"password": read_secret("redis_password", None)}
     if not (parts := _SENTINEL.fullmatch(url)):
         return redis.Redis.from_url(url, **options)
     found = filter(None, map(_HOST.fullmatch, parts[1].split(",")))

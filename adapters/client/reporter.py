@@ -103,7 +103,8 @@ class Reporter:
             try:
                 while self.connected and self._flush():
                     message = self._take()
-                    if message["time"] or time.monotonic() - last_sent > HEARTBEAT:
+                    due = message["time"] or message.get("last")
+                    if due or time.monotonic() - last_sent > HEARTBEAT:
                         self._unsent.append(to_json(message | self._signature, fallback=str))
                         last_sent = time.monotonic()
                     if len(message["time"]) < LARGEST_BATCH:

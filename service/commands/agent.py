@@ -4,6 +4,9 @@ import argparse
 import signal
 import threading
 
+from queuetune.adapters.agents.haproxy.admin import Admin
+from queuetune.adapters.agents.haproxy.agent import Agent as HaproxyAgent
+from queuetune.adapters.agents.haproxy.config import config_lines
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.commands import CommandFilter
@@ -11,10 +14,21 @@ from queuetune.adapters.client.errors import InputError, needs_extra, quoted
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
 
+_OWN_NAME = {
+    "tc": "dev",
+    "haproxy": "backend",
+    "dramatiq": "dramatiq_queue",
+    "celery": "celery_queue",
+}
+
 
 def run(args: argparse.Namespace) -> None:
     settings = load_config(args)
-    name = args.queue or (args.dev if args.kind == "tc" else args.dramatiq_queue)
+    if args.kind == "haproxy" and args.print_config:
+        rules = settings.defaults.threshold, args.route, args.header
+        print(config_lines(args.backend, args.socket, args.log_port, *rules), end="")
+        return
+    name = args.queue or getattr(args, _OWN_NAME[args.kind])
     configure_logs("info")
     stop = threading.Event()
     for number in {signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}:
@@ -22,13 +36,12 @@ def run(args: argparse.Namespace) -> None:
     broker = settings.service.connection(args.broker)
     if problem := limits.queue_name_problem(name, broker.is_nats):
         raise InputError(f"--queue: {quoted(name)} {problem}")
+    low, high = settings.defaults.min, settings.defaults.max
     if args.kind == "tc":
-        low, high = (table.get("*") for table in (settings.defaults.min, settings.defaults.max))
-        _tc(args, name, broker, (low, high), stop)
+        _tc(args, name, broker, (low.get("*"), high.get("*")), stop)
     else:
-        _dramatiq(
-            args, name, broker, CommandFilter(settings.defaults.min, settings.defaults.max), stop
-        )
+        run_agent = _haproxy if args.kind == "haproxy" else _job_queue
+        run_agent(args, name, broker, CommandFilter(low, high), stop)
 
 
 def _tc(
@@ -50,19 +63,37 @@ def _tc(
     agent.run(name, broker, stop)
 
 
-def _dramatiq(
+def _haproxy(
     args: argparse.Namespace,
     name: str,
     broker: Broker,
     commands: CommandFilter,
     stop: threading.Event,
 ) -> None:
-    with needs_extra("dramatiq"):
-        from queuetune.adapters.agents.ledger import Ledger
+    if args.route or args.header or args.threshold:
+        raise InputError("--route, --header and --threshold shape the config: add --print-config")
+    agent = HaproxyAgent(Admin(args.socket, args.backend), args.backend, commands, args.dry_run)
+    log.info("watching", queue=name)
+    agent.run(name, broker, args.log_port, stop)
+
+
+def _job_queue(
+    args: argparse.Namespace,
+    name: str,
+    broker: Broker,
+    commands: CommandFilter,
+    stop: threading.Event,
+) -> None:
+    with needs_extra(args.kind):
+        from queuetune.adapters.agents.celery_ledger import CeleryLedger
+        from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger
         from queuetune.adapters.agents.ledger_agent import LedgerAgent
         from queuetune.adapters.agents.redis_access import connect
 
-    redis = connect(args.redis, args.namespace)
-    ledger = Ledger(redis, args.namespace, args.dramatiq_queue)
+    redis, kind = (
+        connect(args.redis, args.namespace),
+        CeleryLedger if args.kind == "celery" else DramatiqLedger,
+    )
+    ledger = kind(redis, args.namespace, getattr(args, _OWN_NAME[args.kind]))
     log.info("watching", queue=name)
     LedgerAgent(redis, ledger, commands, args.dry_run).run(name, broker, stop)

@@ -13,7 +13,7 @@ from dramatiq.brokers.redis import RedisBroker
 from dramatiq.brokers.stub import StubBroker
 from dramatiq.middleware import AsyncIO
 
-from queuetune.adapters.agents.ledger import Ledger
+from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger as Ledger
 from queuetune.adapters.client.toll import Tariff, Toll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
 from tests import apps
@@ -121,7 +121,7 @@ def test_a_ledger_with_events_of_a_release_that_knew_no_ids_goes_on(guide):
     guide.redis.hset(f"{key}:jobs", "old", "1 a b")
     guide.redis.hset(f"{key}:content", "a b", 1)
     assert [ledger.offer(job, "a b", 2, forced=False) for job in "xy"] == [True, False]
-    ledger.leave("old", "departure")
+    ledger.leave("departure", "old")
     message = ledger.take()
     assert message["event"] == ["arrival", "arrival", "drop", "departure"]
     assert (message["id"], message["class"]) == ([None, "x", None, "old"], ["a b"] * 4)
@@ -314,7 +314,7 @@ def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broke
     message = send(slow, slow, quick, quick, quick, quick)
     assert message["event"] == ["arrival", "drop", "arrival", "arrival", "arrival", "drop"]
     assert (message["hint"], message["tolled"]) == (["slow"] * 2 + ["quick"] * 4, True)
-    ledger.leave(message["id"][0], "departure")
+    ledger.leave("departure", message["id"][0])
     assert send(slow, quick, quick)["event"] == ["departure", "arrival", "drop", "drop"]
     ledger.set_toll(None)
     ledger.set_thresholds({"default": 5})

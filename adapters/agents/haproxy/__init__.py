@@ -1,0 +1,1 @@
+"""An agent for one backend of HAProxy. Start at config.py."""

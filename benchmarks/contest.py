@@ -1,0 +1,231 @@
+"""Real proxies in front of equal backends, under the same seeded load at the same time."""
+
+import asyncio
+import functools
+import itertools
+import random
+import tempfile
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from multiprocessing import Barrier, Pool
+from pathlib import Path
+
+import numpy as np
+
+from queuetune.adapters.agents.haproxy.config import config_lines
+from tests import apps
+from tests.guides import Guide
+from tests.plants import Job, Outcome, Plant, best_fixed, traffic
+from tests.processes import eventually, free_port
+
+from . import envoy
+from .traffic import read_jobs
+
+SECONDS, WORK, SEEDS = 120, 0.1, (1, 2, 3)
+OURS, FIXED, DEFAULT, TUNED = "queuetune", "Best fixed limit", "Envoy, default", "Envoy, tuned"
+CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
+# Envoy's allowance over the least latency in percent, and the concurrency at which it measures that.
+TUNINGS = [(25, 4), (75, 4), (150, 4), (300, 4), (75, 8)]
+_READY = Barrier(len(SEEDS))
+
+
+@dataclass(frozen=True)
+class Case:
+    plant: Plant
+    rate: float  # a server does 10 per second
+    prices: dict = field(default_factory=lambda: {"a": 1.0})
+    trace: str | None = None
+
+    def jobs(self, seed):
+        count = int(self.rate * SECONDS)
+        if not self.trace:
+            return traffic(seed, count, self.rate, WORK, classes=list(self.prices))
+        real, part = read_jobs(self.trace, None, 1.0)[1], slice(seed * count, (seed + 1) * count)
+        times, work = real.time[part] - real.time[part][0], real.service[part]
+        columns = (
+            (times * SECONDS / times[-1]).tolist(),
+            range(count),
+            (work / work.mean() * WORK).tolist(),
+        )
+        return list(map(Job, *columns))
+
+
+CASES = {
+    "Steady overload": Case(Plant({0: 4}), 52),
+    "Bursts of a real trace": Case(Plant({0: 4}), 36, trace="nasa-http"),
+    "The backend scales up": Case(Plant({0: 2, SECONDS / 3: 6}), 50),
+    "It slows under contention": Case(Plant({0: 4}, line="none", waste=0.04), 42),
+    "Clients retry": Case(Plant({0: 4}, retry=0.3), 42),
+    "Two classes": Case(Plant({0: 4}), 52, {"a": 0.5, "b": 3.0}),
+}
+
+
+async def _client(case, jobs, ports):
+    """What one contestant's clients saw. A retry is refused or served like any other request."""
+    outcome, began = Outcome(), time.monotonic()
+
+    async def request(job):
+        luck = random.Random(job.id)
+        for tries in range(4 if case.plant.retry else 1):
+            sent = time.monotonic()
+            if await apps.is_served(ports[job.klass], job.work, f"/{job.klass}"):
+                outcome.latencies.append(time.monotonic() - sent)
+                outcome.cost += outcome.latencies[-1]
+                return
+            outcome.refused += 1
+            outcome.cost += case.prices[job.klass]
+            await asyncio.sleep(case.plant.retry * 2**tries * luck.uniform(0.5, 1.5))
+
+    async with asyncio.TaskGroup() as requests:
+        for job in jobs:
+            await asyncio.sleep(began + job.time - time.monotonic())
+            requests.create_task(request(job))
+    return outcome
+
+
+def _start_haproxy(stack, folder, case, pool, limits):
+    """Without limits, queuetune finds them."""
+    folder.mkdir()
+    guide = stack.enter_context(Guide("guides/haproxy.md", folder))
+    routes = [f"/{name}={name}" for name in case.prices]
+    lines = config_lines("app", guide.socket, guide.ports[5514], limits or {}, routes, None)
+    apps.start_haproxy(guide, lines, [pool])
+    if not limits:
+        apps.serve(guide, ",".join(f"{name}={price}" for name, price in case.prices.items()))
+        guide.run(guide.blocks("sh")[1].splitlines()[1])
+        eventually(lambda: guide.service.metric("queues"), 90)
+        time.sleep(1.5)  # until HAProxy's ring has connected
+    return dict.fromkeys(case.prices, guide.ports[8000])
+
+
+def _tunings(case):
+    """With two classes, each may have a limiter and an allowance of its own."""
+    each = [
+        {"interval": "600s", "buffer": {"value": more}, "min_concurrency": least}
+        for more, least in TUNINGS
+    ]
+    if len(case.prices) == 1:
+        return [[one] for one in each]
+    return [
+        [each[1]],
+        [each[2]],
+        *(
+            [{**each[0], "min_concurrency": low}, each[high]]
+            for low, high in ((1, 2), (1, 3), (2, 3))
+        ),
+    ]
+
+
+def _fixed_limits(name):
+    """The best on the simulator, over all seeds, and its neighbours."""
+    case = CASES[name]
+    bests = [best_fixed(case.plant, case.jobs(seed), case.prices)[0] for seed in SEEDS]
+    middle = {key: np.median([each[key] for each in bests]) for key in case.prices}
+    return [
+        {key: max(round(k * factor), 1) for key, k in middle.items()} for factor in (0.8, 1, 1.25)
+    ]
+
+
+def _run(name, limits, seed):
+    """The outcome of each contestant: its kind, and the number of its setting."""
+    case, ports, listeners = CASES[name], {}, []
+    envoys = {(DEFAULT, 0): [envoy.DEFAULT]} | {
+        (TUNED, n): each for n, each in enumerate(_tunings(case))
+    }
+    haproxies = {(OURS, 0): None} | {(FIXED, n): each for n, each in enumerate(limits)}
+    pools = {key: free_port() for key in envoys | haproxies}
+    plant = {"servers": case.plant.servers, "waste": case.plant.waste or None}
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(apps.start_backend(folder, *pools.values(), **plant))
+        for key, each in haproxies.items():
+            ports[key] = _start_haproxy(stack, folder / str(pools[key]), case, pools[key], each)
+        for key, limiters in envoys.items():
+            listeners += [(free_port(), pools[key], settings) for settings in limiters]
+            own = [port for port, _, _ in listeners[-len(limiters) :]]
+            ports[key] = dict(zip(case.prices, itertools.cycle(own)))
+        stack.enter_context(envoy.start_envoy(folder, listeners))
+        jobs = case.jobs(seed)
+
+        async def play():
+            return await asyncio.gather(*(_client(case, jobs, each) for each in ports.values()))
+
+        _READY.wait(300)
+        return dict(zip(ports, asyncio.run(play()), strict=True))
+
+
+@functools.cache
+def measured(name):
+    """For each kind, the outcomes of its setting with the least cost over all seeds."""
+    with Pool(len(SEEDS)) as pool:
+        runs = pool.map(functools.partial(_run, name, _fixed_limits(name)), SEEDS, 1)
+    best = {}
+    for kind in (OURS, FIXED, DEFAULT, TUNED):
+        settings = ([run[key] for run in runs] for key in runs[0] if key[0] == kind)
+        best[kind] = min(settings, key=lambda outcomes: sum(each.cost for each in outcomes))
+    return best
+
+
+def _ratios(name, kind):
+    pairs = zip(measured(name)[kind], measured(name)[FIXED], strict=True)
+    return np.array([ours.cost / fixed.cost for ours, fixed in pairs])
+
+
+def _mean(ratios):
+    return float(np.exp(np.log(ratios).mean()))
+
+
+def contest_table():
+    yield ["Case", "Proxy", "Goodput", "Refused", "Median", "p99", "Cost (least to most)"]
+    for name in CASES:
+        for kind, outcomes in measured(name).items():
+            latencies, ratios = (
+                np.concatenate([each.latencies for each in outcomes]),
+                _ratios(name, kind),
+            )
+            yield [
+                name * (kind == OURS),
+                kind,
+                f"{len(latencies) / len(SEEDS) / SECONDS:.1f}",
+                f"{np.mean([each.loss for each in outcomes]):.0%}",
+                *(f"{1000 * each:.0f} ms" for each in np.quantile(latencies, [0.5, 0.99])),
+                "1"
+                if kind == FIXED
+                else f"{_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+            ]
+    means = {
+        kind: [_mean(_ratios(name, kind)) for name in CASES] for kind in (OURS, TUNED, DEFAULT)
+    }
+    for kind, each in means.items():
+        yield ["**All**" * (kind == OURS), kind, "", "", "", "", f"**{_mean(each):.2f}**"]
+    draw(means)
+
+
+def draw(means):
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    colours = {OURS: "#1f6fb2", TUNED: "#8a97a5", DEFAULT: "#d9a441"}
+    labels = {OURS: "HAProxy with queuetune, told the price", TUNED: "Envoy, tuned for each case"}
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "contest"}):
+        figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+        axes, places = figure.subplots(), np.arange(len(CASES))
+        for n, (kind, ratios) in enumerate(means.items()):
+            bars = axes.barh(
+                places + (n - 1) * 0.27,
+                ratios,
+                0.27,
+                color=colours[kind],
+                label=labels.get(kind, kind),
+            )
+            axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=8)
+        axes.axvline(1, color="#1c2530", linewidth=0.8, linestyle=":")
+        axes.set(yticks=places, yticklabels=list(CASES), ylim=(len(CASES) - 0.5, -0.5))
+        axes.set_xlabel("Cost over that of the best fixed limit in hindsight (lower is better)")
+        axes.spines[["top", "right"]].set_visible(False)
+        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+        figure.savefig(CHART, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+
+
+TABLES = {"contest": contest_table}

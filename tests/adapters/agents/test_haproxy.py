@@ -1,0 +1,257 @@
+"""The agent on a real HAProxy, in front of a real pool."""
+
+import shlex
+import signal
+import socket
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from queuetune.adapters.agents.haproxy.admin import Admin, Counts
+from queuetune.adapters.agents.haproxy.config import Ended
+from queuetune.adapters.agents.haproxy.sequence import Sequence
+from tests import apps
+from tests.guides import Guide
+from tests.plants import Job, Plant, best_fixed
+from tests.processes import Client, Mosquitto, eventually, fetch, free_port
+
+pytestmark = pytest.mark.haproxy
+
+
+@pytest.fixture
+def guide(tmp_path):
+    with Guide("guides/haproxy.md", tmp_path) as guide:
+        guide.pool = free_port()
+        guide.enter_context(apps.start_backend(tmp_path, guide.pool, servers={0: 4}))
+        guide.admin, guide.url = Admin(guide.socket, "app"), f"http://127.0.0.1:{guide.ports[8000]}"
+        yield guide
+
+
+def printed(guide, *flags):
+    return subprocess.check_output(
+        [*shlex.split(guide.blocks("sh")[0]), *flags], text=True, **guide.options
+    )
+
+
+def test_the_guide(guide):
+    haproxy = apps.start_haproxy(guide, printed(guide), [guide.pool])
+    guide.run(guide.blocks("sh")[1])
+    metric, jobs = guide.service.metric, apps.load(1, 20, [60], 0.1)
+    eventually(lambda: metric("queues"), 90)
+    assert fetch(f"{guide.url}/health")[0] == fetch(f"{guide.url}/export/1")[0] == 200
+    outcome = apps.request_all(guide.ports[8000], jobs, 1)
+    eventually(
+        lambda: metric("events_total", klass="default") == len(jobs) + len(outcome.latencies)
+    )
+    assert metric("events_total", event="drop") == outcome.refused
+    assert (metric("events_total", klass="bulk"), metric("stream_faults_total")) == (2, 0)
+    assert metric("latency_seconds", klass="default", percentile="50") == pytest.approx(
+        sorted(outcome.latencies)[len(outcome.latencies) // 2], rel=0.15
+    )
+    ideal = [Job(time, n, work) for n, (time, work) in enumerate(jobs)]
+    assert outcome.cost < 1.7 * best_fixed(Plant({0: 4}), ideal, {"a": 1})[1]
+    assert "WARNING" not in haproxy.log.read_text()
+    assert "queuetune" not in haproxy.log.read_text()  # The operator's own log is as it was.
+    assert '"GET /export/1 HTTP/1.1"' in haproxy.log.read_text()
+
+
+class Bench:
+    """HAProxy and an agent, with the test in the place of the service."""
+
+    def __init__(self, guide, tmp_path, *flags, servers=None):
+        self.guide, self.lines = guide, printed(guide, *flags)
+        self.servers = servers or [guide.pool]
+        self.haproxy = apps.start_haproxy(guide, self.lines, self.servers)
+        self.broker = guide.enter_context(Mosquitto(tmp_path))
+        self.client = guide.enter_context(Client(self.broker.port, "queuetune/app/events"))
+        self.version = 0
+
+    def start_agent(self, *flags):
+        before = {each.get("replica") for each in self.messages}
+        command = shlex.split(self.guide.blocks("sh")[1].splitlines()[1])[:-2]
+        agent = self.guide.start(*command, self.broker.url, *flags)
+        agent.wait_for(lambda: {each["replica"] for each in self.messages} - before)
+        return agent
+
+    @property
+    def messages(self):
+        return self.client.on("queuetune/app/events")
+
+    @property
+    def events(self):
+        return [
+            pair
+            for each in self.messages
+            for pair in zip(each["event"], each["class"], strict=True)
+        ]
+
+    def command(self, thresholds, **more):
+        self.version += 1
+        command = {"version": self.version, "thresholds": thresholds} | more
+        self.client.send("queuetune/app/thresholds", command, retain=True)
+
+    def limits(self):
+        return {
+            name: each[2:]
+            for name, each in self.guide.admin.poll()[1].items()
+            if each[2:] != (None, None)
+        }
+
+    def admitted(self, *paths, headers=None):
+        """Of these requests, which overlap."""
+        with ThreadPoolExecutor(len(paths)) as pool:
+            answers = []
+            for path in paths:
+                answers.append(
+                    pool.submit(fetch, f"{self.guide.url}{path}?seconds=0.8", headers=headers)
+                )
+                time.sleep(0.05)
+        return [each.result()[0] == 200 for each in answers]
+
+
+def test_limits_hold_by_class_within_the_agents_bounds_and_are_restored(guide, tmp_path):
+    bench = Bench(guide, tmp_path, "--threshold", "3", "--header", "x-tier=gold")
+    agent = bench.start_agent("--min", "2", "--max", "bulk=2")
+    bench.command({"default": 0, "bulk": 99, "gold": 4, "a;shutdown frontend web": 1})
+    eventually(
+        lambda: bench.limits() == {"default": (2, None), "bulk": (2, None), "gold": (4, None)}
+    )
+    assert bench.admitted("/", "/", "/exports", "/export", "/health") == [
+        True,
+        True,
+        False,
+        True,
+        True,
+    ]
+    assert bench.admitted(*"////", headers={"x-tier": "gold"}) == [True] * 4
+    assert agent.stop() == 0
+    assert bench.admitted(*"////") == [True, True, True, False]
+    assert bench.messages[-1]["last"]
+
+
+def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
+    bench = Bench(guide, tmp_path)
+    agent = bench.start_agent("--dry-run")
+    bench.command({"default": 1})
+    agent.wait_for(lambda: "would set" in agent.log.read_text())
+    assert (bench.admitted("/", "/"), bench.limits()) == ([True, True], {})
+    eventually(lambda: bench.messages[-1].get("thresholds") == {"default": 10_000})
+
+
+def test_a_toll_limits_the_total_content(guide, tmp_path):
+    bench, tariff = (
+        Bench(guide, tmp_path),
+        {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []},
+    )
+    bench.start_agent()
+    totals = {"default": tariff | {"total": 4}, "bulk": tariff | {"total": 2}}
+    bench.command({"default": 1, "bulk": 1}, toll={"free": 1, "classes": totals})
+    eventually(lambda: len(bench.limits()) == 2)
+    assert bench.admitted("/", "/export", "/export", "/", "/", "/") == [
+        True,
+        True,
+        False,
+        True,
+        True,
+        False,
+    ]
+    assert (bench.messages[-1]["tolled"], bench.messages[-1]["thresholds"]) == (
+        True,
+        {"default": 1, "bulk": 1},
+    )
+
+
+def test_it_outlives_a_reload_and_its_own_death(guide, tmp_path):
+    bench = Bench(guide, tmp_path)
+    agent = bench.start_agent()
+    bench.command({"default": 1})
+    eventually(bench.limits)
+    new = apps.start_haproxy(guide, bench.lines, bench.servers, "-sf", bench.haproxy.process.pid)
+    assert bench.haproxy.process.wait(20) == 0
+    eventually(lambda: guide.admin.poll()[0] == new.process.pid and bench.limits())
+    assert bench.admitted("/", "/") == [True, False]
+    eventually(lambda: [event for event, _ in bench.events] == ["arrival", "drop", "departure"])
+
+    agent.kill()
+    assert bench.admitted("/", "/") == [True, False]
+    bench.client.send("queuetune/app/thresholds", b"", retain=True)
+    agent = bench.start_agent()
+    time.sleep(1.5)  # HAProxy's ring connects again after a second, and may repeat itself.
+    assert bench.admitted("/", "/") == [True, False]
+    eventually(lambda: len(bench.events) >= 6)
+    agent.process.send_signal(signal.SIGINT)
+    assert (agent.process.wait(20), bench.limits()) == (0, {})
+    assert [event for event, _ in bench.events] == ["arrival", "drop", "departure"] * 2
+
+
+def test_abandons_and_the_live_servers_are_reported(guide, tmp_path):
+    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 1", f"{guide.pool} maxconn 2"])
+    bench.start_agent()
+    assert bench.messages[-1]["servers"] is None
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(bench.admitted, *"///")
+        eventually(lambda: len(bench.events) == 3)
+        with socket.create_connection(("127.0.0.1", guide.ports[8000])) as client:
+            client.sendall(b"GET /?seconds=9 HTTP/1.1\r\nHost: a\r\n\r\n")
+            time.sleep(0.1)
+    eventually(lambda: len(bench.events) == 8 and bench.messages[-1]["servers"] == 3)
+    assert [event for event, _ in bench.events][4:] == ["abandon"] + ["departure"] * 3
+    guide.admin.run(["disable server app/s1"])
+    eventually(lambda: fetch(guide.url) and bench.messages[-1]["servers"] == 1)
+
+
+def test_without_log_lines_it_says_so_and_the_content_stays_right(guide, tmp_path):
+    bench = Bench(guide, tmp_path, "--log-port", str(free_port()))
+    agent = bench.start_agent()
+    bench.admitted("/", "/")
+    agent.wait_for(lambda: "Has each frontend the two lines" in agent.log.read_text())
+    eventually(lambda: bench.messages[-1]["content"] == {"default": 0})
+
+
+def test_events_get_their_logged_times_and_a_lost_line_is_made_up_for():
+    sequence, lines = (
+        Sequence(7, 0.0, {}),
+        {
+            10: (2, 0.105, 0.105, "drop"),
+            13: (3, 0.111, 0.121, "departure"),
+            60: (1, 0.1, 0.59, "departure"),
+        },
+    )
+    for poll in range(1, 330):
+        if poll in lines:
+            number, came, left, event = lines[poll]
+            sequence.add_line(Ended(7, "a", number, came, left, 5, event))
+        offered = 0 if poll < 10 else 2 if poll < 12 else 3 if poll < 20 else 4
+        content = (10 <= poll < 59) + (poll == 12) + (20 <= poll < 30)
+        sequence.add_poll(poll / 100 + 0.006, {"a": Counts(offered, content, None, None)})
+    message = sequence.take({})
+    assert message["id"] == ["a/1", "a/2", "a/3", "a/3", "a/4", "a/1"]
+    assert message["time"] == pytest.approx([0.1, 0.105, 0.111, 0.121, 0.2, 0.59], abs=0.005)
+    assert (message["content"], message["thresholds"], sequence.corrections) == (
+        {"a": 0},
+        {"a": 5},
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--print-config", "--route", "/a }=x"], "--route: write it"),
+        (["--print-config", "--header", "x-tier"], "list its classes"),
+        (["--print-config", "--threshold", "a b=1"], "only letters"),
+        (["--route", "/a=b"], "add --print-config"),
+        (["--socket", "nowhere"], "No such file or directory; see --socket"),
+    ],
+)
+def test_bad_flags_are_explained(cli, flags, words):
+    assert words in cli.error("agent", "haproxy", "--backend", "app", *flags)
+
+
+def test_a_config_without_the_lines_is_explained(guide, cli):
+    apps.start_haproxy(guide, printed(guide), [guide.pool])
+    assert "add the lines" in cli.error(
+        "agent", "haproxy", "--backend", "other", "--socket", guide.socket
+    )
