@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/queuetune demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
 # The tests on the lowest versions that the two pyproject.toml allow, in an environment of their own.
 test-lowest: LOW := .venv/lowest
@@ -22,7 +22,7 @@ test-lowest: | $(BIN)/pip
 	$(LOW)/bin/pip install --quiet --constraint $(LOW)/service.txt '.[test]'
 	$(LOW)/bin/pip install --quiet --upgrade --no-warn-conflicts --target $(LOW)/client -r $(LOW)/client.txt
 	PYTHONPATH=$(LOW)/client $(LOW)/bin/pytest tests/adapters/client/test_client.py -k 'not (threads or fork or embedded)'
-	$(LOW)/bin/pytest $(ARGS)
+	$(LOW)/bin/pytest --numprocesses 2 $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from celery.utils.imports import symbol_by_name
 
 from .agents.calls import GroupCalls
 from .agents.celery_ledger import CeleryLedger
-from .agents.celery_worker import HEADER, Watcher, job_of
+from .agents.celery_worker import HEADER, TaskWatcher, job_of
 from .agents.redis_access import FAILURES, open_client
 from .client import Refused, limits
 from .client.commands import ByClass, of_class
@@ -75,7 +75,7 @@ class _Admission:
             canvas.group.apply_async, canvas._chord.apply_async, canvas._chain.apply_async
         )
         self._is_inside, self._resting_until = False, 0.0
-        self._watcher = Watcher(app, lambda: self._ledgers, self._start_of)
+        self._watcher = TaskWatcher(app, lambda: self._ledgers, self._start_of)
         signals.celeryd_init.connect(self._on_start)
         signals.beat_init.connect(self._on_start)
 

@@ -25,7 +25,7 @@ from .traffic import read_jobs
 SECONDS, WORK, SEEDS = 120, 0.1, (1, 2, 3)
 OURS, FIXED, DEFAULT, TUNED = "queuetune", "Best fixed limit", "Envoy, default", "Envoy, tuned"
 CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
-# Envoy's allowance over the least latency in percent, and the concurrency at which it measures that.
+# Envoy's allowance over the least latency in percent, and the concurrency of that measurement.
 TUNINGS = [(25, 4), (75, 4), (150, 4), (300, 4), (75, 8)]
 _READY = Barrier(len(SEEDS))
 

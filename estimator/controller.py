@@ -43,7 +43,9 @@ class Controller:
 
     def advance(self, time: float) -> list[Report]:
         """Nothing has happened until `time`. That may complete a window that closes by time."""
-        return list(map(self._report, self._replicas.advance(time)))
+        reports = list(map(self._report, self._replicas.advance(time)))
+        self._doubts = None
+        return reports
 
     def flush(self) -> Report:
         """Report on the unfinished window, as at the end of a trace. It decides nothing."""

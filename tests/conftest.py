@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from queuetune.estimator.controller import compile_kernels
 from queuetune.service.cli import main
 from tests.processes import Mosquitto, Serve
 
@@ -13,6 +14,12 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 SHARED, NO_SHARED = ROOT.parent / "shared", "the real traces are not in ../shared/traces"
+
+
+def pytest_sessionstart():
+    """Once, before any worker starts, so that no test in real time waits for the compiler."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        compile_kernels()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -25,7 +25,10 @@ HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 @functools.cache
 def _ports(pid):
-    return iter(range(12_000 + pid % 16 * 1000, 32_000))
+    """Processes that run side by side start far apart."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    first = int(worker.removeprefix("gw")) % 4 * 5000 if worker else pid % 16 * 1000
+    return iter(range(12_000 + first, 32_000))
 
 
 def program(name, folder=""):

@@ -34,7 +34,7 @@ def job_of(fields: Mapping[str, Any]) -> str:
     return f"{fields.get('id')}/{fields.get('retries') or 0}"
 
 
-class Watcher:
+class TaskWatcher:
     """`start` gives a class's starting threshold."""
 
     def __init__(

@@ -17,7 +17,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
-from queuetune.adapters.client.toll import Toll, key_of
+from queuetune.adapters.client.toll import LocalToll, key_of
 
 KEPT_EVENTS = 100_000  # while no agent takes them
 WORKER_LASTS = 6  # seconds after it was last announced
@@ -168,7 +168,7 @@ class Ledger:
         if thresholds:
             self._redis.hset(self._key["thresholds"], mapping=thresholds)
 
-    def set_toll(self, toll: Toll | None) -> None:
+    def set_toll(self, toll: LocalToll | None) -> None:
         fields = []
         for name, tariff in toll.classes.items() if toll else ():
             fields += [name, f"{toll and toll.free} {tariff.min} {tariff.max}"]

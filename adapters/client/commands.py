@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pydantic_core import from_json
 
 from .errors import quoted
-from .toll import Toll, read_toll
+from .toll import LocalToll, read_toll
 
 log = logging.getLogger("queuetune")
 
@@ -23,7 +23,7 @@ def of_class(table: ByClass, name: str, default: int) -> int:
 class Orders(NamedTuple):
     thresholds: dict[str, int]
     feedback: dict[str, dict[str, float]]
-    toll: Toll | None
+    toll: LocalToll | None
 
 
 class CommandFilter:
@@ -65,11 +65,11 @@ class CommandFilter:
         clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
         return Orders(clamped, feedback, toll and self._clamped(toll))
 
-    def _clamped(self, toll: Toll) -> Toll:
+    def _clamped(self, toll: LocalToll) -> LocalToll:
         """A min of 1 only means that no class is shut out, which a free place sees to."""
         tariffs = {}
         for name, each in toll.classes.items():
             least = self.clamp(name, each.min)
             least = least if least > 1 else min(least, each.min)
             tariffs[name] = each._replace(min=least, max=self.clamp(name, each.max))
-        return Toll(max(toll.free, 1), tariffs)
+        return LocalToll(max(toll.free, 1), tariffs)

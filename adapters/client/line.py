@@ -15,7 +15,7 @@ from . import limits
 from .commands import ByClass, CommandFilter, Orders, of_class
 from .errors import quoted
 from .reporter import LARGEST_BATCH, Message, new_source
-from .toll import Key, Tariff, hint_of
+from .toll import Key, LocalTariff, hint_of
 
 JobId = int | str
 
@@ -36,7 +36,7 @@ class _Class:
     def __init__(self, threshold: int) -> None:
         self.threshold, self.jobs, self.content = threshold, 0, 0.0
         self.feedback: dict[str, float] = {}
-        self.tariff: Tariff | None = None
+        self.tariff: LocalTariff | None = None
         self.kinds: dict[Key, _Kind] = {}
 
     def throttles(self) -> bool:

@@ -7,7 +7,7 @@ from . import limits
 
 Hint = str | float | None  # as a caller gives it
 Key = str | int | None  # a label, the step of a number, or neither
-Fare = tuple[float, float]  # the weight and the room
+LocalFare = tuple[float, float]  # the weight and the room
 
 
 def key_of(hint: Any) -> Key:
@@ -25,16 +25,16 @@ def hint_of(key: Key) -> Hint:
     return float(f"{2 ** (min(key, 999) / 2 + 0.25):.3g}") if isinstance(key, int) else key
 
 
-class Tariff(NamedTuple):
+class LocalTariff(NamedTuple):
     min: int
     max: int
     total: int
-    usual: Fare
-    labels: dict[str, Fare]
+    usual: LocalFare
+    labels: dict[str, LocalFare]
     first_step: int
-    steps: list[Fare]
+    steps: list[LocalFare]
 
-    def fare(self, key: Key) -> Fare:
+    def fare(self, key: Key) -> LocalFare:
         if isinstance(key, str):
             return self.labels.get(key, self.usual)
         if key is None or not self.steps:
@@ -42,15 +42,15 @@ class Tariff(NamedTuple):
         return self.steps[min(max(key - self.first_step, 0), len(self.steps) - 1)]
 
 
-class Toll(NamedTuple):
+class LocalToll(NamedTuple):
     free: int
-    classes: dict[str, Tariff]
+    classes: dict[str, LocalTariff]
 
 
-def read_toll(toll: Any) -> Toll:
+def read_toll(toll: Any) -> LocalToll:
     """From a command's JSON. If that is not well formed, any built-in error may be raised."""
     tariffs = {
-        name: Tariff(
+        name: LocalTariff(
             _count(each["min"]),
             _count(each["max"]),
             _count(each["total"]),
@@ -61,7 +61,7 @@ def read_toll(toll: Any) -> Toll:
         )
         for name, each in toll["classes"].items()
     }
-    return Toll(_count(toll["free"]), tariffs)
+    return LocalToll(_count(toll["free"]), tariffs)
 
 
 def _count(value: Any) -> int:
@@ -70,7 +70,7 @@ def _count(value: Any) -> int:
     return value
 
 
-def _fare(pair: Any) -> Fare:
+def _fare(pair: Any) -> LocalFare:
     weight, room = pair
     if not (0 <= weight < 1e30 and 0 <= room < 1e30):
         raise ValueError("not a fare")

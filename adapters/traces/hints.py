@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.hints import Hint, hint_of
+from queuetune.estimator.core.hints import HintKey, hint_of
 
 from .numbers import read_numbers
 
@@ -14,7 +14,7 @@ FEW = 64  # So few different whole numbers may be codes, whose order means nothi
 
 class HintReader:
     def __init__(self, sample: pl.Series, decimal: str) -> None:
-        self.numbers: dict[Hint, int] = {None: 0}
+        self.numbers: dict[HintKey, int] = {None: 0}
         self._decimal = decimal
         values = read_numbers(sample, decimal).drop_nulls()
         are_codes = values.n_unique() <= FEW and bool((values == values.round()).all())
@@ -30,7 +30,7 @@ class HintReader:
         numbers = [self._number(hint_of(each)) for each in found]
         return column.replace_strict(found, numbers, default=0, return_dtype=pl.Int16).to_numpy()
 
-    def _number(self, hint: Hint) -> int:
+    def _number(self, hint: HintKey) -> int:
         if hint not in self.numbers and len(self.numbers) >= MOST:
             return 0
         return self.numbers.setdefault(hint, len(self.numbers))

@@ -14,7 +14,7 @@ import numpy as np
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.protocol.recording import files_of
 from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
-from queuetune.estimator.core.hints import Hint, Hints
+from queuetune.estimator.core.hints import HintKey, Hints
 from queuetune.estimator.core.state import Records, grown
 
 from . import packing
@@ -42,7 +42,7 @@ class Trace:
         self.name, self.format, self.notes = name, "", Notes()
         self.has_events = False
         self.classes: tuple[str, ...] = ()
-        self.has_hints, self._hints = False, tuple[Hint, ...]()
+        self.has_hints, self._hints = False, tuple[HintKey, ...]()
         self.logged: Logged | None = None  # where the file has latencies
         self.offered = np.zeros(0, np.int64)  # jobs of each class
         self.origin, self._end = math.inf, -math.inf

@@ -12,14 +12,14 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Hint: TypeAlias = str | int | None
+HintKey: TypeAlias = str | int | None
 
 LOWEST_STEP, HIGHEST_STEP = -60, 130
 LONGEST_LABEL = 256  # characters
 ZERO = "0"  # It has no logarithm, so it is a label.
 
 
-def hint_of(value: object) -> Hint:
+def hint_of(value: object) -> HintKey:
     """Hints are a help and never a need, so whatever cannot be one counts as none."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
@@ -31,12 +31,12 @@ def hint_of(value: object) -> Hint:
     return min(max(math.floor(2 * math.log2(value)), LOWEST_STEP), HIGHEST_STEP)
 
 
-def value_of(hint: Hint) -> str | float | None:
+def value_of(hint: HintKey) -> str | float | None:
     """Something that has this hint."""
     return float(f"{2 ** (hint / 2 + 0.25):.3g}") if isinstance(hint, int) else hint
 
 
-def in_words(hint: Hint) -> str:
+def in_words(hint: HintKey) -> str:
     if isinstance(hint, int):
         low, high = (float(f"{2 ** (step / 2):.3g}") for step in (hint, hint + 1))
         return f"{low:g} to {high:g}"
@@ -48,14 +48,14 @@ class Hints:
     """A column, in which `index` points into `names`."""
 
     index: NDArray[np.int32]
-    names: tuple[Hint, ...]
+    names: tuple[HintKey, ...]
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> Self:
         """From labels and numbers."""
         values = values.tolist() if isinstance(values, np.ndarray) else values
         values = [None if isinstance(each, list | dict) else each for each in values]
-        numbers: dict[Hint, int] = {}
+        numbers: dict[HintKey, int] = {}
         number_of = {
             each: numbers.setdefault(hint_of(each), len(numbers)) for each in dict.fromkeys(values)
         }
@@ -67,7 +67,7 @@ class Hints:
 
     @classmethod
     def joined(cls, parts: Sequence["Hints"]) -> Self:
-        numbers: dict[Hint, int] = {}
+        numbers: dict[HintKey, int] = {}
         columns = [
             np.array([numbers.setdefault(name, len(numbers)) for name in part.names], np.int32)[
                 part.index

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .hints import Hint, Hints
+from .hints import HintKey, Hints
 
-Kind: TypeAlias = tuple[str, Hint]
+Kind: TypeAlias = tuple[str, HintKey]
 
 MOST_KINDS = 512  # Beyond them, a job counts as one of its class without a hint.
 IDLE = 20_000  # offered jobs, after which a kind that had none of them may lose its place

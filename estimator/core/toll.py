@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from typing_extensions import TypedDict
 
-from .hints import Hint
+from .hints import HintKey
 
 Fare: TypeAlias = tuple[float, float]  # the weight and the room
 
@@ -30,7 +30,7 @@ class Toll(TypedDict):
     classes: dict[str, Tariff]  # A class that is not named goes by its threshold.
 
 
-def fare_of(tariff: Tariff, hint: Hint) -> Fare:
+def fare_of(tariff: Tariff, hint: HintKey) -> Fare:
     if isinstance(hint, str):
         return tariff["labels"].get(hint, tariff["usual"])
     if hint is None or not (steps := tariff["steps"]):

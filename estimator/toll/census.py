@@ -8,7 +8,7 @@ import numpy as np
 
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.events import Event, Floats
-from queuetune.estimator.core.hints import Hint, in_words
+from queuetune.estimator.core.hints import HintKey, in_words
 from queuetune.estimator.core.kinds import KIND_TALLY, Kind, Kinds, as_table
 from queuetune.estimator.core.state import ABANDONMENT, OVERDUE, Records, grown
 from queuetune.estimator.core.window import Window
@@ -124,7 +124,7 @@ class Census:
             return np.full(
                 len(rows), self.rows["seconds"].sum() / max(self.rows["served"].sum(), 1)
             )
-        hints: list[Hint] = [*(self.kinds[number][1] for number in own), *more_steps]
+        hints: list[HintKey] = [*(self.kinds[number][1] for number in own), *more_steps]
         steps = [hint if isinstance(hint, int) else np.nan for hint in hints]
         return expected_times(rows, np.array(steps, np.float64))
 

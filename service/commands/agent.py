@@ -5,7 +5,7 @@ import signal
 import threading
 
 from queuetune.adapters.agents.haproxy.admin import Admin
-from queuetune.adapters.agents.haproxy.agent import Agent as HaproxyAgent
+from queuetune.adapters.agents.haproxy.agent import HaproxyAgent
 from queuetune.adapters.agents.haproxy.config import config_lines
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.address import Broker

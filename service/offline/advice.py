@@ -17,7 +17,7 @@ from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
-from .reading import Check, reading_of
+from .reading import LatencyCheck, reading_of
 from .tolls import TollTrial, hint_rows, try_toll, with_toll
 from .trace_run import PLAUSIBLE_LOAD, TraceRun
 
@@ -36,7 +36,7 @@ class Advice:
     start: Point | None  # if the operator gave thresholds
     caveats: list[str]  # on a record of events
     toll: TollTrial | None  # if the jobs have hints
-    check: Check | None  # if the file has latencies
+    check: LatencyCheck | None  # if the file has latencies
 
     def named(self, point: Point) -> dict[str, int]:
         return dict(zip(self.sweep.classes, point.thresholds, strict=True))
@@ -215,7 +215,14 @@ def advise(run: TraceRun) -> Advice:
         toll = try_toll(tolled, sweep, best, read()) if tolled else None
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
     return Advice(
-        run, sweep, best, curves, start, caveats, toll, Check.of(run) if trace.logged else None
+        run,
+        sweep,
+        best,
+        curves,
+        start,
+        caveats,
+        toll,
+        LatencyCheck.of(run) if trace.logged else None,
     )
 
 

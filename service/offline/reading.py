@@ -72,7 +72,7 @@ def reading_of(run: TraceRun) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Check:
+class LatencyCheck:
     """Latencies of the jobs that the log's queue admitted: there, and in our simulated one."""
 
     logged_mean: float

@@ -10,7 +10,7 @@ from typing import Any
 from nats.aio.client import Client
 
 from queuetune.adapters.brokers.nats.checkpoints import Checkpoints
-from queuetune.adapters.brokers.nats.layout import COMMANDS, LEASE, Layout, layout_of
+from queuetune.adapters.brokers.nats.layout import COMMANDS, LEASE, StreamLayout, layout_of
 from queuetune.adapters.brokers.nats.leases import Lease, Leases
 from queuetune.adapters.brokers.nats.values import Values
 from queuetune.adapters.brokers.outbox import Shorten
@@ -38,7 +38,7 @@ class NatsWorker(Service):
         super().__init__(load, broker, self, store=None, shelf=self)
         self._name, self._error, self._log = secrets.token_hex(6), "starting", Throttle()
         self._client: Client | None = None
-        self._layout: Layout | None = None
+        self._layout: StreamLayout | None = None
         self._leases: Leases | None = None
         self._owned: dict[int, tuple[Partition, asyncio.Task[None]]] = {}
         self._heard, self._stopping = -LEASE, False

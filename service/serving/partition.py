@@ -20,7 +20,7 @@ from nats.aio.client import Client
 
 from queuetune.adapters.brokers.nats.checkpoints import Checkpoints, Kept, NotTaken
 from queuetune.adapters.brokers.nats.commands import CommandStream
-from queuetune.adapters.brokers.nats.layout import Layout, layout_of
+from queuetune.adapters.brokers.nats.layout import StreamLayout, layout_of
 from queuetune.adapters.brokers.nats.leases import Lease
 from queuetune.adapters.brokers.nats.reader import Stored, read
 from queuetune.adapters.brokers.nats.values import Conflict
@@ -54,7 +54,7 @@ class _InNats:
 
 class Partition:
     def __init__(
-        self, client: Client, layout: Layout, registry: Registry, intake: Intake, lease: Lease
+        self, client: Client, layout: StreamLayout, registry: Registry, intake: Intake, lease: Lease
     ) -> None:
         self.lease, self._worker, self.pending = lease, lease.owner, 0
         self.queues: dict[str, _InNats] = {}

@@ -18,7 +18,7 @@ class AdminError(Exception):
     """The text names the cause and the cure."""
 
 
-class Counts(NamedTuple):
+class ClassCounts(NamedTuple):
     """Of one class."""
 
     offered: int
@@ -43,7 +43,7 @@ class Admin:
             cure = "join its group" if isinstance(error, PermissionError) else "see --socket"
             raise AdminError(f"{self._path}: {error.strerror or error}; {cure}") from None
 
-    def poll(self) -> tuple[int, dict[str, Counts]]:
+    def poll(self) -> tuple[int, dict[str, ClassCounts]]:
         """The process that answers, and its counts."""
         answer = self._ask(f"show info;show table {self.table}")
         if not (pid := re.search(r"(?m)^Pid: (\d+)", answer)):
@@ -54,7 +54,7 @@ class Admin:
         for name, text in filter(lambda entry: is_name(entry[0]), _ENTRY.findall(answer)):
             data = {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", text)}
             limit, total = (data[key] - 1 if data.get(key) else None for key in ("gpt0", "gpc1"))
-            counts[name] = Counts(data.get("gpc0", 0), data.get("conn_cur", 0), limit, total)
+            counts[name] = ClassCounts(data.get("gpc0", 0), data.get("conn_cur", 0), limit, total)
         return int(pid[1]), counts
 
     def servers(self) -> int | None:

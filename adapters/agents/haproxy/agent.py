@@ -14,7 +14,7 @@ from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.limits import CLASSES
 from queuetune.adapters.client.reporter import Message, Reporter
 
-from .admin import Admin, AdminError, Counts
+from .admin import Admin, AdminError, ClassCounts
 from .config import LARGEST, Ended, is_name, read_line, setting
 from .log_listener import LogListener
 from .sequence import Sequence
@@ -26,7 +26,7 @@ POLL, SERVERS_EVERY, WARN_EVERY = 0.02, 0.5, 30.0  # seconds
 Limits = tuple[int | None, int | None]  # on a class's own content, and on the backend's
 
 
-class Agent:
+class HaproxyAgent:
     def __init__(self, admin: Admin, backend: str, commands: CommandFilter, dry_run: bool) -> None:
         try:
             pid, counts = admin.poll()
@@ -86,7 +86,7 @@ class Agent:
             self._warn("log lines are missing", **({} if self._has_lines else {"why": cure}))
         self._apply(self._wanted, counts)
 
-    def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, Counts]) -> None:
+    def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, ClassCounts]) -> None:
         found = {name: (each.limit, each.total) for name, each in counts.items()}
         changes = (
             name for name, limits in wanted.items() if found.get(name, (None, None)) != limits

@@ -18,14 +18,14 @@ from dataclasses import dataclass, field
 
 from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
 
-from .admin import Counts
+from .admin import ClassCounts
 from .config import Ended
 
 HELD = 0.15  # seconds; HAProxy sends a line far sooner
 LASTING = 1.0  # seconds for which the content must be off at every poll
 KEPT_EVENTS = 100_000  # while the broker is away
 
-Event = tuple[float, str, str, str]  # the time, event, class and id
+TimedEvent = tuple[float, str, str, str]  # the time, event, class and id
 
 
 @dataclass
@@ -38,21 +38,21 @@ class _Class:
 
 
 class Sequence:
-    def __init__(self, pid: int, now: float, counts: Mapping[str, Counts]) -> None:
+    def __init__(self, pid: int, now: float, counts: Mapping[str, ClassCounts]) -> None:
         self.pid, self.replica = pid, new_source()
         self.counts = counts
         self.corrections = 0
         self._classes = {name: _Class(each.offered, each.content) for name, each in counts.items()}
         self._began = self.polled = self._released = now
-        self._polls: deque[tuple[float, Mapping[str, Counts]]] = deque()
-        self._ends: list[Event] = []  # a heap
-        self._events: deque[Event] = deque(maxlen=KEPT_EVENTS)
+        self._polls: deque[tuple[float, Mapping[str, ClassCounts]]] = deque()
+        self._ends: list[TimedEvent] = []  # a heap
+        self._events: deque[TimedEvent] = deque(maxlen=KEPT_EVENTS)
         self._count = 0  # of all events so far
 
     def _class(self, name: str) -> _Class:
         return self._classes.setdefault(name, _Class(0, 0))
 
-    def follows(self, pid: int, now: float, counts: Mapping[str, Counts]) -> bool:
+    def follows(self, pid: int, now: float, counts: Mapping[str, ClassCounts]) -> bool:
         """Not after a reload, a counter that starts again, a long pause or a clock step."""
         grown = all(
             name in counts and counts[name].offered >= old.offered
@@ -60,7 +60,7 @@ class Sequence:
         )
         return pid == self.pid and grown and 0 <= now - self.polled < 5 * LASTING
 
-    def add_poll(self, now: float, counts: Mapping[str, Counts]) -> None:
+    def add_poll(self, now: float, counts: Mapping[str, ClassCounts]) -> None:
         for name, each in counts.items():
             self._add_offers(self._class(name), each.offered, now)
         self.polled, self.counts = now, counts
@@ -95,7 +95,7 @@ class Sequence:
         heapq.heappush(self._ends, (line.left, event, line.class_, f"{line.class_}/{line.number}"))
 
     def _release(self, until: float) -> None:
-        events: list[Event] = []
+        events: list[TimedEvent] = []
         for name, state in self._classes.items():
             due = [number for number, (time, _) in state.held.items() if time <= until]
             events += [(*state.held.pop(number), name, f"{name}/{number}") for number in due]

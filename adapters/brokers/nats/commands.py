@@ -11,12 +11,14 @@ from nats.aio.client import Client
 
 from queuetune.adapters.client.topics import subject
 
-from .layout import COMMANDS, Layout
+from .layout import COMMANDS, StreamLayout
 from .values import Values
 
 
 class CommandStream(Values):
-    def __init__(self, client: Client, layout: Layout, holds_lease: Callable[[], bool]) -> None:
+    def __init__(
+        self, client: Client, layout: StreamLayout, holds_lease: Callable[[], bool]
+    ) -> None:
         super().__init__(client, COMMANDS, COMMANDS)
         self._client, self._relays, self._holds_lease = client, not layout.republishes, holds_lease
 

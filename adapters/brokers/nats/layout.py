@@ -24,7 +24,7 @@ PROBE = "Queuetune-Probe"  # a header; such a message is no event
 LEASE = 5.0  # seconds
 
 
-class Layout(NamedTuple):
+class StreamLayout(NamedTuple):
     partitions: int
     republishes: bool  # whether the server passes on the commands; see commands.py
     # Of the stream of events, which may be deleted and set up again. Its positions then start anew.
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     last_position: int
 
 
-async def layout_of(client: Client) -> Layout:
+async def layout_of(client: Client) -> StreamLayout:
     js = client.jetstream(timeout=TIMEOUT)
     try:
         events, commands = await js.stream_info(EVENTS), await js.stream_info(COMMANDS)
@@ -44,7 +44,9 @@ async def layout_of(client: Client) -> Layout:
         raise InputError(f"the stream {EVENTS} is foreign, or needs a newer queuetune")
     republishes, edition = commands.config.republish is not None, layout.get("edition", "")
     created = events.created.timestamp() if events.created and edition else 0.0
-    return Layout(int(layout["partitions"]), republishes, edition, created, events.state.last_seq)
+    return StreamLayout(
+        int(layout["partitions"]), republishes, edition, created, events.state.last_seq
+    )
 
 
 async def create(client: Client, replicas: int, seconds: float, size: int) -> int:

@@ -14,7 +14,7 @@ from dramatiq.brokers.stub import StubBroker
 from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger as Ledger
-from queuetune.adapters.client.toll import Tariff, Toll
+from queuetune.adapters.client.toll import LocalTariff, LocalToll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
 from tests import apps
 from tests.guides import Guide
@@ -302,8 +302,8 @@ def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broke
         dramatiq.actor(lambda: None, actor_name=n, broker=broker) for n in ("quick", "slow")
     )
     ledger = Ledger(guide.redis, "dramatiq", "default")
-    tariff = Tariff(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
-    ledger.set_toll(Toll(1, {"default": tariff}))
+    tariff = LocalTariff(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
+    ledger.set_toll(LocalToll(1, {"default": tariff}))
 
     def send(*actors):
         for actor in actors:

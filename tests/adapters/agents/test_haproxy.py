@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from queuetune.adapters.agents.haproxy.admin import Admin, Counts
+from queuetune.adapters.agents.haproxy.admin import Admin, ClassCounts
 from queuetune.adapters.agents.haproxy.config import Ended
 from queuetune.adapters.agents.haproxy.sequence import Sequence
 from tests import apps
@@ -225,7 +225,7 @@ def test_events_get_their_logged_times_and_a_lost_line_is_made_up_for():
             sequence.add_line(Ended(7, "a", number, came, left, 5, event))
         offered = 0 if poll < 10 else 2 if poll < 12 else 3 if poll < 20 else 4
         content = (10 <= poll < 59) + (poll == 12) + (20 <= poll < 30)
-        sequence.add_poll(poll / 100 + 0.006, {"a": Counts(offered, content, None, None)})
+        sequence.add_poll(poll / 100 + 0.006, {"a": ClassCounts(offered, content, None, None)})
     message = sequence.take({})
     assert message["id"] == ["a/1", "a/2", "a/3", "a/3", "a/4", "a/1"]
     assert message["time"] == pytest.approx([0.1, 0.105, 0.111, 0.121, 0.2, 0.59], abs=0.005)
