@@ -4,6 +4,7 @@ import asyncio
 import functools
 import itertools
 import random
+import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -25,8 +26,11 @@ from .traffic import read_jobs
 SECONDS, WORK, SEEDS = 120, 0.1, (1, 2, 3)
 OURS, FIXED, DEFAULT, TUNED = "queuetune", "Best fixed limit", "Envoy, default", "Envoy, tuned"
 CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
-# Envoy's allowance over the least latency in percent, and the concurrency of that measurement.
-TUNINGS = [(25, 4), (75, 4), (150, 4), (300, 4), (75, 8)]
+# The grids of tuned Envoy. With two classes, each may have a limiter of its own.
+_tuned = functools.partial(envoy.Tuning, update="0.5s", measure="600s")
+TUNINGS = [[_tuned(*each)] for each in ((0, 4), (25, 4), (25, 7), (100, 4))]
+PAIRS = [[_tuned(0, low), _tuned(100, high)] for low, high in itertools.product((1, 2), (7, 14))]
+NEIGHBOURS = 0.65, 0.8, 1, 1.25  # times the simulator's best limit
 _READY = Barrier(len(SEEDS))
 
 
@@ -99,40 +103,18 @@ def _start_haproxy(stack, folder, case, pool, limits):
     return dict.fromkeys(case.prices, guide.ports[8000])
 
 
-def _tunings(case):
-    """With two classes, each may have a limiter and an allowance of its own."""
-    each = [
-        {"interval": "600s", "buffer": {"value": more}, "min_concurrency": least}
-        for more, least in TUNINGS
-    ]
-    if len(case.prices) == 1:
-        return [[one] for one in each]
-    return [
-        [each[1]],
-        [each[2]],
-        *(
-            [{**each[0], "min_concurrency": low}, each[high]]
-            for low, high in ((1, 2), (1, 3), (2, 3))
-        ),
-    ]
-
-
-def _fixed_limits(name):
+def _fixed_limits(case, loads):
     """The best on the simulator, over all seeds, and its neighbours."""
-    case = CASES[name]
-    bests = [best_fixed(case.plant, case.jobs(seed), case.prices)[0] for seed in SEEDS]
+    bests = [best_fixed(case.plant, jobs, case.prices)[0] for jobs in loads]
     middle = {key: np.median([each[key] for each in bests]) for key in case.prices}
-    return [
-        {key: max(round(k * factor), 1) for key, k in middle.items()} for factor in (0.8, 1, 1.25)
-    ]
+    return [{key: max(round(k * factor), 1) for key, k in middle.items()} for factor in NEIGHBOURS]
 
 
-def _run(name, limits, seed):
+def _run(case, limits, jobs):
     """The outcome of each contestant: its kind, and the number of its setting."""
-    case, ports, listeners = CASES[name], {}, []
-    envoys = {(DEFAULT, 0): [envoy.DEFAULT]} | {
-        (TUNED, n): each for n, each in enumerate(_tunings(case))
-    }
+    ports, listeners = {}, []
+    grid = TUNINGS if len(case.prices) == 1 else PAIRS
+    envoys = {(DEFAULT, 0): [envoy.Tuning()]} | {(TUNED, n): each for n, each in enumerate(grid)}
     haproxies = {(OURS, 0): None} | {(FIXED, n): each for n, each in enumerate(limits)}
     pools = {key: free_port() for key in envoys | haproxies}
     plant = {"servers": case.plant.servers, "waste": case.plant.waste or None}
@@ -142,11 +124,10 @@ def _run(name, limits, seed):
         for key, each in haproxies.items():
             ports[key] = _start_haproxy(stack, folder / str(pools[key]), case, pools[key], each)
         for key, limiters in envoys.items():
-            listeners += [(free_port(), pools[key], settings) for settings in limiters]
+            listeners += [(free_port(), pools[key], tuning) for tuning in limiters]
             own = [port for port, _, _ in listeners[-len(limiters) :]]
             ports[key] = dict(zip(case.prices, itertools.cycle(own)))
         stack.enter_context(envoy.start_envoy(folder, listeners))
-        jobs = case.jobs(seed)
 
         async def play():
             return await asyncio.gather(*(_client(case, jobs, each) for each in ports.values()))
@@ -158,8 +139,12 @@ def _run(name, limits, seed):
 @functools.cache
 def measured(name):
     """For each kind, the outcomes of its setting with the least cost over all seeds."""
+    case = CASES[name]
+    loads = list(map(case.jobs, SEEDS))  # Here, since polars hangs in a forked process.
     with Pool(len(SEEDS)) as pool:
-        runs = pool.map(functools.partial(_run, name, _fixed_limits(name)), SEEDS, 1)
+        runs = pool.map(functools.partial(_run, case, _fixed_limits(case, loads)), loads, 1)
+    for key in runs[0]:
+        print(name, key, [round(run[key].cost) for run in runs], file=sys.stderr)
     best = {}
     for kind in (OURS, FIXED, DEFAULT, TUNED):
         settings = ([run[key] for run in runs] for key in runs[0] if key[0] == kind)
