@@ -41,6 +41,7 @@ class Trace:
     def __init__(self, name: str) -> None:
         self.name, self.format, self.notes = name, "", Notes()
         self.has_events = False
+        self.is_spread = False  # whether its arrivals were spread within coarse stamps
         self.classes: tuple[str, ...] = ()
         self.has_hints, self._hints = False, tuple[HintKey, ...]()
         self.logged: Logged | None = None  # where the file has latencies
@@ -73,10 +74,8 @@ class Trace:
         self._note_doubts()
 
     def _read_file(self, source: OpenedFile | Iterator[bytes], options: Options) -> None:
-        before, self.format = (
-            self.format,
-            source.format if isinstance(source, OpenedFile) else "recording",
-        )
+        before = self.format
+        self.format = source.format if isinstance(source, OpenedFile) else "recording"
         if before not in ("", self.format):
             raise InputError(f"this is {self.format}, and the files before it were {before}")
         if isinstance(source, OpenedFile):
@@ -89,10 +88,8 @@ class Trace:
         self.has_events, self.has_hints = True, self._recorded.has_hints
 
     def _read_tables(self, source: OpenedFile, options: Options) -> None:
-        layout, earlier = (
-            source.layout or layout_of(source.columns, source.format),
-            self._interpreter,
-        )
+        layout = source.layout or layout_of(source.columns, source.format)
+        earlier = self._interpreter
         requests = Requests(source.columns, layout, options, self.notes)
         tables = filter(len, map(requests.jobs_of, filter(len, source.tables)))
         if (table := next(tables, None)) is None:
@@ -119,13 +116,14 @@ class Trace:
             guesses["order"] = f"{self._spool.unsorted:,} rows are out of order; sorted by time"
         rate, tick = self.jobs / (self.duration or 1), 0.0 if options.exact_times else clock.tick
         chunks = self._spool.chunks()
-        if bursts := bool(tick and clock.makes_bursts(rate, self.mean_size)):
+        self.is_spread = bool(tick and clock.makes_bursts(rate, self.mean_size))
+        if self.is_spread:
             chunks = spread(chunks, tick, evenly=ends)
             self.notes.warnings["clock"] = guesses["clock"] = (
                 f"stamps are whole {TICKS[tick]}s, so the jobs of each were spread over it "
                 "(--exact-times keeps them as bursts)"
             )
-        if bursts or ends:
+        if self.is_spread or ends:
             self._respool(map(_from_end, chunks) if ends else chunks)
         if not (interpreter.is_timed and self.sizeless < self.jobs):
             return

@@ -18,6 +18,7 @@ from .queue import SimulatedQueue
 RATIO = 1.25  # between thresholds, where not every one is tried
 BUDGET = 2 * 10**8  # simulated jobs for the dense part of one curve
 DENSEST = 1000  # thresholds in it
+SMOOTHED = 0.2  # the width over which costs are smoothed, in the logarithm of the threshold
 
 Combination = tuple[int, ...]
 
@@ -41,6 +42,18 @@ class Point:
     def loss(self, classes: slice = slice(None)) -> float:
         part = self.outcome[classes]
         return float((part["dropped"] + part["throttled"]).sum() / (part["offered"].sum() or 1))
+
+
+def _smoothed(x: Floats, y: Floats) -> Floats:
+    """By a straight line through each point's neighbours, which is also right at the ends."""
+    apart = x - x[:, None]
+    weights = np.exp(-0.5 * (apart / SMOOTHED) ** 2)
+    weights /= weights.sum(1, keepdims=True)
+    middle = (weights * apart).sum(1)
+    centred = apart - middle[:, None]
+    slope = (weights * centred) @ y / np.maximum((weights * centred**2).sum(1), 1e-12)
+    fitted: Floats = weights @ y - slope * middle
+    return fitted
 
 
 class Sweep:
@@ -112,6 +125,10 @@ class Sweep:
             aim = point.refusing
         return self.miss(point), aim, sum(point.thresholds)
 
+    @property
+    def best_so_far(self) -> Point:
+        return min(self.points.values(), key=self._rank)
+
     def best(self) -> Point:
         """Rings searches along each class, and along all together, until none improves."""
         best = min(self._diagonal(), key=self._rank)
@@ -122,6 +139,20 @@ class Sweep:
                 for j in range(len(self.classes)):
                     best = min([best, *self.curve(best, j, dense)], key=self._rank)
                 best = min([best, *self._neighbours(best)], key=self._rank)
+        return best
+
+    def steadiest(self, best: Point) -> Point:
+        """The bottom of the smoothed curves, for jobs whose times are partly made up.
+
+        Which jobs a threshold happens to refuse makes a short trace's curve jagged, and the
+        deepest dip is then luck that the real jobs did not have.
+        """
+        if self.settings.has_goal or self.settings.total:
+            return best
+        for j in np.flatnonzero(best.outcome["dropped"]).tolist():
+            curve = self.curve(best, j)
+            places = np.log1p([point.thresholds[j] for point in curve])
+            best = curve[np.argmin(_smoothed(places, np.array([point.cost for point in curve])))]
         return best
 
     def _diagonal(self) -> Iterator[Point]:

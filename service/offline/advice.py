@@ -125,6 +125,11 @@ class Advice:
             f"{duration(best.mean_wait())}, p99 {duration(best.p99_waits[-1])}, "
             f"loss {best.loss():.2%}."
         ]
+        if self.run.trace.is_spread and best is not self.sweep.best_so_far:
+            lines.append(
+                "Another threshold costs a little less, but by the luck of how the stamps were "
+                "spread. This one is at the bottom of the smoothed curve."
+            )
         lines += filter(None, [self.why_loss()])
         logged = self.run.trace.logged
         if logged and not (
@@ -209,21 +214,13 @@ def advise(run: TraceRun) -> Advice:
         sweep = Sweep(settings, classes, read, run.service_rate)
         if trace.has_events and not sweep.service_time:
             raise InputError(f"{trace.name}: no job is seen served, so service times are unknown")
-        best = sweep.best()
+        best = sweep.steadiest(sweep.best()) if trace.is_spread else sweep.best()
         curves = [sweep.curve(best, j) for j in range(len(classes))]
         tolled = with_toll(settings) if trace.has_hints or settings.admission == "toll" else None
         toll = try_toll(tolled, sweep, best, read()) if tolled else None
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
-    return Advice(
-        run,
-        sweep,
-        best,
-        curves,
-        start,
-        caveats,
-        toll,
-        LatencyCheck.of(run) if trace.logged else None,
-    )
+    check = LatencyCheck.of(run) if trace.logged else None
+    return Advice(run, sweep, best, curves, start, caveats, toll, check)
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:

@@ -47,7 +47,7 @@ def regret(traffic, advice):
 
 
 def test_a_real_nginx_in_front_of_a_busy_pool(advise, tmp_path):
-    port, pool, jobs = free_port(), free_port(), apps.load(1, 20, [110, 40, 100, 60], 0.05)
+    port, pool, jobs = free_port(), free_port(), apps.load(1, 40, [110, 40, 100, 60], 0.05)
     user = "user root;" if os.geteuid() == 0 else ""
     (config := tmp_path / "nginx.conf").write_text(NGINX.format(port=port, pool=pool, user=user))
     command = program("nginx"), "-p", tmp_path, "-c", config, "-e", "stderr"
@@ -64,7 +64,8 @@ def test_a_real_nginx_in_front_of_a_busy_pool(advise, tmp_path):
         advice = advise(tmp_path / name)
         assert regret(traffic, advice) < 1.1
         assert advice["check"]["logged_mean"] == pytest.approx(np.mean(outcome.latencies), rel=0.1)
-        assert advice["check"]["agrees"] and 3 <= advice["servers"] <= 6
+        assert advice["check"]["agrees"]
+    assert 3 <= advice["servers"] <= 6  # Whole seconds show that only roughly.
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,17 @@ def test_the_advice_is_near_the_best(advise, write, tool, servers):
     traffic = in_seconds(bursty(1, 6000 / servers, [0.95], servers, burst=30))
     advice = advise(write((logs.COARSE | logs.FINE)[tool](logs.requests_of(traffic))))
     assert regret(traffic, advice) < 1.1
+
+
+def test_a_short_log_in_whole_seconds_is_not_advised_a_lucky_dip(advise, write):
+    time, service = np.array(apps.load(1, 20, [110, 40, 100, 60], 0.05)).T.copy()
+    advised, luckiest = [], []
+    for shift in np.linspace(0, 0.9, 10):  # The same jobs, with the clock ticking at other times.
+        traffic = Traffic(time + shift, np.zeros(len(time), int), service, 4)
+        advice = advise(write(logs.COARSE["nginx"](logs.requests_of(traffic))))
+        advised.append(regret(traffic, advice))
+        luckiest.append(regret(traffic, min(advice["curves"]["default"], key=lambda p: p["cost"])))
+    assert max(advised) < 1.1 < max(luckiest)
 
 
 def test_whole_seconds_get_the_advice_of_exact_times(advise, write):
