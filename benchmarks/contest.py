@@ -165,10 +165,8 @@ def contest_table():
     yield ["Case", "Proxy", "Goodput", "Refused", "Median", "p99", "Cost (least to most)"]
     for name in CASES:
         for kind, outcomes in measured(name).items():
-            latencies, ratios = (
-                np.concatenate([each.latencies for each in outcomes]),
-                _ratios(name, kind),
-            )
+            latencies = np.concatenate([each.latencies for each in outcomes])
+            ratios = _ratios(name, kind)
             yield [
                 name * (kind == OURS),
                 kind,

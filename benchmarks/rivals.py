@@ -55,11 +55,9 @@ def limiter(time, klass, service, drop_cost, rule, settings):
     head, tail, free, cost = 0, 0, 0.0, 0.0
     for n in range(len(time)):
         while head < tail and inside[head, 0] <= time[n]:
-            rtt, inflight, group = (
-                max(inside[head, 1], 1e-12),
-                inside[head, 2],
-                int(inside[head, 3]),
-            )
+            rtt = max(inside[head, 1], 1e-12)
+            inflight = inside[head, 2]
+            group = int(inside[head, 3])
             state, (first, second) = states[group], settings[group]
             if rule == GRADIENT2:
                 gradient2(state, rtt, inflight, first, second)

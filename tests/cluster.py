@@ -36,10 +36,8 @@ class Cluster(ExitStack):
         with ExitStack() as on_failure:
             on_failure.push(self)
             for number, port in enumerate(self.ports, 1):
-                name, options = (
-                    f"node-{number}",
-                    {"cwd": self.folder, "env": os.environ | PASSWORDS},
-                )
+                name = f"node-{number}"
+                options = {"cwd": self.folder, "env": os.environ | PASSWORDS}
                 command = program("nats-server"), "-c", f"{name}.conf"
                 node = self.enter_context(Process(self.folder / f"{name}.log", *command, **options))
                 self.nodes[name] = node

@@ -22,12 +22,10 @@ class Deployment:
     def __init__(self, scenario, telling, start, **settings):
         self._scenario, self._limits = scenario, {"a": start}
         self._driver = Driver(telling, threshold=start, drop_cost=scenario.drop_cost, **settings)
-        self.controller, self.path, self.doubts, self.refused = (
-            self._driver.controller,
-            [],
-            set(),
-            0,
-        )
+        self.controller = self._driver.controller
+        self.path = []
+        self.doubts = set()
+        self.refused = 0
         self._waiting, self._paused = [], threading.Semaphore(0)
 
     def play(self, members):

@@ -33,10 +33,8 @@ class Live:
         self.keeper = Keeper(store, recorder)
         publisher = Publisher(self, self.keeper)
         self.registry = Registry(Config(defaults=settings), publisher, self.keeper)
-        self.intake, self.queues = (
-            Intake(self.registry, publisher, self.keeper),
-            self.registry.queues,
-        )
+        self.intake = Intake(self.registry, publisher, self.keeper)
+        self.queues = self.registry.queues
         self.keeper.load(self.registry)
 
     def feed(self, messages, queue="q"):
@@ -63,10 +61,8 @@ def cost_over_a_bad_line(seed, chance, jobs_a_batch):
         state = {"content": queue.content, "thresholds": queue.thresholds}
         payload, seq = encode(events_message(batch, "s", seq) | state), seq + len(batch)
         fate = int(luck.random() / chance) if chance else None
-        sent, delayed = (
-            {0: [], 1: [payload] * 2, 2: []}.get(fate, [payload]) + delayed,
-            [payload] * (fate == 2),
-        )
+        sent = {0: [], 1: [payload] * 2, 2: []}.get(fate, [payload]) + delayed
+        delayed = [payload] * (fate == 2)
         for each in sent:
             live.intake.on_events("q", each, now=start / jobs_a_batch / 20)
         while live.commands:

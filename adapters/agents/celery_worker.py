@@ -61,10 +61,8 @@ class TaskWatcher:
             case [str(queue), str(class_)]:
                 pass
             case _:
-                queue, class_ = (
-                    (fields.get("delivery_info") or {}).get("routing_key", ""),
-                    "default",
-                )
+                queue = (fields.get("delivery_info") or {}).get("routing_key", "")
+                class_ = "default"
         return (queue, class_) if queue in self._ledgers() else None
 
     def _on_ready(self, sender: Any, **_: Any) -> None:
@@ -78,10 +76,8 @@ class TaskWatcher:
 
     def _on_received(self, sender: Any, request: Any, **_: Any) -> None:
         if sender.app is self._app and (place := self._place(request.request_dict)):
-            job, delay = (
-                job_of(request.request_dict),
-                request.eta.timestamp() - time.time() if request.eta else 0,
-            )
+            job = job_of(request.request_dict)
+            delay = request.eta.timestamp() - time.time() if request.eta else 0
             self._held[job] = _Held(place[0], request, time.monotonic() + max(delay, 0))
             if delay > EARLY:
                 sender.timer.call_after(delay - EARLY, self._hold, (job, *place, request.name))

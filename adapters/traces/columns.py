@@ -134,11 +134,9 @@ class _Chooser:
     def times(self) -> tuple[str, str | None, str | None, Stamp]:
         """The columns of the time, a later start and the end; and what the time marks."""
         options, stamp = self._options, self._layout.stamp
-        time, start, end = (
-            self.find("time", self._layout.time),
-            self.find("start"),
-            self.find("end"),
-        )
+        time = self.find("time", self._layout.time)
+        start = self.find("start")
+        end = self.find("end")
         if time and time == end:
             return time, None, None, "end"
         if time is None and start is None and end:

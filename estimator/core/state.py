@@ -218,10 +218,8 @@ class State:
         self.queue = queue = self.queues[0]
         queue["servers"], queue["clock"], queue["stall_after"] = 1, np.nan, np.inf
         queue["infer_drops"], queue["fluid"] = settings.infer_drops, settings.model == "fluid"
-        queue["feedback"], queue["parameters"] = (
-            settings.feedback != "none",
-            len(settings.parameters),
-        )
+        queue["feedback"] = settings.feedback != "none"
+        queue["parameters"] = len(settings.parameters)
         queue["lateness"] = LATENESS if settings.lateness is None else settings.lateness
         self.classes: Records = np.zeros(0, CLASS)
         self.tally: Records = np.zeros(0, TALLY)

@@ -223,10 +223,8 @@ class SimulatedQueue:
         """Each job's weight and room."""
         if not (self._toll and len(jobs)):
             return _NO_FARES
-        (kinds, which), tariffs = (
-            kinds_in(jobs.classes, jobs.class_index, jobs.hint),
-            self._toll["classes"],
-        )
+        kinds, which = kinds_in(jobs.classes, jobs.class_index, jobs.hint)
+        tariffs = self._toll["classes"]
         fares = [
             fare_of(tariffs[name], hint) if name in tariffs else _BY_THRESHOLD
             for name, hint in kinds

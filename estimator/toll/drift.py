@@ -28,10 +28,8 @@ def follow_drift(rows: Records, new: Records) -> None:
     compared = new["served"] * (served >= KNOWN)
     kept = np.exp(-compared / MEMORY - compared.sum() / MEMORY_OF_ALL)
     excess = (new["logs"] - compared * rows["logs"] / np.maximum(served, KNOWN)) * (compared > 0)
-    rows["recent"], rows["excess"] = (
-        rows["recent"] * kept + compared,
-        rows["excess"] * kept + excess,
-    )
+    rows["recent"] = rows["recent"] * kept + compared
+    rows["excess"] = rows["excess"] * kept + excess
 
     recent, within = np.maximum(rows["recent"], 1e-9), variance_within(rows)
     drift, variance = rows["excess"] / recent, within * (1 / recent + 1 / np.maximum(served, KNOWN))

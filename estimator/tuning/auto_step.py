@@ -80,9 +80,7 @@ def _step(
         moved = abs(math.log(measured_at[j] / dial.measured_at)) if dial.measured_at else 0.0
         evidence = dial.evidence * math.exp(-DISTRUST * moved - FADING)
         factor = (PRIOR + evidence + saving) / (PRIOR + evidence + harm)
-        dial.evidence, dial.measured_at = (
-            min(evidence, MEMORY + 2 * saving) + saving,
-            measured_at[j],
-        )
+        dial.evidence = min(evidence, MEMORY + 2 * saving) + saving
+        dial.measured_at = measured_at[j]
         dial.ratio = targets[j] * factor / measured_at[j]
         targets[j] *= min(max(factor, 1 / LONGEST_STEP), LONGEST_STEP)

@@ -90,10 +90,8 @@ def _job_queue(
         from queuetune.adapters.agents.ledger_agent import LedgerAgent
         from queuetune.adapters.agents.redis_access import connect
 
-    redis, kind = (
-        connect(args.redis, args.namespace),
-        CeleryLedger if args.kind == "celery" else DramatiqLedger,
-    )
+    redis = connect(args.redis, args.namespace)
+    kind = CeleryLedger if args.kind == "celery" else DramatiqLedger
     ledger = kind(redis, args.namespace, getattr(args, _OWN_NAME[args.kind]))
     log.info("watching", queue=name)
     LedgerAgent(redis, ledger, commands, args.dry_run).run(name, broker, stop)

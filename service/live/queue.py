@@ -31,11 +31,9 @@ class LiveQueue:
         self.name, self.overrides = name, overrides
         self.command: Command | None = None  # the last one
         self.commanded_by: str | None = None  # another service, if one has commanded it
-        self.unsaved, self.saved_at, self.saved_classes = (
-            False,
-            -math.inf,
-            -1,
-        )  # as to its checkpoint
+        self.unsaved = False
+        self.saved_at = -math.inf
+        self.saved_classes = -1
         self.faulted_at: dict[str, float] = {}  # by kind
         self.rejected_at, self.rejected_why = -math.inf, ""  # of the last such message
         self.rejected: Counter[str] = Counter()  # messages, by reason

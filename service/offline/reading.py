@@ -96,10 +96,8 @@ class LatencyCheck:
 
     @property
     def agrees(self) -> bool:
-        means, tails = (
-            (self.logged_mean, self.simulated_mean),
-            (self.logged_p99, self.simulated_p99),
-        )
+        means = (self.logged_mean, self.simulated_mean)
+        tails = (self.logged_p99, self.simulated_p99)
         return max(means) <= MEAN_DIFFERS * min(means) and max(tails) <= P99_DIFFERS * min(tails)
 
     def in_words(self, is_what_if: bool) -> str:

@@ -99,10 +99,8 @@ class Keeper:
         if (store := self._store) and queues:
             credit, began = max(self._credit, -RESERVE), time.monotonic()
             checkpoints = {queue.name: pack(queue) for queue in queues}
-            failed, now = (
-                not self._attempt("state", lambda: store.save(checkpoints)),
-                time.monotonic(),
-            )
+            failed = not self._attempt("state", lambda: store.save(checkpoints))
+            now = time.monotonic()
             self._spent_until = now - (credit - (now - began)) / SHARE
             for queue in queues:
                 queue.unsaved, queue.saved_at = failed, now

@@ -34,12 +34,10 @@ class HaproxyAgent:
                 raise AdminError("the socket needs `level admin`; or use --dry-run")
         except AdminError as error:
             raise InputError(str(error)) from None
-        self._admin, self._backend, self._commands, self._dry_run = (
-            admin,
-            backend,
-            commands,
-            dry_run,
-        )
+        self._admin = admin
+        self._backend = backend
+        self._commands = commands
+        self._dry_run = dry_run
         self._lock = threading.Lock()  # The reporter's threads take events and bring orders.
         self._sequence = Sequence(pid, time.time(), counts)
         self._last_words: deque[Message] = deque(maxlen=8)  # of the processes before this one

@@ -143,10 +143,8 @@ def _by_header(variable: str, header: str | None) -> list[str]:
         raise InputError(
             "--header: list its classes, as x-tier=gold,free, or clients could add any"
         )
-    name, classes = (
-        checked_name("--header", name),
-        [checked_name("--header", each) for each in values.split(",")],
-    )
+    name = checked_name("--header", name)
+    classes = [checked_name("--header", each) for each in values.split(",")]
     return [
         f"set-var({variable}) str({each}) if {{ req.hdr({name}) -m str -- {each} }}"
         for each in classes

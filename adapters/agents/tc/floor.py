@@ -21,10 +21,8 @@ class ByteFloor:
     def after(self, reading: Reading) -> int:
         last, self._last = self._last, reading
         if reading.time > self._turn_at:
-            self._largest, self._turn_at = (
-                [self._largest[1], self._frame],
-                reading.time + REMEMBERED,
-            )
+            self._largest = [self._largest[1], self._frame]
+            self._turn_at = reading.time + REMEMBERED
         came = reading.sent_bytes + reading.queued_bytes - last.sent_bytes - last.queued_bytes
         size = reading.queued_bytes // (reading.queued or 1)
         if reading.time - last.time < PROMPT:

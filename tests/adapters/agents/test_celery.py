@@ -60,11 +60,9 @@ def refused(send):
 
 @contextmanager
 def rabbitmq(folder):
-    server, port, epmd = (
-        program("rabbitmq-server", "/usr/lib/rabbitmq/bin"),
-        free_port(),
-        free_port(),
-    )
+    server = program("rabbitmq-server", "/usr/lib/rabbitmq/bin")
+    port = free_port()
+    epmd = free_port()
     (folder / "plugins").write_text("[].")
     settings = {
         "NODENAME": "test@localhost",
@@ -109,11 +107,9 @@ class Queue:
             TASKS.format(broker=broker or url, redis=url)
         )
         self.guide, self.redis = guide, redis.Redis.from_url(url)
-        self.ledger, self.events, self.hints = (
-            CeleryLedger(self.redis, "celery", "celery"),
-            Counter(),
-            set(),
-        )
+        self.ledger = CeleryLedger(self.redis, "celery", "celery")
+        self.events = Counter()
+        self.hints = set()
         self.run("app.control.purge()")
 
     def run(self, code):

@@ -141,10 +141,8 @@ def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
 
 
 def test_a_toll_limits_the_total_content(guide, tmp_path):
-    bench, tariff = (
-        Bench(guide, tmp_path),
-        {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []},
-    )
+    bench = Bench(guide, tmp_path)
+    tariff = {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []}
     bench.start_agent()
     totals = {"default": tariff | {"total": 4}, "bulk": tariff | {"total": 2}}
     bench.command({"default": 1, "bulk": 1}, toll={"free": 1, "classes": totals})
@@ -211,14 +209,12 @@ def test_without_log_lines_it_says_so_and_the_content_stays_right(guide, tmp_pat
 
 
 def test_events_get_their_logged_times_and_a_lost_line_is_made_up_for():
-    sequence, lines = (
-        Sequence(7, 0.0, {}),
-        {
-            10: (2, 0.105, 0.105, "drop"),
-            13: (3, 0.111, 0.121, "departure"),
-            60: (1, 0.1, 0.59, "departure"),
-        },
-    )
+    sequence = Sequence(7, 0.0, {})
+    lines = {
+        10: (2, 0.105, 0.105, "drop"),
+        13: (3, 0.111, 0.121, "departure"),
+        60: (1, 0.1, 0.59, "departure"),
+    }
     for poll in range(1, 330):
         if poll in lines:
             number, came, left, event = lines[poll]

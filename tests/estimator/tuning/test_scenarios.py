@@ -101,10 +101,8 @@ MEASURES = {
 
 def play(scenario, seed):
     """For each phase and class, a row each window: advice, in force, and whether it commanded."""
-    rng, settings = (
-        np.random.default_rng(seed),
-        Settings(**{"drop_cost": 50, "no_probes": True} | scenario.settings),
-    )
+    rng = np.random.default_rng(seed)
+    settings = Settings(**{"drop_cost": 50, "no_probes": True} | scenario.settings)
     controller, queue, manner = Controller(settings), SimulatedQueue(settings), scenario.queue
     clock, offered, pending = 0.0, 0, deque()
     for count, loads in scenario.phases:

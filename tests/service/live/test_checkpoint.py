@@ -143,10 +143,8 @@ def released(tmp_path, fixture, name):
 
 @pytest.mark.parametrize("number", range(len(MODES)))
 def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
-    checkpoint, mode = (
-        released(tmp_path, "state-1.sql", str(number)),
-        {"servers": 1} | MODES[number],
-    )
+    checkpoint = released(tmp_path, "state-1.sql", str(number))
+    mode = {"servers": 1} | MODES[number]
     then, live = opened(checkpoint), resumed(checkpoint, Settings(drop_cost=0.5, **mode))
     queue, command = live.queues["q"], then["command"]
     assert then.pop("format") == 1

@@ -26,11 +26,9 @@ class Line:
     """One server behind the gate's rule."""
 
     def __init__(self, seed, name=None, knows_toll=True, high=None):
-        self.jobs, self.name, self.knows_toll = (
-            hinted(bursty(seed, 6000, [1.1], spread=1.2), "noisy"),
-            name,
-            knows_toll,
-        )
+        self.jobs = hinted(bursty(seed, 6000, [1.1], spread=1.2), "noisy")
+        self.name = name
+        self.knows_toll = knows_toll
         self.commands = CommandFilter(1, high)
         self.gate, self.inside = client.Line(100, self.commands, False, 10), []
         self.seq, self.cost, self.fates = 0, 0.0, []
