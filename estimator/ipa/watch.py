@@ -86,8 +86,10 @@ def after_overtaking(
     facts = known.facts[0]
     ranks = facts.ranks
     before = ranks.highest, ranks.credit > 0
-    if number >= ranks.since and not queue.aftermath:
-        overtaking.add_rank(ranks, rank, in_class, jobs_inside(queue) + 1)
+    counts = number >= ranks.since and not queue.aftermath
+    if counts and overtaking.add_rank(ranks, rank, in_class, jobs_inside(queue) + 1):
+        curve.start_again(facts.curve, known.bins)
+        facts.servers.peak = jobs_inside(queue) + 1  # The earlier one was that of a line.
     first = queue.line_start - queue.busy
     if leaks.oldest_is_dead(facts.floor, queue, waiting_line.job_at(rings.jobs, first), rank):
         incidents.write_off(queue, classes, rings, first)

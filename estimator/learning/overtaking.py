@@ -14,6 +14,7 @@ import numpy as np
 from queuetune.estimator.core.jit import Record, inline
 
 HITS = 12  # of the highest rank, that make it a ceiling
+LONG_STOOD = 4 * HITS  # hits, after which a higher rank is news of more servers
 TOP = 0.97  # ranks so near the highest count as hits
 SPAN = 1.15  # a factor between the contents at the hits, or the rank may still follow the content
 WIDE_SPAN = 2.0  # the same, where jobs may be much alike: their ranks go with the content
@@ -45,7 +46,9 @@ OVERTAKING = np.dtype(
 
 
 @inline
-def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> None:
+def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> bool:
+    """Returns whether a ceiling that had long stood is gone, as when servers are added."""
+    stood = ranks.hits >= LONG_STOOD and ranks.credit > 0
     ranks.in_class = max(ranks.in_class, in_class)
     ranks.in_class_lately = max(ranks.in_class_lately, in_class)
     ranks.lately = max(ranks.lately, rank)
@@ -53,6 +56,7 @@ def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> None:
         ranks.highest = rank
         if rank == content or rank > SLIP * ranks.ceiling + 1 or ranks.ceiling < 2:
             _forget_hits(ranks)
+    broken = bool(stood and not ranks.hits)
     ranks.tries += content > ranks.highest
     if rank >= TOP * ranks.highest and content >= ranks.highest:
         ranks.emptiest = min(ranks.emptiest, content) if ranks.fullest else content
@@ -70,6 +74,7 @@ def add_rank(ranks: Record, rank: int, in_class: int, content: int) -> None:
             if ranks.lately < ranks.ceiling or not ranks.ceiling:
                 _forget_hits(ranks)
         ranks.lately = ranks.in_class_lately = ranks.chances = 0
+    return broken
 
 
 @inline

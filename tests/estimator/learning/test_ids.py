@@ -115,3 +115,10 @@ def test_a_line_that_forms_at_once_is_seen_soon_though_equal_jobs_never_overtake
 def test_jobs_of_a_large_pool_that_become_slower_are_not_long_taken_for_a_line(at, speed, telling):
     pool = plant(500, speed={at: speed}, judged=(at + 20, at + 40))
     assert Scenario(pool, 60, seconds=at + 40, shape={"spread": 0.3}).tuned(telling)[0].loss < 0.05
+
+
+def test_servers_that_are_added_behind_a_tight_threshold_are_soon_used():
+    scenario = Scenario(plant({0: 2, 20: 6}), 110, 0.3, 26)
+    for seed in range(20):
+        windows = [report.window for report in scenario.tuned("ids", 3, seed)[1].reports]
+        assert any(each.end > 20 and min(each.servers, each.in_force[0]) >= 6 for each in windows)
