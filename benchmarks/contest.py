@@ -30,7 +30,7 @@ CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
 _tuned = functools.partial(envoy.Tuning, update="0.5s", measure="600s")
 TUNINGS = [[_tuned(*each)] for each in ((0, 4), (25, 4), (25, 7), (100, 4))]
 PAIRS = [[_tuned(0, low), _tuned(100, high)] for low, high in itertools.product((1, 2), (7, 14))]
-NEIGHBOURS = 0.65, 0.8, 1, 1.25  # times the simulator's best limit
+NEIGHBOURS = 0.8, 1, 1.25, 1.6  # times the simulator's best limit
 _READY = Barrier(len(SEEDS))
 
 

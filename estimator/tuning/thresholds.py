@@ -16,6 +16,7 @@ from .dials import REACH, Dial
 from .goals import goal_of
 from .headroom import Headroom
 from .prepaid_wait import PROLONGED, PrepaidWait
+from .runaway import Runaway
 
 FEW = 10  # jobs, that show no rates yet
 FAIR_TRY = 500  # jobs; an earlier excess may still be paid back
@@ -30,6 +31,7 @@ class Thresholds(Dial):
     STORED = {
         **Dial.STORED,
         "headroom": "_headroom",
+        "runaway": "_runaway",
         "prepaid": "_prepaid",
         "goal": "_goal",
         "leaked": "_leaked",
@@ -40,7 +42,7 @@ class Thresholds(Dial):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, THRESHOLD)
-        self._headroom, self._goal = Headroom(), goal_of(settings)
+        self._headroom, self._runaway, self._goal = Headroom(), Runaway(), goal_of(settings)
         self._in_force = self._leaked = self._floor = np.zeros(0)
         self._scouts = np.zeros(0)  # places given since a job last left
         self._tried = 0  # jobs for which the goal has been broken at a bound; fading
@@ -71,6 +73,8 @@ class Thresholds(Dial):
         self._propose(signal)
         for index, target in self._headroom.lowered(self.targets, window, too_long):
             self.put(index, target, why)
+        for index, target in self._runaway.lowered(self.targets, window, prices):
+            self.put(index, target, "throughput has fallen while jobs piled up")
         self._keep_deadline(window)
         if self._goal or window.reaction:  # Neither is a reason to raise what is never reached.
             self.targets = np.minimum(self.targets, np.maximum(before, 2 * self._headroom.peak + 1))

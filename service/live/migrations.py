@@ -85,7 +85,7 @@ def _engine_from_1(tuner: Saved) -> tuple[Saved, Saved]:
         _rename(dial, players="optimiser")
         if "foresight" in dial:
             _rename(dial, foresight="prepaid")
-            dial.update(leaked=FRESH, scouts=FRESH, tried=FRESH, floor=FRESH)
+            dial.update(leaked=FRESH, scouts=FRESH, tried=FRESH, floor=FRESH, runaway=FRESH)
         if prepaid := dial.get("prepaid"):
             prepaid["age"] = encode(np.zeros(prepaid["charged"]["shape"]))
         if records := dial["step"].get("dials"):
