@@ -23,11 +23,11 @@ from tests.processes import eventually, free_port
 from . import envoy
 from .traffic import read_jobs
 
-SECONDS, WORK, SEEDS = 120, 0.1, (1, 2, 3)
+SECONDS, WORK, SEEDS = 160, 0.2, (1, 2, 3)
 OURS, FIXED, DEFAULT, TUNED = "queuetune", "Best fixed limit", "Envoy, default", "Envoy, tuned"
 CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
 # The grids of tuned Envoy. With two classes, each may have a limiter of its own.
-_tuned = functools.partial(envoy.Tuning, update="0.5s", measure="600s")
+_tuned = functools.partial(envoy.Tuning, update="1s", measure="600s")
 TUNINGS = [[_tuned(*each)] for each in ((0, 4), (25, 4), (25, 7), (100, 4))]
 PAIRS = [[_tuned(0, low), _tuned(100, high)] for low, high in itertools.product((1, 2), (7, 14))]
 NEIGHBOURS = 0.8, 1, 1.25, 1.6  # times the simulator's best limit
@@ -37,8 +37,8 @@ _READY = Barrier(len(SEEDS))
 @dataclass(frozen=True)
 class Case:
     plant: Plant
-    rate: float  # a server does 10 per second
-    prices: dict = field(default_factory=lambda: {"a": 1.0})
+    rate: float  # a server does 5 per second
+    prices: dict = field(default_factory=lambda: {"a": 2.0})
     trace: str | None = None
 
     def jobs(self, seed):
@@ -56,21 +56,27 @@ class Case:
 
 
 CASES = {
-    "Steady overload": Case(Plant({0: 4}), 52),
-    "Bursts of a real trace": Case(Plant({0: 4}), 36, trace="nasa-http"),
-    "The backend scales up": Case(Plant({0: 2, SECONDS / 3: 6}), 50),
-    "It slows under contention": Case(Plant({0: 4}, line="none", waste=0.04), 42),
-    "Clients retry": Case(Plant({0: 4}, retry=0.3), 42),
-    "Two classes": Case(Plant({0: 4}), 52, {"a": 0.5, "b": 3.0}),
+    "Steady overload": Case(Plant({0: 4}), 26),
+    "Bursts of a real trace": Case(Plant({0: 4}), 18, trace="nasa-http"),
+    "The backend scales up": Case(Plant({0: 2, SECONDS / 3: 6}), 25),
+    "It slows under contention": Case(Plant({0: 4}, line="none", waste=0.04), 21),
+    "Clients retry": Case(Plant({0: 4}, retry=0.6), 21),
+    "Two classes": Case(Plant({0: 4}), 26, {"a": 1.0, "b": 6.0}),
 }
+
+
+@dataclass
+class Seen(Outcome):
+    late: list = field(default_factory=list)  # by how much each request was sent too late
 
 
 async def _client(case, jobs, ports):
     """What one contestant's clients saw. A retry is refused or served like any other request."""
-    outcome, began = Outcome(), time.monotonic()
+    outcome, began = Seen(), time.monotonic()
 
     async def request(job):
         luck = random.Random(job.id)
+        outcome.late.append(time.monotonic() - began - job.time)
         for tries in range(4 if case.plant.retry else 1):
             sent = time.monotonic()
             if await apps.is_served(ports[job.klass], job.work, f"/{job.klass}"):
@@ -162,7 +168,7 @@ def _mean(ratios):
 
 
 def contest_table():
-    yield ["Case", "Proxy", "Goodput", "Refused", "Median", "p99", "Cost (least to most)"]
+    yield ["Case", "Proxy", "Goodput", "Refused", "Median", "p99", "Cost (least to most)", "Lag"]
     for name in CASES:
         for kind, outcomes in measured(name).items():
             latencies = np.concatenate([each.latencies for each in outcomes])
@@ -176,12 +182,13 @@ def contest_table():
                 "1"
                 if kind == FIXED
                 else f"{_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+                f"{1000 * np.mean([each.late for each in outcomes]):.0f} ms",
             ]
     means = {
         kind: [_mean(_ratios(name, kind)) for name in CASES] for kind in (OURS, TUNED, DEFAULT)
     }
     for kind, each in means.items():
-        yield ["**All**" * (kind == OURS), kind, "", "", "", "", f"**{_mean(each):.2f}**"]
+        yield ["**All**" * (kind == OURS), kind, "", "", "", "", f"**{_mean(each):.2f}**", ""]
     draw(means)
 
 
@@ -203,7 +210,8 @@ def draw(means):
                 label=labels.get(kind, kind),
             )
             axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=8)
-        axes.axvline(1, color="#1c2530", linewidth=0.8, linestyle=":")
+        axes.axvline(1, color="#1c2530", linewidth=0.8, linestyle=":", zorder=0)
+        axes.margins(x=0.07)
         axes.set(yticks=places, yticklabels=list(CASES), ylim=(len(CASES) - 0.5, -0.5))
         axes.set_xlabel("Cost over that of the best fixed limit in hindsight (lower is better)")
         axes.spines[["top", "right"]].set_visible(False)
