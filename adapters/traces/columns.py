@@ -44,6 +44,7 @@ _NAMES = {
     "method": "method requestmethod csmethod httpmethod datatagsmethod reqmethod",
     "url": "url uri requesturi requestpath requesturl csuristem path endpoint datatagsurl requrl "
     "httprequestrequesturl",
+    "request line": "request requestline",
     "application": "localendpointservicename servicename",
     "input tokens": "contexttokens inputlength inputtokens prompttokens requesttokens",
     "output tokens": "generatedtokens outputlength outputtokens completiontokens responsetokens",

@@ -17,9 +17,9 @@ class Requests:
     def __init__(self, names: list[str], layout: Layout, options: Options, notes: Notes) -> None:
         self.names = list(dict.fromkeys([*names, *layout.derived]))
         self._layout, self._notes = layout, notes
-        self._url = None if ROUTE in self.names else usual("url", self.names)
-        self._method, self._status = usual("method", self.names), usual("status", self.names)
-        self.names += [ROUTE] * bool(self._url)
+        self._status = usual("status", self.names)
+        self._method, self._url = self._method_and_url()
+        self.names += [ROUTE] * (self._url is not None)
         self._is_job: pl.Expr | None = None
         self._only = pl.lit(True)
         if options.only:
@@ -29,14 +29,25 @@ class Requests:
             self._only = text(column_named(name, "only", self.names)) == value
         self._filters = bool(layout.is_log or options.only)
 
+    def _method_and_url(self) -> tuple[pl.Expr | None, pl.Expr | None]:
+        """From columns of their own, or from a request's first line."""
+        if ROUTE in self.names:
+            return None, None
+        method, url, line = (usual(role, self.names) for role in ("method", "url", "request line"))
+        if url:
+            return text(method) if method else None, text(url)
+        if line and self._status:
+            return text(line).str.extract(r"^([A-Z]+) "), text(line).str.extract(r"^[A-Z]+ (\S+)")
+        return None, None
+
     def jobs_of(self, table: pl.DataFrame) -> pl.DataFrame:
         layout = self._layout
         if layout.derived:
             table = table.with_columns(**layout.derived)
         if layout.refused is not None:
             table = table.with_columns(layout.refused.alias(REFUSED))
-        if self._url:
-            table = table.with_columns(self._routes(table).alias(ROUTE))
+        if self._url is not None:
+            table = table.with_columns(self._routes(table, self._url).alias(ROUTE))
         if not self._filters:
             return table
         wanted = {name for each in layout.jobs for name in each.meta.root_names()}
@@ -53,13 +64,13 @@ class Requests:
         self._notes.not_jobs += len(table) - len(jobs)
         return jobs
 
-    def _routes(self, table: pl.DataFrame) -> pl.Series:
+    def _routes(self, table: pl.DataFrame, url: pl.Expr) -> pl.Series:
         """As the ASGI middleware would label them."""
-        paths = table.select(
-            text(str(self._url)).str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")
-        ).to_series()
+        paths = table.select(url.str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")).to_series()
         found = paths.drop_nulls().unique()
         folded = pl.element().filter(pl.element() != "").str.replace(f"^(?:{ID_PATTERN})$", ID)
         routes = "/" + found.str.split("/").list.eval(folded).list.head(DEEPEST).list.join("/")
         labels = paths.replace_strict(found, routes, default=None, return_dtype=pl.String)
-        return table[self._method].cast(pl.String) + " " + labels if self._method else labels
+        if self._method is None:
+            return labels
+        return table.select(self._method).to_series() + " " + labels

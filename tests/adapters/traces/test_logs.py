@@ -252,3 +252,9 @@ def test_sacct_in_columns(read):
 )
 def test_a_refusal_names_the_cause_and_a_cure(cli, write, content, flags, words):
     assert words in cli.error("inspect", write(content), *flags)
+
+
+def test_the_route_is_also_found_in_a_field_that_holds_the_whole_request(read):
+    row = {"status": 200, "request": "GET /items/17?q=1 HTTP/1.1"}
+    write = logs.lines(lambda r: row | {"msec": r.end, "request_time": r.took})
+    assert set(read(write(FEW))[1].hint.values()) == {"GET /items/{id}"}
