@@ -39,6 +39,10 @@ class Guide(ExitStack):
         self.processes.append(self.enter_context(process))
         return process
 
+    def output(self, *command, check=True):
+        options = self.options | {"check": check, "stdout": subprocess.PIPE, "text": True}
+        return subprocess.run([*self._prefix, *command], **options).stdout
+
     def run(self, block):
         for line in block.splitlines():
             if line.endswith("&"):

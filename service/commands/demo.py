@@ -97,4 +97,4 @@ async def _demo(config: Config, seconds: float) -> None:
         print(f"{len(player.decisions)} commands; last: {player.decisions[-1].reason}.")
     if not kinds:
         print("To admit each job by its price instead: queuetune demo --admission toll")
-    print("Next, with a trace of your own: queuetune replay jobs.csv --load 0.9")
+    print("Next, with a log of your own: queuetune advise access.log --drop-cost 1s")
