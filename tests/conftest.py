@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from queuetune.estimator.controller import compile_kernels
 from queuetune.service.cli import main
 from tests.processes import Mosquitto, Serve
 
@@ -16,9 +15,12 @@ ROOT = Path(__file__).parent.parent
 SHARED, NO_SHARED = ROOT.parent / "shared", "the real traces are not in ../shared/traces"
 
 
-def pytest_sessionstart():
+def pytest_sessionstart(session):
     """Once, before any worker starts, so that no test in real time waits for the compiler."""
-    if "PYTEST_XDIST_WORKER" not in os.environ:
+    if session.config.pluginmanager.has_plugin("dsession"):  # xdist's, in its main process alone
+        # Not at the top: the client's tests also run where the estimator cannot be imported.
+        from queuetune.estimator.controller import compile_kernels
+
         compile_kernels()
 
 
