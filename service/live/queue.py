@@ -31,7 +31,7 @@ class LiveQueue:
         self.name, self.overrides = name, overrides
         self.command: Command | None = None  # the last one
         self.commanded_by: str | None = None  # another service, if one has commanded it
-        self.unsaved = False
+        self.unsaved = False  # these three speak of its checkpoint
         self.saved_at = -math.inf
         self.saved_classes = -1
         self.faulted_at: dict[str, float] = {}  # by kind

@@ -46,10 +46,10 @@ class BufferCounter:
             run = self._runs[0]
             part = min(wanted - taken, run[0])
             count = run[1] * part / run[0]
-            run[0] = run[0] - part
-            run[1] = run[1] - count
-            taken = taken + part
-            buffers = buffers + count
+            run[0] -= part
+            run[1] -= count
+            taken += part
+            buffers += count
             if run[0] <= 0:
                 self._runs.popleft()
         self._bytes, self._count = self._bytes - taken, self._count - buffers
