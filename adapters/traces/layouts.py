@@ -18,6 +18,11 @@ def number(name: str) -> pl.Expr:
     return pl.col(name).cast(pl.Float64, strict=False)
 
 
+def method_and_url_in(request: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
+    """Of a request's first line."""
+    return request.str.extract("^([A-Z]+) "), request.str.extract(r"^[A-Z]+ +(\S+)")
+
+
 def _has(name: str) -> tuple[pl.Expr, ...]:
     return (pl.col(name).is_not_null(),)
 

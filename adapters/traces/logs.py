@@ -9,7 +9,7 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError, quoted
 
-from .layouts import number
+from .layouts import method_and_url_in, number
 from .lines import TEXT, first_lines, tables_of
 from .reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
 from .templates import DURATIONS, pattern_of, template_of
@@ -84,8 +84,7 @@ def _of_fields(names: list[str]) -> Layout:
     sizes = ("bytes", "size") if "bytes" in names else ()
     derived = dict.fromkeys(sizes, number("bytes").fill_null(0))  # Apache writes - for 0.
     if "request" in names:
-        derived["method"] = pl.col("request").str.extract("^([A-Z]+) ")
-        derived["url"] = pl.col("request").str.extract(r"^[A-Z]+ +(\S+)")
+        derived["method"], derived["url"] = method_and_url_in(pl.col("request"))
         derived["path"] = pl.col("request").str.extract(r"^[A-Z]+ +(/[^/ ?]*)")
     if "fraction" in names:
         seconds = r"(\d\d:\d\d:\d\d|^\d{10})([ Z+-]|$)"

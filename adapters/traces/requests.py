@@ -6,7 +6,7 @@ from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.routes import DEEPEST, ID, ID_PATTERN
 
 from .columns import ROUTE, column_named, usual
-from .layouts import number, text
+from .layouts import method_and_url_in, number, text
 from .reading import PROBLEM, Layout, Notes, Options
 
 REFUSED = "\0refused"
@@ -37,7 +37,7 @@ class Requests:
         if url:
             return text(method) if method else None, text(url)
         if line and self._status:
-            return text(line).str.extract(r"^([A-Z]+) "), text(line).str.extract(r"^[A-Z]+ (\S+)")
+            return method_and_url_in(text(line))
         return None, None
 
     def jobs_of(self, table: pl.DataFrame) -> pl.DataFrame:
