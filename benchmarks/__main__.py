@@ -8,7 +8,9 @@ from . import (
     accuracy,
     apps,
     contest,
+    drills,
     faults,
+    first_spike,
     fleet,
     live,
     plants,
@@ -24,6 +26,8 @@ TABLES = (
     accuracy.TABLES
     | quality.TABLES
     | toll.TABLES
+    | drills.TABLES
+    | first_spike.TABLES
     | plants.TABLES
     | apps.TABLES
     | contest.TABLES

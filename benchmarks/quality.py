@@ -1,12 +1,13 @@
 """Cost over that of the best fixed thresholds in hindsight."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from queuetune.estimator import Controller, Settings
 from queuetune.estimator.simulation.closed_loop import run_loop
-from queuetune.estimator.simulation.queue import simulate
+from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
 from tests.support import cost_of, jobs_of
 
 from . import rivals
@@ -20,20 +21,46 @@ def start_of(case, factor):
     return [max(round(best * factor), 1) for best in case.best]
 
 
-def run(case, factor, **more):
+def settings_of(case, factor, **more):
     names, traffic = case.traffic.names, case.traffic
-    settings = Settings(
+    return Settings(
         servers=traffic.servers,
         threshold=dict(zip(names, start_of(case, factor), strict=True)),
         drop_cost=dict(zip(names, case.drop_cost.tolist(), strict=True)),
         **more,
     )
-    controller = Controller(settings)
-    return controller, list(run_loop(controller, [jobs_of(traffic)]))
+
+
+def run(case, factor, **more):
+    controller = Controller(settings_of(case, factor, **more))
+    return controller, list(run_loop(controller, [jobs_of(case.traffic)]))
 
 
 def ours(case):
     return [cost_of(run(case, factor)[1]) / case.best_cost for factor in STARTS]
+
+
+def live(case, factor):
+    """As in the service: told nothing of the servers, and obeyed after each batch."""
+    settings = settings_of(case, factor)
+    controller, jobs = (
+        Controller(settings.model_copy(update={"servers": None})),
+        jobs_of(case.traffic),
+    )
+    queue = SimulatedQueue(settings)
+    for start in range(0, len(jobs), 10):
+        batch = replace(
+            queue.offer(jobs[start : start + 10]),
+            thresholds=queue.thresholds,
+            id=None,
+            servers=None,
+        )
+        for report in controller.feed(batch):
+            if report.decision:
+                queue.obey(report.decision.thresholds)
+    queue.run_until(np.inf)
+    prices = [settings.drop_cost[name] for name in queue.thresholds]
+    return (queue.outcome["job_seconds"].sum() + queue.outcome["dropped"] @ prices) / case.best_cost
 
 
 def summary(ratios):
@@ -54,7 +81,9 @@ def measured():
 def rivals_table():
     yield ["Controller", "Mean", "Worst", "Mean, with a limit and settings for each class", "Worst"]
     rows = measured()
-    yield ["**queuetune**, default", "", "", *summary([row[1] for row in rows])]
+    lives = [live(case, factor) for case, *_ in rows for factor in STARTS]
+    yield ["**queuetune**, live", "", "", *summary(lives)]
+    yield ["queuetune, in a replay", "", "", *summary([row[1] for row in rows])]
     for name in rows[0][2]:
         yield [
             name,

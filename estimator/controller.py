@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .core.cost import default_in_words
 from .core.doubt import ALARMS, GOAL, Doubt
 from .core.events import Batch, Jobs, LostEvents
 from .core.settings import Feedback, Number, Settings
@@ -76,6 +77,10 @@ class Controller:
             self._replicas.configure(settings)
             self._doubts = None
         return same_queue
+
+    def end_of_probe(self) -> Decision | None:
+        """After `reconfigure`: if that has cut a probe short, the decision that ends it."""
+        return self._tuner.end_of_probe(self._replicas.estimator.clock, self._replicas.offered)
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
@@ -160,6 +165,10 @@ class Controller:
         return self._replicas.findings
 
     @property
+    def default_drop_cost_in_words(self) -> str:
+        return default_in_words(self.settings, self._replicas.estimator.patient)
+
+    @property
     def kinds(self) -> list[KindFigures]:
         """Under a toll. In shadow mode, the refusals are those that it would have made."""
         return list(self._advisor.census.figures()) if self.settings.admission == "toll" else []
@@ -236,7 +245,8 @@ class Controller:
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
-        controller = cls(Settings.model_validate(saved["settings"]))
+        with_twin = all(each["twin"] for each in saved["state"]["replicas"].values())
+        controller = cls(Settings.model_validate(saved["settings"]), twin=with_twin)
         restore(controller._tuner, saved["state"]["tuner"], "tuner")
         controller._replicas.load(saved["state"])
         return controller
@@ -255,4 +265,5 @@ def compile_kernels() -> None:
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(Controller(Settings()), [jobs]):
         pass
+    Controller(Settings()).feed(Batch.from_rows([(0.0, "arrival", "any")]))
     Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)

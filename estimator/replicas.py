@@ -6,6 +6,8 @@ Every replica has its own estimator and twin, since a perturbation lives in one 
 closes its own windows. Several close theirs together, at the end of a batch, and the tuner is given
 their sum. So it sees one queue, with the evidence of all.
 
+There is one capacity model for all, which also finds out whether they share a bottleneck.
+
 A newcomer starts with what the most experienced replica has learnt. One that goes leaves its counts
 to another. The last one stays, *vacant*, so that there is always one to learn from.
 
@@ -20,8 +22,10 @@ from typing import Any
 from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
+from .core.state import CHANGE_OF_PACE
 from .core.window import NO_LIMIT, SHORTEST, Window
-from .ipa.estimator import Estimator, HistoryFull
+from .ipa.estimator import BlockOver, Estimator, HistoryFull, Pause, WindowOver
+from .ipa.learner import Learner
 from .ipa.pooling import pooled
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .snapshot import restore, snapshot
@@ -41,14 +45,11 @@ class Replica:
         self.twin = Twin(settings, self.estimator) if twin else None
         self.time = 0.0  # how far it has got, in the time that all share
 
-    def windows(self, steps: Iterable[Window | HistoryFull]) -> Iterator[Window]:
-        for step in steps:
-            if isinstance(step, Window):
-                yield self._shown_to_twin(step)
-            elif self.twin:
-                self.twin.catch_up()
-            else:
-                self.estimator.history.forget()
+    def empty_history(self) -> None:
+        if self.twin:
+            self.twin.catch_up()
+        else:
+            self.estimator.history.forget()
 
     def close_window(self) -> Window:
         return self._shown_to_twin(self.estimator.close_window())
@@ -82,6 +83,8 @@ class Replicas:
     """Batches that name no replica are those of the one named ""."""
 
     STORED = {
+        "learner": "_learner",
+        "news": "_news",
         "vacant": "_vacant",
         "offered": "offered",
         "time": "_time",
@@ -93,6 +96,7 @@ class Replicas:
     def __init__(self, settings: Settings, twin: bool) -> None:
         self._settings, self._with_twin = settings, twin
         self._all = {"": Replica(settings, twin)}  # the one that spoke last stands last
+        self._learner, self._news = Learner(), 0  # the bits of state.py, for the open window
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
         # Of the open window, while there are several.
@@ -128,12 +132,35 @@ class Replicas:
             replica = self._all.pop(batch.replica) if known else self._newcomer()
             self._all[batch.replica], self._vacant = replica, False
             if len(self._all) == 1:
-                yield from map(self._counted, replica.windows(replica.estimator.feed(batch)))
+                yield from self._windows(replica, replica.estimator.feed(batch))
             else:
                 yield from self._feed_pool(replica, batch)
             if batch.last:
                 yield self.close_window()
                 self._let_go(batch.replica)
+                self._learn()
+
+    def _windows(self, replica: Replica, pauses: Iterable[Pause]) -> Iterator[Window]:
+        """Of a single replica."""
+        for pause in pauses:
+            if isinstance(pause, HistoryFull):
+                replica.empty_history()
+            elif isinstance(pause, WindowOver) or (
+                self._note(pause) and any(replica.estimator.so_far())
+            ):
+                yield self.close_window()
+            else:
+                self._learn(pause.news)
+
+    def _note(self, pause: BlockOver) -> bool:
+        """Returns whether it has news for which the window should end."""
+        if self._settings.window == "auto" and self._learner.capacity.service_time:
+            self._news |= pause.news
+        return self._news > 0
+
+    def _learn(self, news: int = 0) -> None:
+        if not self.simulated:
+            self._learner.update(self.estimators, has_news=news > 0)
 
     def _newcomer(self) -> Replica:
         model = max(self._all.values(), key=lambda each: each.estimator.offered)
@@ -165,7 +192,13 @@ class Replicas:
     def _feed_pool(self, replica: Replica, batch: Batch) -> Iterator[Window]:
         estimator = replica.estimator
         classes, (offers, seconds) = estimator.classes, estimator.so_far()
-        yield from replica.windows(estimator.feed(batch))  # There are none: we close them.
+        has_paused = False
+        for pause in estimator.feed(batch):  # None ends a window: we close them.
+            if isinstance(pause, BlockOver):
+                self._note(pause)
+                has_paused = True
+            else:
+                replica.empty_history()
         for other in self.estimators if estimator.classes != classes else ():
             other.add_classes(estimator.classes)
         more_offers, more_seconds = estimator.so_far()
@@ -175,6 +208,8 @@ class Replicas:
             self._time = max(self._time, replica.time)
         if self._is_due(estimator):
             yield self.close_window()
+        elif has_paused and self._settings.window != "auto":
+            self._learn()
 
     def _is_due(self, estimator: Estimator) -> bool:
         """The replicas report by turns, so a very short window would hold only some of them."""
@@ -184,14 +219,20 @@ class Replicas:
         if span <= self._settings.command_interval / 2:
             return False
         arrivals = max(min(arrivals * len(self._all), self._look_after), SHORTEST * len(self._all))
-        return self._open_offers >= arrivals or estimator.is_urgent
+        return self._open_offers >= arrivals or self._news > 0
 
     def advance(self, time: float) -> Iterator[Window]:
         """Only a single line is simulated."""
-        return map(self._counted, self._latest.windows(self.estimator.advance(time)))
+        return self._windows(self._latest, self.estimator.advance(time))
 
     def close_window(self) -> Window:
+        before = self._learner.capacity
+        self._learn(self._news)
         windows = [each.close_window() for each in self._all.values()]
+        is_routine = before.has_knee and before.is_like(self._learner.capacity)
+        if self._news & CHANGE_OF_PACE or (self._news and not is_routine):
+            self.note_news()
+        self._news = 0
         span, self._opened_at = self._time - self._opened_at, self._time
         self._open_offers, self._look_after = 0, NO_LIMIT
         if len(windows) == 1:
@@ -217,6 +258,8 @@ class Replicas:
             each.estimator.configure(settings)
             if each.twin:
                 each.twin.reconfigure(settings)
+        if (settings.servers or 0) != self._learner.capacity.claims.configured:
+            self._learn()
 
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
         for each in self.estimators:
@@ -226,9 +269,9 @@ class Replicas:
         for each in self.estimators:
             each.assume_feedback(feedback)
 
-    def dispute_servers(self) -> None:
+    def note_news(self) -> None:
         for each in self.estimators:
-            each.dispute_servers()
+            each.note_news()
 
     def hasten(self) -> None:
         self.shorten_window(self.estimator.window_limits(settled=False)[0] * len(self._all))

@@ -136,9 +136,14 @@ def _with(owner: Any, path: str, value: Any) -> Any:
 
 
 def _like(fresh: Any, value: Any, place: str) -> Any:
-    """Records get today's layout, in the fresh array if they fit, which keeps its views."""
+    """Records get today's layout, in the fresh array if they fit, which keeps its views.
+
+    A migration puts a plain zero for an inner record that is to start blank.
+    """
     if not (isinstance(fresh, np.ndarray) and fresh.dtype.names):
         return value
+    if not value.dtype.names and not value.any():
+        return np.zeros(value.shape, fresh.dtype)
     records = fresh if fresh.shape == value.shape else np.zeros(value.shape, fresh.dtype)
     if value.dtype == fresh.dtype:
         records[...] = value

@@ -13,7 +13,7 @@ BY_CLASS = "N|a=N,b=M"
 Flags = dict[str, tuple[str | None, str]]
 QUEUE_FLAGS: Flags = {
     "threshold": (BY_CLASS, "the threshold at the start, unless the queue reports its own (100)"),
-    "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (100 mean service times)"),
+    "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (20 usual service times)"),
     "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
     "abandon_cost": (BY_CLASS, "the cost of a job that leaves unserved (0)"),
     "admission": ("RULE", "threshold, or toll to admit each job by its price (threshold)"),

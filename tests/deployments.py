@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from queuetune.estimator import Batch
-from tests.plants import Run
+from tests.plants import Outcome, Run
 from tests.scenarios import Driver
 
 
@@ -21,11 +21,13 @@ class Deployment:
 
     def __init__(self, scenario, telling, start, **settings):
         self._scenario, self._limits = scenario, {"a": start}
-        self._driver = Driver(telling, threshold=start, drop_cost=scenario.drop_cost, **settings)
+        self._driver = Driver(
+            telling, **{"threshold": start, "drop_cost": scenario.drop_cost} | settings
+        )
         self.controller = self._driver.controller
         self.path = []
         self.doubts = set()
-        self.refused = 0
+        self.outcome = Outcome()  # of all
         self._waiting, self._paused = [], threading.Semaphore(0)
 
     def play(self, members):
@@ -62,5 +64,7 @@ class Deployment:
         control(run.unsent, run)
         send(Batch.farewell(name))
         costs.append(outcome.cost)
-        self.refused += outcome.refused
+        self.outcome.cost += outcome.cost
+        self.outcome.refused += outcome.refused
+        self.outcome.latencies += outcome.latencies
         self._paused.release()

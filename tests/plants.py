@@ -16,7 +16,7 @@ import numpy as np
 class Job(NamedTuple):
     time: float
     id: int
-    work: float
+    work: float  # negative for one that takes so long with no server; infinite if it leaks
     klass: str = "a"
     tries: int = 0
     hint: str | None = None
@@ -62,6 +62,7 @@ class Run:
         self.servers, self.speed, self.clock = plant.servers[0], 1.0, 0.0
         self._drop_cost, self._control, self._batch = drop_cost, control, batch
         self._coming, self._serving, self._lines = [], [], (deque(), deque())
+        self._free = []  # the jobs that need no server, by their ends
         self._done, self._leaks, self._luck = 0.0, deque(plant.leaks), random.Random(1)
         self.unsent, self._told = [], 0.0
         self.toll, self.hints, self._inside = None, {}, Counter()
@@ -72,14 +73,17 @@ class Run:
         tables = {name: getattr(self.plant, name) for name in ("servers", "speed", "clock")}
         changes = [(at, key, v) for key in tables for at, v in tables[key].items()]
         changes = deque(sorted([*changes, *((at, "crash", 0) for at in self.plant.crashes)]))
-        while self._coming or self._serving:
+        while self._coming or self._serving or self._free:
             pace = self._pace()
             end = self.now + max(self._serving[0][0] - self._done, 0) / pace if pace else math.inf
             arrival = self._coming[0].time if self._coming else math.inf
-            time = min(end, arrival, changes[0][0] if changes else math.inf)
+            freed = self._free[0][0] if self._free else math.inf
+            time = min(end, arrival, freed, changes[0][0] if changes else math.inf)
             self.now, self._done = time, self._done + pace * (time - self.now)
             if time == end:
                 self._finish(heapq.heappop(self._serving)[1])
+            elif time == freed:
+                self._finish(heapq.heappop(self._free)[1])
             elif time == arrival:
                 self._offer(heapq.heappop(self._coming))
             elif changes[0][1] == "crash":
@@ -122,6 +126,9 @@ class Run:
             self._inside[job.klass, job.hint] += 1
             if self._leaks and self._leaks[0] <= self.now:
                 self._leaks.popleft()
+            elif job.work < 0:
+                if job.work > -math.inf:
+                    heapq.heappush(self._free, (self.now - job.work, job))
             else:
                 self._lines[self.plant.line == "priority" and job.klass != "a"].append(job)
             return self._tell("arrival", job)

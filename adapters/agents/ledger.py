@@ -195,6 +195,7 @@ class Ledger:
             "id": _column(ids, seq, len(rows)),
             "hint": _column(hints, seq, len(rows)),
             "tolled": bool(tolled),
+            "patient": True,
             "servers": threads or None,
             "content": _table(content) if waiting == len(rows) else None,
             "thresholds": _table(thresholds),

@@ -83,6 +83,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "replica": Any,  # These were unknown fields once, which any sender could use as it liked.
         "last": Any,
         "tolled": Any,
+        "patient": Any,
     },
     total=False,
 )
@@ -160,9 +161,8 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
     servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
     hint, tolled = _hints(fields.get("hint"), len(time)), fields.get("tolled") is True
-    batch = Batch(
-        time, event, *classes, content, thresholds, size, ids, servers, replica, last, hint, tolled
-    )
+    flags = last, hint, tolled, fields.get("patient") is True
+    batch = Batch(time, event, *classes, content, thresholds, size, ids, servers, replica, *flags)
     return Events(batch, source or "", fields.get("seq"))
 
 
@@ -283,6 +283,7 @@ def events_message(
         "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
         "hint": batch.hint.values() if batch.hint else None,
         "tolled": batch.tolled or None,
+        "patient": batch.patient or None,
         "servers": batch.servers,
         "replica": batch.replica or None,
         "last": batch.last or None,

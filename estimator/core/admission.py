@@ -33,7 +33,7 @@ def coin(job: int) -> float:
 
     This is the SplitMix64 generator's output function.
     """
-    bits = np.uint64(job) * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(np.int64(job)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) / 2.0**53

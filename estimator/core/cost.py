@@ -9,7 +9,20 @@ from .settings import Settings, of_classes
 from .state import ABANDONMENT, GAIN, LEVEL, LOSS, OVERDUE, THRESHOLD, THROTTLING, WORKLOAD, Records
 from .window import Window
 
-DEFAULT_DROP_COST = 100.0  # mean service times
+# In usual service times. The first keeps a web app's waits well below its clients' timeouts. The
+# second is for queues that are meant to hold a backlog: job queues, and a router's packets.
+DEFAULT_DROP_COST, PATIENT_DROP_COST = 20.0, 100.0
+
+
+def default_drop_cost(settings: Settings, service_time: float, patient: bool = False) -> float:
+    """The price of a rejection in seconds, for the classes that state none."""
+    return settings.deadline or service_time * (PATIENT_DROP_COST if patient else DEFAULT_DROP_COST)
+
+
+def default_in_words(settings: Settings, patient: bool = False) -> str:
+    if settings.deadline:
+        return "the deadline"
+    return f"{PATIENT_DROP_COST if patient else DEFAULT_DROP_COST:.0f} usual service times"
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +89,7 @@ class Prices:
 
 
 class PriceList:
-    """The prices for some classes. A missing drop cost follows the mean service time."""
+    """The prices for some classes."""
 
     def __init__(self, settings: Settings, classes: tuple[str, ...]) -> None:
         self.classes = classes
@@ -97,8 +110,9 @@ class PriceList:
         self._work = of_classes(settings.work_cost, classes, 0.0) * self._weight
         self._by_threshold = settings.objective == "threshold_weighted"
 
-    def at(self, service_time: float, thresholds: Floats) -> Prices:
-        table = np.where(self._missing, DEFAULT_DROP_COST * service_time, self._stated)
+    def at(self, default: float, thresholds: Floats) -> Prices:
+        """`default` is the drop cost of the classes that state none."""
+        table = np.where(self._missing, default, self._stated)
         table *= self._weight
         slope = None
         if self._by_threshold:

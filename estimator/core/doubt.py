@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 # With these, reality contradicts the model or the config, and the alarm sounds.
-# With the first three, the saving so far was wrong as well.
-ALARMS = "servers", "capacity", "reacting", "order", "leak", "stall"
+# With the first two, the saving so far was wrong as well.
+ALARMS = "servers", "reacting", "order", "leak", "stall"
 # With these there is no alarm, but no saving is claimed either.
-CAVEATS = "sharing", "waiting_users", "retries", "unchecked"
+CAVEATS = "sharing", "waiting_users", "retries", "unchecked", "unsure", "long_jobs", "reused_ids"
 # This one says nothing against the model.
 GOAL = "goal"
 

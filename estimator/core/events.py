@@ -59,6 +59,7 @@ class Batch:
     last: bool = False  # whether that replica has gone after these events
     hint: Hints | None = None  # may be given as a list of labels and numbers
     tolled: bool = False  # whether these jobs were judged by a toll, and not by the thresholds
+    patient: bool = False  # whether nobody waits for these jobs' answers, as in a job queue
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -129,6 +130,7 @@ class Batch:
             self.replica,
             hint=None if self.hint is None else self.hint[which],
             tolled=self.tolled,
+            patient=self.patient,
         )
 
     @property
@@ -208,6 +210,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         replica=batches[0].replica,
         hint=Hints.joined(list(hints)) if any(batch.hint for batch in batches) else None,
         tolled=any(batch.tolled for batch in batches),
+        patient=any(batch.patient for batch in batches),
     )
 
 

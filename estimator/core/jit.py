@@ -2,12 +2,19 @@
 
 Kernels work on arrays handed in and allocate none. That lets us switch off numba's reference
 counting, which would cost more than the arithmetic each time the state is passed on.
+
+Without numba the same functions run as plain Python, and far more slowly.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
+from .interpreted import interpreted
+
+try:
+    import numba
+except ImportError:
+    numba = None
 
 # One element of a structured array. Inside a kernel its fields read as attributes.
 Record: TypeAlias = Any
@@ -19,6 +26,8 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: Function) -> Function:
     """Compile a function for calls from Python, and keep the result on disk."""
+    if numba is None:
+        return cast(Function, interpreted(function))
     try:
         compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder for the cache is writable: compile at every start.
@@ -33,5 +42,7 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a function that only kernels may call. It becomes part of each of them."""
+    if numba is None:
+        return function
     compile_it = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(Function, compile_it(function))

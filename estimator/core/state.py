@@ -38,8 +38,10 @@ WORKLOAD, LOSS, ABANDONMENT, THROTTLING, OVERDUE = MEASURES = range(5)
 # What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
 THRESHOLD, GAIN, LEVEL = range(3)
 
-# What makes the queue's past a poor guide. These are bits.
-FASTER, SLOWER, STALL_OVER, LEAK, MORE_SERVERS = (1 << bit for bit in range(5))
+# News, which should not wait for the end of a window: more jobs in flight than lately, or the end
+# of a burst; and a jump of the throughput, a stall, or a limit that stuck jobs fill. They are bits.
+NEW_PEAK, CHANGE_OF_PACE = 1, 2
+MIN_BURST_SHARE = 1.0  # of its limit, that a class had rejected in a busy period, for a burst
 
 QUEUE = np.dtype(
     [
@@ -59,14 +61,14 @@ QUEUE = np.dtype(
         ("busy", "i8"),  # servers
         ("capacity", RATE),  # its clock runs in proportion to the busy servers
         ("service_time", "f8"),  # the mean over all content; zero while unknown
+        ("usual_service_time", "f8"),  # of a job, as the capacity model has it
+        ("mean_size", "f8"),  # of the served jobs
         ("elapsed", "f8"),  # unlike the clock, this never steps back
         ("worked", "f8"),  # like `elapsed`, but it stops in a stall
         ("share_worked", "f8"),  # the service that a job would have had, were the servers shared
-        ("stall_after", "f8"),  # an open gap of the capacity that is too long to be believed
+        ("stall_after", "f8"),  # seconds of service without a departure, that are a stall
         ("stalled", "i8"),
-        ("aftermath", "i8"),  # departures until the line that a stall has left counts as gone
-        ("since_stall", "i8"),  # departures
-        ("jump_due", "i8"),  # departures until the last jump of the capacity is looked at again
+        ("idle_at", "f8"),  # on the clock `worked`: when a server was last free
         # The history holds the offered jobs numbered history_start to history_end - 1.
         ("history_start", "i8"),
         ("history_end", "i8"),
@@ -88,8 +90,8 @@ QUEUE = np.dtype(
         ("duration_limit", "f8"),
         ("damaged", "i8"),
         ("was_tolled", "i8"),
-        ("upheavals", "i8"),
-        ("eager", "i8"),  # whether an upheaval closes it
+        ("was_stalled", "i8"),
+        ("news", "i8"),  # of the bits above
     ]
 )
 
@@ -101,10 +103,12 @@ CLASS = np.dtype(
         ("content_in_service", "f8"),
         ("leaked_jobs", "i8"),  # the queue counts these two as content too, but we do not
         ("leaked", "f8"),
+        ("returned_jobs", "i8"),  # that had been set aside like those, and left after all
         ("least_jobs", "i8"),  # see learning/leaks.py
         ("quiet_since", "f8"),  # when a job last left, or came to an empty class
         ("quiet_drops", "i8"),  # since then
-        ("scouted_after", "f8"),  # how long it had been quiet when it was last found shut
+        ("stuck", "f8"),  # content that was found stuck, until some of it leaves
+        ("stuck_for", "f8"),  # how long the class had been quiet then
         ("overdue_at_top", "f8"),  # fading share, of the jobs that came in near the threshold
         ("in_force", "i8"),  # the threshold
         ("reported", "i8"),  # whether the queue states in_force, or we infer it
@@ -124,6 +128,7 @@ CLASS = np.dtype(
         ("last_change", "i8"),
         ("patience", "f8"),  # how long the oldest job had waited at the last abandon
         ("timeouts", "f8"),  # fading share of abandons that came after that same wait
+        ("busy_drops", "f8"),  # content dropped in this busy period
         ("crest", "f8"),  # the highest content of this busy period
         ("crest_age", "f8"),
         ("events", "i8", len(EVENT_NAMES)),  # since the start
@@ -142,7 +147,9 @@ TALLY = np.dtype(
         ("slower_drops", "f8"),
         ("overdue", "f8"),  # content that took longer than `overdue_after`
         ("retries", "f8"),  # content offered under an id that was refused before
-        ("shut", "f8"),  # 1 if the class is refused, and none of its jobs has left for long
+        ("others_at_drops", "f8"),  # jobs of other classes and replicas, summed over the drops
+        ("burst_drops", "f8"),  # the most that a busy period which ended here had, and its seconds
+        ("burst_seconds", "f8"),
         ("peak", "f8"),
         ("longest_drain", "f8"),  # from a crest until a server fell idle
     ]
@@ -152,13 +159,15 @@ JOB = np.dtype(
     [
         ("class_index", "i2"),
         ("kind", "i2"),
+        ("hint_slot", "i2"),  # see learning/hint_weights.py
         ("at_top", "i2"),  # whether it came in near the threshold
         ("found", "i2"),  # jobs inside when it came, as far as this counts
         ("number", "i8"),  # in the history
         ("id", "i8"),
         ("size", "f8"),
         ("arrived", "f8"),
-        ("began", "f8"),  # on the queue's clock `worked`
+        ("entered", "f8"),  # these two on the queue's clock `worked`
+        ("began", "f8"),
         ("share_began", "f8"),  # on `share_worked`
     ]
 )
@@ -217,6 +226,7 @@ class State:
         self.queues = np.zeros(1, QUEUE)
         self.queue = queue = self.queues[0]
         queue["servers"], queue["clock"], queue["stall_after"] = 1, np.nan, np.inf
+        queue["mean_size"] = 1.0
         queue["infer_drops"], queue["fluid"] = settings.infer_drops, settings.model == "fluid"
         queue["feedback"] = settings.feedback != "none"
         queue["parameters"] = len(settings.parameters)
@@ -280,12 +290,13 @@ class State:
         sizes = content / np.maximum(counts, 1)
         jobs["size"], jobs["number"], jobs["kind"] = sizes[jobs["class_index"]], -1, NO_KIND
         jobs["id"], jobs["arrived"], jobs["began"] = NO_ID, queue["elapsed"], queue["worked"]
+        jobs["entered"], jobs["hint_slot"] = queue["worked"], -1
         jobs["share_began"], serving = queue["share_worked"], jobs[: queue["servers"]]
 
         classes["jobs"], classes["content"], classes["delay"] = counts, content, 0.0
         classes["jobs_in_service"] = np.bincount(serving["class_index"], minlength=len(counts))
         classes["content_in_service"] = classes["jobs_in_service"] * sizes
-        classes["quiet_since"] = queue["elapsed"]
+        classes["quiet_since"], classes["stuck"] = queue["elapsed"], 0.0
         queue["busy"] = queue["line_start"] = queue["line_end"] = 0
         self.make_room(len(jobs))
         queue["busy"] = queue["line_start"] = len(serving)
@@ -303,7 +314,7 @@ class State:
             self.classes[field] = 0
         queue = self.queue
         queue["clock"], queue["capacity"]["open_gap"] = np.nan, 0.0
-        queue["stalled"] = queue["aftermath"] = queue["congested"] = False
+        queue["stalled"] = queue["congested"] = False
 
 
 @inline

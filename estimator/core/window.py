@@ -6,30 +6,38 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .capacity import Capacity
 from .events import ARRIVAL, DROP, THROTTLE, Event, Floats
 from .kinds import KindTally
 from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
-# The automatic window is a fixed part of all arrivals since the last upheaval, within bounds: a
+# The automatic window is a fixed part of all arrivals so far, within bounds: a
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 SHORTEST = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
-SETTLED = 1 / 10, 60  # the same, after a window that has changed nothing
+REGROWTH = 1 / 20  # of the arrivals since the last news, which no window exceeds
+SETTLED = 1 / 10, 60  # the same of all arrivals, after a window that has changed nothing
 
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, Event.DEPARTURE])
 
 
+def usual_length(offered: int) -> float:
+    """The arrivals in an automatic window after so many, if nothing cuts it short."""
+    return max(SHORTEST, *(min(offered * part, most) for part, most in GROWTH))
+
+
 def window_limits(
-    settings: Settings, offered: int, arrival_rate: float, settled: bool
+    settings: Settings, offered: int, since_news: int, arrival_rate: float, most_settled: float
 ) -> tuple[int, float]:
     """The arrivals and the seconds at which the next window closes, whichever comes first."""
     window = settings.window
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        lengths = [min(offered * part, most) for part, most in GROWTH + (SETTLED,) * settled]
+        lengths = [min(usual_length(offered), since_news * REGROWTH)]
+        lengths.append(min(offered * SETTLED[0], SETTLED[1], most_settled))
         # Many windows between two commands would be work for nothing.
         lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
         return int(max(SHORTEST, *lengths)), math.inf
@@ -50,26 +58,28 @@ class Window:
     line_seconds: float  # the sum of their durations
     offered: int  # jobs since the start of the stream
     damaged: bool  # events were missing or impossible
-    stalled: bool  # at the end, no job had left for too long, or its line was still being served
-    upheavals: int  # the bits of state.py
-    servers: int  # at the end, as far as we know
-    fewest_servers: int  # that there surely are; 1 for a simulated queue, which needs no caution
+    stalled: bool  # for a time no job left, though some were in flight
+    servers: int  # that the gradient was taken with
+    model: Capacity
     knows_jobs: bool  # whether ids, or a given number of servers, show each job's service time
     knows_retries: bool  # whether a retry would show by its id
     hidden_retries: bool  # whether refused jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
-    unbounded: bool  # whether no limit to the servers has shown yet
     content: Floats  # at the end, without the leaked
+    peak: float  # the most jobs in flight lately, of all classes together
     leaked: Floats
+    stuck: Floats  # content of which none has left for long, while the class was rejected
     in_force: Floats  # thresholds, at the end
     known: NDArray[np.bool_]  # whether that is more than a guess
     arrival_rate: Floats  # offered jobs per second
     capacity: float  # jobs per second, with all servers busy
     service_time: float  # the mean; zero while unknown
+    default_drop_cost: float  # zero while unknown
     tally: Records
     columns: Floats  # [measure, class, column]: the derivatives, laid out as in state.py
     extra: Floats  # the derivatives of the content at the end
     backlog: float  # seconds that the servers need for the jobs that wait at the end
+    saturated_for: float  # seconds since a server was last free
     feedback: dict[str, Floats]  # the rule's parameters
     shared: bool  # whether jobs share the servers, or are not served in order
     tolled: bool  # whether a toll judged the jobs, so that the derivatives speak of no threshold

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from queuetune.estimator.core.capacity import Capacity
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.kinds import Kinds, KindTally, as_table
@@ -15,7 +16,7 @@ from queuetune.estimator.learning.users import reaction
 
 from . import periods, perturbation
 
-RATE, CONTENT, LEAKED, IN_FORCE, KNOWN = _BY_CLASS = range(5)
+RATE, CONTENT, LEAKED, IN_FORCE, KNOWN, STUCK = _BY_CLASS = range(6)
 
 
 def closed(
@@ -25,6 +26,8 @@ def closed(
     known: Knowledge,
     offered: int,
     service_time: float,
+    model: Capacity,
+    default_drop_cost: float,
     feedback_keys: tuple[str, ...],
 ) -> Window:
     count, queue, facts = len(classes), state.queue, known.facts[0]
@@ -34,7 +37,7 @@ def closed(
     arrays = state.queues, state.classes, tally, state.extra, columns
     capacity, backlog = _finish(*arrays, by_class, extra)
     regress(facts["echo"])
-    findings, servers, trusted = Findings(classes, state, known), facts["servers"], queue["trusted"]
+    findings = Findings(classes, state, known, model)
     return Window(
         classes=classes,
         end=float(queue["clock"]),
@@ -43,24 +46,26 @@ def closed(
         line_seconds=duration,
         offered=offered,
         damaged=bool(queue["damaged"]),
-        stalled=bool(queue["stalled"] or queue["aftermath"]),
-        upheavals=int(queue["upheavals"]),
+        stalled=bool(queue["stalled"] or queue["was_stalled"]),
         servers=int(queue["servers"]),
-        fewest_servers=1 if trusted else int(servers["surely"]),
+        model=model,
         reaction=reaction(facts["users"]),
         hidden_retries=findings.hidden_retries,
         knows_jobs=findings.has_ids or findings.servers_are_given,
         knows_retries=findings.knows_retries,
-        unbounded=bool(servers["unbounded"] and not trusted),
         content=by_class[CONTENT],
+        peak=float(tally["peak"].sum() if queue["trusted"] else facts["block"]["peak"]),
         leaked=by_class[LEAKED],
+        stuck=by_class[STUCK],
         in_force=by_class[IN_FORCE],
         known=by_class[KNOWN] > 0,
         arrival_rate=by_class[RATE],
         capacity=capacity,
         backlog=backlog,
+        saturated_for=float(queue["worked"] - queue["idle_at"]),
         extra=extra,
         service_time=service_time,
+        default_drop_cost=default_drop_cost,
         tally=tally,
         columns=columns,
         feedback={key: state.classes[key].astype(np.float64) for key in feedback_keys},
@@ -99,7 +104,7 @@ def _finish(
         klass = classes[i]
         by_class[RATE, i], by_class[CONTENT, i] = per_second(klass.arrival_rate), klass.content
         by_class[LEAKED, i], by_class[IN_FORCE, i] = klass.leaked, klass.in_force
-        by_class[KNOWN, i] = klass.known
+        by_class[KNOWN, i], by_class[STUCK, i] = klass.known, klass.stuck
         tally[i].peak = max(tally[i].peak, klass.content)
         periods.test_full(queue, klass)
         for j in range(len(classes)):

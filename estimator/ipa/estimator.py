@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from queuetune.estimator.core.capacity import Capacity
+from queuetune.estimator.core.cost import default_drop_cost
 from queuetune.estimator.core.events import (
     DEPARTURE,
     EVENT_NAMES,
@@ -17,6 +19,7 @@ from queuetune.estimator.core.jit import Record
 from queuetune.estimator.core.kinds import NO_KIND, Kinds, kinds_in
 from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
 from queuetune.estimator.core.state import (
+    CHANGE_OF_PACE,
     CONTENT_MISMATCH,
     FAULTS,
     FLOW_EVENTS,
@@ -26,14 +29,20 @@ from queuetune.estimator.core.state import (
     grown,
 )
 from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
-from queuetune.estimator.learning.curve import forget_curve
+from queuetune.estimator.learning import blocks, hint_weights
 from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import scan
 from .closing import closed
 from .content import agree, content_before
+from .evidence import Evidence, evidence_in
 from .history import History
+
+# In a window longer than the automatic one, the capacity model is shown a block after so many
+# departures: this part of the jobs so far, within these bounds.
+PAUSES_SO_FAR, MIN_PAUSE_GAP, MAX_PAUSE_GAP = 50, 100, 10_000
+MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
 
 _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
 
@@ -41,6 +50,21 @@ _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, 
 @dataclass(frozen=True, slots=True)
 class HistoryFull:
     """The scan goes on once the history has been taken or forgotten."""
+
+
+@dataclass(frozen=True, slots=True)
+class BlockOver:
+    """The capacity model should see the evidence so far, and the window may be cut short."""
+
+    news: int  # the bits of state.py
+
+
+@dataclass(frozen=True, slots=True)
+class WindowOver:
+    """The scan goes on once `close_window` has been called."""
+
+
+Pause = HistoryFull | BlockOver | WindowOver
 
 
 class Estimator:
@@ -56,7 +80,10 @@ class Estimator:
         "served_seconds": "_served_seconds",
         "in_doubt": "_in_doubt",
         "known": "_known",
-        "upheaval_at": "_upheaval_at",
+        "news_at": "_news_at",
+        "patient": "patient",
+        "capacity": "capacity",
+        "stated_servers": "stated_servers",
         "pooled": "_pooled",
         "kinds": "kinds",
     }
@@ -73,53 +100,62 @@ class Estimator:
         self._served = self._served_seconds = 0.0
         self._in_doubt = False
         self._known = Knowledge.blank()
-        self._upheaval_at = 0  # the value of `offered`
+        self.stated_servers = 0  # by the queue; zero if it has not
+        self.patient = False  # as its batches say
+        self._news_at = 0  # the value of `offered` at the last news
+        self.capacity = Capacity()
         self._pooled = False
+        self._assume_given(settings.servers, "configured")
         self.configure(settings)
         self._open_window()
         self.add_classes(settings.sharing_classes)
 
     def configure(self, settings: Settings) -> None:
         """Take up the keys that may change without making it another queue."""
-        self.settings, queue, servers = settings, self._queue, self._servers
-        queue["overdue_after"] = settings.overdue_after
-        queue["eager"] = settings.window == "auto" and not self._pooled
-        servers["by_size"] = settings.unit == "size"
-        if servers["configured"] != (settings.servers or 0) or not servers["surely"]:
-            servers["configured"], servers["disputed"] = settings.servers or 0, False
-            self._rethink_servers()
+        self.settings, self._queue["overdue_after"] = settings, settings.overdue_after
+        if self.simulated and not self.stated_servers:
+            self._assume_given(settings.servers, "configured")
+
+    def _assume_given(self, servers: int | None, origin: str) -> None:
+        """Until the capacity model says otherwise."""
+        if servers:
+            self.assume_capacity(self.capacity.with_servers(servers, origin), servers, 0.0)
+
+    def assume_capacity(self, capacity: Capacity, servers: int, service_time: float) -> None:
+        """Take the gradient with these servers. A service time of zero leaves the scan's own."""
+        self.capacity, state = capacity, self._state
+        arrays = state.queues, state.classes, state.rings.jobs, self._known.facts
+        times = float(service_time), float(capacity.usual_service_time)
+        scan.assume_capacity(*arrays, servers, *times, float(capacity.contention))
 
     @property
-    def _servers(self) -> Record:
-        return self._known.facts["servers"][0]
+    def evidence(self) -> Evidence:
+        return evidence_in(self._state.queues, self._known.facts)
 
-    def _rethink_servers(self) -> None:
-        state = self._state
-        scan.rethink_servers(state.queues, state.classes, state.rings, self._known)
+    def take_block(self) -> blocks.Block:
+        return blocks.take(self._block, self.elapsed, self._state.jobs_inside)
 
-    def _state_servers(self, count: int) -> None:
-        """What was seen under another number says nothing against this one."""
-        facts = self._known.facts
-        forget_curve(facts["curve"], self._known.bins)
-        facts["ranks"], facts["ranks"]["since"] = 0, self._queue["history_end"]
-        self._servers["stated"], self._servers["disputed"] = count, False
-        self._rethink_servers()
+    @property
+    def _block(self) -> Record:
+        return self._known.facts["block"][0]
 
-    def dispute_servers(self) -> None:
-        """Throughput has risen with the threshold, beyond what the given servers could do."""
-        self._servers["disputed"] = bool(self._servers["stated"] or self._servers["configured"])
-        self._rethink_servers()
+    def _plan_pause(self) -> None:
+        block = self._block
+        departures = min(max(self.offered // PAUSES_SO_FAR, MIN_PAUSE_GAP), MAX_PAUSE_GAP)
+        block["max_departures"], self._queue["news"] = block["departures"] + departures, 0
 
-    def feed(self, batch: Batch) -> Iterator[Window | HistoryFull]:
-        """Scan the batch. Pauses with each window, and whenever the history is full."""
+    def feed(self, batch: Batch) -> Iterator[Pause]:
+        """Scan the batch, up to each point at which the caller has something to do."""
         sized = self.settings.unit == "size"
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
         if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
-        if batch.servers is not None and max(batch.servers, 1) != self._servers["stated"]:
-            self._state_servers(max(int(batch.servers), 1))
+        if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
+            self.stated_servers = max(int(batch.servers), 1)
+            self._assume_given(self.stated_servers, "stated")
+            yield BlockOver(CHANGE_OF_PACE)
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
         if self._in_doubt and content is not None:  # A sender may leave out what is empty.
@@ -131,13 +167,19 @@ class Estimator:
         position, known_as = 0, self._known_as(batch)
         ids = _NO_IDS if batch.id is None else batch.id
         kinds = self._kinds_of(batch) if self.settings.admission == "toll" else _NO_KINDS
-        events = scan.EventColumns(batch.time, batch.event, batch.class_index, sizes, ids, kinds)
+        slots = hint_weights.slots_of(batch.hint) if batch.hint else _NO_KINDS
+        columns = batch.time, batch.event, batch.class_index
+        events = scan.EventColumns(*columns, sizes, ids, kinds, slots)
         if len(batch) or batch.thresholds:  # not a mere farewell
-            self._queue["tolled"] = batch.tolled
+            self._queue["tolled"], self.patient = batch.tolled, batch.patient
         while position < len(batch):
             position, stop = self._scan(events, known_as, position)
             if stop == scan.WINDOW_OVER:
-                yield self.close_window()
+                yield WindowOver()
+            elif stop == scan.BLOCK_OVER:
+                pause = BlockOver(int(self._queue["news"]))
+                self._plan_pause()
+                yield pause
             elif stop == scan.HISTORY_FULL:
                 yield HistoryFull()
             elif stop == scan.RING_FULL:
@@ -159,13 +201,13 @@ class Estimator:
         hinted = np.array([hint is not None for _, hint in kinds], bool)
         return np.where(IS_OFFER[batch.event] | hinted[which], numbers[which], np.int32(NO_KIND))
 
-    def advance(self, time: float) -> Iterator[Window]:
+    def advance(self, time: float) -> Iterator[WindowOver]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
         columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
-        event = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS, _NO_KINDS)
+        event = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS, _NO_KINDS, _NO_KINDS)
         unknown = np.array([-1], np.int32)
         while self._scan(event, unknown, 0)[1] != scan.NEW_CLASS:
-            yield self.close_window()
+            yield WindowOver()
 
     def _scan(self, events: scan.EventColumns, known_as: Indices, start: int) -> tuple[int, int]:
         if len(events.id):
@@ -226,6 +268,7 @@ class Estimator:
         self._queue["damaged"] = self._in_doubt = True
         if fault == SOURCE_RESTART:  # Its leaks have probably gone with it.
             self._state.classes["leaked"] = self._state.classes["leaked_jobs"] = 0
+            self._known.facts["ids"]["admitted"] = 0  # It may count its ids from the start again.
 
     def _start_from_empty(self) -> None:
         """Too low a content heals when the queue next empties. Too high a one never would."""
@@ -250,8 +293,14 @@ class Estimator:
         """The thresholds are on the move."""
         self.shorten_window(self.window_limits(settled=False)[0])
 
+    def note_news(self) -> None:
+        """The queue has done something unusual, so windows start short again."""
+        if not self.simulated:
+            self._news_at = self.offered
+            self.shorten_window(self.window_limits()[0])
+
     def shorten_window(self, arrivals: int) -> None:
-        if self._queue["eager"]:
+        if self.settings.window == "auto" and not self._pooled:
             self._queue["offered_limit"] = min(
                 self._queue["offered_limit"], max(arrivals, SHORTEST)
             )
@@ -259,8 +308,6 @@ class Estimator:
     def close_window(self) -> Window:
         state, queue = self._state, self._queue
         self.offered += int(queue["offered"])
-        if queue["upheavals"]:
-            self._upheaval_at = self.offered
         if queue["trusted"]:  # A trace is priced by its mean as a whole.
             self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
             self._served_seconds += sum(state.tally["served_seconds"].tolist())
@@ -268,6 +315,10 @@ class Estimator:
             self._served = sum(state.classes["served_jobs"].tolist())
             self._served_seconds = sum(state.classes["served_seconds"].tolist())
         service_time = float(self._served_seconds / self._served) if self._served else 0.0
+        if queue["trusted"]:
+            exact = self.capacity.with_servers(int(queue["servers"]), self.capacity.origin)
+            self.capacity = exact._replace(service_time=service_time)
+        usual = self.capacity.usual_service_time or service_time
         window = closed(
             self.classes,
             self.kinds,
@@ -275,6 +326,8 @@ class Estimator:
             self._known,
             self.offered,
             service_time,
+            self.capacity,
+            default_drop_cost(self.settings, usual, self.patient),
             self._feedback_keys,
         )
         self._open_window()
@@ -282,8 +335,9 @@ class Estimator:
 
     def _open_window(self) -> None:
         queue = self._queue
-        queue["duration"] = queue["offered"] = queue["damaged"] = queue["upheavals"] = 0
+        queue["duration"] = queue["offered"] = queue["damaged"] = queue["was_stalled"] = 0
         queue["was_tolled"] = False
+        self._plan_pause()
         self._limit_window()
 
     def _limit_window(self) -> None:
@@ -292,12 +346,13 @@ class Estimator:
 
     def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
-        return window_limits(self.settings, self.offered - self._upheaval_at, arrival_rate, settled)
+        most = NO_LIMIT if self.simulated else MAX_SETTLED_SECONDS * arrival_rate
+        since_news = self.offered - self._news_at
+        return window_limits(self.settings, self.offered, since_news, arrival_rate, most * settled)
 
     def set_pooled(self, pooled: bool) -> None:
         """A pooled window is closed by the caller. Leave a pool only between two windows."""
         self._pooled = pooled
-        self.configure(self.settings)
         self._limit_window()
 
     def so_far(self) -> tuple[int, float]:
@@ -308,17 +363,13 @@ class Estimator:
     def open_job_seconds(self) -> float:
         return float(sum(self._state.tally["job_seconds"].tolist()))
 
-    @property
-    def is_urgent(self) -> bool:
-        """Whether the open window has news that should not wait for its end."""
-        return bool(self._queue["upheavals"] or any(self._state.tally["shut"].tolist()))
-
     def vacate(self) -> None:
         """The line has gone with its jobs. What was learnt holds for the next one."""
         self._state.vacate()
         facts, self._reported, self._in_doubt = self._known.facts, {}, False
-        facts["floor"]["jobs"] = facts["floor"]["rests"] = facts["floor"]["overtaken"] = 0
-        facts["curve"]["gap"] = facts["curve"]["left"] = 0
+        facts["leaks"]["floor"] = facts["leaks"]["rest"] = facts["leaks"]["overtaken"] = 0
+        facts["ids"]["admitted"] = 0  # Another sender may count from the same number.
+        self.take_block()
 
     def start_anew(self) -> None:
         """As a copy of another replica's estimator: keep only what that has learnt."""
@@ -343,7 +394,7 @@ class Estimator:
             ours += theirs
 
     def _counts(self) -> tuple[Records, ...]:
-        queue, retries = self._queue, self._known.facts["retries"]
+        queue, retries = self._queue, self._known.facts["ids"]["retries"]
         return self._state.classes["events"], queue["flow_events"], queue["faults"], retries
 
     @property
@@ -373,7 +424,7 @@ class Estimator:
 
     @property
     def findings(self) -> Findings:
-        return Findings(self.classes, self._state, self._known)
+        return Findings(self.classes, self._state, self._known, self.capacity)
 
     @property
     def in_force(self) -> dict[str, int]:

@@ -7,7 +7,15 @@ when a server falls idle, which is the empty period.
 
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.rates import per_second
-from queuetune.estimator.core.state import EMPTY, FULL_END, FULL_START, Records, jobs_inside
+from queuetune.estimator.core.state import (
+    EMPTY,
+    FULL_END,
+    FULL_START,
+    MIN_BURST_SHARE,
+    NEW_PEAK,
+    Records,
+    jobs_inside,
+)
 
 from .waiting_line import mean_size
 
@@ -35,6 +43,11 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
     queue.flow_events[EMPTY] += 1
     note_drain(classes, tally, 0.0)
     for i in range(len(classes)):
+        drops, classes[i].busy_drops = classes[i].busy_drops, 0.0
+        if drops > max(MIN_BURST_SHARE * classes[i].in_force, tally[i].burst_drops):
+            tally[i].burst_drops, tally[i].burst_seconds = drops, queue.worked - queue.idle_at
+            load = per_second(classes[i].arrival_rate) / per_second(queue.capacity)
+            queue.news |= NEW_PEAK * (load < 1)
         queue.flow_events[FULL_END] += classes[i].full
         classes[i].full, classes[i].crest, classes[i].delay = False, 0.0, 0.0
 

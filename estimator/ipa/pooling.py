@@ -7,16 +7,20 @@ Nor does one that goes by a toll add evidence on the thresholds, while others go
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 from statistics import median_high
 
 import numpy as np
 
+from queuetune.estimator.core.events import Event
 from queuetune.estimator.core.kinds import KindTally
 from queuetune.estimator.core.window import Window
 
-_HIGHEST = "peak", "longest_drain"  # of the tally; they are compared with one line's threshold
+_HIGHEST = (
+    "peak",
+    "longest_drain",
+    "burst_drops",
+    "burst_seconds",
+)  # of the tally; they are compared with one line's threshold
 
 
 def pooled(windows: Sequence[Window], duration: float) -> Window:
@@ -32,8 +36,9 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
     tally = sums.view(windows[0].tally.dtype)
     for field in _HIGHEST:
         tally[field] = np.max([each.tally[field] for each in sound], axis=0)
-    tally["shut"] = tally["shut"] > 0
-    fewest_servers = max(each.fewest_servers for each in windows)
+    if windows[0].model.shared_by > 1:
+        means = np.array([each.per_second(each.job_seconds).sum() for each in windows])
+        tally["others_at_drops"] += (means.sum() - means) @ [w.count(Event.DROP) for w in windows]
     service_times = [each.service_time for each in sound if each.service_time]
     return replace(
         max(sound, key=lambda each: each.tally["events"].sum()),
@@ -43,13 +48,14 @@ def pooled(windows: Sequence[Window], duration: float) -> Window:
         line_seconds=sum(each.duration for each in windows),
         damaged=troubled and any(each.damaged for each in active),
         stalled=troubled and any(each.stalled for each in active),
-        upheavals=reduce(or_, (each.upheavals for each in windows)),
-        # Where the replicas differ, these err toward admitting more.
-        servers=max(median_high(each.servers for each in active), fewest_servers),
-        fewest_servers=fewest_servers,
+        servers=median_high(each.servers for each in active),
+        # Where the replicas differ, these two err toward admitting more.
+        peak=max(each.peak for each in sound),
+        stuck=np.max([each.stuck for each in sound], axis=0),
         leaked=np.max([each.leaked for each in windows], axis=0),
         content=np.mean([each.content for each in sound], axis=0),
         backlog=float(np.mean([each.backlog for each in sound])),
+        saturated_for=median_high(each.saturated_for for each in sound),
         in_force=np.ceil(np.median([each.in_force for each in active], axis=0)),
         known=np.any([each.known for each in windows], axis=0),
         arrival_rate=np.sum([each.arrival_rate for each in windows], axis=0),

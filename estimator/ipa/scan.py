@@ -4,7 +4,7 @@ Theory of operation
 -------------------
 For each event the scan lets time pass, moves the job (waiting_line.py), and then moves the
 perturbations (perturbation.py) if the event is one of the few that affect them. On a real queue it
-also learns what the queue is (watch.py), and sees its incidents through (incidents.py).
+also collects the evidence of what the queue is like (watch.py).
 
     flow event     seen on the real queue as
     -----------    ---------------------------------------------------------------------------
@@ -42,36 +42,40 @@ from queuetune.estimator.core.rates import tick
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD
 from queuetune.estimator.core.state import (
     ABANDONMENT,
+    CHANGE_OF_PACE,
     CLOCK_STEP,
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
-    FASTER,
     LATE_EVENT,
-    LEAK,
     OVERDUE,
-    STALL_OVER,
     WORKLOAD,
     Perturbation,
     Records,
     Rings,
     jobs_inside,
 )
-from queuetune.estimator.learning import by_kind, latency, leaks, retries, users
+from queuetune.estimator.learning import blocks, by_kind, latency, ranks, retries
+from queuetune.estimator.learning.hint_weights import NO_SLOT
 from queuetune.estimator.learning.knowledge import Knowledge
 
-from . import incidents, periods, perturbation, service_scale, waiting_line, watch
+from . import periods, perturbation, service_scale, waiting_line, watch
 
 # Why `scan` returned.
-EXHAUSTED, WINDOW_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(5)
+EXHAUSTED, WINDOW_OVER, BLOCK_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(6)
 
 # No event for this long means a clock that was set forward, or a feed that was silent.
 LONGEST_IDLENESS = 365 * 86_400.0  # seconds
 LONGEST_STALL, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs are in service
 NEAR_MISS = 12.0  # departures; a job with more to spare before its timeout is safe in any case
 
+# The scan's own mean service time is exact, but slow. It is set to the model's if their logarithms
+# differ by the first, or by the second when it was read under another number of servers.
+MAX_SERVICE_GAP, MAX_MISREAD_GAP = 0.5, 0.1
+REVISED_JOBS = 100.0  # that the scan's mean counts for, once it was set to the model's
+
 
 class EventColumns(NamedTuple):
-    """A batch's columns. The last three are empty without sizes as the unit, ids and a toll."""
+    """A batch's columns. The last four are empty without unit size, ids, a toll and hints."""
 
     time: Floats
     event: NDArray[np.uint8]
@@ -79,6 +83,7 @@ class EventColumns(NamedTuple):
     size: Floats
     id: Ids
     kind: Indices
+    hint_slot: Indices
 
 
 @kernel
@@ -102,7 +107,7 @@ def scan(
     waiting_line.update_shares(classes)
     for n in range(start, len(events.time)):
         seconds, window_over = _advance(queue, events.time[n])
-        _pass_time(queue, classes, tally, facts.curve, seconds)
+        _pass_time(queue, classes, tally, facts.block, seconds)
         if window_over:
             return n, WINDOW_OVER
         i, event = int(known_as[events.class_index[n]]), int(events.event[n])
@@ -114,18 +119,18 @@ def scan(
         if queue.history_end - queue.history_start == len(rings.history):
             return n, HISTORY_FULL
 
-        klass, upheavals = classes[i], queue.upheavals
+        klass = classes[i]
         size = events.size[n] if len(events.size) else math.nan
         name = int(events.id[n]) if len(events.id) else NO_ID
         kind = int(events.kind[n]) if len(events.kind) else NO_KIND
         offered = event not in (DEPARTURE, ABANDON)
         waiting, jobs = klass.jobs - klass.jobs_in_service, klass.jobs
-        changes = retry = rethink = False
+        changes = retry = False
         kept, overdue = 1.0, 0.0
         if offered:
             size = size if size >= 0 else 1.0
-            retry = name != NO_ID and retries.take_retry(known.refused, name)
-            facts.retries += retry
+            retry = name != NO_ID and retries.take_retry(facts.ids, known.refused, name)
+            facts.ids.retries += retry
             tally[i].retries += retry * size
             event = _offer(queue, classes, tally[i], rings, known, i, event, size)
             waiting_line.record_offer(queue, rings.history, i, kind, size, event, retry)
@@ -133,16 +138,14 @@ def scan(
             if kind != NO_KIND:
                 by_kind.add_offer(queue, rings.kinds[kind], event == ARRIVAL)
             if event == ARRIVAL:
-                waiting_line.join(queue, klass, rings.jobs, i, kind, size, name)
-                rethink = not queue.trusted and watch.after_arrival(queue, facts)
+                job = waiting_line.join(queue, klass, rings.jobs, i, kind, size, name)
+                job.hint_slot = events.hint_slot[n] if len(events.hint_slot) else NO_SLOT
             if not queue.trusted:
-                watch.after_offer(queue, classes, facts, i, event)
+                watch.after_offer(queue, classes, facts, i, event, name)
             changes = event != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:
-            size, wait, rethink = _leave(
-                queue, classes, tally, rings, known, i, event, size, name, kind
-            )
+            size, wait = _leave(queue, classes, tally, rings, known, i, event, size, name, kind)
             if wait >= 0 and event == ABANDON:
                 timeout = waiting > 0 and waiting_line.is_timeout(klass, wait)
                 changes, kept = not timeout, 1 - 1 / (waiting or jobs)
@@ -155,8 +158,6 @@ def scan(
         head, spare = waiting_line.job_at(rings.jobs, queue.line_start), math.inf
         if waiting_line.dispatch(queue, classes, rings.jobs):
             spare = perturbation.time_to_spare(queue, classes, head)
-        if rethink:
-            watch.rethink_servers(queue, classes, rings.jobs, known)
         klass.events[event] += 1
         tally[i].events[event] += 1
         tally[i].sizes[event] += size
@@ -164,6 +165,8 @@ def scan(
         flipped = queue.congested != (queue.busy == queue.servers)
         if flipped and queue.congested:
             periods.begin_empty(queue, classes, tally)
+        if queue.busy < queue.servers:
+            queue.idle_at, klass.busy_drops = queue.worked, 0.0
         near_miss = spare < NEAR_MISS
         due = perturbation.change_is_due(queue, extra.changes)
         if flipped or changes or near_miss or overdue or due:
@@ -178,11 +181,11 @@ def scan(
             if near_miss:
                 perturbation.time_out(queue, classes, head.class_index, spare, extra, abandons)
         waiting_line.update_shares(classes)
-        if (queue.upheavals ^ upheavals) & (STALL_OVER | LEAK):
-            perturbation.clear(queue, extra)
-        urgent = queue.eager and (queue.upheavals or tally[i].shut)
-        if urgent or queue.offered >= queue.offered_limit:
+        if queue.offered >= queue.offered_limit:
             return n + 1, WINDOW_OVER
+        is_due = queue.news > 0 or facts.block.departures >= facts.block.max_departures
+        if is_due and not queue.trusted:
+            return n + 1, BLOCK_OVER
     return len(events.time), EXHAUSTED
 
 
@@ -219,17 +222,18 @@ def _is_incredible(queue: Record, seconds: float) -> bool:
 
 @inline
 def _pass_time(
-    queue: Record, classes: Records, tally: Records, curve: Record, seconds: float
+    queue: Record, classes: Records, tally: Records, block: Record, seconds: float
 ) -> None:
     queue.duration += seconds
     queue.elapsed += seconds
     queue.unsettled += seconds
-    worked = incidents.working_time(queue, seconds)
+    worked = watch.working_time(queue, seconds)
     queue.worked += worked
     if queue.busy:
         queue.capacity.open_gap += worked * queue.busy / queue.servers
         queue.share_worked += worked * queue.busy / jobs_inside(queue)
-        curve.gap += worked
+        if not queue.trusted:
+            blocks.add_time(block, jobs_inside(queue), queue.busy, worked)
     for i in range(len(classes)):
         klass = classes[i]
         klass.arrival_rate.open_gap += seconds
@@ -258,7 +262,6 @@ def _offer(
     queue.offered += 1
     queue.flow_events[EXOGENOUS] += tick(klass.arrival_rate)
     if event == THROTTLE:
-        users.interrupt(facts.users)
         return THROTTLE
     held = klass.content + klass.leaked
     if event == DROP or (queue.infer_drops and held >= klass.in_force):
@@ -267,13 +270,12 @@ def _offer(
         klass.known = True
         service_scale.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
-        users.interrupt(facts.users)
-        if not queue.trusted and leaks.is_shut(facts.floor, queue, klass):
-            tally.shut = 1.0
+        klass.busy_drops += size
+        tally.others_at_drops += jobs_inside(queue) - klass.jobs
         return DROP
 
     if not queue.trusted:
-        watch.before_arrival(queue, classes, rings, known)
+        watch.before_arrival(queue, classes, rings, facts)
     if not (klass.reported or queue.tolled):
         klass.in_force = max(klass.in_force, int(min(held, HIGHEST_THRESHOLD - 1)) + 1)
     if not klass.jobs:
@@ -298,49 +300,57 @@ def _leave(
     size: float,
     name: int,
     kind: int,
-) -> tuple[float, float, bool]:
-    """Returns the job's size; its wait, or NaN if we did not hold it; and as watch.py does."""
+) -> tuple[float, float]:
+    """Returns the job's size, and its latency, or NaN if we did not hold it."""
     klass, facts, place, in_class = classes[i], known.facts[0], -1, 0
     if name != NO_ID:
         place, in_class = waiting_line.find(queue, rings.jobs, i, name)
     if klass.leaked_jobs and (not klass.jobs or (name != NO_ID and place < 0)):
-        leaks.was_wrong(facts.floor, queue)
-        return incidents.take_back(klass), math.nan, False
+        return watch.take_back(klass), math.nan
     if not klass.jobs:
         queue.faults[DEPARTURE_FROM_EMPTY] += 1
         queue.damaged = True
-        return 0.0, math.nan, False
+        return 0.0, math.nan
     if place < 0:
         place = waiting_line.guess(queue, klass, rings.jobs, i, event, size, kind)
 
     job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
-    size, wait, number, found = job.size, queue.elapsed - job.arrived, job.number, job.found
+    size, wait, found = job.size, queue.elapsed - job.arrived, job.found
+    unstalled, hint_slot = queue.worked - job.entered, job.hint_slot
     if wait > queue.overdue_after:
         tally[i].overdue += size
     if job.at_top:
         klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
     if in_class:
         latency.add_latency(known.latencies[i], wait)
-        facts.floor.longest = max(facts.floor.longest, queue.worked - job.began)
     if event == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
-    waiting_line.record_leaving(queue, rings, place, event)
+    service_time = waiting_line.record_leaving(queue, rings, place, event)
     waiting_line.remove(queue, klass, rings.jobs, place)
-    klass.quiet_since, klass.quiet_drops, klass.scouted_after = queue.elapsed, 0, 0.0
 
-    gap_counts, rethink, upheavals = False, False, queue.upheavals
     if event == DEPARTURE:
         waiting_line.count_service(queue, classes, i, size)
-        gap_counts = incidents.close_gap(queue, classes)
+        _close_gap(queue)
     queue.stalled &= jobs_inside(queue) > 0
     periods.test_full(queue, klass)
     if not queue.trusted:
-        sped_up = (queue.upheavals ^ upheavals) & FASTER > 0
-        rethink = watch.after_leaving(queue, classes, known, event, gap_counts, sped_up)
+        watch.after_leaving(queue, classes, facts, i)
+        if event == DEPARTURE:
+            watch.after_departure(queue, klass, facts, i, hint_slot, size, service_time)
         if in_class and event == DEPARTURE:
-            rethink |= watch.after_latency(queue, facts, wait, found)
-            rethink |= watch.after_overtaking(queue, classes, rings, known, number, rank, in_class)
-    return size, wait, rethink
+            watch.after_named(queue, classes, rings, facts, rank, found, unstalled)
+    return size, wait
+
+
+@inline
+def _close_gap(queue: Record) -> None:
+    """A job was served. The time since the last one counts for the capacity, but for a stall."""
+    if queue.stalled:
+        queue.capacity.open_gap, queue.stalled = 0.0, False
+        queue.was_stalled, queue.news = True, queue.news | CHANGE_OF_PACE
+    elif tick(queue.capacity):
+        queue.flow_events[EXOGENOUS] += 1
+        queue.news |= CHANGE_OF_PACE
 
 
 @inline
@@ -367,6 +377,23 @@ def _change(
 
 
 @kernel
-def rethink_servers(queues: Records, classes: Records, rings: Rings, known: Knowledge) -> None:
-    """After the queue has stated another number, or the config has."""
-    watch.rethink_servers(queues[0], classes, rings.jobs, known)
+def assume_capacity(
+    queues: Records,
+    classes: Records,
+    jobs: Records,
+    facts: Records,
+    servers: int,
+    service_time: float,
+    usual_service_time: float,
+    contention: float,
+) -> None:
+    """Go on with so many servers, and with this mean service time if ours is far from it."""
+    queue = queues[0]
+    queue.usual_service_time, queue.contention = usual_service_time, contention
+    queue.shared = facts[0].ranks.out_of_order > ranks.MAX_OUT_OF_ORDER
+    is_misread = abs(math.log(servers / queue.servers)) > MAX_MISREAD_GAP
+    waiting_line.set_servers(queue, classes, jobs, servers)
+    most = MAX_MISREAD_GAP if is_misread else MAX_SERVICE_GAP
+    ours = waiting_line.service_time(classes)
+    if min(ours, service_time) > 0 and abs(math.log(service_time / ours)) > most:
+        waiting_line.revise_service(queue, classes, service_time / ours, REVISED_JOBS)

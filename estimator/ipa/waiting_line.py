@@ -39,15 +39,16 @@ def record_offer(
 @inline
 def join(
     queue: Record, klass: Record, jobs: Records, i: int, kind: int, size: float, name: int
-) -> None:
-    """The job that was offered last."""
+) -> Record:
+    """The job that was offered last. Returns its record."""
     job = job_at(jobs, queue.line_end)
     job.class_index, job.number, job.id = i, queue.history_end - 1, name
     job.size, job.arrived, job.kind = size, queue.elapsed, kind
-    job.began, job.share_began = queue.worked, queue.share_worked
+    job.entered, job.began, job.share_began = queue.worked, queue.worked, queue.share_worked
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
     job.found = min(jobs_inside(queue), 2**15 - 1)
     queue.line_end += 1
+    return job
 
 
 @inline
@@ -67,7 +68,7 @@ def dispatch(queue: Record, classes: Records, jobs: Records) -> bool:
 @inline
 def set_servers(queue: Record, classes: Records, jobs: Records, servers: int) -> None:
     queue.capacity.span *= queue.servers / servers
-    queue.stall_after *= queue.servers / servers
+    queue.capacity.open_gap *= queue.servers / servers
     queue.servers = servers
     while queue.busy > servers:
         queue.line_start -= 1
@@ -126,7 +127,8 @@ def guess(
 
 
 @inline
-def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> None:
+def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> float:
+    """Returns the job's service time, or NaN if it was not seen served."""
     job, in_service, seconds = job_at(rings.jobs, place), place < queue.line_start, math.nan
     if event == DEPARTURE and queue.servers == 1:  # Right in any order of service.
         seconds = queue.capacity.open_gap
@@ -142,6 +144,7 @@ def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> None:
         # To the twin, a job that gives up at a server is one with a short service.
         offer.fate, offer.wait = DEPARTURE if in_service else event, wait
         offer.service_time = seconds
+    return seconds
 
 
 @inline
@@ -225,7 +228,7 @@ def _update_service_times(queue: Record, classes: Records) -> None:
         seconds += classes[k].served_seconds
         content_seconds += classes[k].served_content_seconds
     if seconds > 0 and served > 0:
-        queue.service_time = content_seconds / served
+        queue.service_time, queue.mean_size = content_seconds / served, served / jobs
         prior, speed = PRIOR_JOBS * served / jobs, served / seconds
         for k in range(len(classes)):
             klass, each = classes[k], 1 / (classes[k].served + prior)

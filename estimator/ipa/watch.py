@@ -1,126 +1,143 @@
-"""Shows a real queue's events to the learners, and acts on what they find."""
+"""Shows a real queue's events to learning/, and keeps incidents out of the scan's service times.
 
-from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP
+A simulated queue needs none of this.
+"""
+
+import math
+
+from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP, NO_ID
 from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import MORE_SERVERS, Records, Rings, jobs_inside
-from queuetune.estimator.learning import curve, echo, first_line, leaks, overtaking, users
-from queuetune.estimator.learning.knowledge import Knowledge
-from queuetune.estimator.learning.servers import EVENTS, believe
+from queuetune.estimator.core.kinds import NO_KIND
+from queuetune.estimator.core.rates import WARM_UP
+from queuetune.estimator.core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
+from queuetune.estimator.learning import (
+    blocks,
+    echo,
+    hint_weights,
+    leaks,
+    ranks,
+    retries,
+    users,
+    usual,
+)
 
-from . import incidents, waiting_line
+from . import waiting_line
 
-PEAK_FADING = 0.99  # each block of the curve
-MANY_MORE = 1.3  # times the servers, which is an upheaval
+# No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.
+STALL_GAPS = 100.0
 
 
 @inline
-def before_arrival(queue: Record, classes: Records, rings: Rings, known: Knowledge) -> None:
-    if leaks.floor_is_dead(known.facts[0].floor, queue):
-        incidents.write_off_floor(queue, classes, rings)
-        _after_leak(queue, known)
+def working_time(queue: Record, seconds: float) -> float:
+    """The part of these seconds before a stall began."""
+    left = queue.stall_after - queue.capacity.open_gap * queue.servers
+    if seconds * queue.busy <= left or queue.busy == 0:
+        return seconds
+    queue.news |= CHANGE_OF_PACE * (not queue.stalled)
+    queue.stalled = True
+    return float(max(left, 0.0) / queue.busy)
 
 
 @inline
-def after_offer(queue: Record, classes: Records, facts: Record, i: int, kind: int) -> None:
+def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record) -> None:
+    if leaks.floor_is_idle(facts.leaks, queue):
+        for i in range(len(classes)):
+            for _ in range(min(classes[i].least_jobs, classes[i].jobs)):
+                oldest = waiting_line.guess(
+                    queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
+                )
+                _set_aside(queue, classes, rings, facts, oldest)
+
+
+@inline
+def after_offer(
+    queue: Record, classes: Records, facts: Record, i: int, event: int, name: int
+) -> None:
+    klass = classes[i]
     users.add_offer(facts.users, queue.worked, jobs_inside(queue))
     if i == facts.echo.klass:
-        echo.add_offer(facts.echo, queue.elapsed, kind != ARRIVAL)
-    elif classes[i].events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
+        echo.add_offer(facts.echo, queue.elapsed, event != ARRIVAL)
+    elif klass.events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
         echo.follow(facts.echo, i, queue.elapsed)
+    if event == ARRIVAL:
+        queue.news |= NEW_PEAK * blocks.add_arrival(facts.block, jobs_inside(queue))
+        if name != NO_ID:
+            retries.add_admitted(facts.ids, name, queue.history_end)
+        return
+    users.interrupt(facts.users)
+    if event == DROP and leaks.is_stuck(queue, klass):
+        klass.stuck, klass.stuck_for = klass.content, queue.elapsed - klass.quiet_since
+        queue.stalled |= klass.jobs == jobs_inside(queue)
+        queue.news |= CHANGE_OF_PACE
 
 
 @inline
-def after_arrival(queue: Record, facts: Record) -> bool:
-    """Returns whether the number of servers is worth another thought."""
-    if jobs_inside(queue) <= facts.servers.peak:
-        return False
-    facts.servers.peak = jobs_inside(queue)
-    return True
+def after_leaving(queue: Record, classes: Records, facts: Record, i: int) -> None:
+    klass = classes[i]
+    klass.quiet_since, klass.quiet_drops, klass.stuck_for = queue.elapsed, 0, 0.0
+    klass.stuck *= klass.content >= klass.stuck
+    leaks.after_leaving(facts.leaks, queue, classes)
 
 
 @inline
-def after_leaving(
-    queue: Record, classes: Records, known: Knowledge, kind: int, gap_counts: bool, sped_up: bool
-) -> bool:
-    """Returns the same."""
-    facts, jobs = known.facts[0], jobs_inside(queue)
-    leaks.after_leaving(facts.floor, queue, classes)
-    if kind != DEPARTURE:
-        return False
-    users.add_departure(facts.users, queue, jobs, not curve.is_rough(facts.curve))
-    if sped_up and facts.curve.calm:  # There may be more servers now.
-        curve.start_again(facts.curve, known.bins)
-    # A toll admits only quick jobs to a long line, which would look like more servers.
-    if not gap_counts or queue.aftermath or queue.tolled:
-        facts.curve.gap, facts.curve.left = 0.0, jobs
-        return False
-    if not curve.add_departure(facts.curve, known.bins, jobs, queue.capacity.variance):
-        return sped_up
-    facts.servers.peak = max(
-        facts.servers.peak * PEAK_FADING, jobs, min(facts.servers.peak, queue.servers)
-    )
-    return True
+def after_departure(
+    queue: Record, klass: Record, facts: Record, i: int, slot: int, size: float, seconds: float
+) -> None:
+    """A job of class i with this hint's `slot` was served, for so many `seconds` if we saw that."""
+    weight, is_timed = klass.weight * size / queue.mean_size, queue.service_time > 0
+    if slot != hint_weights.NO_SLOT and is_timed:
+        weight = hint_weights.take_job(facts.hints, slot, i, seconds / queue.service_time)
+    blocks.add_departure(facts.block, jobs_inside(queue) + 1, weight)
+    users.add_departure(facts.users, queue, jobs_inside(queue))
+    if queue.capacity.ticks >= WARM_UP and is_timed:
+        queue.stall_after = STALL_GAPS * max(queue.capacity.variance, 1.0) * queue.service_time
 
 
 @inline
-def after_latency(queue: Record, facts: Record, latency: float, found: int) -> bool:
-    """Of a job that was known by its id, and `found` so many inside. Returns the same."""
-    if found == 0:
-        overtaking.add_service_time(facts.ranks, latency)
-    surely = facts.ranks.in_class if facts.ranks.hits else 0
-    telling = not (queue.aftermath or queue.tolled)
-    return telling and first_line.add_job(facts.first_line, latency, found, surely)
-
-
-@inline
-def after_overtaking(
+def after_named(
     queue: Record,
     classes: Records,
     rings: Rings,
-    known: Knowledge,
-    number: int,
+    facts: Record,
     rank: int,
-    in_class: int,
-) -> bool:
-    """The job of this `number` was known by its id, and has been served. Returns the same."""
-    facts = known.facts[0]
-    ranks = facts.ranks
-    before = ranks.highest, ranks.credit > 0
-    counts = number >= ranks.since and not queue.aftermath
-    if counts and overtaking.add_rank(ranks, rank, in_class, jobs_inside(queue) + 1):
-        curve.start_again(facts.curve, known.bins)
-        facts.servers.peak = jobs_inside(queue) + 1  # The earlier one was that of a line.
-    first = queue.line_start - queue.busy
-    if leaks.oldest_is_dead(facts.floor, queue, waiting_line.job_at(rings.jobs, first), rank):
-        incidents.write_off(queue, classes, rings, first)
-        _after_leak(queue, known)
-    return before != (ranks.highest, ranks.credit > 0)
+    found: int,
+    latency: float,
+) -> None:
+    """A job that was known by its id has been served. It `found` so many in flight."""
+    ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers)
+    usual.add_latency(facts, found, latency)
+    if found == 0:
+        ranks.add_lone_job(facts.ranks, latency)
+    leaks.add_named(facts.leaks, queue, rank, latency)
+    if leaks.oldest_is_idle(facts.leaks, queue, rings.jobs):
+        _set_aside(queue, classes, rings, facts, queue.line_start - queue.busy)
 
 
 @inline
-def _after_leak(queue: Record, known: Knowledge) -> None:
-    """The leaked jobs were overtaken by all, as if they were at servers."""
-    facts = known.facts[0]
-    if facts.servers.stated or facts.servers.configured:
-        curve.start_again(facts.curve, known.bins)
-        facts.servers.disputed = False
-    overtaking.forget_ranks(facts.ranks, queue.history_end)
-    facts.floor.jobs = facts.floor.rests = facts.floor.overtaken = 0
-    facts.curve.left = jobs_inside(queue)
+def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, place: int) -> None:
+    job = waiting_line.job_at(rings.jobs, place)
+    klass = classes[job.class_index]
+    klass.leaked_jobs += 1
+    klass.leaked += job.size
+    klass.stuck = max(klass.stuck - job.size, 0.0)
+    if job.kind != NO_KIND:
+        rings.kinds[job.kind].leaked += 1
+    if job.number >= queue.history_start:
+        waiting_line.job_at(rings.history, job.number).fate = DEPARTURE
+    waiting_line.remove(queue, klass, rings.jobs, place)
+    waiting_line.dispatch(queue, classes, rings.jobs)
+    ranks.weaken(facts.ranks)
+    facts.block.first = max(facts.block.first - 1, 0)
+    facts.leaks.floor, facts.leaks.rest = 0, 0.0
+    if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
+        queue.news |= CHANGE_OF_PACE
 
 
 @inline
-def rethink_servers(queue: Record, classes: Records, jobs: Records, known: Knowledge) -> None:
-    facts, before = known.facts[0], queue.servers
-    servers = believe(facts, queue)
-    if servers == before:
-        return
-    waiting_line.set_servers(queue, classes, jobs, servers)
-    if facts.servers.origin != EVENTS and servers >= MANY_MORE * before and queue.history_end:
-        queue.upheavals |= MORE_SERVERS
-    # The service times were read from the same events under another number.
-    factor = curve.work_ratio(facts.curve, known.bins, servers, before)
-    queue.capacity.span *= factor
-    queue.stall_after *= factor
-    if factor != 1:
-        waiting_line.revise_service(queue, classes, factor, incidents.FRESH_JOBS / abs(factor - 1))
+def take_back(klass: Record) -> float:
+    """A job that was set aside has left after all. Returns its size."""
+    size: float = klass.leaked / klass.leaked_jobs
+    klass.returned_jobs = min(klass.returned_jobs + 1, 2 * klass.leaked_jobs + 2)
+    klass.leaked_jobs -= 1
+    klass.leaked = klass.leaked - size if klass.leaked_jobs else 0.0
+    return size

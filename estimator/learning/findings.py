@@ -7,32 +7,38 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from queuetune.estimator.core.capacity import MIN_OVERRULED_DEPARTURES, Capacity
 from queuetune.estimator.core.doubt import ALARMS, Doubt
 from queuetune.estimator.core.events import DROP
 from queuetune.estimator.core.state import State, grown
 
-from .curve import ROUGH
 from .echo import CLEAR, POSSIBLE
 from .knowledge import Knowledge
 from .latency import percentiles
-from .servers import EVENTS, ORIGINS
+from .retries import are_reused
 
 
 class Findings:
     """A view of the present: ask the estimator for a new one after more events."""
 
-    def __init__(self, classes: tuple[str, ...], state: State, known: Knowledge) -> None:
-        self._classes, self._state, self._known = classes, state, known
+    def __init__(
+        self, classes: tuple[str, ...], state: State, known: Knowledge, model: Capacity
+    ) -> None:
+        self._classes, self._state, self._known, self._model = classes, state, known, model
         self._facts = known.facts[0]
 
     @property
     def servers(self) -> int:
-        return int(self._state.queue["servers"])
+        """Without a knee, this is only the most jobs that were seen at once."""
+        servers = int(self._state.queue["servers"])
+        if self._model.has_knee or self._state.queue["trusted"]:
+            return servers
+        return max(min(round(self._facts["block"]["peak"]), servers), 1)
 
     @property
     def origin(self) -> str:
         """Where the number of servers comes from."""
-        return str(ORIGINS[self._facts["servers"]["origin"]])
+        return self._model.origin
 
     @property
     def servers_are_given(self) -> bool:
@@ -41,7 +47,7 @@ class Findings:
     @property
     def servers_in_words(self) -> str:
         count = f"{self.servers} server{'s' * (self.servers > 1)}"
-        if self._facts["servers"]["unbounded"]:
+        if not self._model.has_knee:
             return f"No job is seen to wait, so we only know that {self.servers} can run at once."
         return {
             "stated": f"The queue states {count}.",
@@ -51,19 +57,14 @@ class Findings:
         }[self.origin]
 
     @property
-    def servers_are_rough(self) -> bool:
-        """Whether their number rests on events alone, of jobs whose size comes in runs."""
-        unsteady = self._facts["curve"]["unsteadiness"] > ROUGH
-        return bool(unsteady and self._facts["servers"]["origin"] == EVENTS)
-
-    @property
     def has_ids(self) -> bool:
         return len(self._known.latencies) > 0
 
     @property
     def knows_retries(self) -> bool:
         """Whether refused jobs have ids, by which we would know them again."""
-        return self.has_ids and bool(self.retries or self._known.refused["mark"].any())
+        is_unique = self.has_ids and not are_reused(self._facts["ids"])
+        return is_unique and bool(self.retries or self._known.refused["mark"].any())
 
     @property
     def leaked(self) -> dict[str, int]:
@@ -71,7 +72,7 @@ class Findings:
 
     @property
     def retries(self) -> int:
-        return int(self._facts["retries"])
+        return int(self._facts["ids"]["retries"])
 
     @property
     def many_retry(self) -> bool:
@@ -115,34 +116,54 @@ class Findings:
 
     @property
     def contradicts_config(self) -> bool:
-        known = self._facts["servers"]
-        return bool(known["disputed"] or 0 != known["configured"] != known["stated"] != 0)
+        """Whether the number of servers that we were given has proved wrong.
+
+        More stated workers than servers are no fault: the bottleneck may lie behind them.
+        """
+        stated, configured, *_ = self._model.claims
+        if self.servers_are_given:
+            return 0 != configured != stated != 0
+        is_lasting = self._model.overruled_for > MIN_OVERRULED_DEPARTURES
+        return is_lasting and self._model.median_servers > stated
 
     def doubts(self) -> Iterator[Doubt]:
-        known = self._facts["servers"]
-        stated, configured = known["stated"], known["configured"]
-        if known["disputed"]:
-            given = f"The queue states {stated}" if stated else f"servers is set to {configured}"
-            yield Doubt(
-                "servers",
-                f"{given}, but it behaves as if it had {self.servers} servers. We go by that.",
-            )
+        yield from self._of_servers()
+        yield from self._of_line()
+
+    def _of_servers(self) -> Iterator[Doubt]:
+        stated, configured, *_ = self._model.claims
+        if self.contradicts_config and self.servers_are_given:
+            text = f"servers is set to {configured}, but the queue states {stated}."
+            yield Doubt("servers", f"{text} We go by that.")
         elif self.contradicts_config:
-            yield Doubt(
-                "servers",
-                f"servers is set to {configured}, but the queue states {stated}. We go by that.",
-            )
-        if leaked := sum(self._state.classes["leaked_jobs"].tolist()):
+            given = f"The queue states {stated}" if stated else f"servers is set to {configured}"
+            text = f"{given}, but it behaves as if it had {self.servers} servers."
+            yield Doubt("servers", f"{text} We go by that.")
+        if self._model.shared_by > 1:
+            yield Doubt("sharing", "The replicas share a bottleneck, which we cannot simulate.")
+
+    def _of_line(self) -> Iterator[Doubt]:
+        classes = self._state.classes
+        leaked = sum(classes["leaked_jobs"].tolist())
+        if leaked > sum(classes["returned_jobs"].tolist()):
             yield Doubt(
                 "leak",
                 f"Jobs that were admitted and never left: {leaked:,}. Is a call of done() missing, "
-                "or does a worker hang? The thresholds make room for them, up to max.",
+                "or does a worker hang? The limits make room for them, up to max.",
             )
+        elif leaked:
+            yield Doubt(
+                "long_jobs",
+                f"Jobs that last far longer than the others, as streams do: {leaked:,}. "
+                "The limits make room for them, and their latency is not counted.",
+            )
+        if are_reused(self._facts["ids"]):
+            yield Doubt("reused_ids", "Different jobs have the same id, so ids tell us little.")
         if self.stalled:
             yield Doubt(
                 "stall", "No job has left for long. The thresholds are held until one does."
             )
-        if self._state.queue["shared"] or self.contention:
+        if (self._state.queue["shared"] or self.contention) and self._model.shared_by == 1:
             yield Doubt(
                 "sharing",
                 "Jobs share the servers or do not wait in order, which the twin cannot replay.",
@@ -164,15 +185,21 @@ class PooledFindings(Findings):
     """Of several replicas. Counts are sums; the rest is that of the first."""
 
     def __init__(self, replicas: Sequence[Findings]) -> None:
-        super().__init__(replicas[0]._classes, replicas[0]._state, replicas[0]._known)
+        super().__init__(
+            replicas[0]._classes, replicas[0]._state, replicas[0]._known, replicas[0]._model
+        )
         self._replicas = replicas
 
     @property
     def servers(self) -> int:
+        if self._model.shared_by > 1 and self._model.has_knee:
+            return round(self._model.median_servers * self._model.shared_by)
         return sum(each.servers for each in self._replicas)
 
     @property
     def servers_in_words(self) -> str:
+        if self._model.shared_by > 1 and self._model.has_knee:
+            return f"The {len(self._replicas)} replicas share about {self.servers} servers."
         return f"Of one of {len(self._replicas)} replicas: {self._replicas[0].servers_in_words}"
 
     @property
@@ -189,12 +216,8 @@ class PooledFindings(Findings):
         counts = (each._latency_counts for each in self._replicas)
         return reduce(np.add, (grown(each, len(self._classes) - len(each), 0) for each in counts))
 
-    @property
-    def contradicts_config(self) -> bool:
-        return any(each.contradicts_config for each in self._replicas)
-
-    def doubts(self) -> Iterator[Doubt]:
-        return shared_doubts([each.doubts() for each in self._replicas])
+    def _of_line(self) -> Iterator[Doubt]:
+        return shared_doubts([each._of_line() for each in self._replicas])
 
 
 def shared_doubts(of_replicas: Sequence[Iterable[Doubt]]) -> Iterator[Doubt]:

@@ -7,26 +7,25 @@ from numpy.typing import NDArray
 
 from queuetune.estimator.core.state import Records, grown
 
-from .curve import BIN, CONTENTS, CURVE, forget_curve
+from .blocks import BLOCK
 from .echo import ECHO
-from .first_line import FIRST_LINE
+from .hint_weights import HINT_WEIGHTS
 from .latency import LATENCIES
-from .leaks import FLOOR
-from .overtaking import OVERTAKING
-from .retries import REFUSED, SLOT_BITS
-from .servers import SERVERS
+from .leaks import LEAKS
+from .ranks import RANKS
+from .retries import IDS, REFUSED, SLOT_BITS
 from .users import USERS
 
 FACTS = np.dtype(
     [
-        ("servers", SERVERS),
-        ("curve", CURVE),
-        ("ranks", OVERTAKING),
-        ("first_line", FIRST_LINE),
-        ("floor", FLOOR),
+        ("leaks", LEAKS),
+        ("unhindered", "f8"),  # see usual.py
         ("users", USERS),
         ("echo", ECHO),
-        ("retries", "i8"),  # since the start
+        ("block", BLOCK),
+        ("ids", IDS),
+        ("hints", HINT_WEIGHTS),
+        ("ranks", RANKS),
     ]
 )
 
@@ -35,18 +34,14 @@ class Knowledge(NamedTuple):
     """The last three are empty until the queue sends ids."""
 
     facts: Records  # one
-    bins: Records  # of the curve
     latencies: Records  # [class]
     refused: Records
     spared: NDArray[np.float32]  # [slot of `refused`, column]: refusals that the other queue spared
 
     @classmethod
     def blank(cls) -> Self:
-        facts, bins = np.zeros(1, FACTS), np.zeros(len(CONTENTS), BIN)
-        forget_curve(facts["curve"], bins)
-        return cls(
-            facts, bins, np.zeros(0, LATENCIES), np.zeros(0, REFUSED), np.zeros((0, 0), "f4")
-        )
+        for_ids = np.zeros(0, LATENCIES), np.zeros(0, REFUSED), np.zeros((0, 0), "f4")
+        return cls(np.zeros(1, FACTS), *for_ids)
 
     def with_room_for_ids(self, classes: int, columns: int) -> Self:
         if len(self.latencies) == classes and len(self.refused):

@@ -1,12 +1,11 @@
-"""Notices jobs that will never be reported as gone, and classes that they have shut.
+"""Detect jobs that hold a place but no server: leaked ones, and long streams.
 
-Such a job holds a place for ever, and makes the queue look busy for ever. There are two signs:
+Left among the others, they would make the queue look busy. So the scan sets them aside, and their
+class gets one more place for each, until they leave. That does little harm to a job that is merely
+very long: the others then have one server less, and the model sees that.
 
-- The content has a floor. It comes back there and rests, and yet no job ever leaves from there.
-- With ids: the oldest job has been overtaken for long, though servers were free.
-
-A very long job looks the same for a while. Writing it off costs little, since it only earns its
-class one more place, and that ends when it leaves. We then wait longer the next time.
+- With ids: the oldest job is far older than most jobs get, and many have overtaken it.
+- Without: the jobs in flight keep coming back to a floor and rest there, yet none of those leaves.
 """
 
 import numpy as np
@@ -14,104 +13,100 @@ import numpy as np
 from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import Records, jobs_inside
 
-PATIENCE = 100.0  # service times, if those are not spread more than exponential ones
-LONGER = 3.0  # times the longest that any job has stayed lately
-RESTS, REST = 4, 2.0  # so many times at the floor, each for so many usual gaps between departures
-SHORT_REST, IRREGULAR = 0.5, 0.7  # gaps, that count in part if those have such a variance
-VISITS = 3  # to the floor after a stall, before another stall there proves it dead
-RISING = 1.05  # a factor for each departure
-SCOUTING = 1.25  # a factor on the time since then, between two more places
-OVERTAKERS = 20  # for each server
-SHUT_DROPS, SHUT_WAITS = 20, 20.0  # refusals, and usual waits, in which no job of the class left
+# Ages in usual latencies. The lower one holds once the old jobs would fill a part of the servers.
+MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25
+MIN_OVERTAKERS = 20
+MAX_REST = 8.0  # gaps between departures, that all rests at a floor may have been too long by
+LATENCY_MEMORY = 200  # departures
+# A class is stuck after so many rejections and usual latencies in which none of its jobs has left.
+STUCK_REJECTIONS, STUCK_LATENCIES = 20, 20.0
+STUCK_BACKOFF = 1.25  # a factor on the time since then, between two more places
 
-FLOOR = np.dtype(
+LEAKS = np.dtype(
     [
-        ("jobs", "i8"),  # the least content lately
-        ("since", "f8"),
-        ("from_stall", "i8"),  # whether these jobs have already stayed through one
-        ("service_time", "f8"),  # slow to rise, since dead jobs make it seem longer
-        ("visited", "f8"),  # when the content last came down to it
-        ("departures", "i8"),  # since then
-        ("visits", "i8"),
-        ("rests", "f8"),
-        ("longest", "f8"),  # seconds; fading
-        ("idle_at", "f8"),  # when a server was last free
+        ("latency", "f8"),  # fading mean, of the jobs with ids; and that of its square
+        ("square", "f8"),
+        ("gap", "f8"),  # fading mean of the time between two of them, and when the last one left
+        ("left_at", "f8"),
         ("overtaken", "i8"),  # how often the oldest job was
+        ("floor", "i8"),  # the fewest jobs in flight lately
+        ("floor_since", "f8"),
+        ("visited", "f8"),  # when they last came down to it
+        ("rest", "f8"),
     ]
 )
 
 
 @inline
-def patience(floor: Record, queue: Record) -> float:
-    usual = PATIENCE * queue.service_time * max(queue.capacity.variance, 1.0)
-    return float(max(usual, LONGER * floor.longest))
+def _max_floor_age(queue: Record) -> float:
+    return float(MAX_AGE * queue.usual_service_time * max(queue.capacity.variance, 1.0))
 
 
 @inline
-def after_leaving(floor: Record, queue: Record, classes: Records) -> None:
-    jobs, now, after_stall = jobs_inside(queue), queue.elapsed, queue.since_stall == 0
-    floor.departures += 1
-    floor.longest *= 1 - 1e-5
-    floor.service_time = min(RISING * floor.service_time or queue.service_time, queue.service_time)
-    if jobs < queue.servers:
-        floor.idle_at = queue.elapsed
-    if jobs < floor.jobs and floor.rests >= RESTS and not floor.from_stall:
-        floor.longest = max(floor.longest, now - floor.since)
-    gone = floor.departures > RESTS and now - floor.visited > patience(floor, queue) / 2
-    if jobs < floor.jobs or (jobs > floor.jobs and (gone or after_stall)):
-        if jobs < floor.jobs or floor.rests < 1:  # Or leaks that come often would hide each other.
-            floor.since = now
-        floor.jobs, floor.from_stall, floor.visits, floor.rests = jobs, after_stall, 0, 0
+def add_named(leaks: Record, queue: Record, rank: int, latency: float) -> None:
+    """A job with an id has been served."""
+    memory = min(queue.history_end, LATENCY_MEMORY)
+    leaks.latency += (latency - leaks.latency) / memory
+    leaks.square += (latency * latency - leaks.square) / memory
+    leaks.gap += (queue.worked - leaks.left_at - leaks.gap) / MIN_OVERTAKERS
+    leaks.left_at, leaks.overtaken = queue.worked, leaks.overtaken + 1 if rank > 1 else 0
+
+
+@inline
+def oldest_is_idle(leaks: Record, queue: Record, jobs: Records) -> bool:
+    """Call this after `add_named`. If so, set the oldest job aside."""
+    if leaks.overtaken < MIN_OVERTAKERS or not queue.busy:
+        return False
+    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.servers) + 1
+    oldest = jobs[first & (len(jobs) - 1)]
+    if queue.shared and queue.idle_at < oldest.entered:  # It may be starving in the line.
+        return False
+    # The second minds the long jobs among many short ones. The third is Little's law, which knows
+    # of a pile-up before its jobs have left.
+    long_jobs = leaks.square / (2 * leaks.latency + 1e-300)
+    latency = max(
+        leaks.latency, long_jobs, leaks.gap * jobs_inside(queue), queue.usual_service_time
+    )
+    if crowd < jobs_inside(queue):
+        age = queue.worked - jobs[(first + crowd) & (len(jobs) - 1)].entered
+        if age > MAX_CROWDED_AGE * latency:
+            return True
+    return bool(queue.worked - oldest.entered > MAX_AGE * latency)
+
+
+@inline
+def after_leaving(leaks: Record, queue: Record, classes: Records) -> None:
+    jobs, now = jobs_inside(queue), queue.elapsed
+    outgrown = now - leaks.visited > _max_floor_age(queue) / 2
+    if jobs < leaks.floor or (jobs > leaks.floor and outgrown):
+        leaks.floor, leaks.floor_since, leaks.rest = jobs, now, 0.0
         for i in range(len(classes)):
             classes[i].least_jobs = classes[i].jobs
-    if jobs == floor.jobs:
-        floor.visited, floor.departures, floor.visits = now, 0, floor.visits + 1
+    if jobs == leaks.floor:
+        leaks.visited = now
         for i in range(len(classes) if jobs else 0):
             classes[i].least_jobs = min(classes[i].least_jobs, classes[i].jobs)
 
 
 @inline
-def floor_is_dead(floor: Record, queue: Record) -> bool:
-    """Call this before a job is admitted. If so, each class's `least_jobs` have leaked."""
-    if floor.jobs == 0 or jobs_inside(queue) != floor.jobs or floor.service_time == 0:
+def floor_is_idle(leaks: Record, queue: Record) -> bool:
+    """Call this before a job is admitted. If so, set each class's `least_jobs` aside."""
+    if not (0 < leaks.floor == jobs_inside(queue) and queue.usual_service_time):
         return False
-    gap = floor.service_time / min(floor.jobs, queue.servers)
-    rest = queue.elapsed - floor.visited
-    # Equal jobs leave in a rhythm, and so not in a short rest.
-    if rest > gap * (SHORT_REST if queue.capacity.variance > IRREGULAR else REST):
-        floor.rests += min(rest / (REST * gap), 1.0)
-    if floor.from_stall and floor.visits >= VISITS and rest > SHUT_WAITS * gap:
-        return True  # Newer jobs came and went, and without them the queue stands still again.
-    at_servers = min(floor.jobs, queue.servers, RESTS)  # Of several, one should leave sooner.
-    old = floor.from_stall or (queue.elapsed - floor.since) * at_servers > patience(floor, queue)
-    return bool(floor.rests >= RESTS and old)
+    at_servers = min(leaks.floor, queue.servers)
+    gaps = (queue.elapsed - leaks.visited) * at_servers / queue.usual_service_time
+    leaks.rest += min(max(gaps - 1, 0.0), MAX_REST / 4)  # Equal jobs never leave in less than one.
+    age = (queue.elapsed - leaks.floor_since) * min(at_servers, 4)
+    return bool(leaks.rest > MAX_REST and age > _max_floor_age(queue))
 
 
 @inline
-def oldest_is_dead(floor: Record, queue: Record, oldest: Record, rank: int) -> bool:
-    """Call this when a job with an id has left. No line can starve a job once a server idles."""
-    floor.overtaken = floor.overtaken + 1 if rank > 1 else 0
-    served = floor.idle_at > oldest.arrived or not queue.shared
-    if not (served and floor.overtaken > OVERTAKERS * queue.servers):
-        return False
-    return bool(queue.worked - oldest.began > patience(floor, queue))
-
-
-@inline
-def was_wrong(floor: Record, queue: Record) -> None:
-    floor.longest = patience(floor, queue) / 2
-
-
-@inline
-def is_shut(floor: Record, queue: Record, klass: Record) -> bool:
-    """Call this at a drop. It is true ever more seldom while no job leaves."""
+def is_stuck(queue: Record, klass: Record) -> bool:
+    """Call this at a rejection. It is true ever more seldom while none of the class leaves."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
-    if klass.quiet_drops < SHUT_DROPS or quiet <= SCOUTING * klass.scouted_after or not klass.jobs:
+    if klass.quiet_drops < STUCK_REJECTIONS or quiet <= STUCK_BACKOFF * klass.stuck_for:
         return False
     turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    if quiet <= SHUT_WAITS * turns * floor.service_time and not queue.stalled:
-        return False
-    klass.scouted_after = quiet
-    queue.stalled |= klass.jobs == jobs_inside(queue)
-    return True
+    long = quiet > STUCK_LATENCIES * turns * max(queue.service_time, queue.usual_service_time)
+    return bool(klass.jobs and (long or queue.stalled))

@@ -1,18 +1,22 @@
-"""Remembers refused ids, so as to know a retry. An id may push out an older one."""
+"""Know a retry by the id of a job that was rejected, unless the sender reuses its ids."""
 
 import numpy as np
 
-from queuetune.estimator.core.jit import inline
+from queuetune.estimator.core.jit import Record, inline
 from queuetune.estimator.core.state import Records
 
-SLOT_BITS = 12
-# An entry `matters` if the other queue of perturbation.py did not refuse the job as well.
+SLOT_BITS = 12  # The table of rejected ids has two to this power. An id may push out an older one.
+# An entry `matters` if the other queue of perturbation.py did not reject the job as well.
 REFUSED = np.dtype([("mark", "u4"), ("matters", "u1")])
+
+ADMITTED_SLOTS = 256
+MAX_REUSED, REUSE_MEMORY = 3.0, 20_000  # admitted ids that came again, among about so many jobs
+IDS = np.dtype([("retries", "i8"), ("reused", "f8"), ("admitted", "u4", ADMITTED_SLOTS)])
 
 
 @inline
 def _mixed(job: int) -> np.uint64:
-    return np.uint64(job) * np.uint64(0x9E3779B97F4A7C15)
+    return np.uint64(np.int64(job)) * np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
@@ -27,9 +31,22 @@ def mark_of(job: int) -> int:
 
 
 @inline
-def take_retry(refused: Records, job: int) -> bool:
+def take_retry(ids: Record, refused: Records, job: int) -> bool:
     entry = refused[slot_of(job)]
     if entry.mark != mark_of(job):
         return False
     entry.mark = 0
-    return True
+    return bool(ids.reused <= MAX_REUSED)
+
+
+@inline
+def add_admitted(ids: Record, job: int, number: int) -> None:
+    """Some slots change their id with each job and others seldom, so any period of reuse shows."""
+    slot, mark = slot_of(job) % ADMITTED_SLOTS, mark_of(job)
+    ids.reused = min(ids.reused * (1 - 1 / REUSE_MEMORY) + (ids.admitted[slot] == mark), 100.0)
+    if number % (1 << 2 * (slot % 6)) == 0 or not ids.admitted[slot]:
+        ids.admitted[slot] = mark
+
+
+def are_reused(ids: Record) -> bool:
+    return bool(ids["reused"] > MAX_REUSED)

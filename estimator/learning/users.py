@@ -84,12 +84,11 @@ def add_offer(users: Record, now: float, content: int) -> None:
 
 
 @inline
-def add_departure(users: Record, queue: Record, content: int, steady: bool) -> None:
-    """Unless the job sizes are `steady`, a line may stand still by their doing."""
+def add_departure(users: Record, queue: Record, content: int) -> None:
     users.credit = max(users.credit - 1, 0) * (content <= users.ceiling)
     users.refills += (content + 1 - users.left) * (queue.worked - users.departed_at)
     users.departed_at, users.left = queue.worked, content
-    if content <= queue.servers or not steady:
+    if content <= queue.servers:
         interrupt(users)
         return
     if users.departures == 0:

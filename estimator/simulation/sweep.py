@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuetune.estimator.core.cost import PriceList
+from queuetune.estimator.core.cost import PriceList, default_drop_cost
 from queuetune.estimator.core.events import Floats, Jobs
 from queuetune.estimator.core.settings import Settings, of_classes
 from queuetune.estimator.core.state import Records
@@ -65,8 +65,9 @@ class Sweep:
         classes: tuple[str, ...],
         jobs: Callable[[], Iterable[Jobs]],
         service_rate: float,
+        patient: bool = False,
     ) -> None:
-        self.settings, self.classes = settings, classes
+        self.settings, self.classes, self.patient = settings, classes, patient
         self.points: dict[Combination, Point] = {}
         self._jobs, self.service_rate = jobs, service_rate
         count = work = size = 0.0
@@ -75,6 +76,7 @@ class Sweep:
             work += (chunk.size if chunk.work is None else chunk.work).sum()
         self.work = float(work / service_rate)
         self.service_time = self.work / max(count, 1)
+        self.default_drop_cost = default_drop_cost(settings, self.service_time, patient)
         self.price_list = PriceList(settings, classes)
         self._dense = int(min(max(BUDGET / max(count, 1) / len(classes), 12), DENSEST))
         unit = size / max(count, 1) if settings.unit == "size" else 1
@@ -101,7 +103,7 @@ class Sweep:
 
     def point_of(self, thresholds: Combination, queue: SimulatedQueue) -> Point:
         """The queue has had all jobs, and has counted their waits in bins."""
-        prices = self.price_list.at(self.service_time, np.array(thresholds, np.float64))
+        prices = self.price_list.at(self.default_drop_cost, np.array(thresholds, np.float64))
         holding = float(prices.holding_cost_of(queue.outcome).sum())
         refusing = float(prices.cost_of(queue.outcome).sum()) - holding
         parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]

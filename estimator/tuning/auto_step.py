@@ -54,6 +54,10 @@ class AutoStep:
     def restart(self, index: int) -> None:
         self._dials["evidence"][index : index + 1] = 0
 
+    def evidence(self, index: int) -> float:
+        """The saved drops that this target rests on."""
+        return float(self._dials["evidence"][index])
+
     def explain(self, index: int) -> str:
         ratio = self._dials["ratio"][index]
         if ratio > 1:

@@ -7,18 +7,16 @@ import numpy as np
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.settings import Feedback, Settings
-from queuetune.estimator.core.state import FASTER, LEAK, MORE_SERVERS, STALL_OVER
 from queuetune.estimator.core.toll import Toll
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.toll.census import Census
 from queuetune.estimator.toll.fares import Fares
 
 from .dials import Gains, Levels, SharedThresholds
-from .guard import PROBING, Guard
-from .thresholds import Thresholds
+from .limits import Limits, limits_for
+from .policy import STEPPING, Mode, mode_without_probes, next_mode
+from .probes import Probes
 from .tollkeeper import Tollkeeper
-
-_EASED = FASTER | STALL_OVER | LEAK | MORE_SERVERS
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +38,8 @@ class Decider:
         "gains": "_gains",
         "levels": "_levels",
         "since_command": "_since_command",
-        "probing": "_probing",
+        "mode": "mode",
+        "before_probe": "before_probe",
         "tollkeeper": "tollkeeper",
     }
 
@@ -49,55 +48,53 @@ class Decider:
         self.tollkeeper = Tollkeeper(settings, census) if settings.admission == "toll" else None
         self._settings = settings
         self.thresholds = (
-            SharedThresholds(settings, settings.total) if settings.total else Thresholds(settings)
+            SharedThresholds(settings, settings.total) if settings.total else limits_for(settings)
         )
         self._gains, self._levels = Gains(settings), Levels(settings)
-        dials: dict[str, Thresholds | SharedThresholds | Gains | Levels]
+        dials: dict[str, Limits | SharedThresholds | Gains | Levels]
         dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
         self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
-        self._since_command, self._probing = np.inf, False
+        self._since_command, self.mode = np.inf, Mode.STARTING
+        # The limits and the toll that a probe has replaced, while its own are in force.
+        self.before_probe: tuple[dict[str, int], Toll | None] | None = None
 
     def decide(
-        self, window: Window, stated: Prices, work: Floats | None, guard: Guard | None
+        self, window: Window, stated: Prices, work: Floats | None, probes: Probes | None
     ) -> Decision | None:
-        """`work` is that of each class's drops, under a toll. A simulated queue needs no guard."""
+        """`work` is that of each class's drops, under a toll. A simulated queue has no probes."""
         prices = stated if work is None else stated.for_drops_of(work)
         if len(self.commanded) < len(window.classes):
             self._follow_queue(window)
         self._since_command += window.duration
-        may_command = self._since_command >= self._settings.command_interval
-        eased, unpriced = window.upheavals & _EASED, prices.defaulted and not window.service_time
-        telling = not (window.stalled or eased or unpriced)
-        separate = self.thresholds if isinstance(self.thresholds, Thresholds) else None
+        may_command = self._since_command >= self._settings.command_interval and not window.damaged
+        limits = self.thresholds if isinstance(self.thresholds, Limits) else None
+        if limits:
+            limits.watch(window)
+        if limits and probes and self._tuned:
+            self.mode = next_mode(Mode(self.mode), window, prices, limits, probes)
+        else:
+            self.mode = mode_without_probes(window, prices)
+        if probes and (self.mode == Mode.PROBING) != bool(self.before_probe):
+            return self._switch_probe(window, stated, probes) if may_command else None
+        if self.mode == Mode.PROBING:
+            return None
 
-        if separate:
-            separate.allow_for_leaks(window)
-        if eased:
-            for dial in self._tuned:
-                dial.restart()
-            if guard:
-                guard.look_soon()
-        if guard and separate and self._settings.plain and self._tuned:
-            if telling:
-                guard.watch(window, prices, separate.advice, separate.high)
-            else:
-                guard.interrupt()
-            if self._probing or guard.phase == PROBING:
-                return self._probe(window, stated, guard) if may_command else None
+        floor = probes.floor if probes else np.zeros(0)
         if self.tollkeeper:
-            self.tollkeeper.watch(window, stated, contradicted=bool(guard and guard.cause))
+            self.tollkeeper.watch(window, stated, contradicted=len(floor) > 0)
         fares = self._fares(window, stated)
         toll = fares.toll() if fares else None
+        steps = self.mode in STEPPING and not window.tolled
         for dial in self._tuned:
-            if telling and not window.tolled:
+            if steps:
                 dial.turn(window, prices)
             else:
                 dial.skip()
         if fares and window.tolled:
             for index, target in enumerate(fares.thresholds().tolist()):
                 self.thresholds.put(index, target, "it follows the toll")
-        if separate:
-            separate.protect(window, prices, guard.floor if guard else np.zeros(0))
+        if limits:
+            limits.protect(window, prices, floor, steps and limits in self._tuned)
 
         reasons: list[str] = []
         changed: set[str] = set()
@@ -124,15 +121,15 @@ class Decider:
         keeper = self.tollkeeper
         return keeper.fares(window, prices, factor) if keeper and not keeper.why_not else None
 
-    def _probe(self, window: Window, prices: Prices, guard: Guard) -> Decision | None:
-        """Begin or end one. The dials stand still meanwhile."""
-        if self._probing == (guard.phase == PROBING):
-            return None
-        self._probing, usual = not self._probing, self.thresholds.advice
+    def _switch_probe(self, window: Window, prices: Prices, probes: Probes) -> Decision:
+        """Begin or end one."""
+        begins, usual = not self.before_probe, self.thresholds.advice
+        limits = dict(zip(window.classes, map(int, usual), strict=True))
+        self.before_probe = (limits, self.tollkeeper and self.tollkeeper.sent) if begins else None
         self.thresholds.skip()
         sent = [self.commanded.get(*each) for each in zip(window.classes, usual, strict=True)]
-        old, new = (usual, guard.trial) if self._probing else (np.array(sent), usual)
-        why = "a brief probe, to check the model" if self._probing else "the probe is over"
+        old, new = (usual, probes.trial) if begins else (np.array(sent), usual)
+        why = "a brief probe, to check the model" if begins else "the probe is over"
         moved = {window.classes[index]: index for index in (old != new).nonzero()[0].tolist()}
         reasons = [f"{name} {old[i]:.12g} -> {new[i]:.12g}: {why}" for name, i in moved.items()]
         fares = self._fares(window, prices, np.maximum(new, 1) / np.maximum(usual, 1))

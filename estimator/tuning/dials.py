@@ -69,11 +69,6 @@ class Dial:
     def skip(self) -> None:
         """A window tells nothing: it was damaged, or lay in an incident or a probe."""
 
-    def restart(self) -> None:
-        """The queue has changed, so the evidence for the targets is void."""
-        for index in range(len(self.targets)):
-            self._step.restart(index)
-
     def _propose(self, signal: Signal) -> None:
         targets = self._step.propose(self.targets, signal)
         _clamp(targets, signal.measured_at / REACH, signal.measured_at * REACH, 0.0)
@@ -85,9 +80,12 @@ class Dial:
     def _least(self) -> Floats:
         return self.low
 
+    def _capped(self) -> Floats:
+        return self.targets
+
     def _rounded(self) -> Floats:
         advice = self.advice.copy()
-        moved = _follow(advice, self.targets, self._least(), self.high, self._relative_margin)
+        moved = _follow(advice, self._capped(), self._least(), self.high, self._relative_margin)
         return advice if moved else self.advice
 
     def update_advice(self, classes: tuple[str, ...]) -> dict[str, str]:

@@ -39,8 +39,8 @@ class Goal(Protocol):
     def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
         """What to use instead of the cost's signal, and of its verdict on unused headroom."""
 
-    def guarded(self, targets: Floats, window: Window) -> Floats:
-        """The targets after the step, moved where the next window could break the goal."""
+    def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
+        """Each class's low and high, beyond which the next window could break the goal."""
 
     def explain(self, index: int) -> str:
         """Empty for a class that the goal does not cover."""
@@ -114,7 +114,7 @@ class LossGoal:
         spare = (self._account.part < 1) & (self._account.allowed > 5 * window.mean_size)
         return steered, np.where(covered, spare & (offered > 0), too_long)
 
-    def guarded(self, targets: Floats, window: Window) -> Floats:
+    def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
         sizes, account = window.tally["sizes"] / window.replicas, self._account
         rise = window.tally["peak"] - (window.content - sizes @ CONTENT_CHANGE)
         earlier = grown(self._burst, len(rise) - len(self._burst)) * (1 - BURST_FADING)
@@ -122,8 +122,9 @@ class LossGoal:
         left = np.maximum(account.allowed - account.used, 0) / window.replicas
         unaffordable = BURST_MARGIN * self._burst - left
         needed = window.content + unaffordable
-        self._raised = (self._limits > 0) & (unaffordable > 0) & (needed > targets)
-        return np.where(self._raised, needed, targets)
+        low = needed * (self._limits > 0) * (unaffordable > 0)
+        self._raised = low > targets
+        return low, np.full(len(targets), np.inf)
 
     def explain(self, index: int) -> str:
         if not (limit := self._limits[index]):
@@ -169,9 +170,9 @@ class WaitGoal:
         steered = replace(signal, saving=saving, harm=harm, drop_cost=price * priority)
         return steered, np.full(len(saving), self._account.part[0] > 1)
 
-    def guarded(self, targets: Floats, window: Window) -> Floats:
+    def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
         """Waiting builds up slowly enough for the step."""
-        return targets
+        return np.zeros(len(targets)), np.full(len(targets), np.inf)
 
     def explain(self, index: int) -> str:
         wait = self._account.share[0] * self._limit
@@ -209,13 +210,12 @@ class TailGoal:
             len(left), self._account.part[0] > 1 or window.backlog > self._limit
         )
 
-    def guarded(self, targets: Floats, window: Window) -> Floats:
+    def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
         """A job that finds about as many as the servers can finish in time will be overdue."""
-        if window.service_time == 0 or window.backlog == 0:
-            return targets
-        return np.minimum(
-            targets, IN_TIME * self._limit * window.servers / window.service_time * window.mean_size
-        )
+        jobs = np.inf
+        if window.service_time and window.backlog:
+            jobs = IN_TIME * self._limit * window.servers / window.service_time
+        return np.zeros(len(targets)), np.full(len(targets), jobs * window.mean_size)
 
     def explain(self, index: int) -> str:
         share = 100 * TAIL * self._account.share[0]

@@ -20,7 +20,7 @@ from queuetune.estimator.core.window import Window
 from .step import Signal
 
 # The line is served in `backlog` seconds; new arrivals prolong that by this many times as much.
-PROLONGED = 2.0
+DRAIN_FACTOR = 2.0
 LARGEST = 5.0  # drops; a step can take in no more, and the refund would then raise the threshold
 
 
@@ -34,7 +34,7 @@ class PrepaidWait:
     def applied(self, signal: Signal, window: Window, prices: Prices) -> Signal:
         if more := len(signal.harm) - len(self._charged):
             self._charged, self._age = grown(self._charged, more), grown(self._age, more)
-        harm, servers = signal.harm.copy(), 1 if window.unbounded else window.servers
+        harm, servers = signal.harm.copy(), window.servers if window.model.has_knee else 1
         line = window.extra, window.backlog, window.duration, servers, window.replicas
         _charge(self._charged, self._age, harm, signal.saving, signal.drop_cost, prices.hold, *line)
         return Signal(signal.saving, harm, signal.drop_cost, signal.measured_at, signal.duration)
@@ -58,7 +58,7 @@ def _charge(
         held = 0.0
         for i in range(len(harm)):
             held += hold_cost[i] * extra[i, j]
-        charge = PROLONGED * backlog * held
+        charge = DRAIN_FACTOR * backlog * held
         if servers > 1:
             age[j] = seconds / 2 if saving[j] > drop_cost[j] / 2 else age[j] + seconds
             left = (1 - 1 / servers) * drop_cost[j] * extra[j, j] - age[j] * held

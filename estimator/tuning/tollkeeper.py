@@ -18,7 +18,7 @@ from queuetune.estimator.toll.census import Census
 from queuetune.estimator.toll.fares import Fares
 
 from .goal_price import GoalPrice
-from .thresholds import RETRIED
+from .limits import REJECTIONS_PER_HIDDEN_RETRY
 
 FEWEST = 20  # served jobs
 UNLIKE, STILL_UNLIKE = 0.3, 0.2  # standard deviations of the logarithm of price over time
@@ -44,13 +44,13 @@ class Tollkeeper:
         rows = self._census.rows
         if contradicted:
             return "a probe has contradicted the model"
-        if window.stalled or window.tally["shut"].any():
+        if window.stalled or window.stuck.any():
             return "no job has left for long"
         if rows["served"].sum() < FEWEST or not rows["seconds"].any():
             return "too few jobs have been served yet"
         if not window.knows_jobs:
             return "the queue sends no job ids, and does not state its servers"
-        if window.unbounded:
+        if not window.model.has_knee:
             return "no job has been seen to wait"
         if window.reaction:
             return "the senders wait for their answers"
@@ -69,7 +69,8 @@ class Tollkeeper:
         """With each price so many times as high."""
         line = self._census.line
         tries = min(line["drops"] / max(line["drops"] - line["retries"], 1e-9), MOST_TRIES)
-        drop = prices.drop * max(tries, RETRIED if window.hidden_retries else 1.0)
+        hidden = REJECTIONS_PER_HIDDEN_RETRY if window.hidden_retries else 1.0
+        drop = prices.drop * max(tries, hidden)
         drop = self._goal.prices(prices) if self._goal else drop
         return Fares(self._census, self._settings, window, prices, drop * factor)
 

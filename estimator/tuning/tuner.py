@@ -10,6 +10,7 @@ from queuetune.estimator.core.cost import PriceList, Prices
 from queuetune.estimator.core.doubt import GOAL, Doubt
 from queuetune.estimator.core.events import Event, Floats
 from queuetune.estimator.core.settings import Feedback, Settings
+from queuetune.estimator.core.toll import Toll
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.average import BATCHES, Average
 from queuetune.estimator.ipa.capacity_value import CapacityValue
@@ -17,8 +18,9 @@ from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
-from .guard import Guard
-from .thresholds import Thresholds
+from .limits import Limits
+from .policy import Mode
+from .probes import Probes
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
 _THE_QUEUE = "unit", "model", "feedback", "slope", "infer_drops", "lateness"
@@ -56,15 +58,16 @@ class Watcher(Protocol):
 
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
     def assume_feedback(self, feedback: Feedback) -> None: ...
-    def dispute_servers(self) -> None: ...
     def hasten(self) -> None: ...
+    def note_news(self) -> None: ...
     def shorten_window(self, arrivals: int) -> None: ...
 
 
 class Tuner:
     STORED = {
         "decider": "_decider",
-        "guard": "_guard",
+        "probes": "_probes",
+        "owed": "_owed",
         "recent": "_recent",
         "capacity": "_capacity",
         "census": "census",
@@ -74,7 +77,8 @@ class Tuner:
         self.settings, self._watcher = settings, watcher
         self.census = Census()
         self._decider = Decider(settings, self.census)
-        self._guard = Guard(settings)
+        self._probes = Probes(settings)
+        self._owed: tuple[dict[str, int], Toll | None] | None = None  # see `end_of_probe`
         self._recent = Average(RECENT_BATCH)
         self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
         self._price_list = PriceList(settings, ())
@@ -94,14 +98,14 @@ class Tuner:
 
     @property
     def is_contradicted(self) -> bool:
-        return bool(self._guard.cause)
+        return len(self._probes.floor) > 0
 
     def doubts(self) -> Iterator[Doubt]:
-        yield from self._guard.doubts()
+        yield from self._probes.doubts()
         findings = self._watcher.findings if self.settings.max_p99 else None
         if findings and findings.servers > 1 and not findings.has_ids:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
-        if isinstance(self._decider.thresholds, Thresholds):
+        if isinstance(self._decider.thresholds, Limits):
             yield from self._decider.thresholds.doubts()
         if self._decider.tollkeeper:
             yield from self._decider.tollkeeper.doubts()
@@ -114,10 +118,25 @@ class Tuner:
         if any(getattr(settings, key) != getattr(self.settings, key) for key in _THE_QUEUE):
             return False
         self.settings = settings
-        self._guard.settings = settings
-        self._guard.interrupt()
+        self._probes.settings, self._owed = settings, self._decider.before_probe or self._owed
+        self._probes.drop_spell()
         self._decider, self._price_list = Decider(settings, self.census), PriceList(settings, ())
         return True
+
+    def end_of_probe(self, time: float, offered: int) -> Decision | None:
+        """If new settings have cut a probe short: the decision that restores what it replaced.
+
+        It is due even if those settings allow no other, or the probe's limits would stay for good.
+        """
+        if not self._owed:
+            return None
+        (limits, toll), self._owed = self._owed, None
+        for name, limit in limits.items():
+            low, high = self.settings.bounds(name)
+            limits[name] = min(max(limit, low), high)
+        self._watcher.assume_thresholds(limits)
+        toll = toll if self.settings.admission == "toll" else None
+        return Decision(time, offered, limits, "the probe is over", toll=toll)
 
     def forget_commands(self) -> None:
         """The next step starts from what is in force."""
@@ -128,7 +147,7 @@ class Tuner:
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
-        prices = stated = self._price_list.at(window.service_time, window.in_force)
+        prices = stated = self._price_list.at(window.default_drop_cost, window.in_force)
         lost_work = work = None
         if self.settings.admission == "toll":
             given = self._watcher.findings.servers_are_given
@@ -140,17 +159,13 @@ class Tuner:
             gradient[:] = 0
         if window.damaged or window.stalled:
             self._recent.add(np.zeros_like(gradient), 0.0)
-            self._decider.thresholds.skip()
-            self._guard.interrupt()
         else:
             self._recent.add(gradient, 0.0 if window.tolled else window.duration)
             self._capacity.add(window, prices)
 
-        decision = None
-        if may_decide and not (window.damaged or self.settings.fixed):
+        decision = self.end_of_probe(window.end, window.offered) if may_decide else None
+        if may_decide and not (decision or self.settings.fixed):
             decision = self._decide(window, stated, work)
-        if self.settings.shadow:
-            decision = None
         if decision:
             self._watcher.hasten()
             self._watcher.assume_thresholds(decision.thresholds)
@@ -161,13 +176,11 @@ class Tuner:
         return Report(window, stated, cost, gradient, average, error, saving, decision, lost_work)
 
     def _decide(self, window: Window, prices: Prices, work: Floats | None) -> Decision | None:
-        watcher, guard = self._watcher, self._guard
-        if watcher.simulated or self.settings.shadow:
-            return self._decider.decide(window, prices, work, None)
-        cause = guard.cause
-        decision = self._decider.decide(window, prices, work, guard)
-        if guard.cause == "capacity" != cause:
-            watcher.dispute_servers()
-        if (arrivals := guard.arrivals_to_next_look(window)) < np.inf:
-            watcher.shorten_window(int(arrivals))
-        return decision
+        settings, decider = self.settings, self._decider
+        may_probe = settings.plain and not (self._watcher.simulated or settings.shadow)
+        decision = decider.decide(window, prices, work, self._probes if may_probe else None)
+        if decision and isinstance(decider.thresholds, Limits) and decider.thresholds.is_capped:
+            self._watcher.note_news()
+        if decider.mode in (Mode.PROBING, Mode.CHECKING):
+            self._watcher.shorten_window(self._probes.arrivals_left(window))
+        return None if settings.shadow else decision

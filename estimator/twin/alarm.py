@@ -48,7 +48,7 @@ class Alarm:
         self._ipa += window.derivatives[WORKLOAD].sum(axis=0), window.derivatives[LOSS].diagonal()
         self._thresholds += window.in_force * window.duration
         self._seconds += window.duration
-        self._damaged |= window.damaged or window.stalled or window.upheavals > 0 or window.tolled
+        self._damaged |= window.damaged or window.stalled or window.tolled
 
     def add_jobs(self, jobs: Jobs) -> None:
         self._count += len(jobs)

@@ -1,13 +1,14 @@
 """A queue on paper that is offered the same jobs as the real one, to compare their costs."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from queuetune.estimator.core.events import Batch, Jobs
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
+from queuetune.estimator.ipa.estimator import Estimator, HistoryFull, WindowOver
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import OUTCOME, SimulatedQueue
 from queuetune.estimator.tuning.tuner import Report, Tuner
@@ -21,6 +22,7 @@ class PaperTuner:
     def __init__(self, settings: Settings) -> None:
         self.settings, self._estimator = settings, Estimator(settings)
         self.tuner = Tuner(settings, self._estimator)
+        self.default_drop_cost = 0.0
 
     @property
     def thresholds(self) -> dict[str, int]:
@@ -31,15 +33,19 @@ class PaperTuner:
         for step in self._estimator.feed(batch):
             if isinstance(step, HistoryFull):
                 self._estimator.history.forget()
-            else:
-                reports.append(self.tuner.report(step))
+            elif isinstance(step, WindowOver):
+                reports.append(self._report())
         return reports
 
     def advance(self, time: float) -> Iterable[Report]:
-        return map(self.tuner.report, self._estimator.advance(time))
+        return (self._report() for _ in self._estimator.advance(time))
 
     def flush(self) -> Report:
-        return self.tuner.report(self._estimator.close_window(), may_decide=False)
+        return self._report(may_decide=False)
+
+    def _report(self, may_decide: bool = True) -> Report:
+        window = replace(self._estimator.close_window(), default_drop_cost=self.default_drop_cost)
+        return self.tuner.report(window, may_decide)
 
     def trust(self) -> None:
         self._estimator.trust()
@@ -67,9 +73,10 @@ class PaperQueue:
         if self.tuner:
             self.tuner.report_thresholds(thresholds)
 
-    def run(self, jobs: Jobs, drain: bool) -> Records:
-        """Each class's OUTCOME since the last call."""
-        if self._loop:
+    def run(self, jobs: Jobs, drain: bool, default_drop_cost: float) -> Records:
+        """Each class's OUTCOME since the last call. The default price is the real queue's."""
+        if self._loop and self.tuner:
+            self.tuner.default_drop_cost = default_drop_cost
             self.queue.run(jobs[:0])  # It learns of new classes even without jobs.
             for _ in self._loop.offer(jobs):
                 pass

@@ -14,7 +14,7 @@ import numpy as np
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import HISTORY, LEAK, STALL_OVER, Records
+from queuetune.estimator.core.state import HISTORY, Records
 from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.tuning.tuner import Tuner
@@ -33,13 +33,14 @@ class Twin:
     STORED = {
         "rebuilder": "_rebuilder",
         "alarm": "_alarm",
-        "service_time": "_service_time",
+        "default_drop_cost": "_default_drop_cost",
         "unseen_until": "_unseen_until",
         "low_at": "_low_at",
         "paper": "_paper",
         "started": "_started",
         "tuned": "_tuned",
         "saving": "_saving",
+        "unsure_saving": "_unsure_saving",
         "real_cost": "_real_cost",
         "cooperative": "_cooperative",
         "selfish_cost": "_selfish_cost",
@@ -49,7 +50,7 @@ class Twin:
     def __init__(self, settings: Settings, real: Estimator) -> None:
         self._settings, self._real = settings, real
         self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
-        self._service_time = 0.0
+        self._default_drop_cost = 0.0
         self._unseen_until = 0  # the jobs before this one met an incident that the twin did not
         self._low_at = 0  # offered jobs, when the queue last held no more than we advise
         self._start_saving()
@@ -59,6 +60,7 @@ class Twin:
         self._paper = PaperQueue(self._settings, tuned=self._settings.shadow)
         self._tuned: set[str] = set()  # the classes that have had a command
         self._saving = self._real_cost = 0.0
+        self._unsure_saving = 0.0  # counted while the servers were a guess
 
     def _start_comparing(self) -> None:
         self._price_list = PriceList(self._settings, ())
@@ -94,19 +96,22 @@ class Twin:
 
     @property
     def verdict(self) -> Verdict:
-        untuned = self._real_cost + (0.0 if self._settings.shadow else self._saving)
-        return Verdict(self._saving, untuned, self._selfish_cost, self._cooperative_cost)
+        """With the wrong servers a simulation can show any saving, so then only a loss counts."""
+        saved = self._saving + min(self._unsure_saving, 0.0)
+        untuned = self._real_cost + (0.0 if self._settings.shadow else saved)
+        return Verdict(saved, untuned, self._selfish_cost, self._cooperative_cost)
 
     def take_over(self, other: "Twin") -> None:
         """What was counted for a replica that has gone."""
         self._saving += other._saving
+        self._unsure_saving += other._unsure_saving
         self._real_cost += other._real_cost
         self._selfish_cost += other._selfish_cost
         self._cooperative_cost += other._cooperative_cost
 
     def start_like(self, other: "Twin") -> None:
         """A new replica is compared with the thresholds that the queue had before any command."""
-        self._tuned, self._service_time = set(other._tuned), other._service_time
+        self._tuned, self._default_drop_cost = set(other._tuned), other._default_drop_cost
         self._low_at, self._started = other._low_at, other._started
         for ours, theirs in ((self._paper, other._paper), (self._cooperative, other._cooperative)):
             if ours and theirs:
@@ -125,10 +130,11 @@ class Twin:
         if classes := self.alarm:
             text = f"The twin contradicts the gradient of {', '.join(classes)}."
             yield Doubt("order", f"{text} Is the queue first come, first served?")
-        if self._settings.shadow and (
-            self._real.findings.many_retry or self._real.findings.servers_are_rough
-        ):
-            text = "Jobs are retried, or the number of servers is rough, so the advice is too."
+        if not self._real.capacity.is_sure and (self._tuned or self._advises_change):
+            text = "The number of servers is a rough guess, so the limits err high."
+            yield Doubt("unsure", f"{text} Job ids, or stating the servers, would help.")
+        if self._settings.shadow and self._real.findings.many_retry:
+            text = "Jobs are retried, so the advice is rough."
             yield Doubt(
                 "unchecked", f"{text} Only a probe could check it, and shadow mode makes none."
             )
@@ -136,6 +142,10 @@ class Twin:
             # Users who wait for their answers would ask more often there. Nothing here shows it.
             text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
             yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
+
+    @property
+    def _advises_change(self) -> bool:
+        return not self.advice.items() <= self._real.in_force.items()
 
     @property
     def _always_full(self) -> bool:
@@ -149,10 +159,10 @@ class Twin:
     def add(self, window: Window) -> None:
         if self._settings.shadow and window.content.sum() <= sum(self.advice.values()):
             self._low_at = window.offered
-        self._service_time = window.service_time
+        self._default_drop_cost = window.default_drop_cost
         if min(self._started, len(self._tuned)) < len(window.classes):
             self._start_papers(dict(zip(window.classes, map(int, window.in_force), strict=True)))
-        if window.stalled or window.upheavals & (STALL_OVER | LEAK):
+        if window.stalled:
             self._unseen_until = window.offered
         self._alarm.add_window(window)
         # At first after every window; later more seldom, which is cheaper.
@@ -190,16 +200,19 @@ class Twin:
         drained = everything and not any(self._real.content.values())
 
         def cost_in(paper: PaperQueue) -> float:
-            return self._cost(paper.run(jobs, drained), paper.queue.thresholds)
+            return self._cost(
+                paper.run(jobs, drained, self._default_drop_cost), paper.queue.thresholds
+            )
 
         real_cost, twin_cost = self._cost(real, in_force), cost_in(self._paper)
         if unseen or findings.stalled:
             return
         self._real_cost += real_cost
-        if shadow:
-            self._saving += real_cost - twin_cost
-        elif self._tuned:
-            self._saving += twin_cost - real_cost
+        saved = real_cost - twin_cost if shadow else (twin_cost - real_cost) * bool(self._tuned)
+        if self._real.capacity.is_sure:
+            self._saving += saved
+        else:
+            self._unsure_saving += saved
         if self._cooperative:
             self._selfish_cost += twin_cost if shadow else real_cost
             self._cooperative_cost += cost_in(self._cooperative)
@@ -207,7 +220,8 @@ class Twin:
     def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
         if self._price_list.classes != self._real.classes:
             self._price_list = PriceList(self._settings, self._real.classes)
-        prices = self._price_list.at(self._service_time, np.array(list(thresholds.values()), float))
+        limits = np.array(list(thresholds.values()), float)
+        prices = self._price_list.at(self._default_drop_cost, limits)
         return float(prices.cost_of(outcome).sum())
 
 

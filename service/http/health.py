@@ -53,7 +53,7 @@ def health(queue: LiveQueue, traffic: Traffic, gives_way: bool) -> Health:
 
 def _why(queue: LiveQueue, traffic: Traffic) -> str:
     settings, latest = queue.controller.settings, queue.timeline.latest
-    if latest and not latest.window.unbounded and traffic.rate > latest.window.capacity > 0:
+    if latest and latest.window.model.has_knee and traffic.rate > latest.window.capacity > 0:
         capacity = number(float(f"{latest.window.capacity:.2g}"))
         return f"More come than the {capacity} per second that the servers seem to manage."
     if settings.shadow or settings.fixed or queue.overrides.pins:

@@ -13,7 +13,7 @@ import numpy as np
 
 from queuetune.estimator.snapshot import FRESH, decode, encode
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Saved = dict[str, Any]
 
@@ -135,6 +135,115 @@ def _scan_from_1(state: Saved) -> None:
     state["derivatives"] = encode(np.pad(decode(state["derivatives"]), ((0, 1), (0, 0), (0, 0))))
 
 
+def _from_2(saved: Saved) -> None:
+    """Format 2 had several judges of the capacity in each replica, and probes that judged costs."""
+    for ordering in saved["senders"]["orderings"].values():
+        early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
+        for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
+            held["batch"]["patient"] = False
+    state = saved["controller"]["state"]
+    state["pool"].update(learner=FRESH, news=0)
+    settings = saved["controller"]["settings"]
+    is_usual = (settings["step"], settings["feedback"]) == ("auto", "none")
+    is_plain = is_usual and settings["optimiser"] == "system"
+    _tuner_from_2(state["tuner"], [*state["replicas"].values()][-1]["estimator"], is_plain)
+    for replica in state["replicas"].values():
+        _estimator_from_2(replica["estimator"])
+        twin = replica["twin"]
+        twin["unsure_saving"] = 0.0
+        twin["default_drop_cost"] = 100 * decode(twin.pop("service_time"))
+        for paper, plain in ((twin["paper"], is_plain), (twin["cooperative"], is_usual)):
+            if tuned := paper and paper["tuner"]:
+                _tuner_from_2(tuned["tuner"], tuned["estimator"], plain)
+                _estimator_from_2(tuned["estimator"])
+
+
+def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
+    decider, guard = tuner["decider"], tuner.pop("guard")
+    dial, keeper = decider["thresholds"], decider["tollkeeper"]
+    decider.update(mode="tracking", before_probe=None)
+    if decider.pop("probing"):  # The next window ends it.
+        advice = map(int, decode(dial["advice"]))
+        limits = dict(zip(decode(estimator["classes"]), advice, strict=False))
+        decider["before_probe"] = {"tuple": [encode(limits), keeper and keeper["sent"]]}
+    if "headroom" in dial:
+        dial.update(recent=dial.pop("headroom"), ceiling=FRESH)
+        for name in ("runaway", "scouts", *(() if dial["goal"] else ("goal", "tried"))):
+            del dial[name]
+        if is_plain and "goal" not in dial:
+            dial["overloaded"] = FRESH
+
+    tuner.update(probes=FRESH, owed=None)
+    if guard != FRESH:
+        blank = "trial open spells reject_rate noise errors variance floor floor_spells"
+        tuner["probes"] = dict.fromkeys(blank.split(), FRESH) | {
+            "start": float(decode(guard["start"]).sum()),
+            "has_cut": guard["refused_by_us"] > 0,
+            **{name: guard[name] for name in ("confirmed", "rest", "resting")},
+        }
+        if guard["cause"]:
+            tuner["probes"].update(floor=guard["floor"], floor_spells=int(guard["holding"]) + 1)
+
+
+def _estimator_from_2(estimator: Saved) -> None:
+    _rename(estimator, upheaval_at="news_at")
+    estimator.update(patient=False, capacity=FRESH, stated_servers=0)
+    state, known = estimator["state"], estimator["known"]
+    queue, classes = decode(state["queues"]), decode(state["classes"])
+    served, jobs = classes["served"].sum(), classes["served_jobs"].sum()
+    state["queues"] = encode(
+        _with(
+            _without(queue, "aftermath", "since_stall", "jump_due", "upheavals", "eager"),
+            stall_after=queue["stall_after"] * queue["servers"],
+            usual_service_time=0.0,
+            mean_size=served / jobs if served else 1.0,
+            idle_at=queue["worked"],
+            was_stalled=0,
+            news=0,
+        )
+    )
+    classes = _without(classes, "scouted_after")
+    state["classes"] = encode(
+        _with(classes, returned_jobs=0, stuck=0.0, stuck_for=0.0, busy_drops=0.0)
+    )
+    new = dict.fromkeys(("others_at_drops", "burst_drops", "burst_seconds"), 0.0)
+    state["tally"] = encode(_with(_without(decode(state["tally"]), "shut"), **new))
+    _add_fields(state, "jobs", entered=decode(state["jobs"])["began"], hint_slot=-1)
+    if known == FRESH:
+        return
+    del known["bins"]
+    facts = decode(known["facts"])
+    estimator["stated_servers"] = int(facts["servers"]["stated"][0])
+    if not facts["servers"]["unbounded"][0]:  # It is shown until the next jobs have come.
+        rest = "service_time usual_service_time wander contention replicas shared_by claims"
+        servers, origin = int(queue["servers"][0]), int(facts["servers"]["origin"][0])
+        estimator["capacity"] = dict.fromkeys([*rest.split(), "overruled_for"], FRESH) | {
+            "servers": servers,
+            "median_servers": servers,
+            "has_knee": True,
+            "is_sure": True,
+            "origin": ("stated", "configured", "ids", "events")[origin],
+        }
+    ids = np.zeros(1, [("retries", "i8"), ("reused", "f8"), ("admitted", "u4")])
+    ids["retries"] = facts["retries"]
+    fields = [("cliff", "i8"), ("spread", "f8"), ("last_alone", "f8"), ("out_of_order", "f8")]
+    ranks = np.zeros(1, [*fields, ("scores", "f4", 1025)])
+    if facts["servers"]["origin"][0] == 2 and queue["servers"][0] <= 1024:  # The ids showed them.
+        ranks["cliff"], ranks["spread"], ranks["scores"][0, queue["servers"]] = (
+            queue["servers"],
+            1,
+            6,
+        )
+    facts = _with(
+        facts[["users", "echo"]], leaks=0, unhindered=0.0, block=0, hints=0, ids=ids, ranks=ranks
+    )
+    known["facts"] = encode(facts)
+
+
+def _without(records: Any, *names: str) -> Any:
+    return records[[name for name in records.dtype.names if name not in names]]
+
+
 def _dtypes_as_text(saved: Any) -> None:
     if (
         isinstance(saved, dict)
@@ -166,4 +275,4 @@ def _with(records: Any, **values: Any) -> Any:
     return copy
 
 
-_STEPS: dict[int, Callable[[Saved], None]] = {1: _from_1}
+_STEPS: dict[int, Callable[[Saved], None]] = {1: _from_1, 2: _from_2}

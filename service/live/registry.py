@@ -65,7 +65,7 @@ class Registry:
         settings = _settings(name, self.config, last, Overrides())
         queue = self.queues[name] = LiveQueue(name, Controller(settings), Overrides())
         queue.command, queue.commanded_by = last, last.service if last else None
-        price = settings.drop_cost or "100 mean service times"
+        price = settings.drop_cost or "the default"
         log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
         return queue
 
@@ -162,6 +162,8 @@ class Registry:
         self.config = config
         for queue, settings in changes:
             queue.reconfigure(settings)
+            if decision := queue.controller.end_of_probe():
+                self.publisher.save_and_command(queue, [decision], time.time())
 
     def override(self, name: str, change: Overrides) -> None:
         queue = self.queues[name]
@@ -177,7 +179,7 @@ class Registry:
         queue.reconfigure(settings)
         log.info("operator's change", queue=name, change=change.model_dump(exclude_unset=True))
 
-        decisions = []
+        decisions = list(filter(None, [queue.controller.end_of_probe()]))
         unsent = not pins.items() <= (last.thresholds if last else {}).items()
         # A shared total is split anew at the next window. Any other pin need not wait for one.
         if unsent and not (settings.total or settings.shadow):

@@ -10,9 +10,10 @@ import numpy as np
 
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator import Batch
+from queuetune.estimator.core.cost import default_in_words
 from queuetune.estimator.core.events import Jobs
-from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.learning.findings import Findings
+from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
+from queuetune.estimator.ipa.learner import Learner
 from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
@@ -53,7 +54,7 @@ class Advice:
         return {"thresholds": self.named(point), "cost": point.cost, **overall, "classes": classes}
 
     def drop_costs(self) -> dict[str, float]:
-        prices = self.sweep.price_list.at(self.sweep.service_time, np.ones(len(self.curves)))
+        prices = self.sweep.price_list.at(self.sweep.default_drop_cost, np.ones(len(self.curves)))
         return dict(zip(self.sweep.classes, (prices.drop / prices.weight).tolist(), strict=True))
 
     def by_price(self) -> Iterator[tuple[dict[str, float], Point]]:
@@ -157,8 +158,9 @@ class Advice:
             lines.append(self.toll.verdict(settings.has_goal))
         if defaulted := self.sweep.price_list.defaulted:
             lines.append(
-                f"No --drop-cost for {', '.join(defaulted)}: a refusal counts as 100 mean service "
-                f"times, {number(self.drop_costs()[defaulted[0]])} s."
+                f"No --drop-cost for {', '.join(defaulted)}: a rejection counts as "
+                f"{default_in_words(settings, self.sweep.patient)}, "
+                f"{number(self.drop_costs()[defaulted[0]])} s."
             )
         return lines + self.caveats
 
@@ -189,10 +191,11 @@ class Advice:
 def advise(run: TraceRun) -> Advice:
     settings, trace = run.settings, run.trace
     read: Callable[[], Iterable[Jobs]] = trace.job_chunks
-    caveats = []
+    caveats, patient = [], False
     if trace.has_events:
         replica, replicas = _busiest_replica(run)
-        findings = _learn(run, replica)
+        learnt = _learn(run, replica)
+        findings, patient = learnt.findings, learnt.patient
         settings = settings.model_copy(update={"servers": findings.servers})
         read = partial(_rebuilt, run, replica, findings.servers)
         caveats = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
@@ -211,7 +214,7 @@ def advise(run: TraceRun) -> Advice:
     classes = max((chunk.classes for chunk in read()), key=len)
 
     with progress("Simulating", None):
-        sweep = Sweep(settings, classes, read, run.service_rate)
+        sweep = Sweep(settings, classes, read, run.service_rate, patient)
         if trace.has_events and not sweep.service_time:
             raise InputError(f"{trace.name}: no job is seen served, so service times are unknown")
         best = sweep.steadiest(sweep.best()) if trace.is_spread else sweep.best()
@@ -235,13 +238,16 @@ def _of_replica(run: TraceRun, replica: str) -> Iterator[Batch]:
     return (batch for batch in run.record() if batch.replica == replica)
 
 
-def _learn(run: TraceRun, replica: str) -> Findings:
+def _learn(run: TraceRun, replica: str) -> Estimator:
     """What a record of events shows of its queue, by its end."""
     estimator = Estimator(run.settings.model_copy(update={"window": 10**12}))
+    learner = Learner()
     for batch in _of_replica(run, replica):
         for _ in estimator.feed(batch):
             estimator.history.forget()
-    return estimator.findings
+            learner.update([estimator])
+    learner.update([estimator])
+    return estimator
 
 
 def _rebuilt(run: TraceRun, replica: str, servers: int) -> Iterator[Jobs]:
@@ -259,6 +265,7 @@ def _rebuilt(run: TraceRun, replica: str, servers: int) -> Iterator[Jobs]:
     for batch in _of_replica(run, replica):
         if batch.servers not in (None, estimator.findings.servers) and len(estimator.history):
             yield taken()
-        for _ in estimator.feed(batch):
-            yield taken()
+        for pause in estimator.feed(batch):
+            if isinstance(pause, HistoryFull):
+                yield taken()
     yield taken(everything=True)

@@ -126,7 +126,7 @@ class Result:
     def _start_costs(self) -> Floats:
         window, settings = self.totals.window, self.run.settings
         thresholds = np.array([settings.start(name) for name in window.classes], np.float64)
-        prices = PriceList(settings, window.classes).at(window.service_time, thresholds)
+        prices = PriceList(settings, window.classes).at(window.default_drop_cost, thresholds)
         return prices.cost_of(self._start_outcome())
 
     def _capacity_saving(self) -> float | None:
@@ -251,7 +251,7 @@ class Result:
             price = number(result["classes"][defaulted[0]]["drop_cost"])
             remarks.append(
                 f"No --drop-cost for {', '.join(defaulted)}: "
-                f"a refusal counts as 100 mean service times, {price} s."
+                f"a rejection counts as {self.controller.default_drop_cost_in_words}, {price} s."
             )
         if faults := {kind: count for kind, count in result["faults"].items() if count}:
             listed = ", ".join(f"{count:,} {kind}" for kind, count in faults.items())

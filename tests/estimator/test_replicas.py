@@ -69,7 +69,7 @@ def test_replicas_that_each_live_a_few_seconds_go_on_from_what_was_learnt():
     controller, untuned = pods.controller, sum(scenario.fixed(100, n).cost for n in range(40))
     assert cost < 1.1 * best_cost(scenario, range(40))
     assert (controller.replicas, controller.content) == (0, {"a": 0})
-    assert controller.events["a"]["drop"] == pods.refused
+    assert controller.events["a"]["drop"] == pods.outcome.refused
     assert controller.findings.servers == 6
     assert controller._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
 

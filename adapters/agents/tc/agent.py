@@ -100,4 +100,4 @@ class Agent:
         batch = self._unfolder.unfold(readings)
         message = events_message(batch, self._source, self._seq, self._epoch)
         self._seq += len(batch)
-        return message | {"servers": 1}
+        return message | {"servers": 1, "patient": True}

@@ -205,6 +205,7 @@ def test_a_killed_worker_and_a_purge_leak_nothing_and_the_capacity_follows(queue
     queue.ledger.reconcile(grace=0)
     message = queue.look()
     assert (message["servers"], message["content"]) == (3, {"default": 0})
+    assert message["patient"] is True
 
 
 def test_without_redis_tasks_are_admitted_and_without_any_it_says_what_to_give(caplog):

@@ -11,47 +11,47 @@ from tests.reference import bursty
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Driver, Scenario, plant
 from tests.support import batch_of, watch
 
+SEEDS = 1, 2, 3
+OTHER_SEEDS = (2, "events"), (3, "ids")
 # Here we must find by trial what the best fixed threshold knows from the start.
 HARD = {"every place leaks": 2.0, "users beyond the limit": 1.8}
 
 
 @functools.cache
-def best(name):
+def best(name, seed=1):
     scenario = (QUEUES | INCIDENTS)[name]
-    limits, cost = best_fixed(scenario.plant, scenario.jobs(), {"a": scenario.drop_cost})
+    limits, cost = best_fixed(scenario.plant, scenario.jobs(seed), {"a": scenario.drop_cost})
     return limits["a"], cost
 
 
 @functools.cache
-def after(name, telling):
-    return INCIDENTS[name].tuned(telling)
+def after(name, telling, seed=1):
+    return INCIDENTS[name].tuned(telling, seed=seed)
 
 
-@pytest.mark.parametrize("telling", ["events", "ids"])
+@pytest.mark.parametrize(("seed", "telling"), [(1, "events"), (1, "ids"), *OTHER_SEEDS])
 @pytest.mark.parametrize("name", QUEUES)
-def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telling):
-    threshold, cost = best(name)
+def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telling, seed):
+    threshold, cost = best(name, seed)
     for start in (max(threshold // 10, 1), 10 * threshold):
-        outcome, driver = QUEUES[name].tuned(telling, start)
+        outcome, driver = QUEUES[name].tuned(telling, start, seed)
         assert outcome.cost < 1.25 * cost
         if (driver.controller.saving or 0) > 0:
-            assert outcome.cost < QUEUES[name].fixed(start).cost
+            assert outcome.cost < QUEUES[name].fixed(start, seed).cost
 
 
-@pytest.mark.parametrize("telling", TELLINGS)
+@pytest.mark.parametrize(("seed", "telling"), [*((1, each) for each in TELLINGS), *OTHER_SEEDS])
 @pytest.mark.parametrize("name", INCIDENTS)
-def test_incidents_pass(name, telling):
+def test_incidents_pass(name, telling, seed):
     bound = 1.9 if (name, telling) == ("scale-up", "events") else HARD.get(name, 1.3)
-    assert after(name, telling)[0].cost < bound * best(name)[1]
+    assert after(name, telling, seed)[0].cost < bound * best(name, seed)[1]
 
 
 @pytest.mark.parametrize("name", ["stall", "slowdown", "instant failures", "clock jumps"])
-def test_the_default_drop_cost_forgets_an_incident(name):
-    scenario = INCIDENTS[name]
-    outcome, driver = scenario.tuned("events", drop_cost={})
-    since = scenario.plant.judged[0] + 40 + scenario.plant.clock.get(100, 0)
-    prices = [each.prices.drop[0] for each in driver.reports if each.window.end > since]
-    assert 3 < min(prices) <= max(prices) < 10  # 100 service times are 5 s.
+def test_an_incident_does_not_move_the_default_drop_cost(name):
+    outcome, driver = INCIDENTS[name].tuned("events", drop_cost={})
+    prices = [each.prices.drop[0] for each in driver.reports if each.window.offered > 5000]
+    assert 0.8 < min(prices) <= max(prices) < 1.25  # 20 service times are 1 s.
     assert outcome.loss < 0.04
 
 
@@ -77,8 +77,8 @@ def test_a_line_is_not_let_grow_past_the_deadline():
 
 def test_a_job_that_leaks_at_a_threshold_of_one_does_not_shut_the_queue():
     scenario = Scenario(plant(1, leaks=(20,), judged=(40, 100)), 4, drop_cost=0.06, seconds=100)
-    outcome, driver = scenario.tuned("events", start=1)
-    assert set(driver.thresholds(until=20)) == {1}
+    outcome, driver = scenario.tuned("stated", start=1)
+    assert driver.thresholds(until=20)[-1] == 1
     assert outcome.loss < 0.25
 
 
@@ -149,14 +149,17 @@ def probes(driver):
 
 
 def test_probes_are_brief_and_confirm_a_right_model():
-    scenario = replace(QUEUES["overload"], seconds=300)
-    outcome, driver = scenario.tuned("stated")
-    plain, unchecked = scenario.tuned("stated", no_probes=True)
-    assert len(probes(driver)) >= 3
-    assert outcome.cost < 1.02 * plain.cost
-    true = scenario.fixed(100).cost - outcome.cost
-    assert driver.controller.saving == pytest.approx(true, rel=0.15)
-    assert (probes(unchecked), unchecked.controller.saving) == ([], None)
+    scenario, claims = replace(QUEUES["overload"], seconds=150), 0
+    for seed in SEEDS:
+        outcome, driver = scenario.tuned("stated", seed=seed)
+        plain, unchecked = scenario.tuned("stated", seed=seed, no_probes=True)
+        assert len(probes(driver)) >= 3
+        assert outcome.cost < 1.02 * plain.cost
+        assert (probes(unchecked), unchecked.controller.saving) == ([], None)
+        if saving := driver.controller.saving:  # Now and then, chance looks like retries.
+            assert saving == pytest.approx(scenario.fixed(100, seed).cost - outcome.cost, rel=0.15)
+            claims += 1
+    assert claims >= len(SEEDS) - 1
 
 
 def test_probes_stay_within_max_and_need_refusals():

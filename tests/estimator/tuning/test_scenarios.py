@@ -53,12 +53,12 @@ SCENARIOS = {
     "the load rises after a long calm": Scenario(
         {"threshold": 25},
         [(300_000, {"a": 0.6}), (20_000, {"a": 2})],
-        [(0, "last", "a", 15, 35), (1, "windows until 3 to 8", "a", 0, 3)],
+        [(0, "last", "a", 15, 35), (1, "jobs until 3 to 8", "a", 0, 6000)],
     ),
     "the load falls after a long overload": Scenario(
         {"threshold": 5},
         [(300_000, {"a": 2}), (40_000, {"a": 0.8})],
-        [(0, "last", "a", 3, 8), (1, "windows until 11 to 20", "a", 0, 15)],
+        [(0, "last", "a", 3, 8), (1, "jobs until 11 to 20", "a", 0, 30_000)],
     ),
     "commands come 3,000 jobs late": Scenario(
         {"threshold": 2},
@@ -91,16 +91,16 @@ SCENARIOS = {
 }
 MEASURES = {
     "last": lambda rows: rows[-1][0],
-    "lowest": lambda rows: min(advice for advice, _, _ in rows),
-    "highest": lambda rows: max(advice for advice, _, _ in rows),
+    "lowest": lambda rows: min(row[0] for row in rows),
+    "highest": lambda rows: max(row[0] for row in rows),
     "in force": lambda rows: rows[-1][1],
-    "commands": lambda rows: sum(command for _, _, command in rows),
+    "commands": lambda rows: sum(row[2] for row in rows),
     "windows": len,
 }
 
 
 def play(scenario, seed):
-    """For each phase and class, a row each window: advice, in force, and whether it commanded."""
+    """For each phase and class, a row each window: advice, in force, if it commanded, the jobs."""
     rng = np.random.default_rng(seed)
     settings = Settings(**{"drop_cost": 50, "no_probes": True} | scenario.settings)
     controller, queue, manner = Controller(settings), SimulatedQueue(settings), scenario.queue
@@ -121,7 +121,7 @@ def play(scenario, seed):
                     pending.append((offered + manner.get("late", 0), report.decision.thresholds))
                 for name, advice in controller.thresholds.items():
                     in_force = controller.in_force[name]
-                    rows[name].append((advice, in_force, report.decision is not None))
+                    rows[name].append((advice, in_force, report.decision is not None, start + 100))
         yield rows
 
 
@@ -131,9 +131,9 @@ def test_scenario(name, seed):
     phases = list(play(SCENARIOS[name], seed))
     for phase, measure, klass, lowest, highest in SCENARIOS[name].checks:
         rows = phases[phase][klass]
-        if measure.startswith("windows until"):
+        if measure.startswith("jobs until"):
             low, high = map(int, measure.split()[2::2])
-            value = next(n + 1 for n, row in enumerate(rows) if low <= row[0] <= high)
+            value = next(row[3] for row in rows if low <= row[0] <= high)
         else:
             value = MEASURES[measure](rows)
         assert lowest <= value <= highest, f"{measure} of {klass} in phase {phase}"

@@ -107,7 +107,7 @@ def test_max_loss_holds_through_bursts_and_a_growing_overload(shape, classes):
     reports = tune(traffic, threshold=20, max_loss="2%")
     assert loss_and_wait(reports)[0].max() <= 0.02
     reasons = " ".join(decision.reason for decision in decisions_of(reports))
-    for old, new in re.findall(r"(\d+) -> (\d+): nothing is dropped", reasons):
+    for old, new in re.findall(r"(\d+) -> (\d+): nothing is rejected", reasons):
         assert int(new) < int(old)
 
 

@@ -60,7 +60,7 @@ def test_commands_keep_their_distance():
 
 
 def test_a_quiet_queue_keeps_its_headroom():
-    assert not decisions_of(tune(poisson(1, 50_000, 0.2), threshold=60))
+    assert not decisions_of(tune(poisson(1, 50_000, 0.2), threshold=60, drop_cost=100))
 
 
 def test_fixed_moves_nothing():
@@ -70,10 +70,10 @@ def test_fixed_moves_nothing():
     assert cost_of(reports) == pytest.approx(traffic.measures([200])[:2, 0] @ [1, 3])
 
 
-def test_the_default_drop_cost_is_100_mean_service_times():
+def test_the_default_drop_cost_is_20_mean_service_times():
     traffic = poisson(1, 20_000, 0.9)
     traffic.time, traffic.service = traffic.time / 50, traffic.service / 50
-    assert tune(traffic)[-1].prices.drop[0] == pytest.approx(2, rel=0.03)
+    assert tune(traffic)[-1].prices.drop[0] == pytest.approx(0.4, rel=0.03)
 
 
 @pytest.mark.parametrize("reported", [None, {"a": 3}])

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from queuetune.estimator import Settings
+from queuetune.estimator.ipa.learner import Learner
 from queuetune.estimator.snapshot import decode
 from queuetune.service.live.checkpoint import BadCheckpoint, pack, unpack
 from queuetune.service.live.migrations import FORMAT_VERSION
@@ -30,6 +31,12 @@ MODES = [
     {"max_wait": 0.05, "window": "1s"},
 ]
 NEWER_MODES = [{"admission": "toll"}, {"admission": "toll", "max_wait": 0.05, "shadow": True}]
+# What docs/guarantees.md says is learnt again after format 2, and what has another form now.
+NOT_CARRIED = (
+    r"/known/(bins|facts/(servers|curve|ranks|first_line|floor))|/guard/|/runaway/|/scouts|/tried"
+    r"|/sources/|/goal$|/probing|twin/service_time|history_start|/shut|/scouted_after"
+    r"|/queues/(aftermath|since_stall|jump_due|upheavals|eager|stall_after)"
+)
 
 
 def decided(live):
@@ -152,8 +159,10 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
     kept = Counter(value for _, value in leaves(opened(pack(queue))))
     for path, value in leaves(then):
         # The twin's history is not stored, the config overtakes the settings, and two arrays
-        # have a new layout. The checks below show that those have kept their meaning.
-        if not re.search(r"history_start|/settings/|/line\.|serving_start|/derivatives", path):
+        # have a new layout. The checks below show that those have kept their meaning. The twin's
+        # service time has become the price that it stood for.
+        moved = r"history_start|/settings/|/line\.|serving_start|/derivatives|ler/service_time"
+        if not re.search(moved, path):
             kept[value] -= 1
             assert kept[value] >= 0, path
     assert list(queue.decisions) == then["decisions"]
@@ -189,7 +198,10 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
 
 
 @pytest.mark.parametrize("number", [0, 2])
-def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(tmp_path, number):
+def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(
+    tmp_path, monkeypatch, number
+):
+    monkeypatch.setattr(Learner, "update", lambda *_, **__: None)  # Format 1 learnt no servers.
     settings = Settings(
         drop_cost=0.5, **{"servers": 1, "no_probes": True, "window": 12} | MODES[number]
     )
@@ -202,6 +214,57 @@ def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queu
     first = live.gradients[0]
     (same,) = [each for each in steady.gradients if each["time"] == first["time"]]
     assert first["gradient"]["cost"] == pytest.approx(same["gradient"]["cost"])
+
+
+@pytest.mark.parametrize("number", range(len(MODES) + len(NEWER_MODES)))
+def test_format_2_comes_back_with_its_limits_advice_and_history(tmp_path, number):
+    """These were written after STREAM[:30], with STREAM[31] waiting for its turn."""
+    checkpoint = released(tmp_path, "state-2.sql", str(number))
+    settings = Settings(drop_cost=0.5, **[*MODES, *NEWER_MODES][number])
+    then, live = opened(checkpoint), resumed(checkpoint, settings)
+    queue, command = live.queues["q"], then["command"]
+    assert then["format"] == 2
+    assert (list(queue.decisions), queue.cost) == (then["decisions"], then["queue"]["cost"])
+    if settings.shadow:
+        paper = only_replica(then)["twin"]["paper"]["tuner"]
+        assert queue.controller.thresholds == decode(paper["tuner"]["decider"]["commanded"]) != {}
+    else:
+        assert queue.controller.thresholds.items() >= command["thresholds"].items()
+        assert [each["version"] for each in live.commands] == [command["version"]]
+
+    kept = Counter(value for _, value in leaves(stored_state(opened(pack(queue)))))
+    for path, value in leaves(stored_state(then)):
+        if not re.search(NOT_CARRIED, path):
+            kept[value] -= 1
+            assert kept[value] >= 0, path
+
+    live.feed([STREAM[30], *STREAM[32:]])
+    live.intake.tick(math.inf)
+    assert not (live.intake.rejected or any(queue.controller.faults.values()))
+    events = sum(sum(each.values()) for each in queue.controller.events.values())
+    assert events == sum(len(each["time"]) for each in STREAM)
+    assert queue.counts["windows"] > decode(then["queue"]["counts"])["windows"]
+
+
+def test_a_probe_that_format_2_was_in_ends_and_what_ids_had_shown_is_kept(tmp_path):
+    checkpoint = released(tmp_path, "state-2.sql", "probing")
+    live, then = resumed(checkpoint, Settings(drop_cost=1)), opened(checkpoint)
+    usual = int(then["command"]["reason"].split()[1])
+    assert live.queues["q"].controller.findings.leaked == {"a": 1}
+    now = then["command"]["time"] + 0.5
+    live.feed({"time": now + n / 100, "event": "drop", "class": "a"} for n in range(200))
+    assert live.commands[1]["reason"].endswith("the probe is over")
+    assert live.commands[1]["thresholds"] == {"a": usual}
+    findings = live.queues["q"].controller.findings
+    assert (findings.servers, findings.origin) == (6, "ids")
+
+
+def test_the_replicas_and_controls_of_format_2_come_back(tmp_path):
+    live = resumed(released(tmp_path, "state-2.sql", "replicas"), Settings(drop_cost=1))
+    queue = live.queues["q"]
+    assert queue.overrides == Overrides(paused=True, pin={"a": 7})
+    assert [command["thresholds"] for command in live.commands] == [{"a": 7}]
+    assert (queue.controller.replicas, queue.controller.findings.servers) == (2, 12)
 
 
 def test_the_controls_of_format_1_come_back(tmp_path):

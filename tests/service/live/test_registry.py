@@ -2,9 +2,13 @@
 
 import pytest
 
-from queuetune.adapters.protocol.messages import encode
+from queuetune.adapters.protocol.messages import encode, events_message
+from queuetune.estimator import Settings
 from queuetune.service.live.checkpoint import pack
+from queuetune.service.live.overrides import Overrides
 from tests.faults import Live
+from tests.plants import Run, traffic
+from tests.scenarios import Driver, plant
 from tests.service.live.test_streams import SETTINGS, STREAM
 
 
@@ -59,3 +63,27 @@ def test_a_heartbeat_may_name_as_many_classes_as_a_batch():
     assert len(live.queues["q"].controller.classes) == 256
     live.feed([{"content": {"another": 1}}])
     assert live.intake.rejected == {("q", "too_many_classes"): 1}
+
+
+def test_pausing_during_a_probe_sends_the_limit_from_before_it_at_once():
+    live, driver = Live(Settings(drop_cost=2)), Driver("ids")
+
+    def control(rows, run):
+        if not live.queues or not live.queues["q"].overrides.paused:
+            live.feed([events_message(driver.batch(rows, run))])
+            run.limits.update(live.commands[-1]["thresholds"] if live.commands else {})
+            if live.commands and "a brief probe" in live.commands[-1]["reason"]:
+                live.registry.override("q", Overrides(paused=True))
+
+    Run(plant(6), {"a": 100}, {"a": 2}, control).play(traffic(1, 3000, 180, 0.05))
+    before, probe, after = (each["thresholds"]["a"] for each in live.commands[-3:])
+    assert before == after < probe
+
+
+def test_a_queue_that_says_it_is_patient_has_five_times_the_default_price():
+    def price(**more):
+        live = Live(Settings())
+        live.feed(message | more for message in STREAM)
+        return live.queues["q"].timeline.latest.prices.drop[0]
+
+    assert price(patient=True) == pytest.approx(5 * price(), rel=0.05)

@@ -87,7 +87,7 @@ def test_the_summary_compares_with_the_start_and_names_the_default_price(cli, wr
     text = cli.text("replay", write(csv_of(TRAFFIC)), "--threshold", 2, "--load", 0.9)
     assert "1 server at load 0.90" in text
     assert "less than the" in text
-    assert "100 mean service times" in text
+    assert "20 usual service times" in text
 
 
 def test_mistakes_are_named(cli, write):

@@ -1,0 +1,56 @@
+"""What the control loop knows of a queue's capacity. learning/capacity.py estimates it."""
+
+from typing import NamedTuple
+
+MAX_LIKE_FACTOR = 1.3  # Estimates of the same queue differ by less.
+MIN_OVERRULED_DEPARTURES = 500  # before a given number counts as wrong, and not as unlucky
+CLAIMED = "stated", "configured", "ids"  # the origins that a claim can have, the first first
+
+
+class Claims(NamedTuple):
+    """What is said of the servers, beside the throughput. Zero stands for no number."""
+
+    stated: int = 0
+    configured: int = 0
+    ids: int = 0
+    has_no_line: bool = False  # whether the ids show that jobs share them, or wait in no order
+
+    @property
+    def given(self) -> int:
+        return self.stated or self.configured
+
+
+class Capacity(NamedTuple):
+    """The figures are those of one replica: behind a shared bottleneck, its equal part."""
+
+    servers: float = 1.0  # errs high, since too many cost little and too few cost much
+    median_servers: float = 1.0
+    has_knee: bool = False  # whether throughput has stopped rising; if not, `servers` is a guess
+    is_sure: bool = False  # whether `servers` is exact enough to simulate the queue
+    origin: str = "events"  # of `servers`; or the name of the claim that the events bear out
+    service_time: float = 0.0  # seconds, now; zero while unknown
+    usual_service_time: float = 0.0  # the same, outside incidents
+    wander: float = 0.0  # the standard deviation of its logarithm, as when job sizes come in runs
+    contention: float = 0.0  # beyond the servers, throughput goes as in flight to minus this power
+    replicas: int = 1
+    shared_by: int = 1  # replicas that have the bottleneck in common: one, or all
+    claims: Claims = Claims()
+    overruled_for: float = 0.0  # departures in a row that have not borne the given number out
+
+    @property
+    def throughput(self) -> float:
+        """Jobs per second with all servers busy. The service time must be known."""
+        return self.servers / self.service_time
+
+    def is_like(self, other: "Capacity") -> bool:
+        """Whether both have about the same throughput, or without a knee the same service time."""
+        if self.has_knee != other.has_knee or not (self.service_time and other.service_time):
+            return False
+        factor = other.service_time / self.service_time
+        factor *= self.servers / other.servers if self.has_knee else 1.0
+        return 1 / MAX_LIKE_FACTOR < factor < MAX_LIKE_FACTOR
+
+    def with_servers(self, servers: int, origin: str) -> "Capacity":
+        """For a number that is taken on trust."""
+        sure = self._replace(has_knee=True, is_sure=True, origin=origin)
+        return sure._replace(servers=servers, median_servers=servers)

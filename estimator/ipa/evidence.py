@@ -1,0 +1,45 @@
+"""What one replica's scan has collected for the capacity model."""
+
+from typing import Any, NamedTuple
+
+from queuetune.estimator.core.jit import Record, kernel
+from queuetune.estimator.core.state import Records
+from queuetune.estimator.learning import ranks, retries
+
+MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
+
+
+class Evidence(NamedTuple):
+    departures: int  # these three are of the open block
+    seconds: float
+    work: float  # seconds of service
+    peak: float  # the most jobs in flight lately
+    max_in_flight: float  # more are news
+    is_waiting_long: bool  # whether the next departure is long overdue
+    servers_by_ids: int  # zero unless they show a line
+    has_no_line: bool
+    unhindered: float  # the latency of jobs that found few others; zero without ids
+
+
+def evidence_in(queues: Records, facts: Records) -> Evidence:
+    return Evidence(*_read(queues, facts))
+
+
+@kernel
+def _read(queues: Records, all_facts: Records) -> tuple[Any, ...]:
+    queue, facts = queues[0], all_facts[0]
+    block: Record = facts.block
+    is_long = queue.capacity.open_gap * queue.servers > MAX_TIMELY_GAPS * queue.service_time
+    by_ids = 0 if facts.ids.reused > retries.MAX_REUSED else ranks.servers_shown(facts.ranks)
+    seconds = queue.elapsed - block.began
+    return (
+        block.departures,
+        seconds,
+        block.work,
+        block.peak,
+        block.max_in_flight,
+        is_long,
+        by_ids,
+        queue.shared > 0,
+        facts.unhindered,
+    )

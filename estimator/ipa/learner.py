@@ -1,0 +1,82 @@
+"""Takes the replicas' evidence to the queue's one capacity model, and its estimate back to them."""
+
+import math
+from collections.abc import Sequence
+from statistics import median_high
+
+from queuetune.estimator.core.capacity import Capacity, Claims
+from queuetune.estimator.learning.capacity import CapacityModel
+
+from .estimator import Estimator
+from .evidence import Evidence
+
+# A block needs the first number of departures. It also lasts a service time, since departures lag
+# behind the jobs in flight by that much, unless it has the second number.
+MIN_BLOCK_DEPARTURES, AMPLE_BLOCK_DEPARTURES = 8, 24
+OVERDUE_SERVICE_TIMES = 12.0  # of work with fewer departures than that, which is evidence too
+# While the estimate stays as it is and there is no news, blocks grow, which saves processor time:
+# to this share of the departures since it changed, of which so many count.
+STEADY_BLOCK_SHARE, MAX_STEADY_DEPARTURES = 0.5, 8000
+
+
+class Learner:
+    STORED = {"model": "_model", "steady_for": "_steady_for"}
+
+    def __init__(self) -> None:
+        self._model = CapacityModel()
+        self._steady_for = 0  # departures since the estimate last changed much
+
+    @property
+    def capacity(self) -> Capacity:
+        return self._model.capacity
+
+    def update(self, replicas: Sequence[Estimator], has_news: bool = False) -> None:
+        evidence = [each.evidence for each in replicas]
+        claims = Claims(
+            stated=median_high([n for each in replicas if (n := each.stated_servers)] or [0]),
+            configured=replicas[0].settings.servers or 0,
+            ids=median_high([each.servers_by_ids for each in evidence]),
+            has_no_line=median_high([each.has_no_line for each in evidence]),
+        )
+        before, departures = self.capacity, sum(each.departures for each in evidence)
+        self._steady_for *= not has_news
+        is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not has_news
+        if is_same and MIN_BLOCK_DEPARTURES <= departures < self._steady_for * STEADY_BLOCK_SHARE:
+            return
+        seconds = max(each.seconds for each in evidence)
+        is_full = self._is_full(departures, seconds)
+        is_due = is_full or self._is_overdue(evidence)
+        blocks = [each.take_block() for each in replicas] if is_due else []
+        peak = max(each.peak for each in evidence)
+        unhindered = max(each.unhindered for each in evidence)
+        capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
+        steady_for = min(self._steady_for + departures * is_due, MAX_STEADY_DEPARTURES)
+        self._steady_for = steady_for if capacity.is_like(before) else 0
+        if is_same and not is_due and before.has_knee:
+            return
+
+        for replica, own in zip(replicas, evidence, strict=True):
+            # A scan's line is its own, so a shared bottleneck's service time is not the scan's.
+            is_timely = is_full and capacity.shared_by == 1 and not own.is_waiting_long
+            servers = _servers_of(replica, own, capacity)
+            replica.assume_capacity(capacity, servers, capacity.service_time * is_timely)
+
+    def _is_full(self, departures: int, seconds: float) -> bool:
+        lag = min(self.capacity.service_time, self.capacity.usual_service_time)
+        return departures >= (MIN_BLOCK_DEPARTURES if seconds >= lag else AMPLE_BLOCK_DEPARTURES)
+
+    def _is_overdue(self, evidence: Sequence[Evidence]) -> bool:
+        if sum(each.departures for each in evidence) >= MIN_BLOCK_DEPARTURES:
+            return False
+        enough = OVERDUE_SERVICE_TIMES * self.capacity.service_time
+        return 0 < enough < sum(each.work for each in evidence)
+
+
+def _servers_of(replica: Estimator, own: Evidence, capacity: Capacity) -> int:
+    """The number that this replica's gradient is taken with."""
+    if not capacity.has_knee:  # No job waits, until so many are in flight that we look again.
+        most = capacity.servers if capacity.service_time else math.inf
+        return max(math.ceil(min(most, own.max_in_flight)), 1)
+    if capacity.origin == "stated" and capacity.shared_by == 1 and replica.stated_servers:
+        return replica.stated_servers
+    return max(round(capacity.servers), 1)

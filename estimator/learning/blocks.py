@@ -1,0 +1,84 @@
+"""A block of evidence for the capacity model: time and departures, by the jobs in flight.
+
+The scan fills one block for each replica. The model takes it at the end of a window, or sooner if
+the jobs in flight reach a height that is news.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.jit import Record, inline
+from queuetune.estimator.core.state import MOST_JOBS
+
+# There is a bin for each number of jobs up to the first, and then so many for each doubling.
+EXACT_BINS, BINS_PER_DOUBLING = 32, 12
+PEAK_MEMORY = 1000  # departures
+NEWS_FACTOR, NEWS_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak to be news
+
+_BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MOST_JOBS / EXACT_BINS) + 1)
+IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
+
+BLOCK = np.dtype(
+    [
+        ("began", "f8"),  # on the queue's clock `elapsed`
+        ("first", "i8"),  # jobs in flight then
+        ("departures", "i8"),
+        ("work", "f8"),  # seconds, summed over the servers that the scan takes to be busy
+        ("peak", "f8"),  # the most jobs in flight lately
+        ("max_departures", "i8"),  # at these two, the scan pauses for the model
+        ("max_in_flight", "f8"),
+        ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
+    ]
+)
+
+
+class Block(NamedTuple):
+    seconds: Floats  # for each of IN_FLIGHT
+    departures: Floats  # the same; a job counts by the work that is usual for its class or hint
+    first: int  # jobs in flight at its start, and at its end
+    last: int
+
+
+@inline
+def _bin_of(jobs: int) -> int:
+    if jobs <= EXACT_BINS:
+        return jobs - 1
+    beyond = round(BINS_PER_DOUBLING * math.log2(jobs / EXACT_BINS))
+    return min(EXACT_BINS - 1 + beyond, len(IN_FLIGHT) - 1)
+
+
+@inline
+def add_time(block: Record, in_flight: int, busy: int, seconds: float) -> None:
+    block.work += busy * seconds
+    block.bins[0][_bin_of(in_flight)] += seconds
+
+
+@inline
+def add_departure(block: Record, in_flight: int, weight: float) -> None:
+    """`in_flight` includes the job that leaves."""
+    block.bins[1][_bin_of(in_flight)] += weight
+    block.departures += 1
+    block.peak = max(block.peak * (1 - 1 / PEAK_MEMORY), in_flight)
+    block.max_in_flight = min(block.max_in_flight, NEWS_FACTOR * block.peak + NEWS_JOBS)
+
+
+@inline
+def add_arrival(block: Record, in_flight: int) -> bool:
+    """Returns whether so many jobs in flight are news."""
+    block.peak = max(block.peak, in_flight)
+    if in_flight <= block.max_in_flight:
+        return False
+    block.max_in_flight = NEWS_FACTOR * block.peak + NEWS_JOBS
+    return True
+
+
+def take(block: Record, now: float, in_flight: int) -> Block:
+    """Close the open block, and begin the next."""
+    seconds, departures = block["bins"].copy()
+    taken = Block(seconds, departures, int(block["first"]), in_flight)
+    block["bins"] = block["departures"] = block["work"] = 0
+    block["began"], block["first"] = now, in_flight
+    return taken

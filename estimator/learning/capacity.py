@@ -1,0 +1,175 @@
+"""The capacity model: throughput by jobs in flight, the service time, and how sure we are.
+
+    blocks.py   time and departures, by the jobs in flight  ---+
+    ranks.py    the servers that job ids show  --+             +--> filter.py --> Capacity
+    the servers that were stated or configured --+--> claims --+
+
+A claim is evidence, not an order. It makes its number likely from the start, and supports it a
+little with each departure: more so where job sizes wander, since the throughput then tells less.
+A number that the throughput clearly contradicts loses all the same.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from queuetune.estimator.core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
+
+from . import curves
+from .blocks import Block
+from .curves import CONTENTIONS, LINE, SERVERS, SHARED
+from .filter import Filter, Grid
+from .usual import UsualServiceTime
+
+ASSUMED_QUANTILE = 0.8  # of the servers: too many cost little, and too few cost much
+CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one that has none
+# Before the gradient allows for contention. A long job that holds up a line looks just the same,
+# so it also takes jobs of no more than this dispersion, or ids that show that there is no line.
+MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
+MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
+CLAIM_ODDS = 100.0  # against all other numbers together
+# Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
+MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
+
+_QUANTILES = np.array([0.1, 0.5, ASSUMED_QUANTILE, 0.9])
+_DISCIPLINE_ODDS = np.where(CONTENTIONS, CONTENTION_ODDS, 1.0)[:, np.newaxis]
+_WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]))
+
+
+class CapacityModel:
+    STORED = {"capacity": "capacity", "filter": "_filter", "usual": "_usual"}
+
+    def __init__(self) -> None:
+        self.capacity = Capacity()
+        self._filter, self._usual = Filter(), UsualServiceTime()
+        self._priors: tuple[object, Grid, Grid] | None = None
+
+    def update(
+        self,
+        blocks: Sequence[Block],
+        seconds: float,
+        claims: Claims,
+        replicas: int,
+        peak: float,
+        unhindered: float = 0.0,
+    ) -> Capacity:
+        """Take a block of each replica, which cover so many `seconds`; or none.
+
+        `peak` is the most jobs that a replica has lately had in flight, and `unhindered` the
+        latency of jobs that found few others, if ids show it.
+        """
+        before, filter_ = self.capacity, self._filter
+        if not self._priors or self._priors[0] != (claims, replicas > 1):
+            self._priors = (claims, replicas > 1), *_priors(claims, replicas > 1)
+        _, prior, objections = self._priors
+        if filter_.departures and (chance := _chance_of_change(before.claims, claims)):
+            was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
+            filter_.redraw(chance, prior, has_changed=was_claimed)
+
+        fit = curves.fit(blocks) if blocks else None
+        if fit := fit if fit and fit.work.any() else None:
+            filter_.update(fit, prior, objections, self._usual.seconds)
+        if not filter_.departures:
+            self.capacity = _first_guess(claims, replicas, peak)
+        elif fit or (claims, replicas) != (before.claims, before.replicas):
+            found = self._estimate(claims, replicas, peak)
+            departures = fit.departures if fit else 0.0
+            is_overruled = claims.given and found.origin not in ("stated", "configured")
+            overruled_for = before.overruled_for + departures if is_overruled else 0.0
+            is_disproved = before.overruled_for <= MIN_OVERRULED_DEPARTURES < overruled_for
+            if is_disproved and found.median_servers > claims.given:
+                self._usual = UsualServiceTime()  # It was misread from the start.
+            self._usual.add(found.service_time, departures, seconds, unhindered)
+            self.capacity = found._replace(
+                usual_service_time=self._usual.seconds,
+                overruled_for=overruled_for,
+            )
+        elif before.servers < peak and not before.has_knee:
+            self.capacity = before._replace(has_knee=True)
+        return self.capacity
+
+    def _estimate(self, claims: Claims, replicas: int, peak: float) -> Capacity:
+        weights, wander = self._filter.weight, self._filter.wander
+        is_shared = replicas > 1 and len(weights) > 1 and weights[SHARED].sum() > MIN_SHARED_CHANCE
+        layout, shared_by = int(is_shared), replicas if is_shared else 1
+        weight = weights[layout].sum(axis=0, dtype=float)  # [discipline, servers]
+        cumulative = weight.sum(axis=0).cumsum()
+        places = cumulative.searchsorted(_QUANTILES * cumulative[-1])
+        low, median, servers, high = SERVERS[places].tolist()
+        names = [name for name in CLAIMED if not (is_shared and name == "ids")]
+        borne_out = (name for name in names if _are_near(getattr(claims, name), median))
+        origin = next(borne_out, "events")
+
+        place = places[2 if origin == "events" else 1]
+        at = weights[layout, ..., place].astype(float) + 1e-100
+        log_service = np.vdot(at, self._filter.log_service[layout, ..., place]) / at.sum()
+        service_time = math.exp(log_service)
+        if origin != "events":  # The curves know only some numbers. Keep the throughput.
+            service_time *= getattr(claims, origin) / median
+            low = median = servers = high = getattr(claims, origin)
+        has_knee = origin != "events" or servers / shared_by < peak or servers == 1
+        is_narrow = has_knee and high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
+        disciplines = weight.sum(axis=1) / cumulative[-1]
+        is_telling = claims.has_no_line or self._filter.dispersion < MAX_TELLING_DISPERSION
+        contends = (
+            has_knee and is_telling and disciplines @ (CONTENTIONS > 0) > MIN_CONTENTION_CHANCE
+        )
+        return Capacity(
+            servers=servers / shared_by,
+            median_servers=median / shared_by,
+            has_knee=has_knee,
+            is_sure=is_narrow or origin != "events",
+            origin=origin,
+            service_time=service_time,
+            wander=wander,
+            contention=float(disciplines @ CONTENTIONS) if contends else 0.0,
+            replicas=replicas,
+            shared_by=shared_by,
+            claims=claims,
+        )
+
+
+def _chance_of_change(before: Claims, claims: Claims) -> float:
+    """That what was learnt of the servers under the earlier claims is void."""
+    if before.given != claims.given:
+        return 0.999
+    return 0.0 if before.ids == claims.ids or _are_near(before.ids, claims.ids) else 0.5
+
+
+def _first_guess(claims: Claims, replicas: int, peak: float) -> Capacity:
+    """Before any block."""
+    guess = Capacity(max(peak, 1), max(peak, 1), replicas=replicas, claims=claims)
+    origin = next((name for name in CLAIMED if getattr(claims, name)), None)
+    return guess.with_servers(getattr(claims, origin), origin) if origin else guess
+
+
+def _are_near(servers: float, others: float) -> bool:
+    """Whether two numbers are no further apart than the throughput can tell. Zero is near none."""
+    return 0 < max(servers, others) <= MAX_SURE_RANGE * min(servers, others)
+
+
+def _priors(claims: Claims, has_replicas: bool) -> tuple[Grid, Grid]:
+    """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
+    layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]
+    priors, objections = (np.array(each)[:, np.newaxis] for each in zip(*layouts, strict=True))
+    return priors / len(layouts), objections
+
+
+def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
+    """[discipline, servers]: the prior, and with how many claims each curve disagrees.
+
+    Without claims, every doubling of the servers is as likely as any other.
+    """
+
+    def nearest(servers: int) -> int:
+        return int(np.abs(np.log(SERVERS / servers)).argmin())
+
+    supported = np.zeros((len(CONTENTIONS), len(SERVERS)))
+    if claims.given:
+        supported[:, nearest(claims.given)] = 1
+    if claims.ids:  # They show a line, and that so many jobs were served at once.
+        supported[LINE, nearest(claims.ids)] += is_own
+        supported[:, : nearest(claims.ids)] = -1
+    prior = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
+    return (prior / prior.sum()).astype("f4"), (supported.max() - supported).astype("f4")

@@ -1,0 +1,80 @@
+"""The throughput curves that a queue may have, and what each makes of a block.
+
+With c servers and n jobs in flight, min(n, c) jobs' worth of work is done at once. The others wait
+in line, or all share the servers, as on one processor or in one batch. Sharing jobs may also get
+in each other's way, so that throughput falls as (n / c) to the power of minus the contention.
+Replicas have c servers each, or all have c servers in common, as behind one database.
+
+Arrays over the curves are [layout, 1, discipline, servers]. The filter has its own use for axis 1.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.state import MOST_JOBS
+
+from .blocks import IN_FLIGHT, Block
+
+OWN, SHARED = range(2)  # the layouts
+LINE = 0  # The other disciplines share the servers.
+CONTENTIONS = np.array([0.0, 0.0, 0.2, 0.5])  # of each discipline
+SERVERS = np.r_[1:16, np.rint(2 ** np.arange(4, 13.1, 0.25)), MOST_JOBS]
+
+_JOBS = IN_FLIGHT[:, np.newaxis, np.newaxis]
+_SLOWED = np.maximum(_JOBS / SERVERS, 1) ** -CONTENTIONS[:, np.newaxis]
+_BUSY = (np.minimum(_JOBS, SERVERS) * _SLOWED).reshape(len(IN_FLIGHT), -1)  # [bin, curve]
+_LOG_BUSY = np.log(_BUSY)
+_MOST_IN_SERVICE = np.where(np.arange(len(CONTENTIONS))[:, np.newaxis] == LINE, SERVERS, np.inf)
+_BIN_EDGES = np.sqrt(IN_FLIGHT[1:] * IN_FLIGHT[:-1])
+
+
+class Fit(NamedTuple):
+    departures: float
+    work: Floats  # the seconds of service that the block had
+    log_busy: Floats  # the sum, over its departures, of the logarithm of the busy servers
+    more_in_service: Floats  # jobs at its end than at its start
+
+
+def fit(blocks: Sequence[Block]) -> Fit:
+    """Of one block for each replica. With a single one, there is only one layout."""
+    if len(blocks) == 1:
+        seconds, departures, first, last = blocks[0]
+        return Fit(float(departures.sum()), *_on_curves(seconds, departures), _more(first, last))
+    seconds, departures, firsts, lasts = map(np.array, zip(*blocks, strict=True))
+    own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
+    work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
+    each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))
+    more = np.array([each.sum(axis=0), _more(firsts.sum(), lasts.sum())])
+    return Fit(float(departures.sum()), work, log_busy, more[:, np.newaxis])
+
+
+def _more(first: Floats | int, last: Floats | int) -> Floats:
+    more: Floats = np.minimum(last, _MOST_IN_SERVICE) - np.minimum(first, _MOST_IN_SERVICE)
+    return more
+
+
+def _on_curves(seconds: Floats, departures: Floats) -> tuple[Floats, Floats]:
+    used = (seconds + departures).nonzero()[0]
+    bins = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+    shape = 1, 1, len(CONTENTIONS), len(SERVERS)
+    work, log_busy = seconds[bins] @ _BUSY[bins], departures[bins] @ _LOG_BUSY[bins]
+    return work.reshape(shape), log_busy.reshape(shape)
+
+
+def _shared(seconds: Floats, departures: Floats) -> tuple[Floats, Floats]:
+    """Each replica has its jobs' part of the throughput. The arguments are [replica, bin].
+
+    The other replicas count with their mean over the block, so that clocks need not agree.
+    """
+    means = seconds @ IN_FLIGHT / np.maximum(seconds.sum(axis=1), 1e-300)
+    used = replica, own = (seconds + departures).nonzero()
+    total = IN_FLIGHT[own] + (means.sum() - means)[replica]
+    part, bins = IN_FLIGHT[own] / total, np.searchsorted(_BIN_EDGES, total)
+    work, log_busy = _on_curves(
+        np.bincount(bins, seconds[used] * part, len(IN_FLIGHT)).astype(float),
+        np.bincount(bins, departures[used], len(IN_FLIGHT)).astype(float),
+    )
+    return work, log_busy + departures[used] @ np.log(part)

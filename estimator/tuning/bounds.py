@@ -1,0 +1,169 @@
+"""The safeguards on a class's limit, and the resolver that orders them.
+
+Each safeguard is a pure function of the situation. It returns a low, a high and a reason, or None
+if it has nothing to say. The floors come first: they keep servers busy and jobs moving, and no
+ceiling may undo that. Only the floor for a burst yields to the ceilings. The step moves the limit
+freely within what is left.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .situation import MIN_OVERLOAD, Situation
+
+# A guess of the servers is followed up to this many times the peak, so that a wrong one shows soon.
+MAX_GROWTH = 1.5
+# A rough number of servers gets spare places, which show whether throughput still rises: this
+# share of them, or a wait of this share of the price for each unit of the service time's wander.
+SPARE_SERVERS_SHARE, SPARE_WAIT_SHARE = 0.2, 0.15
+# A job's wait delays those behind it about as much again, so half the price is the most worth it.
+MAX_WAIT_SHARE = 0.5
+MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
+# A limit is left alone until the jobs in flight reach this share of a ceiling. So the ceiling is in
+# force before it is needed, and yet a quiet queue keeps the limit that it has.
+MIN_PEAK_SHARE = 0.7
+MIN_OVERLOAD_SHARE = 0.3  # of the price, that an overload must have lasted; less is a burst
+OVERLOAD_LINE_FACTOR = 1.25  # on the best line for Poisson arrivals, since real ones come in bursts
+STANDING_SHARE = 0.9  # of the peak; waiting users stay about there, and never pass it
+
+
+class Bound(NamedTuple):
+    reason: str
+    low: float = 0.0
+    high: float = math.inf
+    lasts: bool = False  # whether the step goes on from `high`, or returns when the bound lifts
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    low_reason: str = ""  # empty where the first range still holds
+    high_reason: str = ""
+    lasting_high: float = math.inf
+
+
+def resolve(first: Range, bounds: Iterable[Bound | None]) -> Range:
+    """Each bound narrows what the earlier ones have left, and yields where it contradicts them."""
+    low, high, low_reason, high_reason, lasting_high = first
+    for reason, its_low, its_high, lasts in filter(None, bounds):
+        if low < high and its_low > low:
+            low, low_reason = min(its_low, high), reason
+        if low < high and its_high < high:
+            high, high_reason = max(its_high, low), reason
+        if lasts:
+            lasting_high = min(lasting_high, max(its_high, low))
+    return Range(low, high, low_reason, high_reason, lasting_high)
+
+
+# Floors
+
+
+def stuck_jobs(now: Situation) -> Bound | None:
+    """Jobs that never leave must not shut the queue, so there is room for one beside them."""
+    reason = "no job leaves, so one more may show whether the queue is stuck"
+    return Bound(reason, low=math.floor(now.stuck) + 1) if now.stuck else None
+
+
+def idle_servers(now: Situation) -> Bound | None:
+    """Nothing is rejected while a server is probably idle, whatever a job's service costs."""
+    model, most = now.model, MAX_GROWTH * now.total_peak + 1
+    if model.has_knee:
+        servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
+        low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
+    elif model.service_time:
+        servers, low = min(model.median_servers, most), 0.0
+    else:
+        return None
+    enough = min(now.limit, servers)
+    if now.others is not None:  # All that reject raise their limits at once.
+        idle = servers * model.shared_by - now.others - now.limit
+        enough = now.limit + idle / (model.shared_by * now.rejecting_classes)
+    return Bound("fewer would leave servers idle", low=max(low, enough))
+
+
+def _spare_places(now: Situation) -> float:
+    model = now.model
+    if model.is_sure or not model.service_time:
+        return 0.0
+    throughput = model.servers / max(model.service_time, model.usual_service_time)
+    wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
+    return max(1 / model.replicas, SPARE_SERVERS_SHARE * model.median_servers, wait * throughput)
+
+
+def cheap_burst(now: Situation) -> Bound | None:
+    """The servers could have cleared a burst for less than its rejections cost, so admit the next.
+
+    The step sees only that one more place was worth it, and would take many bursts to get there.
+    """
+    if not (now.burst and now.model.has_knee and now.model.service_time) or now.load >= 1:
+        return None
+    seconds = MAX_WAIT_SHARE * now.price - now.burst_seconds
+    more = min(now.burst, seconds * now.model.throughput * (1 - now.load))
+    return Bound("admitting the last burst would have cost less", low=now.limit + more)
+
+
+# Ceilings. They need a knee: without one, no job is known to wait.
+
+
+def missed_deadline(now: Situation, deadline: float) -> Bound | None:
+    """Where every job is late one more harms no other, so the gradient could not lead back."""
+    wait = MAX_DEADLINE_SHARE * deadline - now.model.service_time
+    return _longest_wait(now, wait, "a longer line would miss the deadline")
+
+
+def costly_wait(now: Situation) -> Bound | None:
+    """This needs no rejection to learn from, so it is what stops a first spike."""
+    reason = "a longer line would cost more than rejecting"
+    return _longest_wait(now, MAX_WAIT_SHARE * now.price, reason)
+
+
+def _longest_wait(now: Situation, wait: float, reason: str) -> Bound | None:
+    if not (now.model.has_knee and now.model.service_time):
+        return None
+    jobs = now.model.servers + now.model.throughput * max(wait, 0.0)
+    is_near = now.total_peak > MIN_PEAK_SHARE * jobs
+    return Bound(reason, high=_part_of(now, jobs)) if is_near else None
+
+
+def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
+    """In a lasting overload, a line need only keep the servers from running dry by chance.
+
+    The step would find that too, but it takes several times the price to get there. The length is
+    where the gradient of an M/M/1/K queue with this load and throughput is about zero.
+    """
+    begins = now.is_growing and now.saturated_for > MIN_OVERLOAD_SHARE * now.price
+    if now.load < MIN_OVERLOAD or not (begins or was_overloaded) or now.price == math.inf:
+        return None
+    model, excess = now.model, now.load - 1
+    jobs = now.price * model.throughput
+    line = math.log(now.load + jobs * excess**2 + math.sqrt(2 * jobs) * excess) / math.log(now.load)
+    reason = "more jobs come than the servers can take, so a long line only adds latency"
+    return Bound(
+        reason, high=_part_of(now, model.median_servers + OVERLOAD_LINE_FACTOR * max(line - 2, 0))
+    )
+
+
+def unknown_servers(now: Situation, advised: float = 0.0) -> Bound | None:
+    """Without a knee the gradient rests on a guess, and would raise the limit without end."""
+    if now.model.has_knee or not now.model.service_time:
+        return None
+    reason = "the servers are not known yet, so the limit rises by steps"
+    return Bound(reason, high=max(now.limit, advised, MAX_GROWTH * now.total_peak + 1), lasts=True)
+
+
+def _part_of(now: Situation, jobs: float) -> float:
+    """The class's limit, if all together may have so many. No class gets under an equal part."""
+    if now.total_in_flight <= jobs:
+        return jobs
+    return jobs * max(now.in_flight / now.total_in_flight, 1 / now.classes)
+
+
+def unreached_limit(now: Situation) -> Bound:
+    """Without rejections the gradient is zero. At the recent peak, they and it begin again.
+
+    This is for a class that has had none for long, though its waits were too long.
+    """
+    is_standing = now.in_flight >= STANDING_SHARE * now.peak
+    reason = "nothing is rejected, yet the longest waits are too long"
+    return Bound(reason, high=now.peak * (STANDING_SHARE if is_standing else 1.0), lasts=True)

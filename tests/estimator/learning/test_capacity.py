@@ -1,0 +1,105 @@
+"""The capacity model by itself, on blocks from a birth and death process."""
+
+import numpy as np
+import pytest
+
+from queuetune.estimator.core.capacity import Claims
+from queuetune.estimator.learning.blocks import IN_FLIGHT, Block
+from queuetune.estimator.learning.capacity import CapacityModel
+from queuetune.estimator.learning.usual import UsualServiceTime
+
+SEEDS = range(5)
+
+
+class Queue:
+    """`rates(jobs)` gives each replica's departures per second, from the jobs in flight in each."""
+
+    def __init__(self, seed, replicas=1):
+        self.rng, self.model = np.random.default_rng(seed), CapacityModel()
+        self.jobs, self.peak = np.zeros(replicas, int), 0
+
+    def run(self, departures, offered, rates, limit=30, claims=Claims()):  # noqa: B008
+        count = len(self.jobs)
+        for _ in range(departures // 20):
+            bins, first = np.zeros((count, 2, len(IN_FLIGHT))), self.jobs.copy()
+            while bins[:, 1].sum() < 20:
+                chances = np.r_[offered / count * (self.jobs < limit), rates(self.jobs)].cumsum()
+                seconds = self.rng.exponential(1 / chances[-1])
+                bins[range(count), 0, self.jobs - 1] += seconds * (self.jobs > 0)
+                leaves, n = divmod(chances.searchsorted(self.rng.random() * chances[-1]), count)
+                bins[n, 1, self.jobs[n] - 1] += leaves
+                self.jobs[n] += 1 - 2 * leaves
+                self.peak = max(self.peak, self.jobs[n])
+            blocks = [Block(*bins[n], first[n], self.jobs[n]) for n in range(count)]
+            found = self.model.update(blocks, 20 / offered, claims, count, self.peak)
+        return found
+
+
+def pool(servers, seconds=0.1):
+    return lambda jobs: np.minimum(jobs, servers) / seconds
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("servers", [1, 4, 12])
+def test_the_knee_and_the_service_time_are_found(servers, seed):
+    found = Queue(seed).run(4000, 8.5 * servers, pool(servers))
+    assert found.has_knee
+    assert found.median_servers == pytest.approx(servers, rel=0.2)
+    assert found.throughput == pytest.approx(10 * servers, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_queue_that_never_had_a_line_has_no_knee_and_is_not_sure(seed):
+    found = Queue(seed).run(2000, 30, pool(1000))
+    assert (found.has_knee, found.is_sure) == (False, False)
+    assert found.service_time == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_slower_jobs_are_told_from_a_line_and_do_not_move_the_usual_time(seed):
+    slow, full = Queue(seed), Queue(seed)
+    for queue, servers in ((slow, 1000), (full, 6)):
+        queue.run(2000, 30, pool(servers))
+    assert not slow.run(400, 30, pool(1000, 0.5)).has_knee
+    assert full.run(400, 30, pool(6, 0.5)).has_knee
+    assert full.model.capacity.throughput == pytest.approx(12, rel=0.3)
+    for queue in (slow, full):
+        assert queue.model.capacity.usual_service_time == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_contention_is_told_from_plain_sharing(seed):
+    def choking(jobs):
+        return pool(4)(jobs) * np.maximum(jobs / 4, 1) ** -0.4
+
+    assert Queue(seed).run(4000, 30, choking, limit=12).contention > 0.15
+    assert Queue(seed).run(4000, 35, pool(4), limit=12).contention == 0
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_shared_bottleneck_is_told_from_servers_of_their_own(seed):
+    def database(jobs):
+        return jobs * pool(6)(jobs.sum()) / max(jobs.sum(), 1)
+
+    shared, own = (Queue(seed, 3).run(4000, 52, each, limit=10) for each in (database, pool(2)))
+    assert (shared.shared_by, own.shared_by) == (3, 1)
+    assert (3 * shared.median_servers, own.median_servers) == pytest.approx((6, 2), rel=0.35)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("origin", ["stated", "configured", "ids"])
+def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed):
+    true = Queue(seed).run(100, 150, pool(21), claims=Claims(**{origin: 21}))
+    assert (true.servers, true.origin, true.is_sure) == (21, origin, True)
+    false = Queue(seed).run(3000, 70, pool(8), claims=Claims(**{origin: 2}))
+    assert (false.origin, false.median_servers) == ("events", pytest.approx(8, rel=0.3))
+
+
+def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
+    usual = UsualServiceTime()
+    usual.add(0.1, 100_000, 1000)
+    for _ in range(59):
+        usual.add(1.0, 1000, 60)
+    assert usual.seconds == pytest.approx(0.1)
+    usual.add(1.0, 1000, 61)
+    assert usual.seconds == pytest.approx(1.0)

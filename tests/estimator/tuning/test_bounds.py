@@ -1,0 +1,87 @@
+"""Each safeguard as a function, and the order among them."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from queuetune.estimator.core.capacity import Capacity
+from queuetune.estimator.tuning import bounds
+from queuetune.estimator.tuning.bounds import Bound, Range, resolve
+from queuetune.estimator.tuning.situation import Situation
+from tests.reference import mmck
+
+KNOWN = Capacity(service_time=0.1, usual_service_time=0.1).with_servers(8, "ids")
+UNKNOWN = Capacity(4096, 512, service_time=0.1)
+
+
+def situation(model=KNOWN, limit=100, jobs=100, **more):
+    alone = {"in_flight": jobs, "peak": jobs, "total_in_flight": jobs, "total_peak": jobs}
+    return Situation(model, limit, **alone | {"classes": 1, "price": 1.0} | more)
+
+
+def test_an_earlier_bound_wins_and_gives_its_reason():
+    floor, ceiling = Bound("floor", low=40), Bound("ceiling", high=10)
+    assert resolve(Range(1, 99), [floor, None, ceiling])[:4] == (40, 40, "floor", "ceiling")
+    assert resolve(Range(1, 99), [ceiling, floor])[:2] == (10, 10)
+    assert resolve(Range(1, 20), [floor])[:2] == (20, 20)
+
+
+@given(st.lists(st.tuples(st.floats(0, 100), st.floats(0, 100), st.booleans()), max_size=6))
+def test_each_bound_only_narrows_what_was_left(rows):
+    found, wider = [Bound(str(n), *row) for n, row in enumerate(rows)], Range(5, 60)
+    for count in range(len(found) + 1):
+        allowed = resolve(Range(5, 60), found[:count])
+        assert wider.low <= allowed.low <= allowed.high <= wider.high
+        wider = allowed
+
+
+@pytest.mark.parametrize("price", [0.001, 1.0, math.inf])
+def test_the_floor_fills_known_servers_at_any_price(price):
+    rejecting = situation(limit=3, jobs=3, others=0.0, rejecting_classes=1, price=price)
+    assert bounds.idle_servers(rejecting).low == 8
+
+
+def test_a_class_may_be_kept_low_while_others_keep_the_servers_busy():
+    def floor(others):
+        now = situation(limit=1, jobs=1, others=others, rejecting_classes=1)
+        return bounds.idle_servers(now._replace(classes=2, total_in_flight=others + 1)).low
+
+    assert (floor(20) <= 1, floor(3)) == (True, 5)
+
+
+def test_without_a_knee_the_floor_explores_only_while_jobs_are_rejected_and_nothing_is_cut():
+    calm, full = situation(UNKNOWN), situation(UNKNOWN, others=0.0, rejecting_classes=1)
+    assert (bounds.idle_servers(calm).low, bounds.idle_servers(full).low) == (100, 151)
+    assert bounds.costly_wait(full) is bounds.missed_deadline(full, 0.2) is None
+    assert bounds.unknown_servers(full).high == 151
+
+
+def test_a_rough_number_of_servers_gets_spare_places():
+    rough = KNOWN._replace(is_sure=False)
+    steady, wandering = (situation(rough._replace(wander=each)) for each in (0.0, 0.7))
+    assert 9 <= bounds.idle_servers(steady).low < bounds.idle_servers(wandering).low < 20
+
+
+def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone():
+    assert bounds.costly_wait(situation(jobs=40)).high == 8 + 80 * 0.5
+    assert bounds.costly_wait(situation(jobs=12)) is None
+
+
+@pytest.mark.parametrize("load", [1.15, 1.5, 3.0])
+@pytest.mark.parametrize(("servers", "price"), [(1, 20), (1, 200), (8, 20)])
+def test_the_line_in_an_overload_is_near_the_best_of_the_formulas(servers, price, load):
+    model = Capacity(service_time=1.0).with_servers(servers, "ids")
+    now = situation(model, price=price, load=load, saturated_for=price, is_growing=True)
+    costs = {limit: mmck(load, servers, limit) @ [1, price] for limit in range(servers, 80)}
+    assert costs[round(bounds.overload(now).high)] < 1.05 * min(costs.values())
+    assert bounds.overload(now._replace(saturated_for=price / 10)) is None
+    assert bounds.overload(now._replace(load=1.0), was_overloaded=True) is None
+
+
+def test_a_burst_is_admitted_only_as_far_as_it_would_be_cleared_in_time():
+    def floor(price, load=0.0):
+        return bounds.cheap_burst(situation(burst=400, burst_seconds=1.25, price=price, load=load))
+
+    assert (floor(100).low, floor(5).low, floor(100, load=1.2)) == (500, 200, None)

@@ -1,0 +1,103 @@
+"""A quiet app's first bad minute, and harmless days. Each bound holds over all seeds."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.drills import (
+    BAD_DAYS,
+    HARMLESS_DAYS,
+    Drill,
+    Pilot,
+    best_cost,
+    draw,
+    repeated_bursts,
+    timed_out,
+)
+from tests.plants import Plant
+
+SEEDS = range(4)
+
+
+@pytest.mark.parametrize("family", BAD_DAYS)
+def test_a_first_bad_minute_costs_little_more_than_the_best_fixed_limit(family):
+    ratios = [draw(family, seed).tuned()[0].cost / best_cost(family, seed) for seed in SEEDS]
+    assert max(ratios) < 1.6
+    assert math.exp(np.log(ratios).mean()) < (1.35 if family == "slow database" else 1.2)
+
+
+@pytest.mark.parametrize("family", ["spike", "slow database", "cold start", "shared database"])
+def test_with_no_price_few_clients_time_out(family):
+    for seed in SEEDS:
+        drill = draw(family, seed)
+        assert timed_out(drill, drill.tuned(drop_cost={})[0]) < 0.15
+
+
+@pytest.mark.parametrize("family", HARMLESS_DAYS)
+def test_a_harmless_day_has_hardly_a_rejection(family):
+    losses = [draw(family, seed).tuned()[0].loss for seed in SEEDS]
+    assert max(losses) < (0.12 if family == "slow dependency" else 0.005)
+    assert np.mean(losses) < 0.05
+
+
+@pytest.mark.parametrize(("family", "alarm"), [("streams", []), ("leaks", ["a"])])
+def test_streams_are_told_from_leaks(family, alarm):
+    for seed in SEEDS:
+        drill, pilot = draw(family, seed), Pilot(drop_cost=1)
+        end = drill.spans[-1][0]
+
+        def until_the_end(rows, run, pilot=pilot, end=end):
+            return pilot(rows, run) if run.now < end else None
+
+        drill.play(until_the_end)
+        assert pilot.controller.findings.leaked["a"] > 0
+        assert (pilot.controller.alarm, pilot.controller.saving) == (alarm, None)
+
+
+@pytest.mark.parametrize("between", [0.5, 30])
+def test_a_burst_that_is_soon_cleared_is_admitted_the_second_time(between):
+    for seed in SEEDS[:2]:
+        assert repeated_bursts(seed, between).tuned()[0].refused < 450  # of the first 500
+
+
+def spike(seed, servers=4, **more):
+    spans = (60, 4 * servers, 1), (90, 20 * servers, 1)
+    return Drill(seed, Plant({0: servers}, judged=(60, 90)), 0.1, 1.0, "exponential", spans, **more)
+
+
+@pytest.mark.parametrize("ids", [1, 7, 300, 1000])
+def test_ids_that_are_reused_do_not_switch_protection_off(ids):
+    for seed in SEEDS[:2]:
+        pilot = Pilot(drop_cost=1)
+        pilot.id_of = lambda number: number % ids
+        assert spike(seed).play(pilot).cost < 1.2 * spike(seed).fixed(7)
+        assert "reused_ids" in [doubt.cause for doubt in pilot.controller.doubts]
+
+
+def test_replicas_behind_one_database_are_not_given_its_servers_each():
+    for seed in SEEDS:
+        outcome, controller = spike(seed, replicas=3).tuned()
+        assert 3 <= controller.findings.servers <= 6
+        assert outcome.cost < 1.2 * spike(seed, replicas=3).fixed(3)
+        assert controller.saving is None
+
+
+def test_nothing_is_rejected_with_a_server_idle_even_if_service_costs_more_than_the_price():
+    for seed in SEEDS:
+        drill = replace(spike(seed, 8), drop_cost=0.03)
+        assert drill.tuned()[0].refused <= 1.02 * drill.play(limit=8).refused
+
+
+def test_the_default_price_is_the_deadline_if_there_is_one_and_more_patient_for_job_queues():
+    def price(patient=False, **settings):
+        pilot = Pilot(**settings)
+        feed = pilot.controller.feed
+        pilot.controller.feed = lambda batch: feed(replace(batch, patient=patient))
+        spike(1).play(pilot)
+        return pilot.reports[-1].prices.drop[0]
+
+    assert price() == pytest.approx(2, rel=0.15)
+    assert price(patient=True) == pytest.approx(10, rel=0.15)
+    assert price(deadline=3) == 3
