@@ -12,9 +12,9 @@ import numpy as np
 from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.ipa import closing, learner
 from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.learning import capacity, findings
+from queuetune.estimator.learning import capacity, findings, hint_weights
 from queuetune.estimator.learning import filter as filtering
-from queuetune.estimator.tuning import bounds, limits, probes
+from queuetune.estimator.tuning import bounds, limits, prepaid_wait, probes
 from tests import drills
 from tests.drills import BAD_DAYS, HARMLESS_DAYS, best_cost, draw
 from tests.plants import Run, best_fixed
@@ -23,7 +23,7 @@ from tests.scenarios import INCIDENTS, QUEUES, SHAPES
 from .plants import GRIDS, Rival
 
 SEEDS = range(1000, 1008)  # Neither the tests nor the choice of constants have used these.
-ABLATION_SEEDS = SEEDS[:3]
+ABLATION_SEEDS = SEEDS[:2]
 
 
 def _figure(family, seed, outcome):
@@ -89,7 +89,8 @@ def _claims(claims=learner.Claims, **given):
 patch = functools.partial(functools.partial, mock.patch.object)
 ABLATIONS = {
     "Nothing": contextlib.nullcontext,
-    "The step (IPA)": patch(limits.Limits, "_propose", _nothing),
+    "The step (IPA)": patch(limits.BoundedLimits, "_propose", _nothing),
+    "The step's prepaid wait": patch(prepaid_wait.PrepaidWait, "applied", lambda _, s, *__: s),
     "Floor: idle servers": patch(bounds, "idle_servers", _nothing),
     "Floor: spare places when unsure": patch(bounds, "_spare_places", lambda _: 0.0),
     "Floor: stuck jobs": patch(bounds, "stuck_jobs", _nothing),
@@ -105,6 +106,7 @@ ABLATIONS = {
     "Model: lead of short jobs": patch(filtering, "_LEAD", 0 * filtering._LEAD),
     "Model: higher numbers keep weight": patch(filtering, "MIN_HIGHER_SHARE", 0.0),
     "Model: pull to the usual service time": patch(filtering, "USUAL_PULL", 0.0),
+    "Model: weights by hint": patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
     "Setting long jobs aside": patch(Estimator, "assume_capacity", _without_set_aside),
     "Probes": patch(probes.Probes, "plan", _nothing),
     "Signs of waiting users": patch(closing, "reaction", lambda _: 0.0),
@@ -141,6 +143,13 @@ def _bursts():
     return drill.tuned()[0].cost / drill.fixed(1000)
 
 
+def _tolled():
+    """Cheap and costly routes on a shared machine, whose servers the toll's choice may hide."""
+    scenario = replace(QUEUES["shared machine"], rate=150, seconds=60, routes={})
+    outcome, _ = scenario.tuned("ids", seed=SEEDS[0], admission="toll")
+    return f"{outcome.cost / scenario.fixed(12, SEEDS[0]).cost:.2f}"
+
+
 def _ablated(name):
     def days(families):
         cases = [(family, seed) for family in families for seed in ABLATION_SEEDS]
@@ -152,11 +161,11 @@ def _ablated(name):
             [*map(_trouble, TROUBLE), _bursts()],
         )
         bad, harmless = _ratios(days(BAD_DAYS)), _shares(days(HARMLESS_DAYS))
-    return [name, bad, harmless, _ratios(lasting), _ratios(trouble)]
+        return [name, bad, harmless, _ratios(lasting), _ratios(trouble), _tolled()]
 
 
 def ablations_table():
-    yield ["Left out", "Bad days", "Harmless days", "Lasting load", "Incidents and users"]
+    yield ["Left out", "Bad days", "Harmless days", "Lasting load", "Incidents and users", "Toll"]
     compile_kernels()
     with Pool() as pool:
         yield from pool.map(_ablated, ABLATIONS, 1)

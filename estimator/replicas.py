@@ -24,8 +24,9 @@ from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
 from .core.state import CHANGE_OF_PACE
 from .core.window import NO_LIMIT, SHORTEST, Window
-from .ipa.estimator import BlockOver, Estimator, HistoryFull, Pause, WindowOver
+from .ipa.estimator import Estimator
 from .ipa.learner import Learner
+from .ipa.pauses import BlockOver, HistoryFull, Pause, WindowOver
 from .ipa.pooling import pooled
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .snapshot import restore, snapshot

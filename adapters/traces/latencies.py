@@ -7,7 +7,7 @@ import numpy as np
 
 from queuetune.estimator.core.state import Records
 from queuetune.estimator.learning.overlap import (
-    Capacity,
+    LoggedCapacity,
     capacity_of,
     serve_in_order,
     servers_at_waits,
@@ -23,7 +23,7 @@ ENOUGH = 100  # served jobs, to draw the sizes of refused ones from
 class Logged:
     """What a log shows of the queue that wrote it."""
 
-    capacity: Capacity
+    capacity: LoggedCapacity
     takes_waits_out: bool  # whether the logged durations held them
     refused: int
     timed_out: int
@@ -56,17 +56,17 @@ def study(spool: Spool, may_wait_within: bool, rough: bool, servers: int | None)
     came -= came[:1].sum()
     stated = wait.sum() > STATED * (wait + size).sum()
     if servers or not len(busiest):
-        capacity = Capacity(peak, servers, exact=True)
+        capacity = LoggedCapacity(peak, servers, exact=True)
     elif stated:
         waited = wait >= wait.mean()
-        capacity = Capacity(peak, servers_at_waits(came + wait, came + wait + size, waited))
+        capacity = LoggedCapacity(peak, servers_at_waits(came + wait, came + wait + size, waited))
     elif may_wait_within:
         # A job that timed out may have left from the line, and so overtaken none at a server.
         kept = busiest["fate"] == SERVED
         kept |= not kept.any()
         capacity = capacity_of(came[kept], (came + wait + size)[kept], rough)
     else:
-        capacity = Capacity(peak, None)
+        capacity = LoggedCapacity(peak, None)
     capacity = capacity._replace(peak=max(peak, 1))
     takes_out = bool(may_wait_within and capacity.servers and not stated)
     return Logged(capacity, takes_out, int(fates[TURNED_AWAY]), int(fates[TIMED_OUT]))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 MAX_LIKE_FACTOR = 1.3  # Estimates of the same queue differ by less.
 MIN_OVERRULED_DEPARTURES = 500  # before a given number counts as wrong, and not as unlucky
+MAX_COUNTED_SERVERS = 15  # The throughput tells more of them only to within a fifth.
 CLAIMED = "stated", "configured", "ids"  # the origins that a claim can have, the first first
 
 
@@ -26,7 +27,7 @@ class Capacity(NamedTuple):
     servers: float = 1.0  # errs high, since too many cost little and too few cost much
     median_servers: float = 1.0
     has_knee: bool = False  # whether throughput has stopped rising; if not, `servers` is a guess
-    is_sure: bool = False  # whether `servers` is exact enough to simulate the queue
+    is_sure: bool = False  # whether `servers` is known to within a small factor
     origin: str = "events"  # of `servers`; or the name of the claim that the events bear out
     service_time: float = 0.0  # seconds, now; zero while unknown
     usual_service_time: float = 0.0  # the same, outside incidents
@@ -41,6 +42,11 @@ class Capacity(NamedTuple):
     def throughput(self) -> float:
         """Jobs per second with all servers busy. The service time must be known."""
         return self.servers / self.service_time
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `servers` is known well enough to simulate the queue."""
+        return self.is_sure and (self.origin != "events" or self.servers <= MAX_COUNTED_SERVERS)
 
     def is_like(self, other: "Capacity") -> bool:
         """Whether both have about the same throughput, or without a knee the same service time."""

@@ -20,8 +20,8 @@ class _Table(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         column = self.array[name]
-        self[name] = column = _Table(column) if column.dtype.names else column
-        return column
+        self[name] = _Table(column) if column.dtype.names else column
+        return self[name]
 
 
 class _Records:

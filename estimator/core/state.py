@@ -41,7 +41,7 @@ THRESHOLD, GAIN, LEVEL = range(3)
 # News, which should not wait for the end of a window: more jobs in flight than lately, or the end
 # of a burst; and a jump of the throughput, a stall, or a limit that stuck jobs fill. They are bits.
 NEW_PEAK, CHANGE_OF_PACE = 1, 2
-MIN_BURST_SHARE = 1.0  # of its limit, that a class had rejected in a busy period, for a burst
+MIN_BURST_JOBS = 50  # that a class had rejected in a busy period, and as many as its limit
 
 QUEUE = np.dtype(
     [

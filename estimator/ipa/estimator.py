@@ -1,7 +1,6 @@
 """Batches of events in, windows out."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,6 +37,7 @@ from .closing import closed
 from .content import agree, content_before
 from .evidence import Evidence, evidence_in
 from .history import History
+from .pauses import BlockOver, HistoryFull, Pause, WindowOver
 
 # In a window longer than the automatic one, the capacity model is shown a block after so many
 # departures: this part of the jobs so far, within these bounds.
@@ -45,26 +45,6 @@ PAUSES_SO_FAR, MIN_PAUSE_GAP, MAX_PAUSE_GAP = 50, 100, 10_000
 MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
 
 _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
-
-
-@dataclass(frozen=True, slots=True)
-class HistoryFull:
-    """The scan goes on once the history has been taken or forgotten."""
-
-
-@dataclass(frozen=True, slots=True)
-class BlockOver:
-    """The capacity model should see the evidence so far, and the window may be cut short."""
-
-    news: int  # the bits of state.py
-
-
-@dataclass(frozen=True, slots=True)
-class WindowOver:
-    """The scan goes on once `close_window` has been called."""
-
-
-Pause = HistoryFull | BlockOver | WindowOver
 
 
 class Estimator:
@@ -278,10 +258,12 @@ class Estimator:
 
     def _agree_on_content(self, content: Mapping[str, float]) -> None:
         self.add_classes(name for name, amount in content.items() if amount > 0)
-        ours = self.content
+        ours, before = self.content, self._state.jobs_inside
         agree(
             self._state, [max(content.get(name, n), 0) for name, n in ours.items()], self.settings
         )
+        if change := self._state.jobs_inside - before:  # These jobs did not come in this block.
+            self._block["first"] = max(self._block["first"] + change, 0)
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""

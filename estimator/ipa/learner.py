@@ -15,8 +15,8 @@ from .evidence import Evidence
 MIN_BLOCK_DEPARTURES, AMPLE_BLOCK_DEPARTURES = 8, 24
 OVERDUE_SERVICE_TIMES = 12.0  # of work with fewer departures than that, which is evidence too
 # While the estimate stays as it is and there is no news, blocks grow, which saves processor time:
-# to this share of the departures since it changed, of which so many count.
-STEADY_BLOCK_SHARE, MAX_STEADY_DEPARTURES = 0.5, 8000
+# to this share of the departures since it changed, and no further than this.
+STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK = 0.05, 2000
 
 
 class Learner:
@@ -41,7 +41,8 @@ class Learner:
         before, departures = self.capacity, sum(each.departures for each in evidence)
         self._steady_for *= not has_news
         is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not has_news
-        if is_same and MIN_BLOCK_DEPARTURES <= departures < self._steady_for * STEADY_BLOCK_SHARE:
+        wanted = min(self._steady_for * STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK)
+        if is_same and MIN_BLOCK_DEPARTURES <= departures < wanted:
             return
         seconds = max(each.seconds for each in evidence)
         is_full = self._is_full(departures, seconds)
@@ -50,8 +51,7 @@ class Learner:
         peak = max(each.peak for each in evidence)
         unhindered = max(each.unhindered for each in evidence)
         capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
-        steady_for = min(self._steady_for + departures * is_due, MAX_STEADY_DEPARTURES)
-        self._steady_for = steady_for if capacity.is_like(before) else 0
+        self._steady_for = (self._steady_for + departures * is_due) * capacity.is_like(before)
         if is_same and not is_due and before.has_knee:
             return
 
@@ -75,8 +75,7 @@ class Learner:
 def _servers_of(replica: Estimator, own: Evidence, capacity: Capacity) -> int:
     """The number that this replica's gradient is taken with."""
     if not capacity.has_knee:  # No job waits, until so many are in flight that we look again.
-        most = capacity.servers if capacity.service_time else math.inf
-        return max(math.ceil(min(most, own.max_in_flight)), 1)
+        return max(math.ceil(min(capacity.servers, own.max_in_flight)), 1)
     if capacity.origin == "stated" and capacity.shared_by == 1 and replica.stated_servers:
         return replica.stated_servers
     return max(round(capacity.servers), 1)

@@ -11,7 +11,7 @@ from queuetune.estimator.core.state import (
     EMPTY,
     FULL_END,
     FULL_START,
-    MIN_BURST_SHARE,
+    MIN_BURST_JOBS,
     NEW_PEAK,
     Records,
     jobs_inside,
@@ -44,7 +44,7 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
     note_drain(classes, tally, 0.0)
     for i in range(len(classes)):
         drops, classes[i].busy_drops = classes[i].busy_drops, 0.0
-        if drops > max(MIN_BURST_SHARE * classes[i].in_force, tally[i].burst_drops):
+        if drops > max(MIN_BURST_JOBS * queue.mean_size, classes[i].in_force, tally[i].burst_drops):
             tally[i].burst_drops, tally[i].burst_seconds = drops, queue.worked - queue.idle_at
             load = per_second(classes[i].arrival_rate) / per_second(queue.capacity)
             queue.news |= NEW_PEAK * (load < 1)

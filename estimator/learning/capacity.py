@@ -25,10 +25,11 @@ from .usual import UsualServiceTime
 ASSUMED_QUANTILE = 0.8  # of the servers: too many cost little, and too few cost much
 CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one that has none
 # Before the gradient allows for contention. A long job that holds up a line looks just the same,
-# so it also takes jobs of no more than this dispersion, or ids that show that there is no line.
+# so it also takes jobs of no more than this dispersion. If ids show no line, even odds will do.
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
 CLAIM_ODDS = 100.0  # against all other numbers together
+MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
 
@@ -68,7 +69,9 @@ class CapacityModel:
             filter_.redraw(chance, prior, has_changed=was_claimed)
 
         fit = curves.fit(blocks) if blocks else None
-        if fit := fit if fit and fit.work.any() else None:
+        if fit and not fit.work.any():  # The clock stood still.
+            fit = None
+        if fit:
             filter_.update(fit, prior, objections, self._usual.seconds)
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
@@ -76,8 +79,14 @@ class CapacityModel:
             found = self._estimate(claims, replicas, peak)
             departures = fit.departures if fit else 0.0
             is_overruled = claims.given and found.origin not in ("stated", "configured")
-            overruled_for = before.overruled_for + departures if is_overruled else 0.0
-            is_disproved = before.overruled_for <= MIN_OVERRULED_DEPARTURES < overruled_for
+            earlier = before.overruled_for * (claims.given == before.claims.given)
+            overruled_for = earlier + departures if is_overruled else 0.0
+            if is_overruled and overruled_for <= MIN_DISPUTED_DEPARTURES and found.shared_by == 1:
+                found = found.with_servers(
+                    claims.given, "stated" if claims.stated else "configured"
+                )
+                found = found._replace(service_time=before.service_time or found.service_time)
+            is_disproved = earlier <= MIN_OVERRULED_DEPARTURES < overruled_for
             if is_disproved and found.median_servers > claims.given:
                 self._usual = UsualServiceTime()  # It was misread from the start.
             self._usual.add(found.service_time, departures, seconds, unhindered)
@@ -97,7 +106,7 @@ class CapacityModel:
         cumulative = weight.sum(axis=0).cumsum()
         places = cumulative.searchsorted(_QUANTILES * cumulative[-1])
         low, median, servers, high = SERVERS[places].tolist()
-        names = [name for name in CLAIMED if not (is_shared and name == "ids")]
+        names = [name for name in CLAIMED if not is_shared or name == "configured"]
         borne_out = (name for name in names if _are_near(getattr(claims, name), median))
         origin = next(borne_out, "events")
 
@@ -111,10 +120,11 @@ class CapacityModel:
         has_knee = origin != "events" or servers / shared_by < peak or servers == 1
         is_narrow = has_knee and high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
         disciplines = weight.sum(axis=1) / cumulative[-1]
-        is_telling = claims.has_no_line or self._filter.dispersion < MAX_TELLING_DISPERSION
-        contends = (
-            has_knee and is_telling and disciplines @ (CONTENTIONS > 0) > MIN_CONTENTION_CHANCE
+        chance = float(disciplines @ (CONTENTIONS > 0)) * has_knee
+        is_plain = (
+            chance > MIN_CONTENTION_CHANCE and self._filter.dispersion < MAX_TELLING_DISPERSION
         )
+        contends = is_plain or (claims.has_no_line and chance > 0.5)
         return Capacity(
             servers=servers / shared_by,
             median_servers=median / shared_by,
@@ -153,7 +163,10 @@ def _priors(claims: Claims, has_replicas: bool) -> tuple[Grid, Grid]:
     """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
     layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]
     priors, objections = (np.array(each)[:, np.newaxis] for each in zip(*layouts, strict=True))
-    return priors / len(layouts), objections
+    if claims.stated:  # Each states servers of its own.
+        priors[SHARED:] /= CLAIM_ODDS
+        objections[SHARED:] += 1
+    return priors / priors.sum(), objections
 
 
 def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
@@ -166,7 +179,7 @@ def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
         return int(np.abs(np.log(SERVERS / servers)).argmin())
 
     supported = np.zeros((len(CONTENTIONS), len(SERVERS)))
-    if claims.given:
+    if claims.given and (is_own or not claims.stated):
         supported[:, nearest(claims.given)] = 1
     if claims.ids:  # They show a line, and that so many jobs were served at once.
         supported[LINE, nearest(claims.ids)] += is_own

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuetune.estimator.core.capacity import MAX_COUNTED_SERVERS
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.state import MOST_JOBS
 
@@ -21,7 +22,7 @@ from .blocks import IN_FLIGHT, Block
 OWN, SHARED = range(2)  # the layouts
 LINE = 0  # The other disciplines share the servers.
 CONTENTIONS = np.array([0.0, 0.0, 0.2, 0.5])  # of each discipline
-SERVERS = np.r_[1:16, np.rint(2 ** np.arange(4, 13.1, 0.25)), MOST_JOBS]
+SERVERS = np.r_[1 : MAX_COUNTED_SERVERS + 1, np.rint(2 ** np.arange(4, 13.1, 0.25)), MOST_JOBS]
 
 _JOBS = IN_FLIGHT[:, np.newaxis, np.newaxis]
 _SLOWED = np.maximum(_JOBS / SERVERS, 1) ** -CONTENTIONS[:, np.newaxis]

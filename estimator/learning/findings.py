@@ -17,6 +17,8 @@ from .knowledge import Knowledge
 from .latency import percentiles
 from .retries import are_reused
 
+MAX_OUT_PER_RETURNED = 4  # jobs set aside, for each that has lately come back; more have leaked
+
 
 class Findings:
     """A view of the present: ask the estimator for a new one after more events."""
@@ -145,7 +147,7 @@ class Findings:
     def _of_line(self) -> Iterator[Doubt]:
         classes = self._state.classes
         leaked = sum(classes["leaked_jobs"].tolist())
-        if leaked > sum(classes["returned_jobs"].tolist()):
+        if leaked > MAX_OUT_PER_RETURNED * sum(classes["returned_jobs"].tolist()):
             yield Doubt(
                 "leak",
                 f"Jobs that were admitted and never left: {leaked:,}. Is a call of done() missing, "

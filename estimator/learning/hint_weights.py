@@ -6,8 +6,8 @@ fewer servers, and a toll, which lets only quick jobs into a long line, like mor
 Hints are known only by a hash here. Two that collide share a weight, which merely blurs both.
 """
 
+import binascii
 import functools
-import zlib
 
 import numpy as np
 
@@ -24,7 +24,7 @@ HINT_WEIGHTS = np.dtype([("jobs", "f4", SLOTS), ("excess", "f4", SLOTS)])  # the
 
 @functools.lru_cache(4096)
 def _slot_of(hint: HintKey) -> int:
-    return NO_SLOT if hint is None else zlib.crc32(repr(hint).encode()) % SLOTS
+    return NO_SLOT if hint is None else binascii.crc32(repr(hint).encode()) % SLOTS
 
 
 def slots_of(hints: Hints) -> Indices:

@@ -40,15 +40,15 @@ class Knowledge(NamedTuple):
 
     @classmethod
     def blank(cls) -> Self:
-        for_ids = np.zeros(0, LATENCIES), np.zeros(0, REFUSED), np.zeros((0, 0), "f4")
+        for_ids = np.zeros(0, LATENCIES), np.zeros(0, REFUSED), np.zeros((1, 0), "f4")
         return cls(np.zeros(1, FACTS), *for_ids)
 
     def with_room_for_ids(self, classes: int, columns: int) -> Self:
         if len(self.latencies) == classes and len(self.refused):
             return self
-        slots = 2**SLOT_BITS - len(self.refused)
+        slots, (rows, width) = 2**SLOT_BITS, self.spared.shape
         return self._replace(
             latencies=grown(self.latencies, classes - len(self.latencies)),
-            refused=grown(self.refused, slots),
-            spared=grown(self.spared, slots, columns - self.spared.shape[1]),
+            refused=grown(self.refused, slots - len(self.refused)),
+            spared=grown(self.spared, slots - rows, columns - width),
         )

@@ -33,13 +33,13 @@ ROUNDING = 0.002  # seconds, or a twentieth of a usual latency: arrivals so clos
 MANY = 30  # jobs that surely did not wait, which give a fair mean
 
 
-class Capacity(NamedTuple):
+class LoggedCapacity(NamedTuple):
     peak: int  # the most jobs at once
     servers: int | None  # None if the log never saturated
     exact: bool = False
 
 
-def capacity_of(came: Floats, left: Floats, rough: bool) -> Capacity:
+def capacity_of(came: Floats, left: Floats, rough: bool) -> LoggedCapacity:
     """The jobs are in order of arrival. On a `rough` clock that order is partly a guess."""
     departures, count = np.sort(left), len(came)
     found = (np.arange(count) - np.searchsorted(departures, came, side="right")).clip(0)
@@ -57,7 +57,7 @@ def capacity_of(came: Floats, left: Floats, rough: bool) -> Capacity:
     if not rough and ceiling < peak and (at := split(ceiling)).waited.sum() >= FEWEST:
         sharp = at_rank[ceiling] * ceiling >= SHARP * at.waited.sum()
         if sharp and at.service_ratio() > (0.5 if ceiling > 1 else 0.7) and at.is_evident(PLAIN):
-            return Capacity(peak, ceiling, exact=True)
+            return LoggedCapacity(peak, ceiling, exact=True)
 
     for servers in np.unique(np.geomspace(1, peak, 150).round().astype(int)).tolist():
         if (at := split(servers)).waited.sum() < FEWEST:
@@ -70,8 +70,8 @@ def capacity_of(came: Floats, left: Floats, rough: bool) -> Capacity:
             continue
         if at.service_ratio() * (1 + 0.5 / servers) >= 1 or (unlike and servers >= high):
             evident = at.is_evident(SUBTLE, SLOWER if rough else 0.0)
-            return Capacity(peak, servers if evident else None)
-    return Capacity(peak, None)
+            return LoggedCapacity(peak, servers if evident else None)
+    return LoggedCapacity(peak, None)
 
 
 class _Split(NamedTuple):

@@ -9,7 +9,8 @@ MEMORY_DEPARTURES = 20_000
 MAX_USUAL_FACTOR = 2.0  # a service time that is further off is an incident
 # An incident is the new normal once it has lasted so long, or has had so many times the jobs.
 MAX_INCIDENT_SECONDS, MAX_INCIDENT_SHARE = 3600.0, 10.0
-# Meanwhile it is no more than so many times the latency of jobs that found at most so many others.
+MAX_BLOCK_SECONDS = 120.0  # that count toward that, since a quiet app's blocks are mostly idle time
+# At first it is no more than so many times the latency of jobs that found at most so many others.
 # A queue that is overloaded from its start would otherwise take its first line for service.
 MAX_UNHINDERED_FACTOR, MAX_UNHINDERED_JOBS = 1.5, 5
 
@@ -38,7 +39,7 @@ class UsualServiceTime:
             self.seconds = service_time
         elif abs(math.log(service_time / self.seconds)) > math.log(MAX_USUAL_FACTOR):
             by_jobs = departures / (MAX_INCIDENT_SHARE * self._departures)
-            self._incident += max(by_jobs, seconds / MAX_INCIDENT_SECONDS)
+            self._incident += max(by_jobs, min(seconds, MAX_BLOCK_SECONDS) / MAX_INCIDENT_SECONDS)
             if self._incident < 1:
                 return
             self.seconds, self._departures = service_time, 0.0

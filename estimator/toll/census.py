@@ -19,6 +19,7 @@ from .fit import expected_times
 MEMORY = 20_000.0  # offered jobs, over which service times and the mix of kinds count
 LINE_MEMORY = 3000.0  # admitted jobs, over which the line does
 OTHER_SERVERS = 1.3  # a factor; times that were read under so different a number are void
+STALE_WEIGHT = 0.01  # that times keep, if they were measured with other servers
 SHOWN = 3  # jobs, from which on a kind is worth a row in a table
 
 _TIMES = "served", "seconds", "logs", "squares"
@@ -67,7 +68,9 @@ class Census:
         if max(window.servers, self._servers) > OTHER_SERVERS * min(window.servers, self._servers):
             self._servers, self._lines[:] = window.servers, 0
             if not servers_given:
-                rows[[*_TIMES, "recent", "excess"]], sound = 0, False
+                rows[["recent", "excess"]], sound = 0, False
+                for field in _TIMES:
+                    rows[field] *= STALE_WEIGHT
         if sound:
             follow_drift(rows, new)
             self._add_line(window, prices, new)

@@ -13,7 +13,7 @@ from queuetune.estimator.toll.census import Census
 from queuetune.estimator.toll.fares import Fares
 
 from .dials import Gains, Levels, SharedThresholds
-from .limits import Limits, limits_for
+from .limits import BoundedLimits, limits_for
 from .policy import STEPPING, Mode, mode_without_probes, next_mode
 from .probes import Probes
 from .tollkeeper import Tollkeeper
@@ -51,7 +51,7 @@ class Decider:
             SharedThresholds(settings, settings.total) if settings.total else limits_for(settings)
         )
         self._gains, self._levels = Gains(settings), Levels(settings)
-        dials: dict[str, Limits | SharedThresholds | Gains | Levels]
+        dials: dict[str, BoundedLimits | SharedThresholds | Gains | Levels]
         dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
         self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
         self._since_command, self.mode = np.inf, Mode.STARTING
@@ -67,7 +67,7 @@ class Decider:
             self._follow_queue(window)
         self._since_command += window.duration
         may_command = self._since_command >= self._settings.command_interval and not window.damaged
-        limits = self.thresholds if isinstance(self.thresholds, Limits) else None
+        limits = self.thresholds if isinstance(self.thresholds, BoundedLimits) else None
         if limits:
             limits.watch(window)
         if limits and probes and self._tuned:
@@ -125,7 +125,8 @@ class Decider:
         """Begin or end one."""
         begins, usual = not self.before_probe, self.thresholds.advice
         limits = dict(zip(window.classes, map(int, usual), strict=True))
-        self.before_probe = (limits, self.tollkeeper and self.tollkeeper.sent) if begins else None
+        toll = self.tollkeeper.sent if self.tollkeeper else None
+        self.before_probe = (limits, toll) if begins else None
         self.thresholds.skip()
         sent = [self.commanded.get(*each) for each in zip(window.classes, usual, strict=True)]
         old, new = (usual, probes.trial) if begins else (np.array(sent), usual)

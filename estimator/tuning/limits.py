@@ -1,8 +1,8 @@
 """A limit for each class: the step, within the safeguards of bounds.py.
 
-`Limits` is what all ways of tuning share, and all that the papers' modes use. `PricedLimits` is the
-usual way, and `GoalLimits` holds a loss or a latency. Jobs that were set aside get a place each on
-top of a limit: the step and the bounds see only the others.
+`BoundedLimits` is what all ways of tuning share, and all that the papers' modes use. `PricedLimits`
+is the usual way, and `GoalLimits` holds a loss or a latency. Jobs that were set aside get a place
+each on top of a limit: the step and the bounds see only the others.
 """
 
 import math
@@ -35,7 +35,7 @@ MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
 MIN_BROKEN_GOAL_JOBS = 500  # before we say so, since an excess may still be paid back
 
 
-class Limits(Dial):
+class BoundedLimits(Dial):
     STORED = {
         **Dial.STORED,
         "prepaid": "_prepaid",
@@ -158,10 +158,10 @@ class Limits(Dial):
         return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
 
 
-class PricedLimits(Limits):
+class PricedLimits(BoundedLimits):
     """The least cost in all, with what is known of how senders react to a rejection."""
 
-    STORED = {**Limits.STORED, "overloaded": "_overloaded"}
+    STORED = {**BoundedLimits.STORED, "overloaded": "_overloaded"}
     _step: AutoStep
 
     def __init__(self, settings: Settings) -> None:
@@ -199,8 +199,8 @@ class PricedLimits(Limits):
         return [*super()._after_step(index, now, size), *ceilings, burst]
 
 
-class GoalLimits(Limits):
-    STORED = {**Limits.STORED, "goal": "_goal", "tried": "_tried"}
+class GoalLimits(BoundedLimits):
+    STORED = {**BoundedLimits.STORED, "goal": "_goal", "tried": "_tried"}
 
     def __init__(self, settings: Settings, goal: Goal) -> None:
         super().__init__(settings)
@@ -244,7 +244,7 @@ class GoalLimits(Limits):
         return self._goal.explain(index) or super()._explain(index)
 
 
-def limits_for(settings: Settings) -> Limits:
+def limits_for(settings: Settings) -> BoundedLimits:
     if goal := goal_of(settings):
         return GoalLimits(settings, goal)
-    return PricedLimits(settings) if settings.plain else Limits(settings)
+    return PricedLimits(settings) if settings.plain else BoundedLimits(settings)

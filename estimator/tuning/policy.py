@@ -22,7 +22,7 @@ from enum import StrEnum
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.window import Window
 
-from .limits import Limits
+from .limits import BoundedLimits
 from .probes import Probes
 
 
@@ -44,7 +44,9 @@ def mode_without_probes(window: Window, prices: Prices) -> Mode:
     return Mode.STARTING if prices.defaulted and not window.default_drop_cost else Mode.TRACKING
 
 
-def next_mode(mode: Mode, window: Window, prices: Prices, limits: Limits, probes: Probes) -> Mode:
+def next_mode(
+    mode: Mode, window: Window, prices: Prices, limits: BoundedLimits, probes: Probes
+) -> Mode:
     """The mode after this window. The `probes` take the window, and plan or judge a probe."""
     if (plain := mode_without_probes(window, prices)) != Mode.TRACKING:
         probes.drop_spell()

@@ -18,7 +18,7 @@ from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
-from .limits import Limits
+from .limits import BoundedLimits
 from .policy import Mode
 from .probes import Probes
 
@@ -105,7 +105,7 @@ class Tuner:
         findings = self._watcher.findings if self.settings.max_p99 else None
         if findings and findings.servers > 1 and not findings.has_ids:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
-        if isinstance(self._decider.thresholds, Limits):
+        if isinstance(self._decider.thresholds, BoundedLimits):
             yield from self._decider.thresholds.doubts()
         if self._decider.tollkeeper:
             yield from self._decider.tollkeeper.doubts()
@@ -179,7 +179,11 @@ class Tuner:
         settings, decider = self.settings, self._decider
         may_probe = settings.plain and not (self._watcher.simulated or settings.shadow)
         decision = decider.decide(window, prices, work, self._probes if may_probe else None)
-        if decision and isinstance(decider.thresholds, Limits) and decider.thresholds.is_capped:
+        if (
+            decision
+            and isinstance(decider.thresholds, BoundedLimits)
+            and decider.thresholds.is_capped
+        ):
             self._watcher.note_news()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):
             self._watcher.shorten_window(self._probes.arrivals_left(window))

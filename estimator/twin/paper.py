@@ -8,7 +8,8 @@ import numpy as np
 from queuetune.estimator.core.events import Batch, Jobs
 from queuetune.estimator.core.settings import Settings
 from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.ipa.estimator import Estimator, HistoryFull, WindowOver
+from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.ipa.pauses import HistoryFull, WindowOver
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import OUTCOME, SimulatedQueue
 from queuetune.estimator.tuning.tuner import Report, Tuner

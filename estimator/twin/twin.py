@@ -41,6 +41,7 @@ class Twin:
         "tuned": "_tuned",
         "saving": "_saving",
         "unsure_saving": "_unsure_saving",
+        "was_guessed": "_was_guessed",
         "real_cost": "_real_cost",
         "cooperative": "_cooperative",
         "selfish_cost": "_selfish_cost",
@@ -61,6 +62,7 @@ class Twin:
         self._tuned: set[str] = set()  # the classes that have had a command
         self._saving = self._real_cost = 0.0
         self._unsure_saving = 0.0  # counted while the servers were a guess
+        self._was_guessed = False  # whether the paper queue has run on such a guess
 
     def _start_comparing(self) -> None:
         self._price_list = PriceList(self._settings, ())
@@ -130,7 +132,7 @@ class Twin:
         if classes := self.alarm:
             text = f"The twin contradicts the gradient of {', '.join(classes)}."
             yield Doubt("order", f"{text} Is the queue first come, first served?")
-        if not self._real.capacity.is_sure and (self._tuned or self._advises_change):
+        if not self._real.capacity.is_exact and (self._tuned or self._advises_change):
             text = "The number of servers is a rough guess, so the limits err high."
             yield Doubt("unsure", f"{text} Job ids, or stating the servers, would help.")
         if self._settings.shadow and self._real.findings.many_retry:
@@ -185,6 +187,11 @@ class Twin:
     def catch_up(self, everything: bool = False) -> None:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
+        is_exact = self._real.capacity.is_exact
+        if is_exact and self._was_guessed and not shadow:  # Its line may be one that never was.
+            guessed, self._paper = self._paper, PaperQueue(self._settings, tuned=False)
+            self._paper.start_from(guessed.queue.thresholds)
+        self._was_guessed = not is_exact
         self._start_papers(in_force)
         findings, unseen = self._real.findings, self._real.history.start < self._unseen_until
         offers = self._real.history.take(everything)
@@ -209,7 +216,7 @@ class Twin:
             return
         self._real_cost += real_cost
         saved = real_cost - twin_cost if shadow else (twin_cost - real_cost) * bool(self._tuned)
-        if self._real.capacity.is_sure:
+        if is_exact:
             self._saving += saved
         else:
             self._unsure_saving += saved

@@ -150,7 +150,7 @@ def _from_2(saved: Saved) -> None:
     for replica in state["replicas"].values():
         _estimator_from_2(replica["estimator"])
         twin = replica["twin"]
-        twin["unsure_saving"] = 0.0
+        twin["unsure_saving"], twin["was_guessed"] = 0.0, False
         twin["default_drop_cost"] = 100 * decode(twin.pop("service_time"))
         for paper, plain in ((twin["paper"], is_plain), (twin["cooperative"], is_usual)):
             if tuned := paper and paper["tuner"]:

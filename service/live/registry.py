@@ -162,8 +162,6 @@ class Registry:
         self.config = config
         for queue, settings in changes:
             queue.reconfigure(settings)
-            if decision := queue.controller.end_of_probe():
-                self.publisher.save_and_command(queue, [decision], time.time())
 
     def override(self, name: str, change: Overrides) -> None:
         queue = self.queues[name]

@@ -12,8 +12,9 @@ from queuetune.adapters.client.errors import InputError
 from queuetune.estimator import Batch
 from queuetune.estimator.core.cost import default_in_words
 from queuetune.estimator.core.events import Jobs
-from queuetune.estimator.ipa.estimator import Estimator, HistoryFull
+from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.learner import Learner
+from queuetune.estimator.ipa.pauses import HistoryFull
 from queuetune.estimator.simulation.sweep import Point, Sweep
 from queuetune.estimator.twin.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table

@@ -127,7 +127,8 @@ def test_every_listener_hears_a_command_and_a_late_comer_is_reminded(cluster):
 def test_an_mqtt_queue_is_tuned_through_the_listener(cluster, cli, write):
     login = "--username", "queue", "--password-file", cluster.folder / "queue"
     live = "--broker", f"mqtt://127.0.0.1:{cluster.mqtt_ports[0]}", *login, "--speed", 700
-    result = cli.json("replay", write(csv_of(bursty(1, 4000, [0.9]))), "--threshold", 1, *live)
+    start = "--threshold", 1, "--drop-cost", 100
+    result = cli.json("replay", write(csv_of(bursty(1, 4000, [0.9]))), *start, *live)
     assert len(result["decisions"]) > 5
     assert result["cost"] < 0.8 * result["start_cost"]
     assert sum(worker.metric("threshold", queue="trace") > 0 for worker in cluster.workers) == 1

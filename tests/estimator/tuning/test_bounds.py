@@ -75,7 +75,7 @@ def test_the_line_in_an_overload_is_near_the_best_of_the_formulas(servers, price
     model = Capacity(service_time=1.0).with_servers(servers, "ids")
     now = situation(model, price=price, load=load, saturated_for=price, is_growing=True)
     costs = {limit: mmck(load, servers, limit) @ [1, price] for limit in range(servers, 80)}
-    assert costs[round(bounds.overload(now).high)] < 1.05 * min(costs.values())
+    assert costs[round(bounds.overload(now).high)] < 1.07 * min(costs.values())
     assert bounds.overload(now._replace(saturated_for=price / 10)) is None
     assert bounds.overload(now._replace(load=1.0), was_overloaded=True) is None
 

@@ -7,7 +7,7 @@ from queuetune.estimator import Batch, Controller, Settings
 from queuetune.estimator.core.events import LostEvents
 from queuetune.estimator.core.state import GAP
 from queuetune.estimator.tuning.auto_step import AutoStep
-from queuetune.estimator.tuning.limits import Limits
+from queuetune.estimator.tuning.limits import BoundedLimits
 from queuetune.estimator.tuning.step import Signal
 
 SERVED = "arrival", "departure"
@@ -57,10 +57,10 @@ def test_a_target_that_was_put_elsewhere_starts_without_evidence():
         dial._propose(Signal(np.full(1, 5.0), np.zeros(1), np.ones(1), np.full(1, 12.0), 1.0))
         return dial.targets[0]
 
-    settled = Limits(Settings())
+    settled = BoundedLimits(Settings())
     settled.start_from(0, 10)
     settled._step = settled_at(10)
-    assert after_one_window(settled) == after_one_window(Limits(Settings()))
+    assert after_one_window(settled) == after_one_window(BoundedLimits(Settings()))
 
 
 def test_a_wait_paid_in_advance_is_not_refunded_after_lost_events():
