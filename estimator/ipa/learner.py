@@ -51,7 +51,9 @@ class Learner:
         peak = max(each.peak for each in evidence)
         unhindered = max(each.unhindered for each in evidence)
         capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
-        self._steady_for = (self._steady_for + departures * is_due) * capacity.is_like(before)
+        is_newly_disputed = capacity.overruled_for and not before.overruled_for
+        is_steady = capacity.is_like(before) and not is_newly_disputed
+        self._steady_for = self._steady_for + departures * is_due if is_steady else 0
         if is_same and not is_due and before.has_knee:
             return
 

@@ -29,6 +29,9 @@ CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
 CLAIM_ODDS = 100.0  # against all other numbers together
+# Too few servers do more harm than too many. So a given number is held this many times as firmly
+# against lower numbers, and as much less firmly against higher ones.
+FEWER_OBJECTION = 2.0
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -81,7 +84,7 @@ class CapacityModel:
             is_overruled = claims.given and found.origin not in ("stated", "configured")
             earlier = before.overruled_for * (claims.given == before.claims.given)
             overruled_for = earlier + departures if is_overruled else 0.0
-            if is_overruled and overruled_for <= MIN_DISPUTED_DEPARTURES and found.shared_by == 1:
+            if is_overruled and earlier <= MIN_DISPUTED_DEPARTURES and found.shared_by == 1:
                 found = found.with_servers(
                     claims.given, "stated" if claims.stated else "configured"
                 )
@@ -185,4 +188,7 @@ def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
         supported[LINE, nearest(claims.ids)] += is_own
         supported[:, : nearest(claims.ids)] = -1
     prior = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
-    return (prior / prior.sum()).astype("f4"), (supported.max() - supported).astype("f4")
+    objections = supported.max() - supported
+    if claims.given and (is_own or not claims.stated):
+        objections *= np.where(claims.given < SERVERS, 1 / FEWER_OBJECTION, FEWER_OBJECTION)
+    return (prior / prior.sum()).astype("f4"), objections.astype("f4")

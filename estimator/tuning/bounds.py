@@ -130,7 +130,8 @@ def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
     """In a lasting overload, a line need only keep the servers from running dry by chance.
 
     The step would find that too, but it takes several times the price to get there. The length is
-    where the gradient of an M/M/1/K queue with this load and throughput is about zero.
+    where the gradient of an M/M/1/K queue with this load and throughput is about zero. A dearer
+    class is left to the step, since the cheaper ones may be what has kept the servers busy.
     """
     begins = now.is_growing and now.saturated_for > MIN_OVERLOAD_SHARE * now.price
     if now.load < MIN_OVERLOAD or not (begins or was_overloaded) or now.price == math.inf:

@@ -189,7 +189,7 @@ class PricedLimits(BoundedLimits):
 
     def _after_step(self, index: int, now: Situation, size: float) -> list[Bound | None]:
         is_new = self._step.evidence(index) < MIN_OWN_EVIDENCE
-        overload = bounds.overload(now, was_overloaded=is_new and index in self._overloaded)
+        overload = bounds.overload(now, index in self._overloaded) if is_new else None
         (self._overloaded.add if overload else self._overloaded.discard)(index)
         advised = float(self.advice[index] - self._leaked[index]) / size
         ceilings = [bounds.costly_wait(now), overload, bounds.unknown_servers(now, advised)]

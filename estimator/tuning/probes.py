@@ -80,7 +80,8 @@ class Probes:
 
     def ends_spell(self, window: Window) -> bool:
         """Take a window. Returns whether it was the last of its spell."""
-        _add_up(self._open, window.tally, window.duration)
+        # Replicas report at different times, so the window's own duration would bias the rates.
+        _add_up(self._open, window.tally, window.line_seconds / window.replicas)
         self._start = self._start or float(window.in_force.sum())
         is_short = self._open[SECONDS] <= 2 * self.settings.command_interval
         is_short |= self._open[SERVED] < MIN_SPELL_DEPARTURES

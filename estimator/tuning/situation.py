@@ -28,7 +28,7 @@ class Situation(NamedTuple):
     classes: int
     price: float = math.inf  # the seconds of latency that are as bad as a rejection
     load: float = 0.0  # of this class and those priced no lower: offered rate over throughput
-    saturated_for: float = 0.0  # seconds since a server was last free
+    saturated_for: float = 0.0  # seconds since a server was free; zero beside a cheaper class
     is_growing: bool = False  # whether clearly more jobs came than left in the last window
     rejecting_classes: int = 0
     others: float | None = None  # jobs of other classes and replicas that its rejected jobs found
@@ -81,7 +81,6 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
         "total_in_flight": sum(content) / size,
         "total_peak": window.peak,
         "classes": classes,
-        "saturated_for": window.saturated_for,
         "is_growing": growth > 1,
         "rejecting_classes": classes - drops.count(0.0),
     }
@@ -95,6 +94,7 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
             peak=peaks[i] / size,
             price=price,
             load=sum([r for r, p in zip(rates, prices, strict=True) if p >= price]) / throughput,
+            saturated_for=window.saturated_for * (price == min(prices)),
             others=others[i] / drops[i] if drops[i] else None,
             burst=bursts[i] / size * is_by_limit,
             burst_seconds=seconds[i],
