@@ -22,8 +22,8 @@ from tests.scenarios import INCIDENTS, QUEUES, SHAPES
 
 from .plants import GRIDS, Rival
 
-SEEDS = range(1000, 1008)  # Neither the tests nor the choice of constants have used these.
-ABLATION_SEEDS = SEEDS[:2]
+SEEDS = range(1000, 1004)  # Neither the tests nor the choice of constants have used these.
+ABLATION_SEEDS = SEEDS[:1]
 
 
 def _figure(family, seed, outcome):

@@ -135,6 +135,8 @@ class Twin:
         if not self._real.capacity.is_exact and (self._tuned or self._advises_change):
             text = "The number of servers is a rough guess, so the limits err high."
             yield Doubt("unsure", f"{text} Job ids, or stating the servers, would help.")
+        elif self._guesses_lateness and (self._tuned or self._advises_change):
+            yield Doubt("unsure", "Without job ids we can only guess which jobs miss the deadline.")
         if self._settings.shadow and self._real.findings.many_retry:
             text = "Jobs are retried, so the advice is rough."
             yield Doubt(
@@ -144,6 +146,13 @@ class Twin:
             # Users who wait for their answers would ask more often there. Nothing here shows it.
             text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
             yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
+
+    @property
+    def _guesses_lateness(self) -> bool:
+        """Whether late jobs have a price, and the events do not tell which jobs are late."""
+        if not self._settings.deadline or self._real.simulated:
+            return False
+        return self._real.findings.servers > 1 and not self._real.findings.has_ids
 
     @property
     def _advises_change(self) -> bool:
@@ -187,7 +196,7 @@ class Twin:
     def catch_up(self, everything: bool = False) -> None:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
-        is_exact = self._real.capacity.is_exact
+        is_exact = self._real.capacity.is_exact and not self._guesses_lateness
         if is_exact and self._was_guessed and not shadow:  # Its line may be one that never was.
             guessed, self._paper = self._paper, PaperQueue(self._settings, tuned=False)
             self._paper.start_from(guessed.queue.thresholds)
