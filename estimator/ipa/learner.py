@@ -77,7 +77,8 @@ class Learner:
 def _servers_of(replica: Estimator, own: Evidence, capacity: Capacity) -> int:
     """The number that this replica's gradient is taken with."""
     if not capacity.has_knee:  # No job waits, until so many are in flight that we look again.
-        return max(math.ceil(min(capacity.servers, own.max_in_flight)), 1)
+        is_blind = not capacity.service_time and own.peak > 1  # Nothing shows a line yet.
+        return max(math.ceil(min(math.inf if is_blind else capacity.servers, own.max_in_flight)), 1)
     if capacity.origin == "stated" and capacity.shared_by == 1 and replica.stated_servers:
         return replica.stated_servers
     return max(round(capacity.servers), 1)

@@ -30,8 +30,8 @@ MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
 CLAIM_ODDS = 100.0  # against all other numbers together
 # Too few servers do more harm than too many. So a given number is held this many times as firmly
-# against lower numbers, and as much less firmly against higher ones.
-FEWER_OBJECTION = 2.0
+# against numbers that are not well above it, and as much less firmly against those that are.
+FEWER_OBJECTION, WELL_ABOVE_FACTOR = 2.0, 3.0
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -190,5 +190,6 @@ def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
     prior = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
     objections = supported.max() - supported
     if claims.given and (is_own or not claims.stated):
-        objections *= np.where(claims.given < SERVERS, 1 / FEWER_OBJECTION, FEWER_OBJECTION)
+        is_far = WELL_ABOVE_FACTOR * claims.given < SERVERS
+        objections *= np.where(is_far, 1 / FEWER_OBJECTION, FEWER_OBJECTION)
     return (prior / prior.sum()).astype("f4"), objections.astype("f4")

@@ -189,7 +189,9 @@ class PricedLimits(BoundedLimits):
 
     def _after_step(self, index: int, now: Situation, size: float) -> list[Bound | None]:
         is_new = self._step.evidence(index) < MIN_OWN_EVIDENCE
-        overload = bounds.overload(now, index in self._overloaded) if is_new else None
+        overload = bounds.overload(now, is_new and index in self._overloaded)
+        if not (is_new or now.saturated_for > now.price):  # The step knows how soon such ones end.
+            overload = None
         (self._overloaded.add if overload else self._overloaded.discard)(index)
         advised = float(self.advice[index] - self._leaked[index]) / size
         ceilings = [bounds.costly_wait(now), overload, bounds.unknown_servers(now, advised)]

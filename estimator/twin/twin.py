@@ -225,7 +225,7 @@ class Twin:
             return
         self._real_cost += real_cost
         saved = real_cost - twin_cost if shadow else (twin_cost - real_cost) * bool(self._tuned)
-        if is_exact:
+        if is_exact and not findings.many_retry:  # Other limits would bring other retries.
             self._saving += saved
         else:
             self._unsure_saving += saved
