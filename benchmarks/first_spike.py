@@ -76,7 +76,7 @@ def _run(seed, processes, limit, flags):
     return outcome, servers
 
 
-def spike_table(seeds=(10, 20)):
+def spike_table(seeds=(10,)):
     figures = "Rejected", "p99", "Timed out", "Servers found", "Cost / best fixed"
     yield ["Processes", "Limit", *figures]
     runs = [(n, limit, None) for n, limits in LIMITS.items() for limit in limits]

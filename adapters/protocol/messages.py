@@ -161,9 +161,22 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
     servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
     hint, tolled = _hints(fields.get("hint"), len(time)), fields.get("tolled") is True
-    columns = time, event, classes.index_of_each, classes.names
-    more = size, ids, servers, replica, last, hint, tolled
-    batch = Batch(*columns, content, thresholds, *more, patient=fields.get("patient") is True)
+    batch = Batch(
+        time,
+        event,
+        classes.index_of_each,
+        classes.names,
+        content=content,
+        thresholds=thresholds,
+        size=size,
+        id=ids,
+        servers=servers,
+        replica=replica,
+        last=last,
+        hint=hint,
+        tolled=tolled,
+        patient=fields.get("patient") is True,
+    )
     return Events(batch, source or "", fields.get("seq"))
 
 
