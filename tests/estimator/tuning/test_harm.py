@@ -80,7 +80,7 @@ def test_a_line_is_not_let_grow_past_the_deadline():
 def test_a_job_that_leaks_at_a_threshold_of_one_does_not_shut_the_queue():
     scenario = Scenario(plant(1, leaks=(20,), judged=(40, 100)), 4, drop_cost=0.06, seconds=100)
     outcome, driver = scenario.tuned("stated", start=1)
-    assert driver.thresholds(until=20)[-1] == 1
+    assert set(driver.thresholds(until=20)) == {1}
     assert outcome.loss < 0.25
 
 
