@@ -85,7 +85,7 @@ class Replicas:
 
     STORED = {
         "learner": "_learner",
-        "news": "_news",
+        "urgent": "_urgent",
         "vacant": "_vacant",
         "offered": "offered",
         "time": "_time",
@@ -97,7 +97,7 @@ class Replicas:
     def __init__(self, settings: Settings, twin: bool) -> None:
         self._settings, self._with_twin = settings, twin
         self._all = {"": Replica(settings, twin)}  # the one that spoke last stands last
-        self._learner, self._news = Learner(), 0  # the bits of state.py, for the open window
+        self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
         # Of the open window, while there are several.
@@ -151,17 +151,17 @@ class Replicas:
             ):
                 yield self.close_window()
             else:
-                self._learn(pause.news)
+                self._learn(pause.urgent)
 
     def _note(self, pause: BlockOver) -> bool:
-        """Returns whether it has news for which the window should end."""
+        """Returns whether the window should end for something urgent."""
         if self._settings.window == "auto" and self._learner.capacity.service_time:
-            self._news |= pause.news
-        return self._news > 0
+            self._urgent |= pause.urgent
+        return self._urgent > 0
 
-    def _learn(self, news: int = 0) -> None:
+    def _learn(self, urgent: int = 0) -> None:
         if not self.simulated:
-            self._learner.update(self.estimators, has_news=news > 0)
+            self._learner.update(self.estimators, is_urgent=urgent > 0)
 
     def _newcomer(self) -> Replica:
         model = max(self._all.values(), key=lambda each: each.estimator.offered)
@@ -220,7 +220,7 @@ class Replicas:
         if span <= self._settings.command_interval / 2:
             return False
         arrivals = max(min(arrivals * len(self._all), self._look_after), SHORTEST * len(self._all))
-        return self._open_offers >= arrivals or self._news > 0
+        return self._open_offers >= arrivals or self._urgent > 0
 
     def advance(self, time: float) -> Iterator[Window]:
         """Only a single line is simulated."""
@@ -228,12 +228,12 @@ class Replicas:
 
     def close_window(self) -> Window:
         before = self._learner.capacity
-        self._learn(self._news)
+        self._learn(self._urgent)
         windows = [each.close_window() for each in self._all.values()]
         is_routine = before.has_knee and before.is_like(self._learner.capacity)
-        if self._news & CHANGE_OF_PACE or (self._news and not is_routine):
-            self.note_news()
-        self._news = 0
+        if self._urgent & CHANGE_OF_PACE or (self._urgent and not is_routine):
+            self.restart_windows()
+        self._urgent = 0
         span, self._opened_at = self._time - self._opened_at, self._time
         self._open_offers, self._look_after = 0, NO_LIMIT
         if len(windows) == 1:
@@ -270,9 +270,9 @@ class Replicas:
         for each in self.estimators:
             each.assume_feedback(feedback)
 
-    def note_news(self) -> None:
+    def restart_windows(self) -> None:
         for each in self.estimators:
-            each.note_news()
+            each.restart_windows()
 
     def hasten(self) -> None:
         self.shorten_window(self.estimator.window_limits(settled=False)[0] * len(self._all))

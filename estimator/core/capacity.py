@@ -44,7 +44,7 @@ class Capacity(NamedTuple):
         return self.servers / self.service_time
 
     @property
-    def is_exact(self) -> bool:
+    def can_be_simulated(self) -> bool:
         """Whether `servers` is known well enough to simulate the queue."""
         return self.is_sure and (self.origin != "events" or self.servers <= MAX_COUNTED_SERVERS)
 

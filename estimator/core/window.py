@@ -16,7 +16,7 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 SHORTEST = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
-REGROWTH = 1 / 20  # of the arrivals since the last news, which no window exceeds
+REGROWTH = 1 / 20  # of the arrivals since windows last started short, which no window exceeds
 SETTLED = 1 / 10, 60  # the same of all arrivals, after a window that has changed nothing
 
 NO_LIMIT = 2**62
@@ -29,14 +29,14 @@ def usual_length(offered: int) -> float:
 
 
 def window_limits(
-    settings: Settings, offered: int, since_news: int, arrival_rate: float, most_settled: float
+    settings: Settings, offered: int, since_restart: int, arrival_rate: float, most_settled: float
 ) -> tuple[int, float]:
     """The arrivals and the seconds at which the next window closes, whichever comes first."""
     window = settings.window
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        lengths = [min(usual_length(offered), since_news * REGROWTH)]
+        lengths = [min(usual_length(offered), since_restart * REGROWTH)]
         lengths.append(min(offered * SETTLED[0], SETTLED[1], most_settled))
         # Many windows between two commands would be work for nothing.
         lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))

@@ -37,11 +37,8 @@ from .closing import closed
 from .content import agree, content_before
 from .evidence import Evidence, evidence_in
 from .history import History
-from .pauses import BlockOver, HistoryFull, Pause, WindowOver
+from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
 
-# In a window longer than the automatic one, the capacity model is shown a block after so many
-# departures: this part of the jobs so far, within these bounds.
-PAUSES_SO_FAR, MIN_PAUSE_GAP, MAX_PAUSE_GAP = 50, 100, 10_000
 MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
 
 _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
@@ -60,7 +57,7 @@ class Estimator:
         "served_seconds": "_served_seconds",
         "in_doubt": "_in_doubt",
         "known": "_known",
-        "news_at": "_news_at",
+        "restarted_at": "_restarted_at",
         "patient": "patient",
         "capacity": "capacity",
         "stated_servers": "stated_servers",
@@ -82,7 +79,7 @@ class Estimator:
         self._known = Knowledge.blank()
         self.stated_servers = 0  # by the queue; zero if it has not
         self.patient = False  # as its batches say
-        self._news_at = 0  # the value of `offered` at the last news
+        self._restarted_at = 0  # the value of `offered` when windows last started short
         self.capacity = Capacity()
         self._pooled = False
         self._assume_given(settings.servers, "configured")
@@ -121,8 +118,8 @@ class Estimator:
 
     def _plan_pause(self) -> None:
         block = self._block
-        departures = min(max(self.offered // PAUSES_SO_FAR, MIN_PAUSE_GAP), MAX_PAUSE_GAP)
-        block["max_departures"], self._queue["news"] = block["departures"] + departures, 0
+        block["max_departures"] = block["departures"] + departures_until_pause(self.offered)
+        self._queue["urgent"] = 0
 
     def feed(self, batch: Batch) -> Iterator[Pause]:
         """Scan the batch, up to each point at which the caller has something to do."""
@@ -157,7 +154,7 @@ class Estimator:
             if stop == scan.WINDOW_OVER:
                 yield WindowOver()
             elif stop == scan.BLOCK_OVER:
-                pause = BlockOver(int(self._queue["news"]))
+                pause = BlockOver(int(self._queue["urgent"]))
                 self._plan_pause()
                 yield pause
             elif stop == scan.HISTORY_FULL:
@@ -275,10 +272,10 @@ class Estimator:
         """The thresholds are on the move."""
         self.shorten_window(self.window_limits(settled=False)[0])
 
-    def note_news(self) -> None:
+    def restart_windows(self) -> None:
         """The queue has done something unusual, so windows start short again."""
         if not self.simulated:
-            self._news_at = self.offered
+            self._restarted_at = self.offered
             self.shorten_window(self.window_limits()[0])
 
     def shorten_window(self, arrivals: int) -> None:
@@ -329,8 +326,10 @@ class Estimator:
     def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
         most = NO_LIMIT if self.simulated else MAX_SETTLED_SECONDS * arrival_rate
-        since_news = self.offered - self._news_at
-        return window_limits(self.settings, self.offered, since_news, arrival_rate, most * settled)
+        since_restart = self.offered - self._restarted_at
+        return window_limits(
+            self.settings, self.offered, since_restart, arrival_rate, most * settled
+        )
 
     def set_pooled(self, pooled: bool) -> None:
         """A pooled window is closed by the caller. Leave a pool only between two windows."""

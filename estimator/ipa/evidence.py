@@ -14,7 +14,7 @@ class Evidence(NamedTuple):
     seconds: float
     work: float  # seconds of service
     peak: float  # the most jobs in flight lately
-    max_in_flight: float  # more are news
+    max_in_flight: float  # more are a new peak
     is_waiting_long: bool  # whether the next departure is long overdue
     servers_by_ids: int  # zero unless they show a line
     has_no_line: bool

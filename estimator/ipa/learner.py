@@ -14,8 +14,8 @@ from .evidence import Evidence
 # behind the jobs in flight by that much, unless it has the second number.
 MIN_BLOCK_DEPARTURES, AMPLE_BLOCK_DEPARTURES = 8, 24
 OVERDUE_SERVICE_TIMES = 12.0  # of work with fewer departures than that, which is evidence too
-# While the estimate stays as it is and there is no news, blocks grow, which saves processor time:
-# to this share of the departures since it changed, and no further than this.
+# While the estimate stays as it is and nothing is urgent, blocks grow, which saves processor
+# time: to this share of the departures since it changed, and no further than this.
 STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK = 0.05, 2000
 
 
@@ -30,7 +30,7 @@ class Learner:
     def capacity(self) -> Capacity:
         return self._model.capacity
 
-    def update(self, replicas: Sequence[Estimator], has_news: bool = False) -> None:
+    def update(self, replicas: Sequence[Estimator], is_urgent: bool = False) -> None:
         evidence = [each.evidence for each in replicas]
         claims = Claims(
             stated=median_high([n for each in replicas if (n := each.stated_servers)] or [0]),
@@ -39,8 +39,8 @@ class Learner:
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
         before, departures = self.capacity, sum(each.departures for each in evidence)
-        self._steady_for *= not has_news
-        is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not has_news
+        self._steady_for *= not is_urgent
+        is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not is_urgent
         wanted = min(self._steady_for * STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK)
         if is_same and MIN_BLOCK_DEPARTURES <= departures < wanted:
             return

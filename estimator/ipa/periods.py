@@ -47,7 +47,7 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
         if drops > max(MIN_BURST_JOBS * queue.mean_size, classes[i].in_force, tally[i].burst_drops):
             tally[i].burst_drops, tally[i].burst_seconds = drops, queue.worked - queue.idle_at
             load = per_second(classes[i].arrival_rate) / per_second(queue.capacity)
-            queue.news |= NEW_PEAK * (load < 1)
+            queue.urgent |= NEW_PEAK * (load < 1)
         queue.flow_events[FULL_END] += classes[i].full
         classes[i].full, classes[i].crest, classes[i].delay = False, 0.0, 0.0
 

@@ -183,7 +183,7 @@ def scan(
         waiting_line.update_shares(classes)
         if queue.offered >= queue.offered_limit:
             return n + 1, WINDOW_OVER
-        is_due = queue.news > 0 or facts.block.departures >= facts.block.max_departures
+        is_due = queue.urgent > 0 or facts.block.departures >= facts.block.max_departures
         if is_due and not queue.trusted:
             return n + 1, BLOCK_OVER
     return len(events.time), EXHAUSTED
@@ -347,10 +347,10 @@ def _close_gap(queue: Record) -> None:
     """A job was served. The time since the last one counts for the capacity, but for a stall."""
     if queue.stalled:
         queue.capacity.open_gap, queue.stalled = 0.0, False
-        queue.was_stalled, queue.news = True, queue.news | CHANGE_OF_PACE
+        queue.was_stalled, queue.urgent = True, queue.urgent | CHANGE_OF_PACE
     elif tick(queue.capacity):
         queue.flow_events[EXOGENOUS] += 1
-        queue.news |= CHANGE_OF_PACE
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline

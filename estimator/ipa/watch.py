@@ -33,7 +33,7 @@ def working_time(queue: Record, seconds: float) -> float:
     left = queue.stall_after - queue.capacity.open_gap * queue.servers
     if seconds * queue.busy <= left or queue.busy == 0:
         return seconds
-    queue.news |= CHANGE_OF_PACE * (not queue.stalled)
+    queue.urgent |= CHANGE_OF_PACE * (not queue.stalled)
     queue.stalled = True
     return float(max(left, 0.0) / queue.busy)
 
@@ -54,21 +54,22 @@ def after_offer(
     queue: Record, classes: Records, facts: Record, i: int, event: int, name: int
 ) -> None:
     klass = classes[i]
+    facts.block.offers += 1
     users.add_offer(facts.users, queue.worked, jobs_inside(queue))
     if i == facts.echo.klass:
         echo.add_offer(facts.echo, queue.elapsed, event != ARRIVAL)
     elif klass.events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
         echo.follow(facts.echo, i, queue.elapsed)
     if event == ARRIVAL:
-        queue.news |= NEW_PEAK * blocks.add_arrival(facts.block, jobs_inside(queue))
+        queue.urgent |= NEW_PEAK * blocks.add_arrival(facts.block, jobs_inside(queue))
         if name != NO_ID:
             retries.add_admitted(facts.ids, name, queue.history_end)
         return
     users.interrupt(facts.users)
     if event == DROP and leaks.is_stuck(queue, klass):
         klass.stuck, klass.stuck_for = klass.content, queue.elapsed - klass.quiet_since
-        queue.stalled |= klass.jobs == jobs_inside(queue)
-        queue.news |= CHANGE_OF_PACE
+        queue.stalled |= leaks.is_stalled(queue, klass)
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline
@@ -130,7 +131,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     facts.block.first = max(facts.block.first - 1, 0)
     facts.leaks.floor, facts.leaks.rest = 0, 0.0
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
-        queue.news |= CHANGE_OF_PACE
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline

@@ -1,7 +1,7 @@
 """A block of evidence for the capacity model: time and departures, by the jobs in flight.
 
 The scan fills one block for each replica. The model takes it at the end of a window, or sooner if
-the jobs in flight reach a height that is news.
+the jobs in flight reach a new peak.
 """
 
 import math
@@ -16,7 +16,7 @@ from queuetune.estimator.core.state import MOST_JOBS
 # There is a bin for each number of jobs up to the first, and then so many for each doubling.
 EXACT_BINS, BINS_PER_DOUBLING = 32, 12
 PEAK_MEMORY = 1000  # departures
-NEWS_FACTOR, NEWS_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak to be news
+NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak
 
 _BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MOST_JOBS / EXACT_BINS) + 1)
 IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
@@ -25,6 +25,7 @@ BLOCK = np.dtype(
     [
         ("began", "f8"),  # on the queue's clock `elapsed`
         ("first", "i8"),  # jobs in flight then
+        ("offers", "i8"),
         ("departures", "i8"),
         ("work", "f8"),  # seconds, summed over the servers that the scan takes to be busy
         ("peak", "f8"),  # the most jobs in flight lately
@@ -40,6 +41,7 @@ class Block(NamedTuple):
     departures: Floats  # the same; a job counts by the work that is usual for its class or hint
     first: int  # jobs in flight at its start, and at its end
     last: int
+    offers: int  # admitted or not
 
 
 @inline
@@ -62,23 +64,23 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
     block.bins[1][_bin_of(in_flight)] += weight
     block.departures += 1
     block.peak = max(block.peak * (1 - 1 / PEAK_MEMORY), in_flight)
-    block.max_in_flight = min(block.max_in_flight, NEWS_FACTOR * block.peak + NEWS_JOBS)
+    block.max_in_flight = min(block.max_in_flight, NEW_PEAK_FACTOR * block.peak + NEW_PEAK_JOBS)
 
 
 @inline
 def add_arrival(block: Record, in_flight: int) -> bool:
-    """Returns whether so many jobs in flight are news."""
+    """Returns whether so many jobs in flight are a new peak."""
     block.peak = max(block.peak, in_flight)
     if in_flight <= block.max_in_flight:
         return False
-    block.max_in_flight = NEWS_FACTOR * block.peak + NEWS_JOBS
+    block.max_in_flight = NEW_PEAK_FACTOR * block.peak + NEW_PEAK_JOBS
     return True
 
 
 def take(block: Record, now: float, in_flight: int) -> Block:
     """Close the open block, and begin the next."""
     seconds, departures = block["bins"].copy()
-    taken = Block(seconds, departures, int(block["first"]), in_flight)
-    block["bins"] = block["departures"] = block["work"] = 0
+    taken = Block(seconds, departures, int(block["first"]), in_flight, int(block["offers"]))
+    block["bins"] = block["offers"] = block["departures"] = block["work"] = 0
     block["began"], block["first"] = now, in_flight
     return taken

@@ -1,6 +1,7 @@
 """The capacity model: throughput by jobs in flight, the service time, and how sure we are.
 
     blocks.py   time and departures, by the jobs in flight  ---+
+    surge.py    whether far more jobs come than usual  --------+
     ranks.py    the servers that job ids show  --+             +--> filter.py --> Capacity
     the servers that were stated or configured --+--> claims --+
 
@@ -20,6 +21,7 @@ from . import curves
 from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED
 from .filter import Filter, Grid
+from .surge import Surge
 from .usual import UsualServiceTime
 
 ASSUMED_QUANTILE = 0.8  # of the servers: too many cost little, and too few cost much
@@ -29,9 +31,9 @@ CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
 CLAIM_ODDS = 100.0  # against all other numbers together
-# Too few servers do more harm than too many. So a given number is held this many times as firmly
-# against numbers that are not well above it, and as much less firmly against those that are.
-FEWER_OBJECTION, WELL_ABOVE_FACTOR = 2.0, 3.0
+# A run of long jobs fakes too few servers, and nothing fakes too many as well. So a given number is
+# held this many times as firmly against lower ones.
+LOWER_NUMBER_OBJECTIONS = 6.0
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -42,11 +44,11 @@ _WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]
 
 
 class CapacityModel:
-    STORED = {"capacity": "capacity", "filter": "_filter", "usual": "_usual"}
+    STORED = {"capacity": "capacity", "filter": "_filter", "usual": "_usual", "surge": "_surge"}
 
     def __init__(self) -> None:
         self.capacity = Capacity()
-        self._filter, self._usual = Filter(), UsualServiceTime()
+        self._filter, self._usual, self._surge = Filter(), UsualServiceTime(), Surge()
         self._priors: tuple[object, Grid, Grid] | None = None
 
     def update(
@@ -75,7 +77,8 @@ class CapacityModel:
         if fit and not fit.work.any():  # The clock stood still.
             fit = None
         if fit:
-            filter_.update(fit, prior, objections, self._usual.seconds)
+            surge = self._surge.add(sum(each.offers for each in blocks), seconds)
+            filter_.update(fit, prior, objections, self._usual.seconds, surge)
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
@@ -190,6 +193,5 @@ def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
     prior = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
     objections = supported.max() - supported
     if claims.given and (is_own or not claims.stated):
-        is_far = WELL_ABOVE_FACTOR * claims.given < SERVERS
-        objections *= np.where(is_far, 1 / FEWER_OBJECTION, FEWER_OBJECTION)
+        objections[:, : nearest(claims.given)] *= LOWER_NUMBER_OBJECTIONS
     return (prior / prior.sum()).astype("f4"), objections.astype("f4")

@@ -8,7 +8,8 @@ rate of the busy servers over the service time. So a block is evidence in two wa
 - Its work for each departure should be the service time that the candidate expected.
 
 The service time wanders, but is drawn back to a level. Without that pull, "endless servers and
-ever slower jobs" would explain any pile-up. The level may also jump, though rarely.
+ever slower jobs" would explain any pile-up. The level may also jump, though rarely,
+and least of all in a surge of jobs (surge.py).
 
 Too few servers confirm themselves, because a limit near them hides the rest of the curve. So
 higher numbers always keep some weight, and a cut that lowers the throughput is soon taken back.
@@ -45,7 +46,8 @@ VARIATIONS = np.array(
 LEAD_ERROR = 0.3  # relative, since the rows only sample the leads that there are
 
 # Chances for each departure. Dependencies slow down more often than pools change their size.
-LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
+LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-3, 2e-5
+SURGE_JUMP_SHARE = 0.05  # of that chance of a jump, in a full surge
 VARIATION_CHANGE_SHARE = 0.003  # of the changes of servers, for each row: sizes keep their manner
 LEVEL_JUMP_VARIANCE = 3.0  # of the logarithm: a jump is typically by a factor of five
 LEVEL_DRIFT_VARIANCE = 3e-7  # for each departure: 5% in 10,000 jobs
@@ -63,15 +65,16 @@ MIN_HIGHER_SHARE = 0.02  # of their prior, that numbers above the median keep
 # servers to be there. It ends at a third of the usual service time.
 # Each goes with the square of the wander.
 WITHIN_DISCOUNT, HIGHER_DISCOUNT, USUAL_PULL = 20.0, 300.0, 0.02
+SURGE_PULL, SURGE_SLACK = 0.05, 0.3  # the same in a full surge, for the logarithm beyond the slack
 DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of dispersion beyond one
 
 # Log-likelihoods for each departure, against a curve that disagrees with a claim. The first is what
-# an error of 10% in the throughput shows. Where job sizes wander, a real difference shows no more.
-CLAIM_SUPPORT, CLAIM_SUPPORT_PER_WANDER = 0.005, 0.1
+# an error of 6% in the throughput shows. The second goes with the square of the wander.
+CLAIM_SUPPORT, CLAIM_SUPPORT_PER_WANDER = 0.002, 0.1
 
 _DISPERSION, _LEAD, _WANDER, _PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
 _EXCESS_DISPERSION = np.maximum(_DISPERSION.ravel() - 1, 0)
-_CLAIM_SUPPORT = CLAIM_SUPPORT + CLAIM_SUPPORT_PER_WANDER * _WANDER
+_CLAIM_SUPPORT = CLAIM_SUPPORT + CLAIM_SUPPORT_PER_WANDER * _WANDER**2
 _START = (SERVERS**-START_TILT).astype("f4")
 _LAG = np.minimum(_LEAD, 0)
 
@@ -92,7 +95,9 @@ class Filter:
         shape = 1, len(VARIATIONS), len(CONTENTIONS), len(SERVERS)
         self.weight, self.log_service, self._level, self._variance = np.zeros((4, *shape), "f4")
 
-    def update(self, fit: Fit, prior: Grid, objections: Grid, usual_service_time: float) -> None:
+    def update(
+        self, fit: Fit, prior: Grid, objections: Grid, usual_service_time: float, surge: float
+    ) -> None:
         """Take a block. `objections` counts the claims that each curve disagrees with."""
         count, log_work = max(fit.departures, 0.5), np.log(fit.work + 1e-30)
         more = fit.more_in_service.astype("f4")
@@ -111,12 +116,15 @@ class Filter:
         score = score - fit.departures * _CLAIM_SUPPORT * objections
         if self.departures:
             slower = self.log_service - math.log(max(usual_service_time, 1e-30))
-            score = score - USUAL_PULL * self.wander**2 * count * np.maximum(slower, -1)
+            pull = USUAL_PULL * self.wander**2 * np.maximum(slower, -1)
+            if surge:
+                pull += SURGE_PULL * surge * np.maximum(slower - SURGE_SLACK, 0)
+            score = score - count * pull
             self._forget(count, prior, variations, slower)
             # The change of variables, from the departures to what each row makes of them. In a
             # short block a departure is also a job less in service, so a lag hides part of it.
             stretch = np.log1p(_LAG * np.minimum(more * more / (2 * count), 1)) - log_served
-            score = score + self._track(seen, noise, count) + stretch
+            score = score + self._track(seen, noise, count, surge) + stretch
         else:
             self.weight = self.weight + prior * _START
             self.log_service = self._level = self._level + seen
@@ -145,7 +153,7 @@ class Filter:
         np.maximum(weight[..., higher:], least, out=weight[..., higher:])
         self.weight = weight
 
-    def _track(self, seen: Grid, noise: Grid, count: float) -> Grid:
+    def _track(self, seen: Grid, noise: Grid, count: float, surge: float) -> Grid:
         """Follow the logarithm of the service time that was `seen`. Returns its log-likelihood."""
         kept = np.exp(-count / _PERSISTENCE)
         wander = _WANDER**2 * (1 - kept**2) * np.minimum(2 * _PERSISTENCE / count, 1)
@@ -157,7 +165,8 @@ class Filter:
         square = error * error
         deviance = square if count > 4 else 2 * (np.expm1(np.minimum(error, 20)) - error)
         steady = -(deviance / narrow + np.log(narrow)) / 2
-        jump = math.log(LEVEL_JUMP_CHANCE * max(count, 8)) - (square / wide + np.log(wide)) / 2
+        chance = LEVEL_JUMP_CHANCE * SURGE_JUMP_SHARE**surge * max(count, 8)
+        jump = math.log(chance) - (square / wide + np.log(wide)) / 2
         jumped = 1 / (1 + np.exp(np.minimum(steady - jump, 40)))
 
         gain = variance / narrow

@@ -63,6 +63,11 @@ class Findings:
         return len(self._known.latencies) > 0
 
     @property
+    def knows_tail(self) -> bool:
+        """Whether each job's latency is known. One server takes them in order, so needs no ids."""
+        return self.has_ids or self.servers == 1
+
+    @property
     def knows_retries(self) -> bool:
         """Whether refused jobs have ids, by which we would know them again."""
         is_unique = self.has_ids and not are_reused(self._facts["ids"])

@@ -16,10 +16,12 @@ from queuetune.estimator.core.state import Records, jobs_inside
 # Ages in usual latencies. The lower one holds once the old jobs would fill a part of the servers.
 MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25
 MIN_OVERTAKERS = 20
+MAX_SAMPLE_FACTOR = 6.0  # on the usual latency, so that one stream does not excuse the next
 MAX_REST = 8.0  # gaps between departures, that all rests at a floor may have been too long by
 LATENCY_MEMORY = 200  # departures
 # A class is stuck after so many rejections and usual latencies in which none of its jobs has left.
-STUCK_REJECTIONS, STUCK_LATENCIES = 20, 20.0
+# That only earns it one more place. It takes more latencies before we say that the queue stalls.
+STUCK_REJECTIONS, STUCK_LATENCIES, STALL_LATENCIES = 20, 4.0, 20.0
 STUCK_BACKOFF = 1.25  # a factor on the time since then, between two more places
 
 LEAKS = np.dtype(
@@ -43,9 +45,20 @@ def _max_floor_age(queue: Record) -> float:
 
 
 @inline
+def _typical_latency(leaks: Record, queue: Record) -> float:
+    # The second minds the long jobs among many short ones. The third is Little's law, which knows
+    # of a pile-up before its jobs have left.
+    long_jobs = leaks.square / (2 * leaks.latency + 1e-300)
+    by_little = leaks.gap * jobs_inside(queue)
+    return float(max(leaks.latency, long_jobs, by_little, queue.usual_service_time))
+
+
+@inline
 def add_named(leaks: Record, queue: Record, rank: int, latency: float) -> None:
     """A job with an id has been served."""
     memory = min(queue.history_end, LATENCY_MEMORY)
+    if leaks.latency:
+        latency = min(latency, MAX_SAMPLE_FACTOR * _typical_latency(leaks, queue))
     leaks.latency += (latency - leaks.latency) / memory
     leaks.square += (latency * latency - leaks.square) / memory
     leaks.gap += (queue.worked - leaks.left_at - leaks.gap) / MIN_OVERTAKERS
@@ -57,16 +70,11 @@ def oldest_is_idle(leaks: Record, queue: Record, jobs: Records) -> bool:
     """Call this after `add_named`. If so, set the oldest job aside."""
     if leaks.overtaken < MIN_OVERTAKERS or not queue.busy:
         return False
-    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.servers) + 1
+    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.busy) + 1
     oldest = jobs[first & (len(jobs) - 1)]
     if queue.shared and queue.idle_at < oldest.entered:  # It may be starving in the line.
         return False
-    # The second minds the long jobs among many short ones. The third is Little's law, which knows
-    # of a pile-up before its jobs have left.
-    long_jobs = leaks.square / (2 * leaks.latency + 1e-300)
-    latency = max(
-        leaks.latency, long_jobs, leaks.gap * jobs_inside(queue), queue.usual_service_time
-    )
+    latency = _typical_latency(leaks, queue)
     if crowd < jobs_inside(queue):
         age = queue.worked - jobs[(first + crowd) & (len(jobs) - 1)].entered
         if age > MAX_CROWDED_AGE * latency:
@@ -107,6 +115,14 @@ def is_stuck(queue: Record, klass: Record) -> bool:
     quiet = queue.elapsed - klass.quiet_since
     if klass.quiet_drops < STUCK_REJECTIONS or quiet <= STUCK_BACKOFF * klass.stuck_for:
         return False
-    turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    long = quiet > STUCK_LATENCIES * turns * max(queue.service_time, queue.usual_service_time)
+    turns = max(jobs_inside(queue) / queue.servers, 1)
+    long = quiet > STUCK_LATENCIES * turns * (queue.usual_service_time or queue.service_time)
     return bool(klass.jobs and (long or queue.stalled))
+
+
+@inline
+def is_stalled(queue: Record, klass: Record) -> bool:
+    """Whether a stuck class has all the jobs, and neither a slowdown nor a long one explains it."""
+    turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
+    latency = turns * max(queue.service_time, queue.usual_service_time)
+    return bool(klass.jobs == jobs_inside(queue) and klass.stuck_for > STALL_LATENCIES * latency)

@@ -5,7 +5,7 @@ is higher than the number of servers, and all ranks up to that number are common
 the ranks end at a cliff. Without a line, or among jobs of like length, they only thin out.
 
 Each rank has a score, a cumulative sum of the evidence that the cliff is there. It rises with the
-ranks just up to it, and falls with those just beyond it, and with those a little lower.
+ranks just up to it, and falls with those beyond it, and with those a little lower.
 """
 
 import numpy as np
@@ -50,6 +50,10 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
     for other in range(max(rank - near, 1), min(rank + 2 * near, highest + 1)):
         score = BEYOND_SCORE if other < rank else AT_SCORE if other < rank + near else LOWER_SCORE
         scores[other] = min(max(scores[other] + score, 0.0), MAX_SCORE)
+    for other in range(
+        1, rank - near if rank <= highest else 0
+    ):  # It had a server, as it is not young.
+        scores[other] = max(scores[other] + BEYOND_SCORE / 2, 0.0)
     if rank < ranks.cliff <= highest:  # Or a cliff would outlast the servers.
         scores[ranks.cliff] += LOWER_SCORE / 8
     is_better = rank > ranks.cliff or scores[ranks.cliff] < CLIFF_SCORE / 2

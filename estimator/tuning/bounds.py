@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .situation import MIN_OVERLOAD, Situation
 
-# A guess of the servers is followed up to this many times the peak, so that a wrong one shows soon.
+# A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
 MAX_GROWTH = 1.5
 # A rough number of servers gets spare places, which show whether throughput still rises: this
 # share of them, or a wait of this share of the price for each unit of the service time's wander.
@@ -23,7 +23,7 @@ MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is f
 # A limit is left alone until the jobs in flight reach this share of a ceiling. So the ceiling is in
 # force before it is needed, and yet a quiet queue keeps the limit that it has.
 MIN_PEAK_SHARE = 0.7
-MIN_OVERLOAD_SHARE = 0.3  # of the price, that an overload must have lasted; less is a burst
+MIN_OVERLOAD_SHARE = 0.2  # of the price, that an overload must have lasted; less is a burst
 OVERLOAD_LINE_FACTOR = 1.25  # on the best line for Poisson arrivals, since real ones come in bursts
 STANDING_SHARE = 0.9  # of the peak; waiting users stay about there, and never pass it
 
@@ -67,7 +67,7 @@ def stuck_jobs(now: Situation) -> Bound | None:
 
 def idle_servers(now: Situation) -> Bound | None:
     """Nothing is rejected while a server is probably idle, whatever a job's service costs."""
-    model, most = now.model, MAX_GROWTH * now.total_peak + 1
+    model, most = now.model, _most_to_try(now)
     if model.has_knee:
         servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
@@ -80,6 +80,10 @@ def idle_servers(now: Situation) -> Bound | None:
         idle = servers * model.shared_by - now.others - now.limit
         enough = now.limit + idle / (model.shared_by * now.rejecting_classes)
     return Bound("fewer would leave servers idle", low=max(low, enough))
+
+
+def _most_to_try(now: Situation) -> float:
+    return MAX_GROWTH * max(now.total_peak, now.demand * now.is_rejecting) + 1
 
 
 def _spare_places(now: Situation) -> float:
@@ -96,7 +100,8 @@ def cheap_burst(now: Situation) -> Bound | None:
 
     The step sees only that one more place was worth it, and would take many bursts to get there.
     """
-    if not (now.burst and now.model.has_knee and now.model.service_time) or now.load >= 1:
+    has_room = now.model.has_knee and now.model.service_time and now.load < 1
+    if not (now.burst and has_room) or now.step_has_learnt:
         return None
     seconds = MAX_WAIT_SHARE * now.price - now.burst_seconds
     more = min(now.burst, seconds * now.model.throughput * (1 - now.load))
@@ -115,7 +120,13 @@ def missed_deadline(now: Situation, deadline: float) -> Bound | None:
 def costly_wait(now: Situation) -> Bound | None:
     """This needs no rejection to learn from, so it is what stops a first spike."""
     reason = "a longer line would cost more than rejecting"
-    return _longest_wait(now, MAX_WAIT_SHARE * now.price, reason)
+    bound = _longest_wait(now, MAX_WAIT_SHARE * now.price, reason)
+    return bound and bound._replace(lasts=_teaches_the_step(now))
+
+
+def _teaches_the_step(now: Situation) -> bool:
+    """A ceiling that rejects is no passing guess, and a better start than none."""
+    return now.is_rejecting and not now.step_has_learnt
 
 
 def _longest_wait(now: Situation, wait: float, reason: str) -> Bound | None:
@@ -132,17 +143,23 @@ def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
     The step would find that too, but it takes several times the price to get there. The length is
     where the gradient of an M/M/1/K queue with this load and throughput is about zero. A dearer
     class is left to the step, since the cheaper ones may be what has kept the servers busy.
+
+    A step that has learnt knows how soon this queue's overloads end. It is overruled only by one
+    that has lasted for the whole price, and only until a server is free.
     """
-    begins = now.is_growing and now.saturated_for > MIN_OVERLOAD_SHARE * now.price
-    if now.load < MIN_OVERLOAD or not (begins or was_overloaded) or now.price == math.inf:
+    proof = now.price * (1.0 if now.step_has_learnt else MIN_OVERLOAD_SHARE)
+    begins = now.is_growing and now.saturated_for > proof
+    goes_on = was_overloaded and not now.step_has_learnt
+    if not ((begins or goes_on) and now.is_cheapest and now.load >= MIN_OVERLOAD):
+        return None
+    if now.price == math.inf:
         return None
     model, excess = now.model, now.load - 1
     jobs = now.price * model.throughput
     line = math.log(now.load + jobs * excess**2 + math.sqrt(2 * jobs) * excess) / math.log(now.load)
+    high = _part_of(now, model.median_servers + OVERLOAD_LINE_FACTOR * max(line - 2, 0))
     reason = "more jobs come than the servers can take, so a long line only adds latency"
-    return Bound(
-        reason, high=_part_of(now, model.median_servers + OVERLOAD_LINE_FACTOR * max(line - 2, 0))
-    )
+    return Bound(reason, high=high, lasts=_teaches_the_step(now))
 
 
 def unknown_servers(now: Situation, advised: float = 0.0) -> Bound | None:
@@ -150,7 +167,7 @@ def unknown_servers(now: Situation, advised: float = 0.0) -> Bound | None:
     if now.model.has_knee or not now.model.service_time:
         return None
     reason = "the servers are not known yet, so the limit rises by steps"
-    return Bound(reason, high=max(now.limit, advised, MAX_GROWTH * now.total_peak + 1), lasts=True)
+    return Bound(reason, high=max(now.limit, advised, _most_to_try(now)), lasts=True)
 
 
 def _part_of(now: Situation, jobs: float) -> float:

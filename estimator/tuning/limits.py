@@ -28,9 +28,6 @@ from .situation import Recent, Situation, situations
 from .step import Signal
 
 REJECTIONS_PER_HIDDEN_RETRY = 2.5  # that one rejection leads to, if clients try up to three times
-# Lossy busy periods. With less evidence than that, the step has nothing of its own to return to
-# after a ceiling, and an overload's short line is kept through idle moments.
-MIN_OWN_EVIDENCE = 2.0
 MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
 MIN_BROKEN_GOAL_JOBS = 500  # before we say so, since an excess may still be paid back
 
@@ -188,17 +185,17 @@ class PricedLimits(BoundedLimits):
         self._propose_within_reach(replace(signal, saving=signal.saving + spared))
 
     def _after_step(self, index: int, now: Situation, size: float) -> list[Bound | None]:
-        is_new = self._step.evidence(index) < MIN_OWN_EVIDENCE
-        overload = bounds.overload(now, is_new and index in self._overloaded)
-        if not (is_new or now.saturated_for > now.price):  # The step knows how soon such ones end.
-            overload = None
+        now = now._replace(step_evidence=self._step.evidence(index))
+        overload = bounds.overload(now, index in self._overloaded)
         (self._overloaded.add if overload else self._overloaded.discard)(index)
         advised = float(self.advice[index] - self._leaked[index]) / size
-        ceilings = [bounds.costly_wait(now), overload, bounds.unknown_servers(now, advised)]
-        if is_new and now.others is not None:  # It is rejecting, so this is no passing guess.
-            ceilings = [each and each._replace(lasts=True) for each in ceilings]
-        burst = bounds.cheap_burst(now) if is_new else None
-        return [*super()._after_step(index, now, size), *ceilings, burst]
+        return [
+            *super()._after_step(index, now, size),
+            bounds.costly_wait(now),
+            overload,
+            bounds.unknown_servers(now, advised),
+            bounds.cheap_burst(now),
+        ]
 
 
 class GoalLimits(BoundedLimits):

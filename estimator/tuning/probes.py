@@ -30,6 +30,7 @@ MIN_SPELL_DEPARTURES, MIN_SPELL_TURNS = 100, 3
 # A probe is this many times the limits. Among very many rejections that would show nothing, so it
 # may also add waiting that costs this share of them.
 MIN_RAISE, MAX_COST_SHARE = 1.5, 0.03
+MAX_BUDGET_SHARE = 0.1  # of what the rejections since the last probe cost, that the next may cost
 MAX_DISOBEDIENCE = 0.15  # of the limits; the command may be late, clamped or ignored
 # In standard errors: one probe that is enough alone, and what several together must show.
 PLAIN_ERRORS, CONVINCING_ERRORS, SUSPICIOUS_ERRORS = 6.0, 3.5, 1.5
@@ -53,6 +54,7 @@ class Probes:
         "spells": "_spells",
         "start": "_start",
         "reject_rate": "_reject_rate",
+        "rejected": "_rejected",
         "has_cut": "_has_cut",
         "confirmed": "_confirmed",
         "rest": "_rest",
@@ -70,6 +72,7 @@ class Probes:
         self._open, self._spells = np.zeros(len(_SUMS)), np.zeros((3, len(_SUMS)))  # the last three
         self._start = 0.0  # the sum of the limits that we found
         self._reject_rate, self._has_cut = 0.0, False  # whether much was rejected under lower ones
+        self._rejected = 0.0  # jobs, since the last probe
         self._confirmed = 0  # probes in a row that found nothing
         self._rest = self._resting = self._floor_spells = 0  # the last rest, and spells left
         self._noise = 3.0  # the variance of the offers, over that of a Poisson count
@@ -93,6 +96,7 @@ class Probes:
         self._reject_rate += (rate - self._reject_rate) / REJECT_RATE_SPELLS
         is_cut = window.tolled or window.in_force.sum() < self._start
         self._has_cut |= bool(is_cut and self._reject_rate > MIN_REJECT_RATE)
+        self._rejected += float(self._open[REJECTED])
         self._spells[:AFTER], self._spells[AFTER] = self._spells[DURING:].copy(), self._open
         self.drop_spell()
         self._resting = max(self._resting - 1, 0)
@@ -120,20 +124,32 @@ class Probes:
         """Returns whether a probe should begin now, with the limits in `trial`."""
         if self._resting or self._reject_rate <= MIN_REJECT_RATE or self.settings.no_probes:
             return False
+        if not window.model.has_knee:  # Then the floor raises the limits anyway.
+            return False
         spell, places = self._spells[AFTER], limits - window.leaked
         scale = window.mean_size / window.replicas / spell[SECONDS]
         throughput, rejections = spell[SERVED] * scale, spell[REJECTED] * scale
-        wanted = MIN_RAISE * places + 1
+        wanted = MIN_RAISE * places + 1 / window.model.shared_by
         if not self.settings.has_goal and prices.hold.all():
             rate = min(MAX_COST_SHARE * rejections, MAX_WAIT_SHARE * throughput) / len(places)
             wanted = np.maximum(wanted, places + rate * prices.drop / prices.hold)
         # Should the throughput not rise, the jobs of the probe must still be in time.
         wanted *= min(MAX_WAIT_SHARE * self.settings.overdue_after * throughput / wanted.sum(), 1.0)
         self.trial = np.maximum(np.minimum(np.ceil(wanted + window.leaked), high), limits)
-        if (self.trial > limits).any():
-            return True
-        self._confirm()  # Nothing higher is allowed, so nothing higher can be better.
-        return False
+        if not (self.trial > limits).any():
+            self._confirm()  # Nothing higher is allowed, so nothing higher can be better.
+            return False
+        if not (self.settings.has_goal or self._is_affordable(window, prices, limits)):
+            return False
+        self._rejected = 0.0
+        return True
+
+    def _is_affordable(self, window: Window, prices: Prices, limits: Floats) -> bool:
+        """The trial's further places are in use about twice as often as jobs are rejected now."""
+        spell = self._spells[AFTER]
+        seconds = spell[SECONDS] * min(2 * spell[REJECTED] / max(spell[OFFERED], 1), 1)
+        cost = (self.trial - limits) @ prices.hold * window.replicas * seconds
+        return bool(cost <= MAX_BUDGET_SHARE * self._rejected * prices.drop.mean())
 
     def judge(self, window: Window, prices: Prices, limits: Floats) -> None:
         """The last three spells were before, during and after a probe."""

@@ -59,7 +59,7 @@ class Watcher(Protocol):
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
     def assume_feedback(self, feedback: Feedback) -> None: ...
     def hasten(self) -> None: ...
-    def note_news(self) -> None: ...
+    def restart_windows(self) -> None: ...
     def shorten_window(self, arrivals: int) -> None: ...
 
 
@@ -102,8 +102,7 @@ class Tuner:
 
     def doubts(self) -> Iterator[Doubt]:
         yield from self._probes.doubts()
-        findings = self._watcher.findings if self.settings.max_p99 else None
-        if findings and findings.servers > 1 and not findings.has_ids:
+        if self.settings.max_p99 and not self._watcher.findings.knows_tail:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, BoundedLimits):
             yield from self._decider.thresholds.doubts()
@@ -184,7 +183,7 @@ class Tuner:
             and isinstance(decider.thresholds, BoundedLimits)
             and decider.thresholds.is_capped
         ):
-            self._watcher.note_news()
+            self._watcher.restart_windows()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):
             self._watcher.shorten_window(self._probes.arrivals_left(window))
         return None if settings.shadow else decision

@@ -132,11 +132,8 @@ class Twin:
         if classes := self.alarm:
             text = f"The twin contradicts the gradient of {', '.join(classes)}."
             yield Doubt("order", f"{text} Is the queue first come, first served?")
-        if not self._real.capacity.is_exact and (self._tuned or self._advises_change):
-            text = "The number of servers is a rough guess, so the limits err high."
-            yield Doubt("unsure", f"{text} Job ids, or stating the servers, would help.")
-        elif self._guesses_lateness and (self._tuned or self._advises_change):
-            yield Doubt("unsure", "Without job ids we can only guess which jobs miss the deadline.")
+        if (guess := self._guess()) and (self._tuned or self._advises_change):
+            yield Doubt("unsure", guess)
         if self._settings.shadow and self._real.findings.many_retry:
             text = "Jobs are retried, so the advice is rough."
             yield Doubt(
@@ -147,12 +144,16 @@ class Twin:
             text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
             yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
 
-    @property
-    def _guesses_lateness(self) -> bool:
-        """Whether late jobs have a price, and the events do not tell which jobs are late."""
-        if not self._settings.deadline or self._real.simulated:
-            return False
-        return self._real.findings.servers > 1 and not self._real.findings.has_ids
+    def _guess(self) -> str:
+        """What the simulation would have to guess, if anything. It then counts no saving."""
+        if not self._real.capacity.can_be_simulated:
+            text = "The number of servers is a rough guess, so the limits err high."
+            return f"{text} Job ids, or stating the servers, would help."
+        if self._settings.deadline and not (self._real.simulated or self._real.findings.knows_tail):
+            return "Without job ids we can only guess which jobs miss the deadline."
+        if not self._settings.shadow and self._real.findings.many_retry:
+            return "Jobs are retried, and we cannot tell how many would be under other limits."
+        return ""
 
     @property
     def _advises_change(self) -> bool:
@@ -196,7 +197,7 @@ class Twin:
     def catch_up(self, everything: bool = False) -> None:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
-        is_exact = self._real.capacity.is_exact and not self._guesses_lateness
+        is_exact = not self._guess()
         if is_exact and self._was_guessed and not shadow:  # Its line may be one that never was.
             guessed, self._paper = self._paper, PaperQueue(self._settings, tuned=False)
             self._paper.start_from(guessed.queue.thresholds)
@@ -225,7 +226,7 @@ class Twin:
             return
         self._real_cost += real_cost
         saved = real_cost - twin_cost if shadow else (twin_cost - real_cost) * bool(self._tuned)
-        if is_exact and not findings.many_retry:  # Other limits would bring other retries.
+        if is_exact:
             self._saving += saved
         else:
             self._unsure_saving += saved

@@ -142,7 +142,7 @@ def _from_2(saved: Saved) -> None:
         for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
             held["batch"]["patient"] = False
     state = saved["controller"]["state"]
-    state["pool"].update(learner=FRESH, news=0)
+    state["pool"].update(learner=FRESH, urgent=0)
     settings = saved["controller"]["settings"]
     is_usual = (settings["step"], settings["feedback"]) == ("auto", "none")
     is_plain = is_usual and settings["optimiser"] == "system"
@@ -168,6 +168,8 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
         decider["before_probe"] = {"tuple": [encode(limits), keeper and keeper["sent"]]}
     if "headroom" in dial:
         dial.update(recent=dial.pop("headroom"), ceiling=FRESH)
+        if dial["recent"] != FRESH:
+            dial["recent"]["saturated"] = FRESH
         for name in ("runaway", "scouts", *(() if dial["goal"] else ("goal", "tried"))):
             del dial[name]
         if is_plain and "goal" not in dial:
@@ -175,7 +177,7 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
 
     tuner.update(probes=FRESH, owed=None)
     if guard != FRESH:
-        blank = "trial open spells reject_rate noise errors variance floor floor_spells"
+        blank = "trial open spells reject_rate rejected noise errors variance floor floor_spells"
         tuner["probes"] = dict.fromkeys(blank.split(), FRESH) | {
             "start": float(decode(guard["start"]).sum()),
             "has_cut": guard["refused_by_us"] > 0,
@@ -186,7 +188,7 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
 
 
 def _estimator_from_2(estimator: Saved) -> None:
-    _rename(estimator, upheaval_at="news_at")
+    _rename(estimator, upheaval_at="restarted_at")
     estimator.update(patient=False, capacity=FRESH, stated_servers=0)
     state, known = estimator["state"], estimator["known"]
     queue, classes = decode(state["queues"]), decode(state["classes"])
@@ -199,7 +201,7 @@ def _estimator_from_2(estimator: Saved) -> None:
             mean_size=served / jobs if served else 1.0,
             idle_at=queue["worked"],
             was_stalled=0,
-            news=0,
+            urgent=0,
         )
     )
     classes = _without(classes, "scouted_after")

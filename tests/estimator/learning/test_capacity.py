@@ -30,7 +30,7 @@ class Queue:
                 bins[n, 1, self.jobs[n] - 1] += leaves
                 self.jobs[n] += 1 - 2 * leaves
                 self.peak = max(self.peak, self.jobs[n])
-            blocks = [Block(*bins[n], first[n], self.jobs[n]) for n in range(count)]
+            blocks = [Block(*bins[n], first[n], self.jobs[n], 20 / count) for n in range(count)]
             found = self.model.update(blocks, 20 / offered, claims, count, self.peak)
         return found
 
