@@ -33,6 +33,7 @@ class Capacity(NamedTuple):
     usual_service_time: float = 0.0  # the same, outside incidents
     wander: float = 0.0  # the standard deviation of its logarithm, as when job sizes come in runs
     contention: float = 0.0  # beyond the servers, throughput goes as in flight to minus this power
+    surge: float = 0.0  # from 0 to 1: whether far more jobs are offered than usually are
     replicas: int = 1
     shared_by: int = 1  # replicas that have the bottleneck in common: one, or all
     claims: Claims = Claims()

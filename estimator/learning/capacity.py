@@ -20,7 +20,7 @@ from queuetune.estimator.core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES,
 from . import curves
 from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED
-from .filter import Filter, Grid
+from .filter import Filter, Prior
 from .surge import Surge
 from .usual import UsualServiceTime
 
@@ -31,9 +31,9 @@ CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
 CLAIM_ODDS = 100.0  # against all other numbers together
-# A run of long jobs fakes too few servers, and nothing fakes too many as well. So a given number is
-# held this many times as firmly against lower ones.
-LOWER_NUMBER_OBJECTIONS = 6.0
+# A flaw of the model can fake numbers within this factor of a given one. Those beyond it would need
+# more than that, so the claim counts against them with this share only.
+MAX_NEAR_FACTOR, FAR_OBJECTION = 3.0, 0.25
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -49,7 +49,7 @@ class CapacityModel:
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualServiceTime(), Surge()
-        self._priors: tuple[object, Grid, Grid] | None = None
+        self._prior: tuple[object, Prior] | None = None
 
     def update(
         self,
@@ -66,19 +66,20 @@ class CapacityModel:
         latency of jobs that found few others, if ids show it.
         """
         before, filter_ = self.capacity, self._filter
-        if not self._priors or self._priors[0] != (claims, replicas > 1):
-            self._priors = (claims, replicas > 1), *_priors(claims, replicas > 1)
-        _, prior, objections = self._priors
+        if not self._prior or self._prior[0] != (claims, replicas > 1):
+            self._prior = (claims, replicas > 1), _prior(claims, replicas > 1)
+        _, prior = self._prior
         if filter_.departures and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
-            filter_.redraw(chance, prior, has_changed=was_claimed)
+            filter_.redraw(chance, prior.chances, has_changed=was_claimed)
 
         fit = curves.fit(blocks) if blocks else None
         if fit and not fit.work.any():  # The clock stood still.
             fit = None
+        surge = before.surge
         if fit:
             surge = self._surge.add(sum(each.offers for each in blocks), seconds)
-            filter_.update(fit, prior, objections, self._usual.seconds, surge)
+            filter_.update(fit, prior, self._usual.seconds, surge)
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
@@ -99,6 +100,7 @@ class CapacityModel:
             self.capacity = found._replace(
                 usual_service_time=self._usual.seconds,
                 overruled_for=overruled_for,
+                surge=surge,
             )
         elif before.servers < peak and not before.has_knee:
             self.capacity = before._replace(has_knee=True)
@@ -165,18 +167,20 @@ def _are_near(servers: float, others: float) -> bool:
     return 0 < max(servers, others) <= MAX_SURE_RANGE * min(servers, others)
 
 
-def _priors(claims: Claims, has_replicas: bool) -> tuple[Grid, Grid]:
+def _prior(claims: Claims, has_replicas: bool) -> Prior:
     """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
     layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]
-    priors, objections = (np.array(each)[:, np.newaxis] for each in zip(*layouts, strict=True))
+    chances, objections, has_too_few = (
+        np.array(each, "f4")[:, np.newaxis] for each in zip(*layouts, strict=True)
+    )
     if claims.stated:  # Each states servers of its own.
-        priors[SHARED:] /= CLAIM_ODDS
+        chances[SHARED:] /= CLAIM_ODDS
         objections[SHARED:] += 1
-    return priors / priors.sum(), objections
+    return Prior(chances / chances.sum(), objections, has_too_few)
 
 
-def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
-    """[discipline, servers]: the prior, and with how many claims each curve disagrees.
+def _prior_under(claims: Claims, is_own: bool) -> Prior:
+    """Of one layout, as [discipline, servers].
 
     Without claims, every doubling of the servers is as likely as any other.
     """
@@ -184,14 +188,16 @@ def _prior_under(claims: Claims, is_own: bool) -> tuple[Grid, Grid]:
     def nearest(servers: int) -> int:
         return int(np.abs(np.log(SERVERS / servers)).argmin())
 
-    supported = np.zeros((len(CONTENTIONS), len(SERVERS)))
+    supported, has_too_few = np.zeros((2, len(CONTENTIONS), len(SERVERS)))
     if claims.given and (is_own or not claims.stated):
-        supported[:, nearest(claims.given)] = 1
+        supported[:, nearest(claims.given)] = has_too_few[:, : nearest(claims.given)] = 1
     if claims.ids:  # They show a line, and that so many jobs were served at once.
         supported[LINE, nearest(claims.ids)] += is_own
-        supported[:, : nearest(claims.ids)] = -1
-    prior = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
+        supported[:, : nearest(claims.ids)], has_too_few[:, : nearest(claims.ids)] = -1, 1
+    chances = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
     objections = supported.max() - supported
-    if claims.given and (is_own or not claims.stated):
-        objections[:, : nearest(claims.given)] *= LOWER_NUMBER_OBJECTIONS
-    return (prior / prior.sum()).astype("f4"), objections.astype("f4")
+    if claims.given:
+        objections[:, np.abs(np.log(SERVERS / claims.given)) > math.log(MAX_NEAR_FACTOR)] *= (
+            FAR_OBJECTION
+        )
+    return Prior(chances / chances.sum(), objections, has_too_few)

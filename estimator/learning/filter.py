@@ -16,7 +16,7 @@ higher numbers always keep some weight, and a cut that lowers the throughput is 
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,8 +46,9 @@ VARIATIONS = np.array(
 LEAD_ERROR = 0.3  # relative, since the rows only sample the leads that there are
 
 # Chances for each departure. Dependencies slow down more often than pools change their size.
-LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-3, 2e-5
-SURGE_JUMP_SHARE = 0.05  # of that chance of a jump, in a full surge
+LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
+# Outside a surge, a slowdown by more than this in the logarithm has so many times that chance.
+MIN_SLOWDOWN, SLOWDOWN_ODDS = 1.0, 10.0
 VARIATION_CHANGE_SHARE = 0.003  # of the changes of servers, for each row: sizes keep their manner
 LEVEL_JUMP_VARIANCE = 3.0  # of the logarithm: a jump is typically by a factor of five
 LEVEL_DRIFT_VARIANCE = 3e-7  # for each departure: 5% in 10,000 jobs
@@ -68,15 +69,23 @@ WITHIN_DISCOUNT, HIGHER_DISCOUNT, USUAL_PULL = 20.0, 300.0, 0.02
 SURGE_PULL, SURGE_SLACK = 0.05, 0.3  # the same in a full surge, for the logarithm beyond the slack
 DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of dispersion beyond one
 
-# Log-likelihoods for each departure, against a curve that disagrees with a claim. The first is what
-# an error of 6% in the throughput shows. The second goes with the square of the wander.
-CLAIM_SUPPORT, CLAIM_SUPPORT_PER_WANDER = 0.002, 0.1
+# Log-likelihoods for each departure, against a curve that disagrees with a claim. A run of long jobs
+# fakes too few servers, so those curves also get the second, times the square of the wander.
+CLAIM_SUPPORT, SUPPORT_AGAINST_FEWER = 0.01, 0.5
+CHANCE_WANDER = (
+    0.15  # that the weights show even without any. What lies beyond counts for all rows.
+)
 
 _DISPERSION, _LEAD, _WANDER, _PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
 _EXCESS_DISPERSION = np.maximum(_DISPERSION.ravel() - 1, 0)
-_CLAIM_SUPPORT = CLAIM_SUPPORT + CLAIM_SUPPORT_PER_WANDER * _WANDER**2
 _START = (SERVERS**-START_TILT).astype("f4")
 _LAG = np.minimum(_LEAD, 0)
+
+
+class Prior(NamedTuple):
+    chances: Grid
+    objections: Grid  # the claims that each curve disagrees with
+    has_too_few: Grid  # whether its servers are fewer than claimed
 
 
 class Filter:
@@ -95,10 +104,8 @@ class Filter:
         shape = 1, len(VARIATIONS), len(CONTENTIONS), len(SERVERS)
         self.weight, self.log_service, self._level, self._variance = np.zeros((4, *shape), "f4")
 
-    def update(
-        self, fit: Fit, prior: Grid, objections: Grid, usual_service_time: float, surge: float
-    ) -> None:
-        """Take a block. `objections` counts the claims that each curve disagrees with."""
+    def update(self, fit: Fit, prior: Prior, usual_service_time: float, surge: float) -> None:
+        """Take a block."""
         count, log_work = max(fit.departures, 0.5), np.log(fit.work + 1e-30)
         more = fit.more_in_service.astype("f4")
         early = _LEAD * more
@@ -113,20 +120,23 @@ class Filter:
         discount = 1 + WITHIN_DISCOUNT * wander**2 + DISPERSION_DISCOUNT * dispersion
         score = (fit.log_busy - fit.departures * log_work) / discount
         score = (score - score.max()).astype("f4")
-        score = score - fit.departures * _CLAIM_SUPPORT * objections
+        support = SUPPORT_AGAINST_FEWER * np.maximum(_WANDER, self.wander - CHANCE_WANDER) ** 2
+        score = score - fit.departures * (
+            CLAIM_SUPPORT * prior.objections + support * prior.has_too_few
+        )
         if self.departures:
             slower = self.log_service - math.log(max(usual_service_time, 1e-30))
             pull = USUAL_PULL * self.wander**2 * np.maximum(slower, -1)
             if surge:
                 pull += SURGE_PULL * surge * np.maximum(slower - SURGE_SLACK, 0)
             score = score - count * pull
-            self._forget(count, prior, variations, slower)
+            self._forget(count, prior.chances, variations, slower)
             # The change of variables, from the departures to what each row makes of them. In a
             # short block a departure is also a job less in service, so a lag hides part of it.
             stretch = np.log1p(_LAG * np.minimum(more * more / (2 * count), 1)) - log_served
             score = score + self._track(seen, noise, count, surge) + stretch
         else:
-            self.weight = self.weight + prior * _START
+            self.weight = self.weight + prior.chances * _START
             self.log_service = self._level = self._level + seen
             self._variance = self._variance + noise
         self.weight = self.weight * np.exp(np.maximum(score - score.max(), -40))
@@ -165,8 +175,8 @@ class Filter:
         square = error * error
         deviance = square if count > 4 else 2 * (np.expm1(np.minimum(error, 20)) - error)
         steady = -(deviance / narrow + np.log(narrow)) / 2
-        chance = LEVEL_JUMP_CHANCE * SURGE_JUMP_SHARE**surge * max(count, 8)
-        jump = math.log(chance) - (square / wide + np.log(wide)) / 2
+        jump = math.log(LEVEL_JUMP_CHANCE * max(count, 8)) - (square / wide + np.log(wide)) / 2
+        jump += np.float32((1 - surge) * math.log(SLOWDOWN_ODDS)) * (error > MIN_SLOWDOWN)
         jumped = 1 / (1 + np.exp(np.minimum(steady - jump, 40)))
 
         gain = variance / narrow

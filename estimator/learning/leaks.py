@@ -70,7 +70,7 @@ def oldest_is_idle(leaks: Record, queue: Record, jobs: Records) -> bool:
     """Call this after `add_named`. If so, set the oldest job aside."""
     if leaks.overtaken < MIN_OVERTAKERS or not queue.busy:
         return False
-    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.busy) + 1
+    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.servers) + 1
     oldest = jobs[first & (len(jobs) - 1)]
     if queue.shared and queue.idle_at < oldest.entered:  # It may be starving in the line.
         return False

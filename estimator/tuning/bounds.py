@@ -72,7 +72,10 @@ def idle_servers(now: Situation) -> Bound | None:
         servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
-        servers, low = min(model.median_servers, most), 0.0
+        # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
+        # But in a surge a line is likely.
+        guess = model.median_servers if model.surge else model.servers
+        servers, low = min(guess, most), min(now.limit, most)
     else:
         return None
     enough = min(now.limit, servers)

@@ -177,8 +177,8 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
 
     tuner.update(probes=FRESH, owed=None)
     if guard != FRESH:
-        blank = "trial open spells reject_rate rejected noise errors variance floor floor_spells"
-        tuner["probes"] = dict.fromkeys(blank.split(), FRESH) | {
+        blank = "trial open spells reject_rate rejected throughput noise errors variance floor"
+        tuner["probes"] = dict.fromkeys([*blank.split(), "floor_spells"], FRESH) | {
             "start": float(decode(guard["start"]).sum()),
             "has_cut": guard["refused_by_us"] > 0,
             **{name: guard[name] for name in ("confirmed", "rest", "resting")},
@@ -219,7 +219,7 @@ def _estimator_from_2(estimator: Saved) -> None:
     if not facts["servers"]["unbounded"][0]:  # It is shown until the next jobs have come.
         rest = "service_time usual_service_time wander contention replicas shared_by claims"
         servers, origin = int(queue["servers"][0]), int(facts["servers"]["origin"][0])
-        estimator["capacity"] = dict.fromkeys([*rest.split(), "overruled_for"], FRESH) | {
+        estimator["capacity"] = dict.fromkeys([*rest.split(), "overruled_for", "surge"], FRESH) | {
             "servers": servers,
             "median_servers": servers,
             "has_knee": True,

@@ -72,8 +72,12 @@ def test_contention_is_told_from_plain_sharing(seed):
     def choking(jobs):
         return pool(4)(jobs) * np.maximum(jobs / 4, 1) ** -0.4
 
-    assert Queue(seed).run(4000, 30, choking, limit=12).contention > 0.15
-    assert Queue(seed).run(4000, 35, pool(4), limit=12).contention == 0
+    def contentions(offered, rates):
+        queue = Queue(seed)
+        return [queue.run(500, offered, rates, limit=12).contention for _ in range(12)][5:]
+
+    assert np.median(contentions(30, choking)) > 0.15
+    assert max(contentions(35, pool(4))) == 0
 
 
 @pytest.mark.parametrize("seed", SEEDS)
