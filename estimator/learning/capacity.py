@@ -118,7 +118,12 @@ class CapacityModel:
         borne_out = (name for name in names if _are_near(getattr(claims, name), median))
         origin = next(borne_out, "events")
 
-        place = places[2 if origin == "events" else 1]
+        # Higher numbers always keep some weight, so the upper quantiles would stray now and then.
+        before = self.capacity
+        stands = before.is_sure and before.origin == origin and wander < MAX_SURE_WANDER
+        if stands := stands and median / shared_by == before.servers:
+            low = servers = high = median
+        place = places[2 if origin == "events" and not stands else 1]
         at = weights[layout, ..., place].astype(float) + 1e-100
         log_service = np.vdot(at, self._filter.log_service[layout, ..., place]) / at.sum()
         service_time = math.exp(log_service)

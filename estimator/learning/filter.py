@@ -69,8 +69,8 @@ WITHIN_DISCOUNT, HIGHER_DISCOUNT, USUAL_PULL = 20.0, 300.0, 0.02
 SURGE_PULL, SURGE_SLACK = 0.05, 0.3  # the same in a full surge, for the logarithm beyond the slack
 DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of dispersion beyond one
 
-# Log-likelihoods for each departure, against a curve that disagrees with a claim. A run of long jobs
-# fakes too few servers, so those curves also get the second, times the square of the wander.
+# Log-likelihoods for each departure, against a curve that disagrees with a claim. A run of long
+# jobs fakes too few servers, so those curves also get the second, times the square of the wander.
 CLAIM_SUPPORT, SUPPORT_AGAINST_FEWER = 0.01, 0.5
 CHANCE_WANDER = (
     0.15  # that the weights show even without any. What lies beyond counts for all rows.

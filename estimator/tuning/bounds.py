@@ -17,6 +17,9 @@ MAX_GROWTH = 1.5
 # A rough number of servers gets spare places, which show whether throughput still rises: this
 # share of them, or a wait of this share of the price for each unit of the service time's wander.
 SPARE_SERVERS_SHARE, SPARE_WAIT_SHARE = 0.2, 0.15
+# A known number may grow unseen behind a limit, so it gets one, if that costs no more than this
+# share of the rejections.
+MAX_SPARE_COST_SHARE = 0.08
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 MAX_WAIT_SHARE = 0.5
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
@@ -91,8 +94,13 @@ def _most_to_try(now: Situation) -> float:
 
 def _spare_places(now: Situation) -> float:
     model = now.model
-    if model.is_sure or not model.service_time:
+    if not model.service_time or model.origin == "stated":
         return 0.0
+    if model.is_sure:
+        rejections = max(now.load - 1, 0.0) * model.throughput
+        return (
+            rejections > 0 and MAX_SPARE_COST_SHARE * rejections * now.price > 1
+        ) / model.replicas
     throughput = model.servers / max(model.service_time, model.usual_service_time)
     wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
     return max(1 / model.replicas, SPARE_SERVERS_SHARE * model.median_servers, wait * throughput)

@@ -14,7 +14,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.doubt import Doubt
 from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP, Floats
@@ -56,7 +55,6 @@ class Probes:
         "start": "_start",
         "reject_rate": "_reject_rate",
         "rejected": "_rejected",
-        "throughput": "_throughput",
         "has_cut": "_has_cut",
         "confirmed": "_confirmed",
         "rest": "_rest",
@@ -75,7 +73,6 @@ class Probes:
         self._start = 0.0  # the sum of the limits that we found
         self._reject_rate, self._has_cut = 0.0, False  # whether much was rejected under lower ones
         self._rejected = 0.0  # jobs, since the last probe
-        self._throughput = math.inf  # jobs per second, that the model allowed before the last one
         self._confirmed = 0  # probes in a row that found nothing
         self._rest = self._resting = self._floor_spells = 0  # the last rest, and spells left
         self._noise = 3.0  # the variance of the offers, over that of a Poisson count
@@ -126,9 +123,6 @@ class Probes:
     def plan(self, window: Window, prices: Prices, limits: Floats, high: Floats) -> bool:
         """Returns whether a probe should begin now, with the limits in `trial`."""
         model = window.model
-        allowed = model.throughput if model.has_knee and model.service_time else math.inf
-        if MAX_LIKE_FACTOR * self._throughput < allowed < math.inf:  # Servers may have been added.
-            self._resting = 0
         if self._resting or self._reject_rate <= MIN_REJECT_RATE or self.settings.no_probes:
             return False
         spell, places = self._spells[AFTER], limits - window.leaked
@@ -149,7 +143,7 @@ class Probes:
         is_free = self.settings.has_goal or not model.has_knee  # Servers may be idle.
         if not (is_free or self._is_affordable(window, prices, limits)):
             return False
-        self._rejected, self._throughput = 0.0, allowed
+        self._rejected = 0.0
         return True
 
     def _is_affordable(self, window: Window, prices: Prices, limits: Floats) -> bool:

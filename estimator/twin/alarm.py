@@ -31,7 +31,7 @@ class Alarm:
         self._blocks = self._turn = 0
         self._ipa = np.zeros((2, 0))  # total workload and own loss, by threshold
         self._thresholds, self._seconds = np.zeros(0), 0.0  # summed over time
-        self._damaged, self._servers = False, 0
+        self._damaged = False
         self._jobs: list[Jobs] = []
         self._count = 0
         self._comparisons: dict[str, deque[Floats]] = {}
@@ -49,8 +49,6 @@ class Alarm:
         self._thresholds += window.in_force * window.duration
         self._seconds += window.duration
         self._damaged |= window.damaged or window.stalled or window.tolled
-        self._damaged |= 0 != self._servers != window.servers  # Half of it would be misread.
-        self._servers = window.servers
 
     def add_jobs(self, jobs: Jobs) -> None:
         self._count += len(jobs)
