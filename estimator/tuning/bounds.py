@@ -10,6 +10,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
+
 from .situation import MIN_OVERLOAD, Situation
 
 # A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
@@ -96,6 +98,8 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
+    if MAX_LIKE_FACTOR * model.service_time < model.usual_service_time:  # Or servers were added.
+        return model.median_servers * (model.usual_service_time / model.service_time - 1)
     if model.is_sure:
         rejections = max(now.load - 1, 0.0) * model.throughput
         return (

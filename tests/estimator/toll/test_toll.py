@@ -174,12 +174,14 @@ def test_probes_go_on_under_a_toll_and_the_saving_is_true():
 
 
 def test_a_queue_that_knows_no_toll_is_tuned_as_without_one():
-    scenario = with_routes(QUEUES["overload"])
-    driver = Driver("ids", admission="toll", drop_cost=2.0)
-    driver.obeys_toll = False
-    outcome = Run(scenario.plant, {"a": 100}, {"a": 2.0}, driver).play(scenario.jobs())
-    assert decisions_of(driver.reports)[-1].toll
-    assert outcome.cost < 1.03 * scenario.tuned("ids")[0].cost
+    scenario, costs = with_routes(QUEUES["overload"]), np.zeros(2)
+    for seed in (1, 2, 3):  # Single runs differ by 4% either way.
+        driver = Driver("ids", admission="toll", drop_cost=2.0)
+        driver.obeys_toll = False
+        outcome = Run(scenario.plant, {"a": 100}, {"a": 2.0}, driver).play(scenario.jobs(seed))
+        assert decisions_of(driver.reports)[-1].toll
+        costs += outcome.cost, scenario.tuned("ids", seed=seed)[0].cost
+    assert costs[0] < 1.03 * costs[1]
 
 
 def test_without_ids_or_servers_there_is_no_toll_and_it_says_why():

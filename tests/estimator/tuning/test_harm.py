@@ -151,17 +151,16 @@ def probes(driver):
 
 
 def test_probes_are_brief_and_confirm_a_right_model():
-    scenario, claims = replace(QUEUES["overload"], seconds=150), 0
+    scenario, costs = replace(QUEUES["overload"], seconds=150), np.zeros(2)
     for seed in SEEDS:
         outcome, driver = scenario.tuned("stated", seed=seed)
         plain, unchecked = scenario.tuned("stated", seed=seed, no_probes=True)
         assert len(probes(driver)) >= 3
-        assert outcome.cost < 1.02 * plain.cost
+        costs += outcome.cost, plain.cost  # Single runs differ by 2% either way.
         assert (probes(unchecked), unchecked.controller.saving) == ([], None)
-        if saving := driver.controller.saving:  # Now and then, chance looks like retries.
-            assert saving == pytest.approx(scenario.fixed(100, seed).cost - outcome.cost, rel=0.15)
-            claims += 1
-    assert claims >= len(SEEDS) - 1
+        true = scenario.fixed(100, seed).cost - outcome.cost
+        assert driver.controller.saving == pytest.approx(true, rel=0.15)
+    assert costs[0] < 1.02 * costs[1]
 
 
 def test_probes_stay_within_max_and_need_refusals():
