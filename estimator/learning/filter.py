@@ -59,6 +59,7 @@ PLAUSIBLE_SERVICE_GAP = 0.7
 # its first second passes for a large pool of slow jobs for too long.
 START_TILT = 0.3
 MIN_HIGHER_SHARE = 0.02  # of their prior, that numbers above the median keep
+MIN_LOST_VARIANCE = 0.004  # of the logarithm of their service time, while they have no more
 
 # Where job sizes wander, they also move the jobs in flight, and so fake any curve. The first two
 # then discount the evidence within a block, and the share that higher numbers keep. The third is a
@@ -127,7 +128,8 @@ class Filter:
         if self.departures:
             slower = self.log_service - math.log(max(usual_service_time, 1e-30))
             pull = USUAL_PULL * self.wander**2 * np.maximum(slower, -1)
-            if surge:
+            if surge:  # Where sizes wander anyway, slower jobs in a surge are no coincidence.
+                surge /= 1 + WITHIN_DISCOUNT * self.wander**2
                 pull += SURGE_PULL * surge * np.maximum(slower - SURGE_SLACK, 0)
             score = score - count * pull
             self._forget(count, prior.chances, variations, slower)
@@ -160,6 +162,10 @@ class Filter:
         weight = (1 - chance) * self.weight + chance * plausible * prior
         higher = int(weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5)) + 1
         least = MIN_HIGHER_SHARE / (1 + HIGHER_DISCOUNT * self.wander**2) * prior[..., higher:]
+        # One that has lost may have missed a change of the service time, so it listens more.
+        has_lost = np.zeros(weight.shape, bool)
+        has_lost[..., higher:] = weight[..., higher:] < least
+        self._variance = np.maximum(self._variance, has_lost * np.float32(MIN_LOST_VARIANCE))
         np.maximum(weight[..., higher:], least, out=weight[..., higher:])
         self.weight = weight
 

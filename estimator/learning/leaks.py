@@ -109,20 +109,25 @@ def floor_is_idle(leaks: Record, queue: Record) -> bool:
 
 
 @inline
+def _turns(queue: Record) -> float:
+    """The service times that a job may well take: behind the line, or as a long one."""
+    return float(max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1.0))
+
+
+@inline
 def is_stuck(queue: Record, klass: Record) -> bool:
     """Call this at a rejection. It is true ever more seldom while none of the class leaves."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
     if klass.quiet_drops < STUCK_REJECTIONS or quiet <= STUCK_BACKOFF * klass.stuck_for:
         return False
-    turns = max(jobs_inside(queue) / queue.servers, 1)
-    long = quiet > STUCK_LATENCIES * turns * (queue.usual_service_time or queue.service_time)
+    usual = queue.usual_service_time or queue.service_time
+    long = quiet > STUCK_LATENCIES * _turns(queue) * usual
     return bool(klass.jobs and (long or queue.stalled))
 
 
 @inline
 def is_stalled(queue: Record, klass: Record) -> bool:
     """Whether a stuck class has all the jobs, and neither a slowdown nor a long one explains it."""
-    turns = max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1)
-    latency = turns * max(queue.service_time, queue.usual_service_time)
+    latency = _turns(queue) * max(queue.service_time, queue.usual_service_time)
     return bool(klass.jobs == jobs_inside(queue) and klass.stuck_for > STALL_LATENCIES * latency)

@@ -22,6 +22,7 @@ SPARE_SERVERS_SHARE, SPARE_WAIT_SHARE = 0.2, 0.15
 # A known number may grow unseen behind a limit, so it gets one, if that costs no more than this
 # share of the rejections.
 MAX_SPARE_COST_SHARE = 0.08
+MAX_STEADY_WANDER = 0.2  # With more, jobs that seem faster than usual are no sign of anything.
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 MAX_WAIT_SHARE = 0.5
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
@@ -98,7 +99,8 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
-    if MAX_LIKE_FACTOR * model.service_time < model.usual_service_time:  # Or servers were added.
+    is_faster = MAX_LIKE_FACTOR * model.service_time < model.usual_service_time
+    if is_faster and model.wander < MAX_STEADY_WANDER:  # Or else servers were added.
         return model.median_servers * (model.usual_service_time / model.service_time - 1)
     if model.is_sure:
         rejections = max(now.load - 1, 0.0) * model.throughput
