@@ -168,6 +168,10 @@ class Ledger:
         if thresholds:
             self._redis.hset(self._key["thresholds"], mapping=thresholds)
 
+    def forget_orders(self) -> None:
+        """Each class's next job brings its starting threshold back."""
+        self._redis.delete(self._key["thresholds"], self._key["toll"])
+
     def set_toll(self, toll: LocalToll | None) -> None:
         fields = []
         for name, tariff in toll.classes.items() if toll else ():

@@ -51,9 +51,12 @@ class LedgerAgent:
     def _apply(self, orders: Orders | None) -> None:
         """These, or the last ones again."""
         with self._lock:
-            if orders and self._orders:
+            if orders and self._orders and not self._orders.restore:
                 orders = orders._replace(thresholds=self._orders.thresholds | orders.thresholds)
             self._orders = orders or self._orders
-            if self._orders:
+            if self._orders and self._orders.restore:
+                self._ledger.forget_orders()
+                self._orders = None
+            elif self._orders:
                 self._ledger.set_thresholds(self._orders.thresholds)
                 self._ledger.set_toll(self._orders.toll)

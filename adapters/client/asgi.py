@@ -9,16 +9,17 @@ from typing import Any
 
 from .errors import Refused
 from .gate import DEFAULT_CLASS, Gate
-from .hang_up import AsgiEvent, ReadAhead, Receive
+from .hang_up import AsgiEvent, HttpClient, Receive
 from .job import Job
+from .response import Response, Send
 from .routes import Routes
+from .streams import Streams
 from .toll import Hint
 from .work_queue import new_workers
 
 log = logging.getLogger("queuetune")
 
 Scope = MutableMapping[str, Any]
-Send = Callable[[AsgiEvent], Awaitable[None]]
 
 _BODY = b"The server is busy. Please try again.\n"
 _NO_ROUTE = 301, 307, 308, 401, 403, 404, 405  # An app may give these for any path.
@@ -39,9 +40,12 @@ class AdmissionMiddleware:
     With None there is no line: the threshold is the limit of requests in the application.
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
-    Other requests take their class from `header`, if its value is one of `classes`. A request
-    counts until its response starts, or with `hold_streams` until that ends. Its hint is its
-    route, unless `hint` is a function of the scope, or None.
+    Other requests take their class from `header`, if its value is one of `classes`. A request's
+    hint is its route, unless `hint` is a function of the scope, or None.
+
+    With `hold_streams` true, a request counts until its response ends, and with false until that
+    starts. Left out, it is false if there is a line. With no line, a response counts until it ends
+    unless its route's streams only keep a connection open.
     """
 
     def __init__(
@@ -54,7 +58,7 @@ class AdmissionMiddleware:
         header: str | None = None,
         classes: Collection[str] = (),
         retry_after: int = 1,
-        hold_streams: bool = False,
+        hold_streams: bool | None = None,
         hint: Callable[[Scope], Hint] | EllipsisType | None = ...,
     ) -> None:
         if header and not classes:
@@ -64,7 +68,8 @@ class AdmissionMiddleware:
         if isinstance(workers, EllipsisType):
             log.warning(_ONE_WORKER)
             workers = 1
-        self._app, self._gate, self._hold_streams = app, gate, hold_streams
+        self._app, self._gate, self._streams = app, gate, Streams()
+        self._hold_streams = hold_streams if workers is None else bool(hold_streams)
         self._workers = None if workers is None else new_workers(gate, workers)
         prefixes = [(prefix.rstrip("/") + "/", name) for prefix, name in (routes or {}).items()]
         self._routes = sorted(prefixes, key=lambda route: -len(route[0]))
@@ -95,16 +100,6 @@ class AdmissionMiddleware:
     def _route_of(self, scope: Scope) -> Hint:
         return self._labels.label(scope.get("method", "GET"), scope["path"])
 
-    def _learning(self, scope: Scope, send: Send) -> Send:
-        method, path = scope.get("method", "GET"), scope["path"]
-
-        async def watched(event: AsgiEvent) -> None:
-            if event["type"] == "http.response.start" and event["status"] not in _NO_ROUTE:
-                self._labels.learn(method, path, scope.get("path_params", {}).values())
-            await send(event)
-
-        return watched
-
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if (class_ := self._class_of(scope)) is None:
             return await self._app(scope, receive, send)
@@ -115,45 +110,54 @@ class AdmissionMiddleware:
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
             return await send({"type": "http.response.body", "body": _BODY})
 
-        if self._by_route and hint is None:
-            send = self._learning(scope, send)
-        if self._workers is None or not self._workers.locked():
-            if self._workers:
-                await self._workers.acquire()
-            return await self._serve(job, scope, receive, send)
-        ahead = ReadAhead(receive)
+        client = HttpClient(receive, lambda: _expects_continue(scope))
         try:
-            if await _gets_worker(self._workers, ahead):
-                await self._serve(job, scope, ahead.receive, send)
+            if self._workers is None or await _gets_worker(self._workers, client):
+                await self._serve(job, hint if self._by_route else None, scope, client, send)
         finally:
             job.leave("abandon")
-            ahead.close()
+            client.close()
 
-    async def _serve(self, job: Job, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _serve(
+        self, job: Job, label: Hint, scope: Scope, client: HttpClient, send: Send
+    ) -> None:
         """The job has a worker. What the application does after its answer holds none."""
-        working = True
-        last_held = "http.response.body" if self._hold_streams else "http.response.start"
-
-        def finish() -> None:
-            nonlocal working
-            if working:
-                working = False
-                job.leave("departure")
-                if self._workers:
-                    self._workers.release()
+        response = Response(job, client, send, self._workers.release if self._workers else None)
+        method, path = scope.get("method", "GET"), scope["path"]
 
         async def watched(event: AsgiEvent) -> None:
-            if event["type"] == last_held and not event.get("more_body"):
-                finish()
-            await send(event)
+            if event["type"] == "http.response.start":
+                route = label or self._labels.label(method, path)
+                if route is None and event["status"] not in _NO_ROUTE:
+                    self._labels.learn(method, path, scope.get("path_params", {}).values())
+                    route = self._labels.label(method, path)
+                if self._hold_streams is None:
+                    response.release_unless_work(self._streams, (route, _is_event_stream(event)))
+                elif not self._hold_streams:
+                    response.leave()
+            await response.send(event)
 
+        client.watch_soon()
         try:
-            await self._app(scope, receive, watched)
+            await self._app(scope, client.receive, watched)
         finally:
-            finish()
+            response.leave()
 
 
-async def _gets_worker(workers: asyncio.Semaphore, client: ReadAhead) -> bool:
+def _expects_continue(scope: Scope) -> bool:
+    return any(key == b"expect" for key, _ in scope["headers"])
+
+
+def _is_event_stream(start: AsgiEvent) -> bool:
+    """One route may give both those and plain answers."""
+    headers = start.get("headers")  # Any other iterable might be used up by a look.
+    values = (value for _, value in headers) if isinstance(headers, list | tuple) else ()
+    return any(value.startswith(b"text/event-stream") for value in values)
+
+
+async def _gets_worker(workers: asyncio.Semaphore, client: HttpClient) -> bool:
+    if not workers.locked():
+        return await workers.acquire()
     turn, served = asyncio.ensure_future(workers.acquire()), False
     try:
         served = await client.stays_until(turn)

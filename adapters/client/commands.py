@@ -24,6 +24,9 @@ class Orders(NamedTuple):
     thresholds: dict[str, int]
     feedback: dict[str, dict[str, float]]
     toll: LocalToll | None
+    # Of the operator, and never both. `thresholds` say the same, as far as the service can.
+    restore: bool = False  # The queue is to have the limits that it had before any command.
+    admit_all: bool = False  # It is to reject nothing, whatever its `max`.
 
 
 class CommandFilter:
@@ -62,8 +65,12 @@ class CommandFilter:
         if version <= self.version:
             return None
         self.version = version
+        if command.get("admit_all") is True:
+            return Orders(dict.fromkeys(thresholds, HIGHEST), {}, None, admit_all=True)
         clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
-        return Orders(clamped, feedback, toll and self._clamped(toll))
+        return Orders(
+            clamped, feedback, toll and self._clamped(toll), command.get("restore") is True
+        )
 
     def _clamped(self, toll: LocalToll) -> LocalToll:
         """A min of 1 only means that no class is shut out, which a free place sees to."""

@@ -12,13 +12,14 @@ from time import monotonic
 from typing import Any
 
 from . import limits
-from .commands import ByClass, CommandFilter, Orders, of_class
+from .commands import HIGHEST, ByClass, CommandFilter, Orders, of_class
 from .errors import quoted
 from .reporter import LARGEST_BATCH, Message, new_source
 from .toll import Key, LocalTariff, hint_of
 
 JobId = int | str
 
+SERVED_ABANDON = "served abandon"  # The job had its service, but nobody was left to answer.
 MOST_KINDS = 1024  # of a class, beyond those that have jobs inside
 _FIELDS = 6  # of an event. They stand in one flat list, which is cheap for the garbage collector.
 
@@ -71,6 +72,7 @@ class Line:
         self._start, self._commands, self._sized = start, commands, sized
         self._kept, self._most = _FIELDS * buffer, _FIELDS * (buffer + buffer // 8 + 1)
         self._tolled, self._free = False, 0
+        self._obeying: str | None = None  # as the messages say it
         self.begin()
 
     def begin(self) -> None:
@@ -144,12 +146,26 @@ class Line:
             raise ValueError(f"the class {quoted(name)} {problem}")
         if len(self.classes) >= limits.CLASSES:
             raise ValueError(f"a queue may have {limits.CLASSES} classes")
-        self.classes[name] = _Class(self._commands.clamp(name, of_class(self._start, name, 100)))
+        self.classes[name] = _Class(self._unless_commanded(name))
         return self.classes[name]
 
+    def _unless_commanded(self, name: str) -> int:
+        if self._obeying == "admit_all":
+            return HIGHEST
+        return self._commands.clamp(name, of_class(self._start, name, 100))
+
     def obey(self, orders: Orders) -> None:
-        thresholds, feedback, toll = orders._replace(toll=None) if self._sized else orders
+        thresholds, feedback = {} if orders.restore else orders.thresholds, orders.feedback
+        toll = None if self._sized else orders.toll
         with self.lock:
+            before = self._obeying
+            self._obeying = (
+                "admit_all" if orders.admit_all else None if orders.restore else "limits"
+            )
+            for name, state in (
+                self.classes.items() if {before, self._obeying} != {"limits"} else ()
+            ):
+                state.threshold, state.feedback = self._unless_commanded(name), {}
             for name, threshold in thresholds.items():
                 try:
                     state = self.classes.get(name) or self._add(name)
@@ -173,10 +189,17 @@ class Line:
             message["thresholds"] = {name: state.threshold for name, state in states}
             if self._tolled:
                 message["tolled"] = True
+            if self._obeying:
+                message["obeying"] = self._obeying
             if not self._events:
                 message["content"] = {name: state.content for name, state in states}
         times, kinds, classes, sizes, ids, keys = (events[n::_FIELDS] for n in range(_FIELDS))
         epoch = self._epoch
+        if SERVED_ABANDON in kinds:
+            message["served"] = [
+                id for id, k in zip(ids, kinds, strict=True) if k == SERVED_ABANDON
+            ]
+            kinds = ["abandon" if each == SERVED_ABANDON else each for each in kinds]
         message |= {"time": [each + epoch for each in times], "event": kinds, "class": classes}
         if self._sized:
             message["size"] = sizes

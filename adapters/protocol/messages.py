@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
@@ -23,13 +23,16 @@ from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import quoted
 from queuetune.estimator import Batch
 from queuetune.estimator.core.events import (
+    ABANDON,
     DEFAULT_CLASS,
+    DEPARTURE,
     EVENT_CODES,
     EVENT_NAMES,
     IS_OFFER,
     MOST_SERVERS,
     NO_ID,
     Floats,
+    Ids,
     index_classes,
 )
 from queuetune.estimator.core.hints import Hints
@@ -84,6 +87,8 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "last": Any,
         "tolled": Any,
         "patient": Any,
+        "served": Any,
+        "obeying": Any,
     },
     total=False,
 )
@@ -132,6 +137,9 @@ class Events:
     batch: Batch
     source: str
     seq: int | None
+    # By class: the jobs that were abandoned after their service. In the batch they are departures.
+    served_abandons: dict[str, int] = field(default_factory=dict)
+    obeying: str | None = None
 
 
 def decode_events(payload: bytes, sized: bool = False) -> Events:
@@ -161,6 +169,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
             raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
     servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
     hint, tolled = _hints(fields.get("hint"), len(time)), fields.get("tolled") is True
+    served_abandons = _depart_served(fields.get("served"), ids, event, classes)
     batch = Batch(
         time,
         event,
@@ -177,7 +186,22 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         tolled=tolled,
         patient=fields.get("patient") is True,
     )
-    return Events(batch, source or "", fields.get("seq"))
+    obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
+    return Events(batch, source or "", fields.get("seq"), served_abandons, obeying)
+
+
+def _depart_served(
+    served: Any, ids: Ids | None, event: NDArray[np.uint8], classes: Words
+) -> dict[str, int]:
+    """They took a server's time like any other job. Returns how many each class had."""
+    if ids is None or not isinstance(served, list):
+        return {}
+    if (named := read_ids(served, len(served))) is None:
+        return {}
+    which = (event == ABANDON) & (ids != NO_ID) & np.isin(ids, named)
+    event[which] = DEPARTURE
+    counts = np.bincount(classes.index_of_each[which]).tolist()
+    return {name: count for name, count in zip(classes.names, counts, strict=False) if count}
 
 
 def _hints(column: Any, count: int) -> Hints | None:
@@ -327,6 +351,12 @@ class Command(BaseModel):
     toll: Toll | None = None
     mode: dict[str, Any] | None = None
     service: str | None = None  # who sent it, on MQTT
+    restore: bool | None = None
+    admit_all: bool | None = None
+
+    @property
+    def has_our_limits(self) -> bool:
+        return not (self.restore or self.admit_all)
 
     @property
     def feedback_tables(self) -> Feedback:

@@ -110,6 +110,8 @@ class HaproxyAgent:
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):
             limits = _limits_of(orders)
+            if orders.restore:
+                limits = dict.fromkeys(self._wanted, (None, None))
             log.info("would set" if self._dry_run else "limits", own_and_total=limits)
             with self._lock:
                 self._thresholds = self._thresholds | orders.thresholds

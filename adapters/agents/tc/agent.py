@@ -88,8 +88,10 @@ class Agent:
             )
 
     def _obey(self, payload: bytes) -> None:
+        """Even to admit all, the limit stays within our `max`: packets take the kernel's memory."""
         if (orders := self._commands.accept(payload)) and CLASSES[0] in orders.thresholds:
-            self._commanded, self._applied = orders.thresholds[CLASSES[0]], None
+            limit = min(orders.thresholds[CLASSES[0]], self._high)
+            self._commanded, self._applied = self.original if orders.restore else limit, None
 
     def _take(self) -> Message:
         count = min(len(self._readings), READINGS_AT_ONCE)

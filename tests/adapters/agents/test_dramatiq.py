@@ -1,6 +1,7 @@
 """Real producers, workers and agent, on a real Redis."""
 
 import contextlib
+import itertools
 import subprocess
 import sys
 import threading
@@ -14,8 +15,11 @@ from dramatiq.brokers.stub import StubBroker
 from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger as Ledger
+from queuetune.adapters.agents.ledger_agent import LedgerAgent
+from queuetune.adapters.client.commands import CommandFilter
 from queuetune.adapters.client.toll import LocalTariff, LocalToll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
+from queuetune.adapters.protocol.messages import encode
 from tests import apps
 from tests.guides import Guide
 from tests.plants import Job, Plant, best_fixed
@@ -295,6 +299,16 @@ def test_on_a_broker_that_is_not_redis_jobs_still_run():
     (worker := dramatiq.Worker(broker, worker_timeout=50)).start()
     eventually(lambda: done == [1], 10)
     worker.stop()
+
+
+def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold(guide):
+    ledger, jobs = Ledger(guide.redis, "dramatiq", "default"), map(str, itertools.count())
+    agent = LedgerAgent(guide.redis, ledger, CommandFilter(1, 3), dry_run=False)
+    for version, (switch, admitted) in enumerate([("no", 2), ("admit_all", 9), ("restore", 5)]):
+        agent._obey(encode({"version": version, "thresholds": {"a": 2}, switch: True}))
+        ids = list(itertools.islice(jobs, 9))
+        assert sum(ledger.offer(id, "a", 5, False) for id in ids) == admitted
+        ledger.leave("departure", *ids)
 
 
 def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broker):

@@ -126,6 +126,13 @@ def test_limits_hold_by_class_within_the_agents_bounds_and_are_restored(guide, t
         True,
     ]
     assert bench.admitted(*"////", headers={"x-tier": "gold"}) == [True] * 4
+    for switch, admitted in (("admit_all", 5), ("restore", 3)):
+        before = bench.limits()
+        bench.command({"default": 1}, **{switch: True})
+        eventually(lambda before=before: bench.limits() != before)
+        assert sum(bench.admitted(*"/////")) == admitted
+    bench.command({"default": 2})
+    eventually(lambda: bench.limits().get("default") == (2, None))
     assert agent.stop() == 0
     assert bench.admitted(*"////") == [True, True, True, False]
     assert bench.messages[-1]["last"]

@@ -105,10 +105,10 @@ def test_a_body_is_whole_however_much_of_it_came_while_the_request_waited(alone,
     parts = [bytes([n]) * 10_000 for n in range(40)]
 
     async def main():
-        inbox, free, bodies = asyncio.Queue(), asyncio.Event(), []
+        inbox, free, bodies, uploading = asyncio.Queue(), asyncio.Event(), [], dict(SCOPE)
 
         async def app(scope, receive, send):
-            if receive is None:
+            if scope is not uploading:
                 return await free.wait()
             request = Request(scope, receive)
             assert early or not await request.is_disconnected()  # That cancels a `receive`.
@@ -117,7 +117,9 @@ def test_a_body_is_whole_however_much_of_it_came_while_the_request_waited(alone,
             return bodies.append(await request.body())
 
         middleware = AdmissionMiddleware(app, alone, workers=1)
-        both = asyncio.gather(middleware(SCOPE, None, ignore), middleware(SCOPE, inbox.get, ignore))
+        both = asyncio.gather(
+            middleware(SCOPE, asyncio.Queue().get, ignore), middleware(uploading, inbox.get, ignore)
+        )
         for n in range(early):
             inbox.put_nowait({"type": "http.request", "body": parts[n], "more_body": n < 39})
         await asyncio.sleep(0.05)
