@@ -12,7 +12,7 @@ import numpy as np
 from queuetune.estimator.controller import compile_kernels
 from queuetune.estimator.ipa import closing, learner
 from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.learning import capacity, findings, hint_weights
+from queuetune.estimator.learning import capacity, findings, hint_weights, surge
 from queuetune.estimator.learning import filter as filtering
 from queuetune.estimator.tuning import bounds, limits, prepaid_wait, probes
 from tests import drills
@@ -106,6 +106,7 @@ ABLATIONS = {
     "Model: lead of short jobs": patch(filtering, "_LEAD", 0 * filtering._LEAD),
     "Model: higher numbers keep weight": patch(filtering, "MIN_HIGHER_SHARE", 0.0),
     "Model: pull to the usual service time": patch(filtering, "USUAL_PULL", 0.0),
+    "Model: surges": patch(surge.Surge, "add", lambda *_: 0.0),
     "Model: weights by hint": patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
     "Setting long jobs aside": patch(Estimator, "assume_capacity", _without_set_aside),
     "Probes": patch(probes.Probes, "plan", _nothing),

@@ -8,6 +8,7 @@ Controller
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from .core.events import Batch, Jobs, LostEvents
 from .core.settings import Feedback, Number, Settings
 from .core.window import Window
 from .ipa.ordering import Ordering
+from .learning import latency
 from .learning.findings import Findings
 from .replicas import Replicas
 from .simulation.closed_loop import run_loop
@@ -25,6 +27,8 @@ from .snapshot import restore, snapshot
 from .toll.census import KindFigures
 from .tuning.decider import Decision
 from .tuning.tuner import Report, Tuner
+from .twin.forecast import Comparison, Forecast
+from .twin.prices import PriceRow, at_other_prices
 
 
 class Controller:
@@ -71,16 +75,37 @@ class Controller:
     def note_loss(self, lost: LostEvents) -> None:
         self._replicas.note_loss(lost)
 
-    def reconfigure(self, settings: Settings) -> bool:
-        """Go on under other settings. Returns False, unchanged, if they describe another queue."""
-        if same_queue := self._tuner.reconfigure(settings):
-            self._replicas.configure(settings)
-            self._doubts = None
-        return same_queue
+    def reconfigure(self, settings: Settings, untuned: Mapping[str, int] | None = None) -> bool:
+        """Go on under other settings, with all that was learnt.
 
-    def end_of_probe(self) -> Decision | None:
-        """After `reconfigure`: if that has cut a probe short, the decision that ends it."""
-        return self._tuner.end_of_probe(self._replicas.estimator.clock, self._replicas.offered)
+        Returns False, unchanged, if they describe another queue. After shadow mode, savings count
+        from the `untuned` thresholds, or else from those in force.
+        """
+        if not self._tuner.describes_same_queue(settings):
+            return False
+        advice, sign = self.advice, self.settings.shadow - settings.shadow
+        for name, jobs in self._replicas.estimator.findings.leaked.items() if sign else ():
+            if name in advice:  # They hold places in the real queue, and none in a simulated one.
+                advice[name] = max(advice[name] + sign * jobs, 1)
+        self._tuner.reconfigure(settings, advice)
+        self._replicas.configure(settings, advice, {**self.in_force, **(untuned or {})})
+        self._doubts = None
+        return True
+
+    def successor(self, settings: Settings) -> "Controller":
+        """For settings that describe another queue. It has only our advice to start from."""
+        new = Controller(settings)
+        if settings.unit == self.settings.unit:
+            new._tuner.start_from(self.advice)
+            new._replicas.configure(settings, self.advice, {})
+        return new
+
+    def owed_decision(self) -> Decision | None:
+        """After `reconfigure`: one that ends a probe, or sends the advice of shadow mode."""
+        decision = self._tuner.owed_decision(self._replicas.estimator.clock, self._replicas.offered)
+        for twin in self._replicas.twins if decision else ():
+            twin.note_command(decision.thresholds if decision else ())
+        return decision and replace(decision, feedback=self.feedback)
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
@@ -118,9 +143,24 @@ class Controller:
     @property
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
-        if self.settings.shadow and (advice := self._replicas.advice):
-            return self.in_force | advice
-        return self._tuner.thresholds
+        return self.in_force | self.advice
+
+    @property
+    def advice(self) -> dict[str, int]:
+        """For the classes that we have had any for."""
+        return (self.settings.shadow and self._replicas.advice) or self._tuner.advice
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """In shadow mode: what the jobs met, and would have met under the advice."""
+        if not self.settings.shadow:
+            return None
+        comparison = sum((twin.comparison for twin in self._replicas.twins), Comparison())
+        return comparison.forecast(self.findings.knows_tail)
+
+    def at_other_prices(self) -> list[PriceRow]:
+        """What the latest jobs would have met. This simulates them some dozen times."""
+        return at_other_prices(self._replicas.most_experienced.estimator)
 
     @property
     def saving(self) -> float | None:
@@ -171,7 +211,10 @@ class Controller:
     @property
     def kinds(self) -> list[KindFigures]:
         """Under a toll. In shadow mode, the refusals are those that it would have made."""
-        return list(self._advisor.census.figures()) if self.settings.admission == "toll" else []
+        if self.settings.admission != "toll":
+            return []
+        real = () if self.settings.shadow else self._replicas.estimators
+        return list(self._advisor.census.figures(each.open_kinds for each in real))
 
     @property
     def why_no_toll(self) -> str:
@@ -227,6 +270,11 @@ class Controller:
     @property
     def faults(self) -> dict[str, int]:
         return _summed(each.faults for each in self._replicas.estimators)
+
+    @property
+    def latency_counts(self) -> latency.Counts:
+        """A histogram of the jobs with ids that have left, since this object was made."""
+        return self._replicas.latencies.copy()
 
     def so_far(self) -> tuple[float, float]:
         """The seconds and the job-seconds of the open window."""

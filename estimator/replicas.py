@@ -19,6 +19,8 @@ from dataclasses import replace
 from statistics import median_high
 from typing import Any
 
+import numpy as np
+
 from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
@@ -28,6 +30,7 @@ from .ipa.estimator import Estimator
 from .ipa.learner import Learner
 from .ipa.pauses import BlockOver, HistoryFull, Pause, WindowOver
 from .ipa.pooling import pooled
+from .learning import latency
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .snapshot import restore, snapshot
 from .tuning.tuner import Tuner
@@ -98,6 +101,7 @@ class Replicas:
         self._settings, self._with_twin = settings, twin
         self._all = {"": Replica(settings, twin)}  # the one that spoke last stands last
         self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
+        self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids; not stored
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
         # Of the open window, while there are several.
@@ -132,6 +136,7 @@ class Replicas:
         if known or len(batch) or not batch.replica or any((batch.content or {}).values()):
             replica = self._all.pop(batch.replica) if known else self._newcomer()
             self._all[batch.replica], self._vacant = replica, False
+            replica.estimator.latencies = self.latencies
             if len(self._all) == 1:
                 yield from self._windows(replica, replica.estimator.feed(batch))
             else:
@@ -164,7 +169,7 @@ class Replicas:
             self._learner.update(self.estimators, is_urgent=urgent > 0)
 
     def _newcomer(self) -> Replica:
-        model = max(self._all.values(), key=lambda each: each.estimator.offered)
+        model = self.most_experienced
         new = model.newcomer()
         if self._vacant:
             new.take_over(self._all.popitem()[1])
@@ -253,12 +258,14 @@ class Replicas:
 
     # What goes for all
 
-    def configure(self, settings: Settings) -> None:
+    def configure(
+        self, settings: Settings, advice: Mapping[str, int], untuned: Mapping[str, int]
+    ) -> None:
         self._settings = settings
         for each in self._all.values():
             each.estimator.configure(settings)
             if each.twin:
-                each.twin.reconfigure(settings)
+                each.twin.reconfigure(settings, advice, untuned)
         if (settings.servers or 0) != self._learner.capacity.claims.configured:
             self._learn()
 
@@ -304,9 +311,13 @@ class Replicas:
         return _medians([advice for twin in self.twins if (advice := twin.advice)])
 
     @property
+    def most_experienced(self) -> Replica:
+        return max(self._all.values(), key=lambda each: each.estimator.offered)
+
+    @property
     def advisor(self) -> Tuner | None:
         """That of the most experienced twin, in shadow mode."""
-        twin = max(self._all.values(), key=lambda each: each.estimator.offered).twin
+        twin = self.most_experienced.twin
         return twin.advisor if twin else None
 
     @property

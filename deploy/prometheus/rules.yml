@@ -15,6 +15,29 @@ groups:
       severity: critical
     annotations:
       summary: The service has no connection to its broker.
+  - alert: QueuetuneUnhealthy
+    expr: queuetune_health == 2
+    for: 2m
+    labels:
+      severity: critical
+    annotations:
+      summary: Requests are slow, time out or are rejected, or there is an alarm. The live page says which.
+  - alert: QueuetuneSlow
+    expr: >-
+      queuetune_recent_latency_seconds{statistic="mean"}
+      > ignoring (statistic) 3 * queuetune_usual_latency_seconds
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: Requests take over three times as long as usual.
+  - alert: QueuetuneAdmitsAll
+    expr: queuetune_admit_all == 1
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Admit all is still on, so nothing protects this queue.
   - alert: QueuetuneRefusingMuch
     expr: >-
       sum by (queue) (rate(queuetune_events_total{event=~"drop|throttle"}[5m]))

@@ -247,3 +247,59 @@ tests:
   - eval_time: 30m
     alertname: QueuetuneSecondService
     exp_alerts: []
+- name: QueuetuneUnhealthy fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_health{queue="q"}', values: '2x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneUnhealthy
+    exp_alerts:
+    - exp_labels: {queue: q, severity: critical}
+      exp_annotations: {summary: 'Requests are slow, time out or are rejected, or there is an alarm. The live page says which.'}
+- name: QueuetuneUnhealthy is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_health{queue="q"}', values: '1x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneUnhealthy
+    exp_alerts: []
+- name: QueuetuneSlow fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_recent_latency_seconds{queue="q",statistic="mean"}', values: '4x40'}
+  - {series: 'queuetune_usual_latency_seconds{queue="q"}', values: '1x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneSlow
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: 'Requests take over three times as long as usual.'}
+- name: QueuetuneSlow is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_recent_latency_seconds{queue="q",statistic="mean"}', values: '2x40'}
+  - {series: 'queuetune_usual_latency_seconds{queue="q"}', values: '1x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneSlow
+    exp_alerts: []
+- name: QueuetuneAdmitsAll fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_admit_all{queue="q"}', values: '1x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneAdmitsAll
+    exp_alerts:
+    - exp_labels: {queue: q, severity: warning}
+      exp_annotations: {summary: 'Admit all is still on, so nothing protects this queue.'}
+- name: QueuetuneAdmitsAll is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_admit_all{queue="q"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneAdmitsAll
+    exp_alerts: []

@@ -12,6 +12,9 @@ from .window import Window
 # In usual service times. The first keeps a web app's waits well below its clients' timeouts. The
 # second is for queues that are meant to hold a backlog: job queues, and a router's packets.
 DEFAULT_DROP_COST, PATIENT_DROP_COST = 20.0, 100.0
+# The longest wait is cut to half the price. The rest is for service, and for a first spike.
+PRICE_RULE = "If clients time out, price a rejection at a third of their timeout or less."
+PRICE_FACTORS = 0.1, 0.3, 1.0, 3.0, 10.0  # on the price, for a table of what other prices would do
 
 
 def default_drop_cost(settings: Settings, service_time: float, patient: bool = False) -> float:

@@ -15,7 +15,7 @@ from queuetune.estimator.core.events import (
     Indices,
 )
 from queuetune.estimator.core.jit import Record
-from queuetune.estimator.core.kinds import NO_KIND, Kinds, kinds_in
+from queuetune.estimator.core.kinds import NO_KIND, Kinds, KindTally, kinds_in
 from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
 from queuetune.estimator.core.state import (
     CHANGE_OF_PACE,
@@ -28,7 +28,7 @@ from queuetune.estimator.core.state import (
     grown,
 )
 from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
-from queuetune.estimator.learning import blocks, hint_weights
+from queuetune.estimator.learning import blocks, hint_weights, latency
 from queuetune.estimator.learning.findings import Findings
 from queuetune.estimator.learning.knowledge import Knowledge
 
@@ -82,6 +82,7 @@ class Estimator:
         self._restarted_at = 0  # the value of `offered` when windows last started short
         self.capacity = Capacity()
         self._pooled = False
+        self.latencies = np.zeros(latency.BINS, np.int64)  # Replicas add to one that they share.
         self._assume_given(settings.servers, "configured")
         self.configure(settings)
         self._open_window()
@@ -146,7 +147,7 @@ class Estimator:
         kinds = self._kinds_of(batch) if self.settings.admission == "toll" else _NO_KINDS
         slots = hint_weights.slots_of(batch.hint) if batch.hint else _NO_KINDS
         columns = batch.time, batch.event, batch.class_index
-        events = scan.EventColumns(*columns, sizes, ids, kinds, slots)
+        events = scan.EventColumns(*columns, sizes, ids, kinds, slots, self.latencies)
         if len(batch) or batch.thresholds:  # not a mere farewell
             self._queue["tolled"], self.patient = batch.tolled, batch.patient
         while position < len(batch):
@@ -181,7 +182,9 @@ class Estimator:
     def advance(self, time: float) -> Iterator[WindowOver]:
         """Let time pass. The scan does that for an event of an unknown class, and then stops."""
         columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
-        event = scan.EventColumns(*columns, _NO_SIZES, _NO_IDS, _NO_KINDS, _NO_KINDS)
+        event = scan.EventColumns(
+            *columns, _NO_SIZES, _NO_IDS, _NO_KINDS, _NO_KINDS, self.latencies
+        )
         unknown = np.array([-1], np.int32)
         while self._scan(event, unknown, 0)[1] != scan.NEW_CLASS:
             yield WindowOver()
@@ -225,6 +228,8 @@ class Estimator:
     ) -> None:
         """Where the queue does not say, take a command as obeyed until its events disagree."""
         for name, threshold in thresholds.items():
+            if name not in self._numbers:  # It is from before a restart.
+                continue
             klass = self._state.classes[self._numbers[name]]
             if even_if_reported or not klass["reported"]:
                 klass["in_force"] = threshold
@@ -343,6 +348,10 @@ class Estimator:
     @property
     def open_job_seconds(self) -> float:
         return float(sum(self._state.tally["job_seconds"].tolist()))
+
+    @property
+    def open_kinds(self) -> KindTally:
+        return KindTally(self.kinds.names, self._state.rings.kinds)
 
     def vacate(self) -> None:
         """The line has gone with its jobs. What was learnt holds for the next one."""

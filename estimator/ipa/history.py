@@ -36,5 +36,12 @@ class History:
         queue["history_start"] += len(offers)
         return offers
 
+    def latest(self, most: int) -> Records:
+        """The last OFFERs, taken or not. Those from before a restart are gone."""
+        ring, end = self._state.rings.history, int(self._state.queue["history_end"])
+        offers: Records = ring.take(np.arange(max(end - min(most, len(ring)), 0), end), mode="wrap")
+        known: Records = offers[offers["time"] > 0]
+        return known
+
     def forget(self) -> None:
         self._state.queue["history_start"] = self._state.queue["history_end"]

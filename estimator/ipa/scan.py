@@ -75,7 +75,7 @@ REVISED_JOBS = 100.0  # that the scan's mean counts for, once it was set to the 
 
 
 class EventColumns(NamedTuple):
-    """A batch's columns. The last four are empty without unit size, ids, a toll and hints."""
+    """A batch's columns. Those from `size` on are empty without sizes, ids, a toll and hints."""
 
     time: Floats
     event: NDArray[np.uint8]
@@ -84,6 +84,7 @@ class EventColumns(NamedTuple):
     id: Ids
     kind: Indices
     hint_slot: Indices
+    latencies: latency.Counts  # No column, but a histogram that the jobs with ids are added to.
 
 
 @kernel
@@ -145,7 +146,9 @@ def scan(
             changes = event != ARRIVAL or (queue.feedback > 0 and admission.is_at_an_edge(klass))
             changes |= retry and known.refused[retries.slot_of(name)].matters > 0
         else:
-            size, wait = _leave(queue, classes, tally, rings, known, i, event, size, name, kind)
+            size, wait = _leave(
+                queue, classes, tally, rings, known, events.latencies, i, event, size, name, kind
+            )
             if wait >= 0 and event == ABANDON:
                 timeout = waiting > 0 and waiting_line.is_timeout(klass, wait)
                 changes, kept = not timeout, 1 - 1 / (waiting or jobs)
@@ -295,6 +298,7 @@ def _leave(
     tally: Records,
     rings: Rings,
     known: Knowledge,
+    latencies: latency.Counts,
     i: int,
     event: int,
     size: float,
@@ -322,7 +326,7 @@ def _leave(
     if job.at_top:
         klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
     if in_class:
-        latency.add_latency(known.latencies[i], wait)
+        latency.add_latency(known.latencies[i], latencies, wait)
     if event == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
     service_time = waiting_line.record_leaving(queue, rings, place, event)

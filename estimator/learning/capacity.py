@@ -22,7 +22,7 @@ from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED
 from .filter import Filter, Prior
 from .surge import Surge
-from .usual import UsualServiceTime
+from .usual import UsualTime
 
 ASSUMED_QUANTILE = 0.8  # of the servers: too many cost little, and too few cost much
 CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one that has none
@@ -48,7 +48,7 @@ class CapacityModel:
 
     def __init__(self) -> None:
         self.capacity = Capacity()
-        self._filter, self._usual, self._surge = Filter(), UsualServiceTime(), Surge()
+        self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
         self._prior: tuple[object, Prior] | None = None
 
     def update(
@@ -95,7 +95,7 @@ class CapacityModel:
                 found = found._replace(service_time=before.service_time or found.service_time)
             is_disproved = earlier <= MIN_OVERRULED_DEPARTURES < overruled_for
             if is_disproved and found.median_servers > claims.given:
-                self._usual = UsualServiceTime()  # It was misread from the start.
+                self._usual = UsualTime()  # It was misread from the start.
             self._usual.add(found.service_time, departures, seconds, unhindered)
             self.capacity = found._replace(
                 usual_service_time=self._usual.seconds,

@@ -43,6 +43,13 @@ class Findings:
         return self._model.origin
 
     @property
+    def certainty(self) -> str:
+        """Of the number of servers: `known`, `rough`, or `at_least` if all were never busy."""
+        if not (self._model.has_knee or self._state.queue["trusted"]):
+            return "at_least"
+        return "known" if self._model.is_sure else "rough"
+
+    @property
     def servers_are_given(self) -> bool:
         return self.origin in ("stated", "configured")
 
@@ -112,8 +119,7 @@ class Findings:
     @property
     def overall_latency(self) -> dict[int, float]:
         """The same, of all those classes together."""
-        counts = self._latency_counts.sum(axis=0)
-        return percentiles(counts) if counts.any() else {}
+        return percentiles(self._latency_counts.sum(axis=0))
 
     @property
     def _latency_counts(self) -> NDArray[np.int64]:

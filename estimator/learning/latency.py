@@ -11,22 +11,33 @@ SHORTEST, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of thei
 TURN = 2000  # jobs
 PERCENTILES = 50, 90, 99
 
+Counts = NDArray[np.int64]  # for each bin
 LATENCIES = np.dtype([("jobs", "i8"), ("counts", "u2", (2, BINS))])
 
 
 @inline
-def add_latency(latencies: Record, seconds: float) -> None:
+def add_latency(latencies: Record, totals: Counts, seconds: float) -> None:
+    """`totals` is one more histogram, which is never emptied."""
     counts = latencies.counts[latencies.jobs // TURN % 2]
     if latencies.jobs % TURN == 0:
         for b in range(BINS):
             counts[b] = 0
-    counts[int(min(math.log(max(seconds / SHORTEST, 1.0)) / BIN_WIDTH, BINS - 1))] += 1
+    place = int(min(math.log(max(seconds / SHORTEST, 1.0)) / BIN_WIDTH, BINS - 1))
+    counts[place] += 1
+    totals[place] += 1
     latencies.jobs += 1
 
 
-def percentiles(histogram: NDArray[np.int64]) -> dict[int, float]:
-    """Of one class's last 2,000 to 4,000 jobs, within 2.5%."""
+def share_beyond(histogram: Counts, seconds: float) -> float:
+    is_beyond = SHORTEST * np.exp((np.arange(BINS) + 0.5) * BIN_WIDTH) > seconds
+    return float(histogram @ is_beyond / max(histogram.sum(), 1))
+
+
+def percentiles(histogram: Counts) -> dict[int, float]:
+    """Within 2.5%. Empty if there are no jobs."""
     counts = histogram.cumsum()
+    if not counts[-1]:
+        return {}
     places = np.searchsorted(counts, np.array(PERCENTILES) / 100 * counts[-1])
     seconds = SHORTEST * np.exp((places + 0.5) * BIN_WIDTH)
     return dict(zip(PERCENTILES, seconds.tolist(), strict=True))

@@ -40,8 +40,14 @@ LEAKS = np.dtype(
 
 
 @inline
-def _max_floor_age(queue: Record) -> float:
-    return float(MAX_AGE * queue.usual_service_time * max(queue.capacity.variance, 1.0))
+def _job_seconds(leaks: Record, queue: Record) -> float:
+    """Leaks would inflate the present service time, but not a latency that ids have shown."""
+    return float(max(queue.usual_service_time, leaks.latency))
+
+
+@inline
+def _max_floor_age(leaks: Record, queue: Record) -> float:
+    return float(MAX_AGE * _job_seconds(leaks, queue) * max(queue.capacity.variance, 1.0))
 
 
 @inline
@@ -85,7 +91,7 @@ def oldest_is_idle(leaks: Record, queue: Record, jobs: Records) -> bool:
 @inline
 def after_leaving(leaks: Record, queue: Record, classes: Records) -> None:
     jobs, now = jobs_inside(queue), queue.elapsed
-    outgrown = now - leaks.visited > _max_floor_age(queue) / 2
+    outgrown = now - leaks.visited > _max_floor_age(leaks, queue) / 2
     if jobs < leaks.floor or (jobs > leaks.floor and outgrown):
         leaks.floor, leaks.floor_since, leaks.rest = jobs, now, 0.0
         for i in range(len(classes)):
@@ -102,10 +108,10 @@ def floor_is_idle(leaks: Record, queue: Record) -> bool:
     if not (0 < leaks.floor == jobs_inside(queue) and queue.usual_service_time):
         return False
     at_servers = min(leaks.floor, queue.servers)
-    gaps = (queue.elapsed - leaks.visited) * at_servers / queue.usual_service_time
+    gaps = (queue.elapsed - leaks.visited) * at_servers / _job_seconds(leaks, queue)
     leaks.rest += min(max(gaps - 1, 0.0), MAX_REST / 4)  # Equal jobs never leave in less than one.
     age = (queue.elapsed - leaks.floor_since) * min(at_servers, 4)
-    return bool(leaks.rest > MAX_REST and age > _max_floor_age(queue))
+    return bool(leaks.rest > MAX_REST and age > _max_floor_age(leaks, queue))
 
 
 @inline

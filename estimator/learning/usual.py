@@ -22,10 +22,13 @@ def add_latency(facts: Record, found: int, latency: float) -> None:
         facts.unhindered += (latency - facts.unhindered) / (2 if latency > facts.unhindered else 8)
 
 
-class UsualServiceTime:
+class UsualTime:
+    """Of a job's service, or of its latency."""
+
     STORED = {"seconds": "seconds", "departures": "_departures", "incident": "_incident"}
 
-    def __init__(self) -> None:
+    def __init__(self, first_departures: int = FIRST_DEPARTURES) -> None:
+        self._first_departures = first_departures
         self.seconds = 0.0  # zero while unknown
         self._departures = 0.0
         self._incident = 0.0  # how far the present one is on its way to being the new normal
@@ -34,7 +37,7 @@ class UsualServiceTime:
         self, service_time: float, departures: float, seconds: float, unhindered: float = 0.0
     ) -> None:
         """The service time was as given for so many departures and seconds."""
-        if self._departures < FIRST_DEPARTURES:
+        if self._departures < self._first_departures:
             service_time = min(service_time, MAX_UNHINDERED_FACTOR * unhindered or math.inf)
             self.seconds = service_time
         elif abs(math.log(service_time / self.seconds)) > math.log(MAX_USUAL_FACTOR):

@@ -179,6 +179,14 @@ class SimulatedQueue:
         """The wait that this part of those classes' jobs stayed within. Needs `bins`."""
         return quantile_of(self._state.waits[classes].sum(axis=0), part)
 
+    def take_waits(self) -> Floats:
+        """Of all classes, in the bins of waits.py, since the last call. The first call has none."""
+        counts: Floats = np.zeros(BINS)
+        if self._state.waits.shape[1]:
+            counts = self._state.waits.sum(axis=0)
+        self._state = self._state._replace(waits=np.zeros((len(self._classes), BINS)))
+        return counts
+
     def offer(self, jobs: Jobs, until: float = -np.inf) -> Batch:
         """Run to the last of the jobs, or on to `until`. Later calls only add to `jobs.classes`."""
         queue, settings = self._queue, self._settings

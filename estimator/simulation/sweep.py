@@ -30,6 +30,7 @@ class Point:
     holding: float  # the two parts of the cost
     refusing: float
     p99_waits: tuple[float, ...]  # of each class, and last of all together
+    median_wait: float
 
     @property
     def cost(self) -> float:
@@ -108,7 +109,14 @@ class Sweep:
         refusing = float(prices.cost_of(queue.outcome).sum()) - holding
         parts = [*(slice(i, i + 1) for i in range(len(thresholds))), slice(None)]
         waits = tuple(queue.wait_quantile(0.99, part) for part in parts)
-        return Point(thresholds, queue.outcome, holding, refusing, waits)
+        return Point(
+            thresholds,
+            queue.outcome,
+            holding,
+            refusing,
+            waits,
+            queue.wait_quantile(0.5, slice(None)),
+        )
 
     def miss(self, point: Point) -> float:
         """By how much the point breaks the goal, as a part of the limit."""
@@ -156,6 +164,17 @@ class Sweep:
             places = np.log1p([point.thresholds[j] for point in curve])
             best = curve[np.argmin(_smoothed(places, np.array([point.cost for point in curve])))]
         return best
+
+    def drop_costs(self) -> dict[str, float]:
+        prices = self.price_list.at(self.default_drop_cost, np.ones(len(self.classes)))
+        return dict(zip(self.classes, (prices.drop / prices.weight).tolist(), strict=True))
+
+    def by_price(self, factors: Iterable[float]) -> Iterator[tuple[dict[str, float], Point]]:
+        """The best of the points tried, had the drop costs been so many times as high."""
+        points = list(self.points.values()) or list(self._diagonal())
+        for factor in factors:
+            prices = {name: factor * price for name, price in self.drop_costs().items()}
+            yield prices, points[np.argmin([p.holding + factor * p.refusing for p in points])]
 
     def _diagonal(self) -> Iterator[Point]:
         highest = max(self._bounds(name)[1] for name in self.classes)

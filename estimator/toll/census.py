@@ -1,6 +1,7 @@
 """All that the windows have shown of each kind of job, and of the line that they share."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from queuetune.estimator.core.cost import Prices
 from queuetune.estimator.core.events import Event, Floats
 from queuetune.estimator.core.hints import HintKey, in_words
-from queuetune.estimator.core.kinds import KIND_TALLY, Kind, Kinds, as_table
+from queuetune.estimator.core.kinds import KIND_TALLY, Kind, Kinds, KindTally, as_table
 from queuetune.estimator.core.state import ABANDONMENT, OVERDUE, Records, grown
 from queuetune.estimator.core.window import Window
 
@@ -131,8 +132,15 @@ class Census:
         steps = [hint if isinstance(hint, int) else np.nan for hint in hints]
         return expected_times(rows, np.array(steps, np.float64))
 
-    def figures(self) -> Iterator[KindFigures]:
-        """By class; labels in their order, and then numbers in theirs."""
+    def figures(self, unfinished: Iterable[KindTally] = ()) -> Iterator[KindFigures]:
+        """By class; labels in their order, and then numbers in theirs.
+
+        The counts include those of the `unfinished` windows.
+        """
+        offered, refused = Counter[Kind](), Counter[Kind]()
+        for kinds, rows in unfinished:
+            offered.update(dict(zip(kinds, rows["offered"].astype(int).tolist(), strict=False)))
+            refused.update(dict(zip(kinds, rows["refused"].astype(int).tolist(), strict=False)))
 
         def order(number: int) -> tuple[str, bool, str | int]:
             name, hint = self.kinds[number]
@@ -142,6 +150,9 @@ class Census:
             (name, hint), row = self.kinds[number], self.rows[number]
             if row["all_offered"] >= SHOWN:
                 seconds = float(row["expected"]) or None
-                counts = int(row["all_offered"]), int(row["all_refused"])
+                counts = (
+                    int(row["all_offered"]) + offered[name, hint],
+                    int(row["all_refused"]) + refused[name, hint],
+                )
                 lately = float(row["refused"] / max(row["offered"], 1e-300))
                 yield KindFigures(name, in_words(hint), seconds, *counts, lately)

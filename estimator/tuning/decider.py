@@ -34,6 +34,7 @@ class Decision:
 class Decider:
     STORED = {
         "commanded": "commanded",
+        "start": "start",
         "thresholds": "thresholds",
         "gains": "_gains",
         "levels": "_levels",
@@ -45,6 +46,7 @@ class Decider:
 
     def __init__(self, settings: Settings, census: Census) -> None:
         self.commanded: dict[str, int] = {}
+        self.start: dict[str, int] = {}  # advice from before, for the classes not yet commanded
         self.tollkeeper = Tollkeeper(settings, census) if settings.admission == "toll" else None
         self._settings = settings
         self.thresholds = (
@@ -137,14 +139,16 @@ class Decider:
         return self._command(window, reasons, set(moved), new, fares.toll() if fares else None)
 
     def _follow_queue(self, window: Window) -> None:
-        """Until a class has had a command, we start from whatever is found in force."""
+        """Until a class has had a command or advice, we start from what is found in force."""
         if len(self.thresholds.low) < len(window.classes):
             bounds = [self._settings.bounds(name) for name in window.classes]
             self.thresholds.low, self.thresholds.high = np.array(bounds, np.float64).T
             self._levels.low = np.ones(len(bounds))
         for index, name in enumerate(window.classes):
             if name not in self.commanded:
-                self.thresholds.start_from(index, window.in_force[index])
+                self.thresholds.start_from(index, self.start.get(name, window.in_force[index]))
+                if name in self.start:
+                    self.commanded[name] = self.start.pop(name)
                 if "gain" in window.feedback:
                     self._gains.start_from(index, window.feedback["gain"][index])
                     self._levels.start_from(index, window.feedback["level"][index])

@@ -15,6 +15,7 @@ from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.average import BATCHES, Average
 from queuetune.estimator.ipa.capacity_value import CapacityValue
 from queuetune.estimator.learning.findings import Findings
+from queuetune.estimator.snapshot import restore, snapshot
 from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
@@ -24,6 +25,7 @@ from .probes import Probes
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
 _THE_QUEUE = "unit", "model", "feedback", "slope", "infer_drops", "lateness"
+_NO_BEARING_ON_LIMITS = {"fixed", "threshold", "gain", "level", "servers", "no_probes", "window"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +70,7 @@ class Tuner:
         "decider": "_decider",
         "probes": "_probes",
         "owed": "_owed",
+        "owes_advice": "_owes_advice",
         "recent": "_recent",
         "capacity": "_capacity",
         "census": "census",
@@ -78,7 +81,8 @@ class Tuner:
         self.census = Census()
         self._decider = Decider(settings, self.census)
         self._probes = Probes(settings)
-        self._owed: tuple[dict[str, int], Toll | None] | None = None  # see `end_of_probe`
+        self._owed: tuple[dict[str, int], Toll | None] | None = None  # what a probe replaced
+        self._owes_advice = False  # whether the queue has yet to be sent what was only advised
         self._recent = Average(RECENT_BATCH)
         self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
         self._price_list = PriceList(settings, ())
@@ -86,7 +90,12 @@ class Tuner:
     @property
     def thresholds(self) -> dict[str, int]:
         """The advice for every class seen so far."""
-        return self._watcher.in_force | self._decider.commanded
+        return self._watcher.in_force | self.advice
+
+    @property
+    def advice(self) -> dict[str, int]:
+        """For the classes that we have had any for."""
+        return self._decider.start | self._decider.commanded
 
     @property
     def why_no_toll(self) -> str:
@@ -109,37 +118,49 @@ class Tuner:
         if self._decider.tollkeeper:
             yield from self._decider.tollkeeper.doubts()
 
-    def reconfigure(self, settings: Settings) -> bool:
-        """Go on under other settings, from the thresholds in force.
+    def describes_same_queue(self, settings: Settings) -> bool:
+        return all(getattr(settings, key) == getattr(self.settings, key) for key in _THE_QUEUE)
 
-        Returns False, and changes nothing, if they describe another queue.
-        """
-        if any(getattr(settings, key) != getattr(self.settings, key) for key in _THE_QUEUE):
-            return False
-        self.settings = settings
-        self._probes.settings, self._owed = settings, self._decider.before_probe or self._owed
+    def reconfigure(self, settings: Settings, advice: Mapping[str, int]) -> None:
+        """Go on under other settings for the same queue, from this advice."""
+        before, old, self.settings = self.settings, self._decider, settings
+        self._probes.settings, self._owed = settings, old.before_probe or self._owed
         self._probes.drop_spell()
         self._decider, self._price_list = Decider(settings, self.census), PriceList(settings, ())
-        return True
+        self._owes_advice = (self._owes_advice or before.shadow) and not settings.shadow
+        changed = {key for key, value in settings if value != getattr(before, key)}
+        if changed <= _NO_BEARING_ON_LIMITS and not (old.before_probe or settings.shadow):
+            restore(self._decider, snapshot(old))  # The step keeps its evidence too.
+        else:
+            self.start_from(self._owed[0] if self._owed else advice)
 
-    def end_of_probe(self, time: float, offered: int) -> Decision | None:
-        """If new settings have cut a probe short: the decision that restores what it replaced.
+    def start_from(self, advice: Mapping[str, int]) -> None:
+        self._decider.start = dict(advice)
 
-        It is due even if those settings allow no other, or the probe's limits would stay for good.
+    def owed_decision(self, time: float, offered: int) -> Decision | None:
+        """One that new settings call for, and that need not wait for a window.
+
+        It sends what shadow mode has advised. Or it ends a probe that they have cut short, even if
+        they allow no other decision: the probe's limits would stay for good.
         """
-        if not self._owed:
+        if self._owed:
+            (limits, toll), reason, self._owed = self._owed, "the probe is over", None
+        elif self._owes_advice and self.advice and not self.settings.fixed:
+            limits, toll, reason = self.advice, None, "what was only advised is now in force"
+            self._owes_advice = False
+        else:
+            self._owes_advice &= self.settings.fixed
             return None
-        (limits, toll), self._owed = self._owed, None
         for name, limit in limits.items():
             low, high = self.settings.bounds(name)
             limits[name] = min(max(limit, low), high)
         self._watcher.assume_thresholds(limits)
         toll = toll if self.settings.admission == "toll" else None
-        return Decision(time, offered, limits, "the probe is over", toll=toll)
+        return Decision(time, offered, limits, reason, toll=toll)
 
     def forget_commands(self) -> None:
         """The next step starts from what is in force."""
-        self._decider.commanded = {}
+        self._decider.commanded, self._decider.start = {}, {}
         if self._decider.tollkeeper:
             self._decider.tollkeeper.sent = None
 
@@ -162,7 +183,7 @@ class Tuner:
             self._recent.add(gradient, 0.0 if window.tolled else window.duration)
             self._capacity.add(window, prices)
 
-        decision = self.end_of_probe(window.end, window.offered) if may_decide else None
+        decision = self.owed_decision(window.end, window.offered) if may_decide else None
         if may_decide and not (decision or self.settings.fixed):
             decision = self._decide(window, stated, work)
         if decision:

@@ -7,7 +7,7 @@
   the price of anarchy.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.tuning.tuner import Tuner
 
 from .alarm import Alarm
+from .forecast import Comparison
 from .paper import PaperQueue
 from .rebuild import Rebuilder
 from .verdict import Verdict
@@ -43,6 +44,7 @@ class Twin:
         "unsure_saving": "_unsure_saving",
         "was_guessed": "_was_guessed",
         "real_cost": "_real_cost",
+        "comparison": "comparison",
         "cooperative": "_cooperative",
         "selfish_cost": "_selfish_cost",
         "cooperative_cost": "_cooperative_cost",
@@ -62,6 +64,7 @@ class Twin:
         self._tuned: set[str] = set()  # the classes that have had a command
         self._saving = self._real_cost = 0.0
         self._unsure_saving = 0.0  # counted while the servers were a guess
+        self.comparison = Comparison()  # in shadow mode
         self._was_guessed = False  # whether the paper queue has run on such a guess
 
     def _start_comparing(self) -> None:
@@ -73,12 +76,20 @@ class Twin:
             for_all = self._settings.model_copy(update={"optimiser": "system"})
             self._cooperative = PaperQueue(for_all, tuned=True)
 
-    def reconfigure(self, settings: Settings) -> None:
-        """A prediction is no saving, so the count starts again where either is in shadow mode."""
+    def reconfigure(
+        self, settings: Settings, advice: Mapping[str, int], untuned: Mapping[str, int]
+    ) -> None:
+        """A prediction is no saving, so the count starts again where either is in shadow mode.
+
+        The `advice` goes on in shadow mode. After it, savings count from the `untuned` thresholds.
+        """
         before, self._settings = self._settings, settings
+        self._start_comparing()
         if settings.shadow or before.shadow:
             self._start_saving()
-        self._start_comparing()
+            self._start_papers({**untuned, **advice} if settings.shadow else dict(untuned))
+        if self._paper.tuner:
+            self._paper.tuner.tuner.start_from(advice)
         self._alarm.settings = settings
         self._paper.queue.configure(settings)
 
@@ -105,6 +116,7 @@ class Twin:
 
     def take_over(self, other: "Twin") -> None:
         """What was counted for a replica that has gone."""
+        self.comparison += other.comparison
         self._saving += other._saving
         self._unsure_saving += other._unsure_saving
         self._real_cost += other._real_cost
@@ -221,9 +233,15 @@ class Twin:
                 paper.run(jobs, drained, self._default_drop_cost), paper.queue.thresholds
             )
 
+        if shadow:
+            self._paper.queue.take_waits()  # From now on it counts them.
+        admitted = self._paper.queue.outcome["admitted"].sum()
         real_cost, twin_cost = self._cost(real, in_force), cost_in(self._paper)
         if unseen or findings.stalled:
             return
+        if shadow:
+            admitted = self._paper.queue.outcome["admitted"].sum() - admitted
+            self.comparison.add(offers, len(jobs), admitted, self._paper.queue.take_waits())
         self._real_cost += real_cost
         saved = real_cost - twin_cost if shadow else (twin_cost - real_cost) * bool(self._tuned)
         if is_exact:

@@ -2,27 +2,26 @@
 
 import hmac
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
 from importlib import resources
-from typing import Any
+from typing import Any, Protocol
 
 from aiohttp import web
-from pydantic import ValidationError
+from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
+from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.protocol.gradients import by_class
 from queuetune.adapters.protocol.messages import encode
-from queuetune.estimator.core.doubt import CAVEATS
 from queuetune.service.live.overrides import Overrides
-from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
+from queuetune.service.storage.archive import Archive
 
-from .health import faults, health, toll_in_words
+from . import views
 from .web import by_turns
 
+_SCRIPTS = "page", "overview", "card", "controls", "evidence", "past", "charts", "dom", "uplot"
 _FILES = {
     "": "text/html",
-    **dict.fromkeys(("page.js", "card.js", "charts.js", "dom.js", "uplot.js"), "text/javascript"),
+    **{f"{name}.js": "text/javascript" for name in _SCRIPTS},
     **dict.fromkeys(("page.css", "uplot.css"), "text/css"),
 }
 _HEADERS = {
@@ -35,6 +34,24 @@ _HEADERS = {
 _QUEUE = "/api/queues/{name:[^/]+}", "/api/queue"
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
+
+
+class Served(Protocol):
+    """The service, as far as the API needs it."""
+
+    broker: Broker
+    registry: Registry
+    archive: Archive
+
+    def not_ready(self) -> str | None: ...
+    def reload(self) -> None: ...
+    def admit_all(self, is_on: bool) -> None: ...
+
+
+class _ForAll(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    admit_all: StrictBool | None
 
 
 def _json(body: dict[str, Any], status: int = 200) -> web.Response:
@@ -54,56 +71,23 @@ def _file(name: str, content_type: str) -> Handler:
     return handler
 
 
-def _summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
-    controller, traffic = queue.controller, queue.timeline.traffic
-    findings, in_force = controller.findings, controller.in_force
-    return {
-        "name": queue.name,
-        **health(queue, traffic, registry.publisher.gives_way(queue))._asdict(),
-        **traffic._asdict(),
-        "overall_latency": findings.overall_latency,
-        "in_flight": sum(controller.content.values()),
-        "limit": sum(in_force.values()) * (controller.replicas or 1),
-        "faults": faults(queue),
-        "paused": controller.settings.fixed,
-        "shadow": controller.settings.shadow,
-        "tolled": controller.tolled,
-        "silent": queue.silent,
-        "alarm": controller.alarm,
-        "doubts": list(map(asdict, controller.doubts)),
-        "replicas": controller.replicas,
-        "servers": findings.servers,
-        "servers_origin": findings.origin,
-        "saving": controller.saving,
-        "saving_ratio": controller.saving_ratio,
-    }
+def _explained(handler: Handler) -> Handler:
+    async def checked(request: web.Request) -> web.Response:
+        try:
+            return await handler(request)
+        except InputError as error:
+            return _json({"error": str(error)}, 400)
+        except ValidationError as errors:
+            first = errors.errors()[0]
+            place = ".".join(map(str, first["loc"])) or "request"
+            return _json({"error": f"{place}: {first['msg']}"}, 400)
+
+    return checked
 
 
-def _details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
-    controller, report = queue.controller, queue.timeline.latest
-    details = _summary(queue, registry) | {
-        "remarks": CAVEATS,  # the doubts that are no trouble
-        "classes": controller.classes,
-        "pin": queue.overrides.pins,
-        "content": controller.content,
-        "leaked": controller.findings.leaked,
-        "knows_retries": bool(report and report.window.knows_retries),
-        "latency": controller.findings.latency,
-        "thresholds": controller.thresholds,
-        "in_force": controller.in_force,
-        "toll": toll_in_words(controller),
-        "hints": [kind.as_json() for kind in controller.kinds],
-        "decisions": list(queue.decisions),
-        "history": [sample._asdict() for sample in queue.timeline.samples],
-    }
-    names = report.window.classes if report else ()
-    return details | {
-        "gradient": by_class(names, report.average_gradient if report else None),
-        "standard_error": by_class(names, report.standard_error if report else None),
-    }
+def routes(service: Served, token: str | None) -> list[web.RouteDef]:
+    registry = service.registry
 
-
-def routes(registry: Registry, reload: Callable[[], None], token: str | None) -> list[web.RouteDef]:
     def guarded(handler: Handler) -> Handler:
         async def checked(request: web.Request) -> web.Response:
             if token is None:
@@ -111,25 +95,27 @@ def routes(registry: Registry, reload: Callable[[], None], token: str | None) ->
             given = request.headers.get("Authorization", "").encode(errors="replace")
             if not hmac.compare_digest(given, f"Bearer {token}".encode()):
                 return _json({"error": "send the header Authorization: Bearer TOKEN"}, 401)
-            try:
-                return await handler(request)
-            except InputError as error:
-                return _json({"error": str(error)}, 400)
-            except ValidationError as errors:
-                first = errors.errors()[0]
-                place = ".".join(map(str, first["loc"])) or "request"
-                return _json({"error": f"{place}: {first['msg']}"}, 400)
+            return await _explained(handler)(request)
 
         return checked
 
     async def queues(_: web.Request) -> web.Response:
-        summaries = [_summary(each, registry) async for each in by_turns(registry.queues.values())]
+        listed = [views.summary(q, registry) async for q in by_turns(registry.queues.values())]
         peers = registry.publisher.peers
-        service = {
-            "controls": token is not None,
-            "other_services": len(peers.present) if peers else 0,
-        }
-        return _json({"queues": summaries} | service)
+        return _json(
+            {
+                "queues": listed,
+                "admit_all": registry.admits_all,
+                "controls": token is not None,
+                "other_services": len(peers.present) if peers else 0,
+                "broker": str(service.broker),
+                "not_ready": service.not_ready(),
+            }
+        )
+
+    async def control_all(request: web.Request) -> web.Response:
+        service.admit_all(bool(_ForAll.model_validate_json(await request.read()).admit_all))
+        return await queues(request)
 
     async def stored(_: web.Request) -> web.Response:
         try:
@@ -139,7 +125,9 @@ def routes(registry: Registry, reload: Callable[[], None], token: str | None) ->
 
     async def queue(request: web.Request) -> web.Response:
         if found := registry.queues.get(_name(request)):
-            return _json(_details(found, registry))
+            past = views.Past.model_validate(dict(request.query))
+            history = views.history(found, service.archive, past)
+            return _json(views.details(found, registry) | history)
         return _json({"error": "no such queue has sent events lately"}, 404)
 
     async def control(request: web.Request) -> web.Response:
@@ -150,18 +138,20 @@ def routes(registry: Registry, reload: Callable[[], None], token: str | None) ->
 
     async def delete(request: web.Request) -> web.Response:
         if await registry.delete(_name(request)):
+            service.archive.delete(_name(request))
             return _json({"deleted": True})
         return _json({"error": "no such queue is known"}, 404)
 
     async def reload_config(_: web.Request) -> web.Response:
-        reload()
+        service.reload()
         return _json({"reloaded": True})
 
     return [
         *(web.get(f"/{name}", _file(name, content_type)) for name, content_type in _FILES.items()),
         web.get("/api/queues", queues),
+        web.post("/api/queues", guarded(control_all)),
         web.get("/api/stored", stored),
-        *(web.get(path, queue) for path in _QUEUE),
+        *(web.get(path, _explained(queue)) for path in _QUEUE),
         *(web.post(path, guarded(control)) for path in _QUEUE),
         *(web.delete(path, guarded(delete)) for path in _QUEUE),
         web.post("/api/reload", guarded(reload_config)),

@@ -12,6 +12,7 @@ from queuetune.estimator.core.settings import of_class
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
 
+from .health import health
 from .web import by_turns
 
 # name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
@@ -25,6 +26,9 @@ METRICS = {
     "content": ("queue class", "Jobs in flight: waiting, in service or leaked"),
     "leaked_jobs": ("queue class", "Jobs that were admitted and have not left in far too long"),
     "latency_seconds": ("queue class percentile", "Of the last 2,000 to 4,000 jobs with ids"),
+    "health": ("queue", "The live page's verdict: 0 good, 1 warning, 2 bad"),
+    "recent_latency_seconds": ("queue statistic", "The mean, p50 and p99 that the page shows"),
+    "usual_latency_seconds": ("queue", "The mean latency outside incidents"),
     "retries_total": ("queue", "Jobs offered under an id that had been refused"),
     "threshold": ("queue class", "The advised threshold"),
     "threshold_in_force": ("queue class", "The threshold that the queue reports or shows"),
@@ -37,6 +41,7 @@ METRICS = {
     "loss_gradient": ("queue class", "Last window's change of all drops per second"),
     "capacity_saving": ("queue", "Cost per second that 10% more capacity would save, where valid"),
     "shadow": ("queue", "1 if commands are withheld"),
+    "admit_all": ("queue", "1 while the operator has switched all rejections off"),
     "saving": ("queue", "Cost saved over the starting thresholds, unless in doubt"),
     "saving_ratio": ("queue", "That saving, as a part of the cost without tuning"),
     "price_of_anarchy": ("queue", "Cost so far over that with the optimiser system, by the twin"),
@@ -92,7 +97,7 @@ async def collect(registry: Registry, process: Callable[[], Iterator[MetricValue
     for name, labels, value in [("queues", (), len(registry.queues)), *process()]:
         families[name].add_metric(labels, value)
     async for queue in by_turns(registry.queues.values()):
-        for name, rest, value in _of_queue(queue):
+        for name, rest, value in (*_of_queue(queue), *_of_health(queue, registry)):
             families[name].add_metric((queue.name, *rest), value)
     return list(families.values())
 
@@ -103,7 +108,7 @@ def _each(name: str, values: Mapping[str, float]) -> Iterator[MetricValue]:
 
 def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
     controller = queue.controller
-    for class_, counts in controller.events.items():
+    for class_, counts in queue.events.items():
         for event, count in counts.items():
             yield "events_total", (class_, event), count
     yield from _each("flow_events_total", controller.flow_events)
@@ -124,6 +129,19 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
         yield from _of_toll(controller)
     if queue.timeline.latest:
         yield from _of_report(queue.timeline.latest)
+
+
+def _of_health(queue: LiveQueue, registry: Registry) -> Iterator[MetricValue]:
+    traffic = queue.timeline.traffic
+    yield "health", (), int(health(queue, traffic, registry.publisher.gives_way(queue)).level)
+    yield "admit_all", (), bool(queue.overrides.admit_all)
+    if traffic.mean_latency is not None:
+        yield "recent_latency_seconds", ("mean",), traffic.mean_latency
+    for percentile, seconds in traffic.percentiles.items():
+        if percentile in (50, 99):
+            yield "recent_latency_seconds", (f"p{percentile}",), seconds
+    if queue.usual_latency.seconds:
+        yield "usual_latency_seconds", (), queue.usual_latency.seconds
 
 
 def _of_findings(controller: Controller) -> Iterator[MetricValue]:

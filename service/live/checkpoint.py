@@ -36,7 +36,7 @@ def pack(queue: LiveQueue) -> bytes:
 def pack_controls(queue: LiveQueue) -> bytes:
     """A small checkpoint, of the thresholds and the operator's controls alone."""
     settings, command = queue.controller.settings, queue.command
-    if command:
+    if command and command.has_our_limits:
         settings = settings.resumed(command.thresholds, command.feedback_tables)
     blank = LiveQueue(queue.name, Controller(settings), queue.overrides)
     blank.command = command and command.model_copy(update={"reason": ""})
@@ -59,6 +59,8 @@ def unpack(name: str, checkpoint: bytes, commands: Sequence[bytes] = ()) -> Live
         queue.command = saved["command"] and Command.model_validate(saved["command"])
         queue.decisions.extend(saved["decisions"])
         restore(queue, saved["queue"], "queue")
+        queue.start_timeline()
+        queue.timeline.note_gap()
         queue.senders.load(saved["senders"])
         for later in map(json.loads, commands):
             queue.add_command(command := Command.model_validate(later["command"]), later["at"])

@@ -37,7 +37,7 @@ class Intake:
         with self._guarded(name):
             sized = self._registry.config.settings(name).unit == "size"
             events = decode_events(payload, sized)
-            queue = self._registry.find_or_add(name)
+            queue = self._registry.find_or_add(name, events.obeying == "admit_all")
             now = time.time() if now is None else now
             self._feed(queue, queue.take(events, now), now)
             if queue.senders.holds_events:
@@ -68,7 +68,7 @@ class Intake:
         spacing = min(max(len(self._registry.queues) / SAMPLING, QUICKEST), SLOWEST)
         for piece in released:
             if isinstance(piece, LostEvents):
-                queue.controller.note_loss(piece)
+                queue.note_loss(piece)
             else:
                 self._disk.record(queue, piece)
                 reports += queue.feed(piece, spacing)

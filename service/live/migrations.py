@@ -147,9 +147,14 @@ def _from_2(saved: Saved) -> None:
     is_usual = (settings["step"], settings["feedback"]) == ("auto", "none")
     is_plain = is_usual and settings["optimiser"] == "system"
     _tuner_from_2(state["tuner"], [*state["replicas"].values()][-1]["estimator"], is_plain)
+    paper = [*state["replicas"].values()][-1]["twin"]["paper"]
+    started = {} if paper["tuner"] else decode(paper["queue"]["commanded"])
+    own = {name: int(each["threshold"]) for name, each in started.items() if "threshold" in each}
+    saved["queue"].update(own_limits=encode(own), served_abandons=FRESH, usual_latency=FRESH)
     for replica in state["replicas"].values():
         _estimator_from_2(replica["estimator"])
         twin = replica["twin"]
+        twin["comparison"] = FRESH
         twin["unsure_saving"], twin["was_guessed"] = 0.0, False
         twin["default_drop_cost"] = 100 * decode(twin.pop("service_time"))
         for paper, plain in ((twin["paper"], is_plain), (twin["cooperative"], is_usual)):
@@ -161,7 +166,7 @@ def _from_2(saved: Saved) -> None:
 def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
     decider, guard = tuner["decider"], tuner.pop("guard")
     dial, keeper = decider["thresholds"], decider["tollkeeper"]
-    decider.update(mode="tracking", before_probe=None)
+    decider.update(mode="tracking", start=FRESH, before_probe=None)
     if decider.pop("probing"):  # The next window ends it.
         advice = map(int, decode(dial["advice"]))
         limits = dict(zip(decode(estimator["classes"]), advice, strict=False))
@@ -175,7 +180,7 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
         if is_plain and "goal" not in dial:
             dial["overloaded"] = FRESH
 
-    tuner.update(probes=FRESH, owed=None)
+    tuner.update(probes=FRESH, owed=None, owes_advice=False)
     if guard != FRESH:
         blank = "trial open spells reject_rate rejected noise errors variance floor"
         tuner["probes"] = dict.fromkeys([*blank.split(), "floor_spells"], FRESH) | {

@@ -16,6 +16,7 @@ class Overrides(BaseModel):
 
     paused: StrictBool | None = None
     shadow: StrictBool | None = None
+    admit_all: StrictBool | None = None  # Meanwhile the tuning goes on as in shadow mode.
     pin: dict[str, Count | None] = Field(default={}, max_length=limits.CLASSES)
 
     @property
@@ -26,9 +27,19 @@ class Overrides(BaseModel):
         pins = {name: value for name, value in (self.pin | change.pin).items() if value is not None}
         return self.model_copy(update=change.model_dump(exclude_unset=True) | {"pin": pins})
 
+    def in_words(self) -> str:
+        """Of a change."""
+        names = {"paused": "pause", "shadow": "shadow mode", "admit_all": "admit all"}
+        states = {True: "on", False: "off", None: "back to the default"}
+        given = (key for key in names if key in self.model_fields_set)
+        parts = [f"{names[key]} {states[getattr(self, key)]}" for key in given]
+        for name, limit in self.pin.items():
+            parts.append(f"{name} unpinned" if limit is None else f"{name} pinned at {limit}")
+        return ", ".join(parts) or "no change"
+
     def applied(self, settings: Settings) -> Settings:
         """Raises ValueError if the pins cannot go with the settings."""
-        switches = {"fixed": self.paused, "shadow": self.shadow}
+        switches = {"fixed": self.paused, "shadow": self.admit_all or self.shadow}
         changes = {key: value for key, value in switches.items() if value is not None}
         if not (changes or self.pin):
             return settings

@@ -14,12 +14,18 @@ MOST = 100
 class Peers:
     def __init__(self) -> None:
         self.name = f"{time.time_ns() // 10**6:013}-{secrets.token_hex(4)}"  # They sort by age.
+        self._began = time.monotonic()
         self._until: dict[str, float] = {}
         self._beating: set[str] = set()
 
     @property
     def present(self) -> list[str]:
         return [name for name, until in self._until.items() if until > time.monotonic()]
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether we have listened for long enough, and heard no other service."""
+        return time.monotonic() - self._began > 2 * BEAT and not self.present
 
     def note_beat(self, name: str, last: bool) -> None:
         self._note(name, 0.0 if last else LASTS)

@@ -47,7 +47,10 @@ class Publisher:
     def reports(self, queue: LiveQueue, reports: list[Report], now: float) -> None:
         if self.gives_way(queue):
             return
-        if decisions := [report.decision for report in reports if report.decision]:
+        decisions = [report.decision for report in reports if report.decision]
+        if decisions and not queue.controller.settings.shadow:  # There, handover.py commands.
+            window = next(report.window for report in reports if report.decision)
+            queue.note_own_limits(dict(zip(window.classes, window.in_force.tolist(), strict=True)))
             commands = self._next_commands(queue, decisions, now)
             self._disk.save_commands(queue, commands, now)
             self._send(queue, commands)
@@ -80,7 +83,9 @@ class Publisher:
             log.info("thresholds", queue=queue.name, **command.model_dump(include=REMEMBERED))
 
     def repeat_command(self, queue: LiveQueue) -> None:
-        if queue.command and not queue.controller.settings.shadow:
+        if queue.command and not (
+            queue.controller.settings.shadow and queue.command.has_our_limits
+        ):
             # Under our own name, or its echo would look like another service's.
             payload = queue.command.model_copy(update={"service": self._sender}).encode()
             self._outlet.retain(topic(queue.name, THRESHOLDS), payload, shorten_command)
@@ -96,7 +101,7 @@ def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str 
     last, settings = queue.command, queue.controller.settings
     # The clock keeps versions growing even when neither broker nor state remembers the last.
     version = max(int(now * 1000), last.version + 1 if last else 0)
-    thresholds = (last.thresholds if last else {}) | decision.thresholds
+    thresholds = (last.thresholds if last and last.has_our_limits else {}) | decision.thresholds
     if len(thresholds) > limits.CLASSES or settings.total:
         thresholds = decision.thresholds
     command = Command(
@@ -104,10 +109,14 @@ def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str 
         time=decision.time,
         thresholds=thresholds,
         reason=decision.reason,
-        feedback=cast(FeedbackTables, decision.feedback) or None,
+        feedback=None if settings.shadow else cast(FeedbackTables, decision.feedback) or None,
         toll=decision.toll,
         mode=settings.mode,
         service=sender,
+        # In shadow mode there are only the two commands of handover.py.
+        restore=(settings.shadow and not queue.overrides.admit_all) or None,
+        admit_all=queue.overrides.admit_all or None,
     )
     queue.add_command(command, now)
+    queue.add_action("queuetune", command.reason)
     return command

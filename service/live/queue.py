@@ -3,32 +3,43 @@
 import math
 import time
 from collections import Counter, deque
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, Command, Events
 from queuetune.estimator import Batch, Controller, Report, Settings
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
-from queuetune.estimator.core.events import DEFAULT_CLASS
+from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
 from queuetune.estimator.ipa.ordering import Released
+from queuetune.estimator.learning.usual import UsualTime
 from queuetune.service.logs import Throttle
 
+from .history import Action
 from .overrides import Overrides
 from .senders import Senders
-from .timeline import Timeline
+from .timeline import SAME_CLOCK, Timeline
 
-# Event times further than this from our clock count from some other origin, as in a replay.
-SAME_CLOCK = 86_400.0  # seconds
 SILENCE = 30.0  # seconds without a message, after which a feed is flagged
 DECISIONS_KEPT = 50
+MAX_UNSAVED_ACTIONS = 1000
+FIRST_LATENCIES = 30  # jobs, after which an incident no longer moves the usual latency
 REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
 
 
 class LiveQueue:
-    STORED = {"counts": "counts", "cost": "cost", "names": "_names"}
+    STORED = {
+        "counts": "counts",
+        "cost": "cost",
+        "names": "_names",
+        "own_limits": "_own_limits",
+        "served_abandons": "_served_abandons",
+        "usual_latency": "usual_latency",
+    }
 
     def __init__(self, name: str, controller: Controller, overrides: Overrides) -> None:
         self.name, self.overrides = name, overrides
+        self.configured = controller.settings  # without the overrides, and what commands have set
         self.command: Command | None = None  # the last one
         self.commanded_by: str | None = None  # another service, if one has commanded it
         self.unsaved = False  # these three speak of its checkpoint
@@ -38,6 +49,11 @@ class LiveQueue:
         self.rejected_at, self.rejected_why = -math.inf, ""  # of the last such message
         self.rejected: Counter[str] = Counter()  # messages, by reason
         self.decisions: deque[dict[str, Any]] = deque(maxlen=DECISIONS_KEPT)
+        self.actions: deque[Action] = deque(maxlen=MAX_UNSAVED_ACTIONS)  # until they are archived
+        self.has_new_settings = False  # that may call for a command
+        self.obeying: str | None = None  # as the last message said
+        self.usual_latency = UsualTime(FIRST_LATENCIES)
+        self._own_limits: dict[str, int] = {}  # that were in force before a class's first command
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
         self.heard_at = time.monotonic()
@@ -49,18 +65,67 @@ class LiveQueue:
 
     def _use(self, controller: Controller) -> None:
         self.controller, self.senders = controller, Senders(controller.settings)
-        self.timeline = Timeline(controller)
+        self._served_abandons: dict[str, int] = {}  # by class
+        self.start_timeline()
         self._faults, self._doubts = controller.faults, set[str]()
 
+    def start_timeline(self) -> None:
+        self.timeline = Timeline(self.controller, self._served_abandons, self.usual_latency)
+
     def reconfigure(self, settings: Settings) -> None:
-        if not self.controller.reconfigure(settings):
-            self._use(Controller(settings))
-        self.unsaved = True
+        untuned = self.untuned if self.command and self.command.admit_all else None
+        if not self.controller.reconfigure(settings, untuned):
+            self._use(self.controller.successor(settings))
+        self.unsaved = self.has_new_settings = True
 
     def add_command(self, command: Command, at: float) -> None:
         self.command = command
         self.counts["commands"] += 1
         self.decisions.append({"at": at, **command.model_dump(include=REMEMBERED)})
+
+    def add_action(self, by: Literal["queuetune", "operator"], text: str) -> None:
+        now = self.timeline.moment
+        tail = now.percentiles
+        figures = now.refused, now.mean_latency, tail.get(50), tail.get(99)
+        self.actions.append(Action(time.time(), by, text, *figures))
+
+    def note_own_limits(self, in_force: Mapping[str, int]) -> None:
+        """These are in force, and about to be replaced by a command."""
+        commanded = self.command.thresholds if self.command and not self.command.restore else {}
+        self._own_limits |= {
+            name: int(limit)
+            for name, limit in in_force.items()
+            if name not in commanded and (self.command or not self.obeying)
+        }
+
+    @property
+    def known_classes(self) -> list[str]:
+        commanded = self.command.thresholds if self.command else ()
+        return list(dict.fromkeys([*self.controller.classes, *commanded]))[: limits.CLASSES]
+
+    @property
+    def untuned(self) -> dict[str, int]:
+        """The limits from before our commands. Where we never saw those, the configured ones."""
+        configured = self.configured.start
+        return {name: self._own_limits.get(name, configured(name)) for name in self.known_classes}
+
+    @property
+    def is_commanded(self) -> bool:
+        """Whether limits are in force that we have sent, or that the queue says it was sent."""
+        if self.command and self.command.restore:
+            return False
+        is_ours = self.command and any(d["version"] == self.command.version for d in self.decisions)
+        return bool(is_ours or self.obeying)
+
+    @property
+    def events(self) -> dict[str, dict[str, int]]:
+        """Since the start, by class and kind, as they were sent."""
+        events = self.controller.events
+        for name, count in self._served_abandons.items():
+            if name in events and (count := min(count, events[name]["departure"])):
+                events[name]["departure"] -= count
+                events[name]["abandon"] += count
+        return events
 
     def follow(self, command: Command) -> None:
         self.controller.follow(command.thresholds, command.feedback_tables)
@@ -80,19 +145,31 @@ class LiveQueue:
         names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
         if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
+        duplicates = self.senders.duplicates if events.served_abandons else 0
         released = self.senders.push(events, now)
+        if events.served_abandons and self.senders.duplicates == duplicates:
+            for name, count in events.served_abandons.items():
+                self._served_abandons[name] = self._served_abandons.get(name, 0) + count
+        if batch.thresholds:
+            self.obeying = events.obeying
         self._names, self.heard_at = names, time.monotonic()
         self.counts["messages"] += 1
         return released
+
+    def note_loss(self, lost: LostEvents) -> None:
+        self.controller.note_loss(lost)
+        if self.controller.replicas < 2:
+            self.timeline.note_gap()
 
     def feed(self, batch: Batch, spacing: float) -> list[Report]:
         reports = self.controller.feed(batch)
         for report in reports:
             self.counts["windows"] += 1
             self.cost += sum(report.cost.tolist()) * report.window.duration
-        self.timeline.add(reports, spacing)
-        if len(batch):
-            self._measure_lag(float(batch.time[-1]))
+        event_time = float(batch.time[-1]) if len(batch) else None
+        self.timeline.add(reports, event_time, spacing)
+        if event_time is not None:
+            self._measure_lag(event_time)
         self._log_faults()
         if reports:
             self._log_doubts()

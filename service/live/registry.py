@@ -16,11 +16,13 @@ from queuetune.service.config import Config
 from queuetune.service.logs import Throttle, log
 
 from .checkpoint import BadCheckpoint, unpack
+from .handover import decisions_due, may_be_due
 from .overrides import Overrides
 from .publisher import Publisher
 from .queue import LiveQueue
 
 CANDIDATES, AT_ONCE = 10, 100  # queues: to make room, and that leave in one round
+REMIND_EVERY = 60.0  # seconds, while a queue admits all
 _STARTS = {"threshold", "gain", "level"}  # settings that a checkpoint has overtaken
 
 
@@ -44,10 +46,12 @@ class Registry:
     def __init__(self, config: Config, publisher: Publisher, shelf: Shelf) -> None:
         self.queues: dict[str, LiveQueue] = {}
         self.config, self.publisher, self._shelf = config, publisher, shelf
+        self.admits_all = False  # for every queue that has no word of its own on that
         self._inherited: dict[str, Command] = {}  # the last commands of queues not in memory
-        self._log = Throttle()
+        self._log, self._reminded_at = Throttle(), -REMIND_EVERY
 
-    def find_or_add(self, name: str) -> LiveQueue:
+    def find_or_add(self, name: str, admits_all: bool = False) -> LiveQueue:
+        """A new queue that `admits_all` was told so before we started, and stays so."""
         if name in self.queues:
             return self.queues[name]
         if problem := limits.queue_name_problem(name):
@@ -62,8 +66,11 @@ class Registry:
                 return self.queues[name]
         except (BadCheckpoint, InputError) as error:
             raise BadMessage("bad_state", f"its stored state cannot be used: {error}") from None
-        settings = _settings(name, self.config, last, Overrides())
-        queue = self.queues[name] = LiveQueue(name, Controller(settings), Overrides())
+        admits_all = self.admits_all or bool(last.admit_all if last else admits_all)
+        overrides = Overrides(admit_all=admits_all or None)
+        settings = _settings(name, self.config, last, overrides)
+        queue = self.queues[name] = LiveQueue(name, Controller(settings), overrides)
+        queue.configured = self.config.settings(name)
         queue.command, queue.commanded_by = last, last.service if last else None
         price = settings.drop_cost or "the default"
         log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
@@ -81,6 +88,9 @@ class Registry:
         queue = unpack(name, checkpoint, commands)
         if events_missed:
             queue.senders.may_have_missed()
+        if self.admits_all and queue.overrides.admit_all is None:
+            queue.overrides = queue.overrides.changed(Overrides(admit_all=True))
+        queue.configured = self.config.settings(name)
         settings = _settings(name, self.config, queue.command, queue.overrides)
         stored = queue.controller.settings
         if settings.model_dump(exclude=_STARTS) != stored.model_dump(exclude=_STARTS):
@@ -161,34 +171,57 @@ class Registry:
         ]
         self.config = config
         for queue, settings in changes:
+            queue.configured = config.settings(queue.name)
             queue.reconfigure(settings)
+            queue.add_action("operator", "config reloaded")
+        self.send_due_commands()
+
+    def send_due_commands(self) -> None:
+        """Those that a restart, a new config or a new class calls for. Call it every second."""
+        peers = self.publisher.peers
+        may_restore = not peers or peers.is_alone
+        for queue in filter(may_be_due, self.queues.values()):
+            if not self.publisher.gives_way(queue) and (due := decisions_due(queue, may_restore)):
+                self.publisher.save_and_command(queue, due, time.time())
+        if time.monotonic() - self._reminded_at > REMIND_EVERY:
+            self._reminded_at = time.monotonic()
+            if names := [name for name, queue in self.queues.items() if queue.overrides.admit_all]:
+                log.warning("admit all is on", queues=len(names), first=names[0])
+
+    def is_in_shadow(self, queue: LiveQueue) -> bool:
+        """By the operator's choice, and not only while it admits all."""
+        return queue.configured.shadow if queue.overrides.shadow is None else queue.overrides.shadow
+
+    def admit_all(self, is_on: bool) -> None:
+        self.admits_all = is_on
+        log.info("operator's change", change={"admit_all": is_on})
+        for name, queue in self.queues.items():
+            if is_on != bool(queue.overrides.admit_all) and not self.publisher.gives_way(queue):
+                self.override(name, Overrides(admit_all=is_on or None))
 
     def override(self, name: str, change: Overrides) -> None:
         queue = self.queues[name]
         if self.publisher.gives_way(queue):
             raise InputError("another service commands this queue: ask that one, or stop it")
         overrides, last = queue.overrides.changed(change), queue.command
+        if self.admits_all and overrides.admit_all is None:
+            overrides = overrides.changed(Overrides(admit_all=True))
         if unknown := change.pins.keys() - set(queue.controller.classes):
             raise InputError(f"pin: the queue has no class {quoted(min(unknown))}")
-        settings, pins = _settings(name, self.config, last, overrides), overrides.pins
+        settings = _settings(name, self.config, last, overrides)
         if change.pins and settings.shadow:
-            raise InputError("pin: in shadow mode no command is sent")
+            when = "while admit all is on" if overrides.admit_all else "in shadow mode"
+            raise InputError(f"pin: {when} no limit is sent")
+        queue.add_action("operator", change.in_words())
         queue.overrides = overrides
         queue.reconfigure(settings)
         log.info("operator's change", queue=name, change=change.model_dump(exclude_unset=True))
-
-        decisions = list(filter(None, [queue.controller.end_of_probe()]))
-        unsent = not pins.items() <= (last.thresholds if last else {}).items()
-        # A shared total is split anew at the next window. Any other pin need not wait for one.
-        if unsent and not (settings.total or settings.shadow):
-            listed = ", ".join(f"{key} at {value}" for key, value in pins.items())
-            decisions.append(queue.controller.impose(pins, f"the operator pinned {listed}"))
-        self.publisher.save_and_command(queue, decisions, time.time())
+        self.publisher.save_and_command(queue, decisions_due(queue, may_restore=True), time.time())
 
 
 def _settings(name: str, config: Config, last: Command | None, overrides: Overrides) -> Settings:
     settings = config.settings(name)
-    if last:
+    if last and last.has_our_limits:
         settings = settings.resumed(last.thresholds, last.feedback_tables)
     try:
         return overrides.applied(settings)

@@ -37,6 +37,11 @@ class Senders:
     def holds_events(self) -> bool:
         return bool(self._holding)
 
+    @property
+    def may_share_a_line(self) -> bool:
+        """Whether any sender names no replica."""
+        return "" in self._orderings
+
     def may_have_missed(self) -> None:
         self._in_doubt = set(self._orderings)
 

@@ -6,9 +6,17 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from queuetune.estimator import Controller, Report
+from queuetune.estimator.learning import latency
+from queuetune.estimator.learning.usual import UsualTime
 
-SAMPLES = 120
-LATELY, ENOUGH = 10.0, 50  # seconds of our clock, and offered jobs, behind the present figures
+from .history import CLASSES_KEPT, Sample
+
+# Seconds behind the present figures. The long span is for queues with fewer offers in the short.
+SHORT_SPAN, LONG_SPAN, MIN_OFFERS = 10.0, 60.0, 20
+MOMENT = 1.0  # seconds behind the figures of a decision
+# Event times further than this from our clock count from some other origin, as in a replay.
+SAME_CLOCK = 86_400.0  # seconds
+MAX_UNSAVED = 120  # samples
 
 
 class Counts(NamedTuple):
@@ -19,53 +27,74 @@ class Counts(NamedTuple):
     job_seconds: float
     offered: int
     refused: int
-    left: int
+    finished: int
+    timed_out: int
+    latencies: latency.Counts
+    by_hint: dict[tuple[str, str], tuple[int, int]]  # offered and refused, under a toll
 
 
 class Traffic(NamedTuple):
+    """All of one span."""
+
+    span: float  # seconds
     rate: float  # offered jobs per second
     refused: float | None  # the share of them
-    mean_latency: float | None
+    finished: int  # jobs that left, in time or not
+    timed_out: float | None  # the share of those whose clients had given up
+    mean_latency: float | None  # The time of unfinished jobs counts too.
+    latencies: latency.Counts  # if jobs have ids
+    refused_by_hint: dict[tuple[str, str], float]
 
     @classmethod
     def between(cls, first: Counts, last: Counts) -> "Traffic":
-        _, seconds, job_seconds, offered, refused, left = (
-            after - before for before, after in zip(first, last, strict=True)
-        )
-        rate = offered / seconds if seconds > 0 else 0.0
+        span, job_seconds = last.seconds - first.seconds, last.job_seconds - first.job_seconds
+        offered, finished = last.offered - first.offered, last.finished - first.finished
+        by_hint = {}
+        for hint, (hinted, refused) in last.by_hint.items():
+            hinted_before, refused_before = first.by_hint.get(hint, (0, 0))
+            if hinted > hinted_before and refused >= refused_before:
+                by_hint[hint] = (refused - refused_before) / (hinted - hinted_before)
+        span = span if span > 0 else max(last.at - first.at, 0.0)
         return cls(
-            rate, refused / offered if offered else None, job_seconds / left if left else None
+            span,
+            offered / span if span else 0.0,
+            (last.refused - first.refused) / offered if offered else None,
+            finished,
+            min((last.timed_out - first.timed_out) / finished, 1.0) if finished else None,
+            job_seconds / finished if finished else None,
+            last.latencies - first.latencies,
+            by_hint,
         )
 
-
-class Sample(NamedTuple):
-    """Lists have an entry for each class, in the controller's order."""
-
-    at: float
-    rate: float
-    refused: float | None
-    mean_latency: float | None
-    latency: dict[int, float]  # percentiles, if jobs have ids
-    cost: float | None
-    peak: list[float]  # of any one replica
-    in_force: list[int]
-    advice: list[int]
-    gradient: list[float]
-    error: list[float] | None
+    @property
+    def percentiles(self) -> dict[int, float]:
+        return latency.percentiles(self.latencies)
 
 
 class Timeline:
-    def __init__(self, controller: Controller) -> None:
+    """`served_abandons` are by class, and count among the controller's departures."""
+
+    def __init__(
+        self, controller: Controller, served_abandons: dict[str, int], usual: UsualTime
+    ) -> None:
         self.latest: Report | None = None
-        self._controller = controller
+        self.unsaved: deque[Sample] = deque(maxlen=MAX_UNSAVED)
+        self.has_figures = False  # whether any message has come since it began
+        self._controller, self._served_abandons, self._usual = controller, served_abandons, usual
         self._seconds = self._job_seconds = 0.0  # of the closed windows
-        self._samples: deque[Sample] = deque(maxlen=SAMPLES)
-        self._counts = deque([self._count()], maxlen=SAMPLES)
         self._cost = self._cost_seconds = 0.0  # these three since the last sample
         self._peak: list[float] = []
+        self._event_time: float | None = None  # of the latest
+        self._counts = deque([self._count()])
+        self._moved_at = time.time()  # when a sample last had a job finish, or none in flight
+        self._has_gap = False
 
-    def add(self, reports: list[Report], spacing: float) -> None:
-        """After each batch. `spacing` is the seconds between samples."""
+    def note_gap(self) -> None:
+        """The next batch brings the time of events that we never saw, so it starts a new span."""
+        self._has_gap = True
+
+    def add(self, reports: list[Report], event_time: float | None, spacing: float) -> None:
+        """After each batch, with the time of its last event. Samples are `spacing` apart."""
         for report in reports:
             self.latest, window = report, report.window
             self._seconds += window.duration
@@ -73,48 +102,109 @@ class Timeline:
             self._cost += sum(report.cost.tolist()) * window.duration
             self._cost_seconds += window.duration
             self._peak = _highest(self._peak, window.tally["peak"].tolist())
+        self.has_figures = True
+        if self._has_gap and event_time is not None:
+            self._event_time, self._moved_at = None, time.time()  # What comes late is no lull.
+            self._counts, self._has_gap = deque([self._count()]), False
+        if event_time is not None and not 0 < (self._event_time or 0) - event_time < SHORT_SPAN:
+            self._event_time = event_time  # A replica that is a little behind moves no clock.
         if not 0 <= time.time() - self._counts[-1].at < spacing:
-            self._samples.append(self._sample(counts := self._count()))
-            self._counts.append(counts)
-            self._cost, self._cost_seconds, self._peak = 0.0, 0.0, []
+            self._close_sample(self._count())
+
+    def _close_sample(self, now: Counts) -> None:
+        sample = self._sample(now)
+        if sample.finished or not self.in_flight:
+            self._moved_at = now.at
+        if sample.finished and (lately := self._traffic(now).mean_latency):
+            self._usual.add(lately, sample.finished, sample.seconds)
+        self.unsaved.append(sample)
+        self._counts.append(now)
+        while not 0 <= now.at - self._counts[1].at <= LONG_SPAN:
+            self._counts.popleft()
+        self._cost, self._cost_seconds, self._peak = 0.0, 0.0, []
 
     @property
-    def samples(self) -> list[Sample]:
-        """The last may be unfinished, if there is no other."""
-        return list(self._samples) or [self._sample(self._count())]
+    def open_sample(self) -> Sample:
+        return self._sample(self._count())
 
     @property
     def traffic(self) -> Traffic:
+        return self._traffic(self._count())
+
+    def _traffic(self, now: Counts) -> Traffic:
+        first = self._before(now, SHORT_SPAN)
+        if 0 < now.offered - first.offered < MIN_OFFERS:
+            first = self._before(now, LONG_SPAN)
+        return Traffic.between(first, now)
+
+    @property
+    def moment(self) -> Traffic:
         now = self._count()
-        earlier = [each for each in self._counts if each.at <= now.at - LATELY] or [self._counts[0]]
-        enough = [each for each in earlier if each.offered <= now.offered - ENOUGH] or earlier[:1]
-        traffic = Traffic.between(enough[-1], now)
-        return traffic if now.offered > earlier[-1].offered else traffic._replace(rate=0.0)
+        return Traffic.between(self._before(now, MOMENT), now)
+
+    def _before(self, now: Counts, seconds: float) -> Counts:
+        earlier = (each for each in reversed(self._counts) if each.at <= now.at - seconds)
+        return next(earlier, self._counts[0])
+
+    @property
+    def in_flight(self) -> int:
+        """Jobs, without the leaked ones and the streams."""
+        controller = self._controller
+        if controller.settings.unit == "size":
+            counts = controller.events.values()
+            jobs = sum(each["arrival"] - each["departure"] - each["abandon"] for each in counts)
+            jobs = max(jobs, 1) if any(controller.content.values()) else 0
+        else:
+            jobs = round(sum(controller.content.values()))
+        return max(jobs - sum(controller.findings.leaked.values()), 0)
+
+    @property
+    def unfinished_for(self) -> float:
+        """Seconds in which jobs were in flight, and none has finished."""
+        if self._count().finished > self._counts[-1].finished or not self.in_flight:
+            return 0.0
+        return time.time() - self._moved_at
 
     def _count(self) -> Counts:
-        seconds, job_seconds = self._controller.so_far()
-        events = self._controller.events.values()
+        controller, now = self._controller, time.time()
+        seconds, job_seconds = controller.so_far()
+        if self._event_time and abs(now - self._event_time) < SAME_CLOCK:
+            seconds += now - self._event_time  # A lull is time too, though no event says so yet.
+        events = controller.events.values()
         refused = sum(each["drop"] + each["throttle"] for each in events)
-        offered = refused + sum(each["arrival"] for each in events)
-        left = sum(each["departure"] + each["abandon"] for each in events)
-        amounts = self._seconds + seconds, self._job_seconds + job_seconds
-        return Counts(time.time(), *amounts, offered, refused, left)
+        abandoned = sum(each["abandon"] for each in events)
+        return Counts(
+            at=now,
+            seconds=self._seconds + seconds,
+            job_seconds=self._job_seconds + job_seconds,
+            offered=refused + sum(each["arrival"] for each in events),
+            refused=refused,
+            finished=abandoned + sum(each["departure"] for each in events),
+            timed_out=abandoned + sum(self._served_abandons.values()),
+            latencies=controller.latency_counts,
+            by_hint={(k.class_, k.hint): (k.offered, k.refused) for k in controller.kinds},
+        )
 
-    def _sample(self, counts: Counts) -> Sample:
+    def _sample(self, now: Counts) -> Sample:
         controller, latest = self._controller, self.latest
+        traffic, thresholds = Traffic.between(self._counts[-1], now), controller.thresholds
         content = [each / (controller.replicas or 1) for each in controller.content.values()]
         error = latest.standard_error if latest else None
-        thresholds = controller.thresholds
         return Sample(
-            counts.at,
-            *Traffic.between(self._counts[-1], counts),
-            controller.findings.overall_latency,
-            self._cost / self._cost_seconds if self._cost_seconds else None,
-            _highest(self._peak, content),
-            list(controller.in_force.values()),
-            [thresholds[name] for name in controller.classes],
-            latest.average_gradient.tolist() if latest else [],
-            None if error is None else error.tolist(),
+            at=now.at,
+            seconds=traffic.span,
+            rate=traffic.rate,
+            refused=traffic.refused,
+            finished=traffic.finished,
+            timed_out=traffic.timed_out,
+            mean_latency=traffic.mean_latency,
+            latency={str(key): value for key, value in traffic.percentiles.items()},
+            cost=self._cost / self._cost_seconds if self._cost_seconds else None,
+            peak=_highest(self._peak, content)[:CLASSES_KEPT],
+            in_force=list(controller.in_force.values())[:CLASSES_KEPT],
+            advice=[thresholds[name] for name in controller.classes[:CLASSES_KEPT]],
+            gradient=latest.average_gradient[:CLASSES_KEPT].tolist() if latest else [],
+            error=None if error is None else error[:CLASSES_KEPT].tolist(),
         )
 
 

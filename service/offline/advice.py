@@ -10,7 +10,7 @@ import numpy as np
 
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator import Batch
-from queuetune.estimator.core.cost import default_in_words
+from queuetune.estimator.core.cost import PRICE_FACTORS, PRICE_RULE, default_in_words
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.learner import Learner
@@ -24,7 +24,6 @@ from .tolls import TollTrial, hint_rows, try_toll, with_toll
 from .trace_run import PLAUSIBLE_LOAD, TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
-PRICE_FACTORS = 0.01, 0.1, 0.3, 1, 3, 10, 100
 ROWS_SHOWN = 14
 HEAVY = 0.05  # of the jobs refused
 
@@ -55,15 +54,19 @@ class Advice:
         return {"thresholds": self.named(point), "cost": point.cost, **overall, "classes": classes}
 
     def drop_costs(self) -> dict[str, float]:
-        prices = self.sweep.price_list.at(self.sweep.default_drop_cost, np.ones(len(self.curves)))
-        return dict(zip(self.sweep.classes, (prices.drop / prices.weight).tolist(), strict=True))
+        return self.sweep.drop_costs()
 
-    def by_price(self) -> Iterator[tuple[dict[str, float], Point]]:
-        """The best of the points tried, had the drop costs been others."""
-        points = list(self.sweep.points.values())
-        for factor in PRICE_FACTORS:
-            prices = {name: factor * price for name, price in self.drop_costs().items()}
-            yield prices, points[np.argmin([p.holding + factor * p.refusing for p in points])]
+    def by_price(self) -> list[tuple[dict[str, float], Point]]:
+        """A goal has no price."""
+        return [] if self.sweep.settings.has_goal else list(self.sweep.by_price(PRICE_FACTORS))
+
+    def price_rows(self) -> list[list[str]]:
+        rows = [["--drop-cost", "threshold", "rejected", "median latency", "p99 latency"]]
+        for prices, point in self.by_price():
+            price = "/".join(dict.fromkeys(map(duration, prices.values())))
+            latencies = duration(point.median_wait), duration(point.p99_waits[-1])
+            rows.append([price, pairs(self.named(point)), f"{point.loss():.2%}", *latencies])
+        return rows
 
     def front(self) -> list[Point]:
         """The points tried that are the best for some drop cost."""
@@ -83,6 +86,10 @@ class Advice:
             "toll": self.toll and self.toll.as_json(),
             "caveats": self.caveats,
             "drop_cost": self.drop_costs(),
+            "prices": [
+                {"drop_cost": prices, "median_wait": point.median_wait} | self.describe(point)
+                for prices, point in self.by_price()
+            ],
             "start": self.start and self.describe(self.start),
             "curves": {name: list(map(self.describe, curve)) for name, curve in curves},
         }
@@ -184,6 +191,8 @@ class Advice:
             }
             points = [p for n, p in enumerate(curve) if n in shown or p is self.best]
             parts.append(table(self.rows(j, points)))
+        if any(point.loss() for _, point in self.by_price()):
+            parts.append(f"At other prices:\n{table(self.price_rows())}\n{PRICE_RULE}")
         if self.toll and self.toll.point.refusing and not self.toll.why_not:
             parts.append(f"Under a toll:\n{table(hint_rows(self.toll.kinds))}")
         return "\n\n".join([*parts, "\n".join(self.verdict())])

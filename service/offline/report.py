@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.estimator.core.cost import PRICE_FACTORS
 from queuetune.service.terminal import duration, number, pairs, unit_of
 
 from .advice import Advice
@@ -98,7 +99,7 @@ def _table(rows: list[list[str]]) -> str:
 
 def _price_rows(advice: Advice) -> list[list[str]]:
     rows = [["If a refusal is as bad as waiting", "best of those tried", "mean wait", "loss"]]
-    for prices, point in advice.by_price():
+    for prices, point in advice.sweep.by_price((0.01, *PRICE_FACTORS, 100)):
         price = ", ".join(dict.fromkeys(map(duration, prices.values())))
         cells = pairs(advice.named(point)), duration(point.mean_wait()), f"{point.loss():.2%}"
         rows.append([price, *cells])

@@ -22,7 +22,8 @@ async def running(load: Callable[[], Config]) -> AsyncIterator[Service]:
     settings = load().service
     async with AsyncExitStack() as stack:
         service = await _build(settings, load, stack)
-        api = routes(service.registry, service.reload, read_secret("token", settings.token_file))
+        stack.callback(service.archive.close)
+        api = routes(service, read_secret("token", settings.token_file))
         app = build_app(
             lambda: collect(service.registry, service.metric_values), service.not_ready, api
         )

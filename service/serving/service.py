@@ -15,6 +15,7 @@ from queuetune.service.live.peers import Peers
 from queuetune.service.live.publisher import Outlet, Publisher
 from queuetune.service.live.registry import Registry, Shelf
 from queuetune.service.logs import log
+from queuetune.service.storage.archive import Archive
 from queuetune.service.storage.keeper import Keeper
 from queuetune.service.storage.store import Store
 
@@ -41,6 +42,7 @@ class Service(ABC):
         self.registry = Registry(config, publisher, shelf or self._keeper)
         self.intake = Intake(self.registry, publisher, self._keeper)
         self._keeper.load(self.registry)
+        self.archive = Archive(config.service.state)
 
     @abstractmethod
     def not_ready(self) -> str | None:
@@ -48,7 +50,7 @@ class Service(ABC):
 
     @property
     def state_failing(self) -> bool:
-        return bool(self._keeper.failing)
+        return bool(self._keeper.failing) or self.archive.failing
 
     def metric_values(self) -> Iterator[MetricValue]:
         """The metrics of the process. A transport adds its own."""
@@ -60,15 +62,23 @@ class Service(ABC):
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
         """They run until after `finish`."""
-        return [self._keeper.run(self.registry), self._watch_silence()]
+        return [self._keeper.run(self.registry), self._look_after_queues()]
 
-    async def _watch_silence(self) -> None:
+    async def _look_after_queues(self) -> None:
         while True:
             await asyncio.sleep(1)
             self.registry.check_silence()
+            self.registry.send_due_commands()
+            self.archive.take(self.registry.queues.values())
 
     async def finish(self) -> None:
         self._keeper.finish(self.registry)
+        self.archive.take(self.registry.queues.values())
+
+    def admit_all(self, is_on: bool) -> None:
+        """For every queue, and those that come later."""
+        self._keeper.save_admit_all(is_on)
+        self.registry.admit_all(is_on)
 
     def reload(self) -> None:
         """Raises InputError, and changes nothing, if the config is bad now."""

@@ -37,6 +37,7 @@ class Keeper:
         self._spent_until = -RESERVE / SHARE  # the time by which our share has paid for all so far
 
     def load(self, registry: Registry) -> None:
+        registry.admits_all = self._shelf.is_on("admit_all")
         for name in self._shelf.names(put_away_too=False)[: limits.QUEUES]:
             try:
                 if stored := self._shelf.fetch(name):
@@ -59,6 +60,9 @@ class Keeper:
         else:
             packed = [pack_command(command, now) for command in commands]
             self._attempt("state", lambda: store.add_commands(queue.name, packed))
+
+    def save_admit_all(self, is_on: bool) -> None:
+        self._attempt("state", lambda: self._shelf.turn("admit_all", is_on))
 
     def put_away(self, queue: LiveQueue) -> bool:
         if self._recorder:

@@ -8,7 +8,7 @@ from typing import Any
 
 from queuetune.adapters.client.errors import InputError
 
-FORMAT_VERSION = 2  # of the tables; each checkpoint states its own
+FORMAT_VERSION = 3  # of the tables; each checkpoint states its own
 FILE_NAME = "state.sqlite"
 
 # What each format adds.
@@ -19,6 +19,7 @@ _TABLES = {
         "CREATE INDEX commands_by_name ON commands (name)",
         "CREATE TABLE put_away (name TEXT PRIMARY KEY)",
     ],
+    3: ["CREATE TABLE switches (name TEXT PRIMARY KEY)"],  # those that are on for all queues
 }
 
 
@@ -131,6 +132,16 @@ class Store:
             self._db.execute("DELETE FROM commands WHERE name = ?", (name,))
             self._db.execute("DELETE FROM put_away WHERE name = ?", (name,))
             return self._db.execute("DELETE FROM queues WHERE name = ?", (name,)).rowcount > 0
+
+    def is_on(self, switch: str) -> bool:
+        return bool(self._column("SELECT 1 FROM switches WHERE name = ?", switch, since=3))
+
+    def turn(self, switch: str, is_on: bool) -> None:
+        change = (
+            "REPLACE INTO switches VALUES (?)" if is_on else "DELETE FROM switches WHERE name = ?"
+        )
+        with self._writing():
+            self._db.execute(change, (switch,))
 
     def close(self) -> None:
         self._db.close()

@@ -57,6 +57,31 @@ def test_commands_stop_and_start_again(operator, key):
     assert operator.traffic() > 0
 
 
+def test_admit_all_for_every_queue_outlives_a_restart_with_the_history(
+    mosquitto, serve, write, tmp_path
+):
+    flags = "--broker", mosquitto.url, "--token-file", write(SECRET), "--state", tmp_path / "state"
+    first = Operator(serve(*flags), None)
+    with Gate("old", mosquitto.url, threshold=1) as gate:
+        gate.admit()
+        eventually(lambda: first.service.metric("queues"))
+        assert first.post("queues", {"admit_all": True}, token="guess")[0] == 401
+        assert first.post("queues", {"paused": True})[0] == 400
+        assert first.post("queues", {"admit_all": True})[1]["admit_all"]
+        eventually(gate.admit)
+    first.service.process.terminate()
+    first.service.process.wait(20)
+
+    second = serve(*flags)
+    with Gate("new", mosquitto.url, threshold=1) as gate:
+        assert gate.admit()
+        eventually(gate.admit)
+    assert second.metric("admit_all") == 2
+    actions = json.loads(second.get("/api/queues/old?by=operator&span=86400")[1])["actions"]
+    assert [each["text"] for each in actions] == ["admit all on"]
+    assert second.get("/api/queues/old?span=soon")[0] == 400
+
+
 def test_a_pin_is_sent_at_once_and_held_until_lifted(operator):
     assert operator.post("queues/q", {"pin": {"a": 77}})[1]["pin"] == {"a": 77}
     eventually(lambda: operator.client.on(THRESHOLDS)[-1]["thresholds"] == {"a": 77})

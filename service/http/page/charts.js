@@ -2,8 +2,11 @@
 
 import { clock, html } from "./dom.js";
 
-const HEIGHT = 130;
+const HEIGHT = 130, MIN_GAP = 15; // pixels, and seconds
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+
+// A value between two gaps has no line to show it.
+const lonePoints = (values) => [...values.keys()].filter((n) => values[n] !== null && (values[n - 1] ?? values[n + 1] ?? null) === null);
 
 // A series is {label, colour, read}, where `read` takes a sample, and may be `dashed` or `filled`.
 export class Chart {
@@ -31,8 +34,8 @@ export class Chart {
           fill: each.filled ? colour("wash") : undefined,
           dash: each.dashed ? [5, 4] : undefined,
           width: 1.5,
-          spanGaps: true,
-          points: { show: (plot) => plot.data[0].length < 3 },
+          spanGaps: false,
+          points: { show: true, size: 3, width: 0, fill: colour(each.colour), filter: (plot, n) => lonePoints(plot.data[n]) },
           value: value(format),
         })),
       ],
@@ -42,8 +45,11 @@ export class Chart {
   }
 
   update(history) {
-    const column = (read) => history.map(read).map((value) => (Number.isFinite(value) ? value : null));
-    this.plot.setData([column((sample) => sample.at), ...this.series.map((each) => column(each.read))]);
+    // A time without samples, as while the service was away, is a gap and not a straight line.
+    const isAfterGap = (sample, n) => n > 0 && sample.at - history[n - 1].at > Math.max(3 * sample.seconds, MIN_GAP);
+    const samples = history.flatMap((sample, n) => (isAfterGap(sample, n) ? [null, sample] : [sample]));
+    const column = (read) => samples.map((sample) => sample && read(sample)).map((value) => (Number.isFinite(value) ? value : null));
+    this.plot.setData([samples.map((sample, n) => (sample ?? samples[n + 1]).at - (sample ? 0 : 1)), ...this.series.map((each) => column(each.read))]);
   }
 
   destroy() {

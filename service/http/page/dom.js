@@ -1,4 +1,4 @@
-// Building elements and writing figures. Names and reasons only ever become text nodes.
+// Small helpers. Names and reasons only ever become text nodes.
 
 export function html(tag, attributes, ...children) {
   const node = document.createElement(tag);
@@ -7,18 +7,45 @@ export function html(tag, attributes, ...children) {
   return node;
 }
 
-// Only if they differ, so that a selection or the focus is not taken from someone.
+export const table = (head, rows) => html("div", { class: "table" }, html("table", {},
+  html("tr", {}, ...head.map((cell) => html("th", {}, cell))),
+  ...rows.map((cells) => html("tr", {}, ...cells.map((cell) => html("td", {}, cell))))));
+
+// Gives the parent such children, but changes only what differs. So no focus, selection, click or
+// scrolled position is taken from someone.
 export function show(parent, ...children) {
-  const nodes = children.filter(Boolean), old = parent.children;
-  if (nodes.length !== old.length || nodes.some((node, n) => !node.isEqualNode(old[n]))) parent.replaceChildren(...nodes);
+  const nodes = children.filter(Boolean).map((each) => (each instanceof Node ? each : new Text(each)));
+  while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
+  nodes.forEach((node, n) => {
+    const old = parent.childNodes[n];
+    if (!old) parent.append(node);
+    else if (old.isEqualNode(node)) return;
+    else if (node instanceof Element && old.cloneNode().isEqualNode(node.cloneNode())) show(old, ...node.childNodes);
+    else old.replaceWith(node);
+  });
+}
+
+// Makes these very nodes the children, in order. One that holds the focus stays, and the others move.
+export function arrange(parent, nodes) {
+  for (const child of [...parent.children].filter((each) => !nodes.includes(each))) child.remove();
+  if (nodes.every((node, n) => node === parent.children[n])) return;
+  const held = nodes.findIndex((node) => node.contains(document.activeElement));
+  parent.prepend(...nodes.slice(0, Math.max(held, 0)));
+  parent.append(...nodes.slice(held + 1));
 }
 
 const orDash = (format) => (value) => (Number.isFinite(value) ? format(value) : "–");
 
+export const NO_LIMIT = 2e9; // and more
 export const number = orDash((value) => value.toLocaleString("en", {
   maximumSignificantDigits: 3, notation: Math.abs(value) >= 1e4 ? "compact" : "standard",
 }));
 export const percent = orDash((share) => `${(100 * share).toLocaleString("en", { maximumFractionDigits: share < 0.1 ? 1 : 0 })}%`);
 export const time = orDash((seconds) => (seconds < 1 ? `${number(1000 * seconds)} ms` : `${number(seconds)} s`));
+export const span = orDash((seconds) => (seconds < 120 ? `${Math.max(Math.round(seconds), 1)} s` : `${Math.round(seconds / 60)} min`));
 export const clock = orDash((seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB"));
 export const own = (table, name) => (Object.hasOwn(table, name) ? table[name] : null);
+
+export const servers = (queue) => ({ known: "", rough: "~", at_least: "≥ " })[queue.servers_certainty] + number(queue.servers);
+export const hasLimit = (queue) => !queue.tolled && queue.limit < NO_LIMIT;
+export const inFlight = (queue) => number(queue.in_flight) + (hasLimit(queue) ? ` of ${number(queue.limit)}` : "");

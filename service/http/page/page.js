@@ -1,34 +1,42 @@
-// Polls the service, and keeps the overview and the cards up to date.
+// Polls the service, and keeps the banners, the overview and the cards up to date.
 
 import { Card } from "./card.js";
-import { html, number, percent, show, time } from "./dom.js";
+import { say } from "./controls.js";
+import { arrange, clock, html, show } from "./dom.js";
+import { showOverview } from "./overview.js";
 
 const CARDS_SHOWN = 10, ROWS_SHOWN = 200;
+const PATIENCE = 5000, QUICKEST = 1000, SLOWEST = 5000; // milliseconds: for an answer, and between polls
 const GRAVITY = { bad: 0, warning: 1, good: 2 };
-const [status, filter, token, overview, main] = ["status", "filter", "token", "overview", "queues"]
+const [status, filter, token, span, admitAll, main] = ["status", "filter", "token", "span", "admit-all", "queues"]
   .map((id) => document.getElementById(id));
+const part = (id) => document.getElementById(id);
 const cards = new Map();
+let service = null, heardAt = null, round = 0, wanted = chosen();
 
 async function ask(path, options = {}) {
-  const response = await fetch(path, { ...options, signal: AbortSignal.timeout(30_000) });
+  const response = await fetch(path, { ...options, signal: AbortSignal.timeout(PATIENCE) });
+  if (response.status === 401) throw new Error("The token is wrong.");
   const answer = await response.json();
-  if (response.status === 401) throw new Error("Enter the service's token at the top of the page.");
   if (!response.ok) throw new Error(answer.error);
   return answer;
 }
 
-const pathOf = (name) => `api/queue?${new URLSearchParams({ name })}`;
-const chosen = () => new URLSearchParams(location.hash.slice(1)).get("queue");
-
-function row(queue) {
-  const link = html("a", { href: `#${new URLSearchParams({ queue: queue.name })}` }, queue.name);
-  const { 50: median, 99: p99 } = queue.overall_latency;
-  const cells = [
-    link, number(queue.rate), percent(queue.refused), time(median), time(p99),
-    `${number(queue.in_flight)} of ${number(queue.limit)}`, number(queue.servers), queue.verdict,
-  ];
-  return html("tr", { class: queue.level }, ...cells.map((cell) => html("td", {}, cell)));
+async function post(path, change) {
+  if (!token.value) throw new Error("Enter the service's token at the top of the page.");
+  if (!/^[ -~]*$/.test(token.value)) throw new Error("The token is wrong.");
+  round += 1; // An answer that is on its way would show the state from before.
+  const headers = { Authorization: `Bearer ${token.value.trim()}` };
+  return ask(path, { method: "POST", body: JSON.stringify(change), headers }).catch((error) => {
+    throw error.name === "Error" ? error : new Error("The service did not answer. The change may not have been made.");
+  });
 }
+
+function chosen() {
+  return new URLSearchParams(location.hash.slice(1)).get("queue");
+}
+
+const pathOf = (name) => `api/queue?${new URLSearchParams({ name, span: span.value, ...cards.get(name)?.past.query })}`;
 
 function showCards(queues) {
   for (const [name, card] of cards) {
@@ -38,44 +46,99 @@ function showCards(queues) {
     }
   }
   for (const { name } of queues.filter((queue) => !cards.has(queue.name))) {
-    const send = (change) => ask(pathOf(name), {
-      method: "POST", body: JSON.stringify(change), headers: { Authorization: `Bearer ${token.value}` },
-    });
-    cards.set(name, new Card(name, send));
+    cards.set(name, new Card(name, (change) => post(pathOf(name), change), update));
   }
-  const nodes = queues.map((queue) => cards.get(queue.name).node);
-  if (nodes.length !== main.children.length || nodes.some((node, n) => node !== main.children[n])) main.replaceChildren(...nodes);
-  for (const queue of queues) cards.get(queue.name).update(queue);
+  arrange(main, queues.map((queue) => cards.get(queue.name).node));
+  for (const queue of queues) cards.get(queue.name).update(queue, service.controls);
+}
+
+// The gravest queues, with the linked one and the one in use. They stand by name, or a button could
+// move away from under the pointer.
+function namesToShow(matching) {
+  const isLinked = (name) => name === chosen(), isInUse = (name) => cards.get(name)?.node.matches(":hover, :focus-within");
+  const names = matching.map((queue) => queue.name);
+  return [...new Set([...names.filter((name) => isLinked(name) || isInUse(name)), ...names])].slice(0, CARDS_SHOWN)
+    .sort((a, b) => isLinked(b) - isLinked(a) || a.localeCompare(b));
+}
+
+function showBanners(lost) {
+  const open = service?.queues.filter((queue) => queue.admit_all) ?? [];
+  const which = service?.admit_all ? "every queue" : open.length === 1 ? open[0].name : `${open.length} queues`;
+  const since = heardAt ? ` What you see is from ${clock(heardAt)}.` : "";
+  show(part("banners"),
+    lost && html("p", {}, `The service does not answer. Queues keep their last limits.${since}`),
+    !lost && service.not_ready && html("p", {}, `The service is ${service.not_ready}.`),
+    (open.length || service?.admit_all) && html("p", { class: "open" }, `Admit all is on for ${which}: nothing is rejected, and nothing protects it.`));
+  document.body.classList.toggle("lost", lost);
+  document.title = lost ? "No answer: queuetune" : "queuetune";
+}
+
+function showFirstSteps(stored) {
+  show(part("broker"), service.broker);
+  show(part("snippet"), `from queuetune_client import AdmissionMiddleware, Gate
+
+gate = Gate("site", ${JSON.stringify(service.broker)})
+app.add_middleware(AdmissionMiddleware, gate=gate, workers=None)`);
+  show(part("stored"), stored.length && `Stored queues that have gone silent: ${stored.length}. Each is back with its next event.`);
 }
 
 async function refresh() {
-  const service = await ask("api/queues"), all = service.queues;
-  const matching = all.filter((queue) => queue.name.includes(filter.value))
+  const ours = ++round, answer = await ask("api/queues"), all = answer.queues, words = filter.value.trim().toLowerCase();
+  const matching = all.filter((queue) => queue.name.toLowerCase().includes(words))
     .sort((a, b) => GRAVITY[a.level] - GRAVITY[b.level] || a.name.localeCompare(b.name));
-  // The cards keep their order, or a button could move away from under the pointer.
-  const first = (queue) => queue.name === chosen();
-  const names = [...matching.filter(first), ...matching.filter((queue) => !first(queue))].slice(0, CARDS_SHOWN)
-    .sort((a, b) => first(b) - first(a) || a.name.localeCompare(b.name)).map((queue) => queue.name);
-  const details = await Promise.all(names.map((name) => ask(pathOf(name)).catch(() => null)));
+  const isMissing = chosen() !== null && !all.some((queue) => queue.name === chosen());
+  // A queue may have gone between the two questions. Any other failure means a lost service.
+  const unlessGone = (error) => (error.name === "Error" ? null : Promise.reject(error));
+  const details = await Promise.all((isMissing ? [] : namesToShow(matching)).map((name) => ask(pathOf(name)).catch(unlessGone)));
+  const stored = all.length ? [] : (await ask("api/stored").catch(unlessGone))?.queues ?? [];
+  if (ours !== round) return;
 
+  [service, heardAt] = [answer, Date.now() / 1000];
   token.hidden = !service.controls;
-  document.getElementById("others").hidden = !service.other_services;
-  overview.hidden = all.length < 2;
-  show(overview.querySelector("tbody"), ...matching.slice(0, ROWS_SHOWN).map(row));
+  admitAll.hidden = !service.controls || (all.length < 2 && !service.admit_all);
+  admitAll.textContent = service.admit_all ? "Stop admitting all, in every queue" : "Admit all, in every queue";
+  part("others").hidden = !service.other_services;
+  part("empty").hidden = all.length > 0;
+  part("missing").hidden = !isMissing;
+  show(part("missing"), `No queue named “${chosen()}” has sent events lately. `, html("a", { href: "#" }, "Show all queues"));
+  showFirstSteps(stored);
+  showBanners(false);
+  showOverview(matching.slice(0, ROWS_SHOWN), matching.length > 0 && (all.length > 1 || isMissing));
   showCards(details.filter(Boolean));
-  const count = `${Math.min(matching.length, ROWS_SHOWN)} of ${all.length} queues`;
-  status.textContent = all.length ? count : "No queue has sent events yet.";
-  status.className = "";
+  const count = matching.length ? `${Math.min(matching.length, ROWS_SHOWN)} of ${all.length} queues` : "No queue matches the filter.";
+  show(status, all.length ? count : "No queue has sent events yet.");
+  if (cards.has(wanted)) {
+    cards.get(wanted).node.scrollIntoView();
+    wanted = null;
+  }
+}
+
+function update() {
+  return refresh().catch(() => {
+    show(status, "The service does not answer.");
+    showBanners(true);
+  });
 }
 
 async function poll() {
   const began = performance.now();
-  await refresh().catch((error) => {
-    status.textContent = `The service does not answer (${error.message}). This is its last state.`;
-    status.className = "bad";
-  });
-  setTimeout(poll, Math.max(1000, 4 * (performance.now() - began)));
+  await update();
+  const pause = document.body.classList.contains("lost") ? QUICKEST : 4 * (performance.now() - began);
+  setTimeout(poll, Math.min(Math.max(QUICKEST, pause), SLOWEST));
 }
 
-addEventListener("hashchange", () => refresh().then(() => main.scrollIntoView()));
+function followLink() {
+  [wanted, filter.value] = [chosen(), ""];
+  update();
+}
+
+addEventListener("hashchange", followLink);
+part("overview").addEventListener("click", (event) => event.target.hash === location.hash && followLink());
+for (const input of [filter, span]) input.addEventListener("input", update);
+admitAll.addEventListener("click", () => say(part("answer"), async () => {
+  const isOn = !service.admit_all;
+  await post("api/queues", { admit_all: isOn });
+  await update();
+  return isOn ? "Every queue now admits all." : "Every queue has limits again.";
+}));
 poll();

@@ -6,7 +6,8 @@ import pytest
 from queuetune.estimator.core.capacity import Claims
 from queuetune.estimator.learning.blocks import IN_FLIGHT, Block
 from queuetune.estimator.learning.capacity import CapacityModel
-from queuetune.estimator.learning.usual import UsualServiceTime
+from queuetune.estimator.learning.surge import Surge
+from queuetune.estimator.learning.usual import UsualTime
 
 SEEDS = range(5)
 
@@ -99,8 +100,16 @@ def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed
     assert (false.origin, false.median_servers) == ("events", pytest.approx(8, rel=0.3))
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
+    rng, surge = np.random.default_rng(seed), Surge()
+    calm = [surge.add(10, rng.gamma(10, 1 / 20)) for _ in range(300)]
+    assert np.mean(calm) < 0.02
+    assert [surge.add(10, rng.gamma(10, 1 / 80)) for _ in range(8)][-1] > 0.4
+
+
 def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
-    usual = UsualServiceTime()
+    usual = UsualTime()
     usual.add(0.1, 100_000, 1000)
     for _ in range(59):
         usual.add(1.0, 1000, 60)

@@ -50,11 +50,11 @@ def test_new_settings_during_a_probe_bring_back_the_limit_from_before_it(change,
             seen["probe"], seen["reasons"] = run.limits["a"], len(driver.reasons)
             controller.reconfigure(controller.settings.model_copy(update=change))
             if at_once:
-                run.limits.update(controller.end_of_probe().thresholds)
+                run.limits.update(controller.owed_decision().thresholds)
         elif "probe" not in seen:
             seen["usual"] = run.limits["a"]
         seen["last"] = run.limits["a"]
 
     play(driver, interrupt)
     assert seen["last"] == (7 if "max" in change else seen["usual"]) < seen["probe"]
-    assert controller.end_of_probe() is None
+    assert controller.owed_decision() is None

@@ -267,6 +267,22 @@ def test_the_replicas_and_controls_of_format_2_come_back(tmp_path):
     assert (queue.controller.replicas, queue.controller.findings.servers) == (2, 12)
 
 
+@pytest.mark.parametrize("number", range(len(MODES)))
+def test_the_advice_of_format_1_outlives_the_new_settings(tmp_path, number):
+    checkpoint = released(tmp_path, "state-1.sql", str(number))
+    advice = unpack("q", checkpoint).controller.advice
+    controller = (
+        resumed(checkpoint, Settings(drop_cost=0.5, **MODES[number])).queues["q"].controller
+    )
+    assert controller.thresholds.items() >= advice.items() != set()
+
+
+def test_the_limits_from_before_the_first_command_of_format_2_can_be_restored(tmp_path):
+    live = resumed(released(tmp_path, "state-2.sql", "0"), Settings(drop_cost=0.5, **MODES[0]))
+    live.registry.override("q", Overrides(shadow=True))
+    assert (live.commands[-1]["restore"], live.commands[-1]["thresholds"]["b"]) == (True, 4)
+
+
 def test_the_controls_of_format_1_come_back(tmp_path):
     live = resumed(released(tmp_path, "state-1-controls.sql", "q"), SETTINGS)
     assert live.queues["q"].overrides == Overrides(paused=True, pin={"a": 7})

@@ -28,6 +28,15 @@ def advise(cli, write, tmp_path):
     )
 
 
+def test_higher_prices_are_shown_to_reject_less_and_wait_longer(cli, write, tmp_path):
+    trace = write(csv_of(bursty(1, 5000, [0.95])))
+    flags = "advise", trace, "--drop-cost", 30, "--report", tmp_path / "report.html"
+    rows = cli.json(*flags)["prices"]
+    assert [row["drop_cost"]["a"] for row in rows] == pytest.approx([3, 9, 30, 90, 300])
+    assert np.all(np.diff([[-row["loss"], row["median_wait"]] for row in rows], axis=0) > 0)
+    assert "a third of their timeout" in cli.text(*flags)
+
+
 def test_every_threshold_has_its_cost_waits_and_loss(advise):
     result = advise(csv_of(ONE), "--drop-cost", 30)
     curve = result["curves"]["a"]

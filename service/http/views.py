@@ -1,0 +1,126 @@
+"""A queue as the API and the page show it."""
+
+import time
+from dataclasses import asdict
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+from pydantic import BaseModel, Field
+
+from queuetune.adapters.protocol.gradients import by_class
+from queuetune.estimator.core.cost import PRICE_RULE
+from queuetune.estimator.core.doubt import ALARMS, CAVEATS
+from queuetune.service.live.queue import LiveQueue
+from queuetune.service.live.registry import Registry
+from queuetune.service.storage.archive import MAX_SPAN, Archive
+
+from .health import faults, health, price_of, toll_decides, toll_in_words
+
+PRICES_KEPT_FOR = 5.0  # seconds, since they take some dozen simulations
+
+_PRICES: WeakKeyDictionary[LiveQueue, tuple[float, list[dict[str, Any]]]] = WeakKeyDictionary()
+
+
+class Past(BaseModel):
+    """What a request's query asks for."""
+
+    span: float = Field(300, gt=0, le=MAX_SPAN)
+    most: int = Field(50, ge=1, le=1000)  # actions
+    before: int | None = Field(None, ge=1, lt=2**62)
+    by: Literal["queuetune", "operator"] | None = None
+
+
+def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
+    controller, traffic = queue.controller, queue.timeline.traffic
+    findings, in_force = controller.findings, controller.in_force
+    level, verdict = health(queue, traffic, registry.publisher.gives_way(queue))
+    return {
+        "name": queue.name,
+        "level": level.name.lower(),
+        "verdict": verdict,
+        "span": traffic.span,
+        "rate": traffic.rate,
+        "refused": traffic.refused,
+        "timed_out": traffic.timed_out,
+        "mean_latency": traffic.mean_latency,
+        "usual_latency": queue.usual_latency.seconds or None,
+        "overall_latency": traffic.percentiles,
+        "in_flight": sum(controller.content.values()),
+        "limit": sum(in_force.values()) * (controller.replicas or 1),
+        "faults": faults(queue),
+        "paused": controller.settings.fixed,
+        "shadow": registry.is_in_shadow(queue),
+        "admit_all": bool(queue.overrides.admit_all),
+        "tolled": toll_decides(queue),
+        "silent": queue.silent,
+        "alarm": controller.alarm,
+        "doubts": list(map(asdict, controller.doubts)),
+        "replicas": controller.replicas,
+        "servers": findings.servers,
+        "servers_origin": findings.origin,
+        "servers_certainty": findings.certainty,
+        "saving": controller.saving,
+        "saving_ratio": controller.saving_ratio,
+    }
+
+
+def details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
+    controller, report = queue.controller, queue.timeline.latest
+    names, by_hint = report.window.classes if report else (), queue.timeline.traffic.refused_by_hint
+    is_default = report and report.prices.defaulted and price_of(queue)
+    return summary(queue, registry) | {
+        "remarks": CAVEATS,  # the doubts that are no trouble
+        "classes": controller.classes,
+        "pin": queue.overrides.pins,
+        "content": controller.content,
+        "leaked": controller.findings.leaked,
+        "knows_retries": bool(report and report.window.knows_retries),
+        "latency": controller.findings.latency,
+        "thresholds": controller.thresholds,
+        "in_force": controller.in_force,
+        "toll": toll_in_words(queue),
+        "hints": [
+            kind.as_json() | {"refused_lately": by_hint.get((kind.class_, kind.hint), 0.0)}
+            for kind in controller.kinds
+        ],
+        "decisions": list(queue.decisions),
+        "gradient": by_class(names, report.average_gradient if report else None),
+        "standard_error": by_class(names, report.standard_error if report else None),
+        "forecast": _forecast(queue),
+        "prices": _prices(queue),
+        "price_rule": PRICE_RULE,
+        "default_price": controller.default_drop_cost_in_words if is_default else None,
+    }
+
+
+def _forecast(queue: LiveQueue) -> dict[str, Any] | None:
+    """None where reality contradicts the simulation."""
+    controller = queue.controller
+    forecast = controller.forecast
+    if not forecast or any(doubt.cause in ALARMS for doubt in controller.doubts):
+        return None
+    return {
+        "jobs": forecast.jobs,
+        "real": forecast.real._asdict(),
+        "advised": forecast.advised._asdict(),
+        "is_rough": controller.saving is None,
+    }
+
+
+def _prices(queue: LiveQueue) -> list[dict[str, Any]]:
+    at, rows = _PRICES.get(queue, (0.0, []))
+    if not rows or time.monotonic() - at > PRICES_KEPT_FOR:
+        rows = [row._asdict() for row in queue.controller.at_other_prices()]
+        _PRICES[queue] = time.monotonic(), rows
+    return rows
+
+
+def history(queue: LiveQueue, archive: Archive, past: Past) -> dict[str, Any]:
+    archive.take([queue])
+    samples = archive.samples(queue.name, past.span) or [queue.timeline.open_sample]
+    actions = archive.actions(queue.name, past.span, past.most + 1, past.before, past.by)
+    return {
+        "history": [sample._asdict() for sample in samples],
+        "actions": [{"id": id, **action._asdict()} for id, action in actions[: past.most]],
+        "has_older_actions": len(actions) > past.most,
+    }

@@ -1,0 +1,102 @@
+"""The verdict and the figures beside it, against what the clients saw."""
+
+import numpy as np
+import pytest
+
+from queuetune.service.live.checkpoint import pack
+from tests.faults import Live
+from tests.sites import Site
+
+
+def levels(site):
+    return {each["level"] for each in site.verdicts}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("rate", [0.5, 20, 40])
+def test_an_ordinary_day_is_good_throughout(monkeypatch, rate, seed):
+    site = Site(monkeypatch, seed=seed).run(120, rate)
+    assert levels(site) == {"good"}
+
+
+@pytest.mark.parametrize("settings", [{}, {"drop_cost": 30}, {"shadow": True}], ids=str)
+def test_a_slow_dependency_that_rejects_nothing_is_not_healthy(monkeypatch, settings):
+    site = Site(monkeypatch, 1000, 1000, min=1000, **settings).run(60, 20).run(20, 20, 1.5)
+    assert "good" not in [each["level"] for each in site.verdicts[3:]]
+    shown = site.run(12, 20, 1.5).shown
+    assert site.refused == 0
+    assert shown["level"] == ("warning" if "drop_cost" in settings else "bad")
+    assert "on average, and usually" in shown["verdict"]
+    assert (shown["span"], shown["rate"]) == pytest.approx((10.5, 20), rel=0.2)
+    latest = site.latencies[-site.queue.timeline.traffic.finished :]
+    assert shown["overall_latency"][50] == pytest.approx(np.median(latest), rel=0.1)
+    assert shown["usual_latency"] == pytest.approx(0.05, rel=0.2)
+
+
+def test_timeouts_are_bad_even_if_latency_was_always_so(monkeypatch):
+    site = Site(monkeypatch, 1000, drop_cost=100).run(30, 20, 1.0, timeout=1.0)
+    assert (site.shown["level"], site.refused) == ("bad", 0)
+    assert site.shown["timed_out"] == pytest.approx(np.exp(-1), abs=0.1)
+    late = sum(each > 1 for each in site.latencies)
+    assert site.queue.events["a"]["abandon"] == pytest.approx(late, abs=3)
+
+
+def test_jobs_that_time_out_still_show_the_capacity_so_the_line_is_cut(monkeypatch):
+    site = Site(monkeypatch, drop_cost=1).run(30, 30).run(20, 200, timeout=0)
+    assert (site.shown["servers"], site.shown["alarm"]) == (4, [])
+    assert site.limit < 15
+
+
+def test_a_missed_deadline_is_bad(monkeypatch):
+    site = Site(monkeypatch, 1000, deadline=0.1).run(20, 50)
+    assert "miss the deadline of 100 ms" in site.shown["verdict"]
+    assert site.shown["level"] == "bad"
+
+
+def test_an_app_that_finishes_nothing_is_bad_before_it_rejects(monkeypatch):
+    site = Site(monkeypatch).run(30, 5).run(8, 5, 1e6)
+    assert (site.refused, site.shown["level"]) == (0, "bad")
+    assert "No request has finished for" in site.shown["verdict"]
+    assert levels(site.run(100, 0)) == {"bad"}
+
+
+def test_the_verdict_and_the_rate_follow_the_traffic_through_a_lull(monkeypatch):
+    site = Site(monkeypatch, drop_cost=1).run(20, 200)
+    assert "of requests are rejected" in site.shown["verdict"]
+    shown = site.run(17, 0).shown
+    assert (shown["verdict"], shown["rate"]) == ("Idle: no requests lately.", 0)
+    assert site.run(40, 0).run(11, 40).shown["rate"] == pytest.approx(40, rel=0.3)
+
+
+def test_after_a_restart_nothing_is_claimed_until_events_come(monkeypatch):
+    site = Site(monkeypatch, drop_cost=1).run(20, 200)
+    checkpoint, settings = pack(site.queue), site.live.registry.config.defaults
+    site.run(60, 16)  # The service is away, and these events are lost.
+    site.live = Live(settings)
+    site.live.registry.resume("q", checkpoint, events_missed=True)
+    assert site.shown["verdict"] == "No events have come since the service started."
+    shown = site.run(6, 40).shown
+    assert shown["rate"] == pytest.approx(40, rel=0.25)
+    assert shown["mean_latency"] < 0.1
+    assert "name their replica" not in str(shown["faults"])
+
+
+def test_servers_that_were_never_all_busy_are_shown_as_a_guess(monkeypatch):
+    site = Site(monkeypatch, 50, drop_cost=1).run(30, 20)
+    assert site.shown["servers_certainty"] == "at_least"
+    assert (site.run(20, 1300).shown["servers_certainty"]) != "at_least"
+
+
+def test_a_hints_rejections_are_those_of_the_same_span(monkeypatch):
+    hints = {"small": 0.2, "big": 3}
+    site = Site(monkeypatch, drop_cost=1, admission="toll").run(30, 120, hints=hints)
+
+    def rejected():
+        return {each["hint"]: each["refused_lately"] for each in site.details["hints"]}
+
+    assert rejected()["big"] > 0.3
+    site.run(13, 5, hints=hints)
+    assert rejected()["big"] < 0.05
+    site.control(pin={"a": 5})
+    assert not site.run(3, 120, hints=hints).shown["tolled"]
+    assert "pinned limits decide" in site.details["toll"]
