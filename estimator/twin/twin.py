@@ -83,6 +83,8 @@ class Twin:
 
         The `advice` goes on in shadow mode. After it, savings count from the `untuned` thresholds.
         """
+        if len(self._real.history):  # These jobs met the earlier settings.
+            self.catch_up()
         before, self._settings = self._settings, settings
         self._start_comparing()
         if settings.shadow or before.shadow:

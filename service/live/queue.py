@@ -90,13 +90,12 @@ class LiveQueue:
         self.actions.append(Action(time.time(), by, text, *figures))
 
     def note_own_limits(self, in_force: Mapping[str, int]) -> None:
-        """These are in force, and about to be replaced by a command."""
-        commanded = self.command.thresholds if self.command and not self.command.restore else {}
-        self._own_limits |= {
-            name: int(limit)
-            for name, limit in in_force.items()
-            if name not in commanded and (self.command or not self.obeying)
-        }
+        """These are in force, and may be about to be replaced by a command."""
+        last = self.command
+        if self.obeying and not (last and last.has_our_limits):  # Those are not its own either.
+            return
+        commanded = last.thresholds if last and not last.restore else {}
+        self._own_limits |= {name: int(n) for name, n in in_force.items() if name not in commanded}
 
     @property
     def known_classes(self) -> list[str]:

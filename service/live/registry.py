@@ -179,9 +179,11 @@ class Registry:
     def send_due_commands(self) -> None:
         """Those that a restart, a new config or a new class calls for. Call it every second."""
         peers = self.publisher.peers
-        may_restore = not peers or peers.is_alone
+        is_alone = not peers or peers.is_alone  # Or the limits may be another service's.
         for queue in filter(may_be_due, self.queues.values()):
-            if not self.publisher.gives_way(queue) and (due := decisions_due(queue, may_restore)):
+            if self.publisher.gives_way(queue):
+                continue
+            if due := decisions_due(queue, restores=is_alone and queue.is_commanded):
                 self.publisher.save_and_command(queue, due, time.time())
         if time.monotonic() - self._reminded_at > REMIND_EVERY:
             self._reminded_at = time.monotonic()
@@ -216,7 +218,8 @@ class Registry:
         queue.overrides = overrides
         queue.reconfigure(settings)
         log.info("operator's change", queue=name, change=change.model_dump(exclude_unset=True))
-        self.publisher.save_and_command(queue, decisions_due(queue, may_restore=True), time.time())
+        restores = queue.is_commanded or bool(change.shadow and last and last.has_our_limits)
+        self.publisher.save_and_command(queue, decisions_due(queue, restores), time.time())
 
 
 def _settings(name: str, config: Config, last: Command | None, overrides: Overrides) -> Settings:

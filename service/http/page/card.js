@@ -22,7 +22,7 @@ function figures(queue) {
     tile("Timed out", percent(queue.timed_out), "of those finished"),
     median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99")
       : tile("Latency", time(queue.mean_latency), queue.mean_latency ? "mean; median and p99 need job ids" : "none has finished"),
-    tile("In flight now", inFlight(queue), hasLimit(queue) ? limits : queue.tolled ? "the toll decides" : "no limit"),
+    tile("In flight now", inFlight(queue), hasLimit(queue) ? limits : queue.tolled ? "the toll decides" : queue.limit ? "no limit" : "none is admitted yet"),
     tile("Servers", servers(queue), GUESSES[queue.servers_certainty] ?? ORIGINS[queue.servers_origin]),
   ];
 }

@@ -2,7 +2,8 @@
 
 import { clock, html } from "./dom.js";
 
-const HEIGHT = 130, MIN_GAP = 15; // pixels, and seconds
+const HEIGHT = 130; // pixels
+const MIN_GAP = 15, MIN_SPAN = 10; // seconds
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 
 // A value between two gaps has no line to show it.
@@ -16,12 +17,15 @@ export class Chart {
     this.series = series;
     const axis = { stroke: colour("faint"), grid: { stroke: colour("line"), width: 1 }, ticks: { show: false } };
     // Away from the pointer, the legend has the latest values.
-    const value = (write) => (plot, hovered, n, index) => write(index === null ? plot.data[n].findLast(Number.isFinite) : hovered);
+    const value = (write) => (plot, hovered, n, index) => write(index === null ? plot.data[n].at(-1) : hovered);
     this.plot = new uPlot({
       width: 300,
       height: HEIGHT,
       cursor: { y: false, drag: { x: false } },
-      scales: { y: { range: (_, low, high) => [Math.min(1.05 * low, 0), Math.max(1.05 * high, 0) || (low ? 0 : 1)] } },
+      scales: {
+        x: { range: (_, first, last) => [Math.min(first, last - MIN_SPAN), last] },
+        y: { range: (_, low, high) => [Math.min(1.05 * low, 0), Math.max(1.05 * high, 0) || (low ? 0 : 1)] },
+      },
       axes: [
         { ...axis, size: 24, space: 90, grid: { show: false }, values: (_, times) => times.map(clock) },
         { ...axis, size: 58, space: 28, values: (_, values) => values.map(format) },

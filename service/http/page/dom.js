@@ -47,5 +47,5 @@ export const clock = orDash((seconds) => new Date(seconds * 1000).toLocaleTimeSt
 export const own = (table, name) => (Object.hasOwn(table, name) ? table[name] : null);
 
 export const servers = (queue) => ({ known: "", rough: "~", at_least: "≥ " })[queue.servers_certainty] + number(queue.servers);
-export const hasLimit = (queue) => !queue.tolled && queue.limit < NO_LIMIT;
+export const hasLimit = (queue) => !queue.tolled && queue.limit > 0 && queue.limit < NO_LIMIT;
 export const inFlight = (queue) => number(queue.in_flight) + (hasLimit(queue) ? ` of ${number(queue.limit)}` : "");

@@ -7,6 +7,7 @@ from queuetune.adapters.client.commands import HIGHEST
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator import Settings
 from queuetune.service.config import Config
+from queuetune.service.live.overrides import Overrides
 from queuetune.service.storage.store import Store
 from tests.faults import Live
 from tests.sites import Site
@@ -55,6 +56,16 @@ def test_leaving_shadow_mode_sends_its_advice_at_once(monkeypatch):
     assert site.limit == advice < 15
     site.run(10, 120)
     assert max(each["thresholds"]["a"] for each in site.live.commands) < 25
+    site.control(shadow=True)
+    assert site.live.commands[-1]["thresholds"] == {"a": 70}
+
+
+def test_the_operator_can_take_back_a_command_from_before_a_restart():
+    live = Live(Settings(threshold=30, fixed=True))
+    live.intake.on_command("q", b'{"version": 1, "thresholds": {"a": 2}}')
+    live.feed([{"time": 1, "event": "arrival", "class": "a", "thresholds": {"a": 2}}])
+    live.registry.override("q", Overrides(shadow=True))
+    assert [(each["restore"], each["thresholds"]) for each in live.commands] == [(True, {"a": 30})]
 
 
 def test_a_paused_queue_gets_the_advice_only_when_it_is_resumed(monkeypatch):
@@ -90,6 +101,7 @@ def test_admit_all_stops_every_rejection_at_once_and_loses_nothing(monkeypatch, 
     shown = site.shown
     assert (shown["admit_all"], shown["shadow"], shown["level"]) == (True, False, "bad")
     assert shown["verdict"].startswith("Admit all is on")
+    assert site.details["forecast"]["real"]["refused"] < 0.02
     with pytest.raises(InputError, match="while admit all is on"):
         site.control(pin={"a": 3})
     site.run(2, 0).control(admit_all=False)
