@@ -14,7 +14,7 @@ from queuetune.estimator.ipa import closing, learner
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.learning import capacity, findings, hint_weights, surge
 from queuetune.estimator.learning import filter as filtering
-from queuetune.estimator.tuning import bounds, limits, prepaid_wait, probes
+from queuetune.estimator.tuning import auto_step, bounds, prepaid_wait, probes
 from tests import drills
 from tests.drills import BAD_DAYS, HARMLESS_DAYS, best_cost, draw
 from tests.plants import Run, best_fixed
@@ -89,7 +89,7 @@ def _claims(claims=learner.Claims, **given):
 patch = functools.partial(functools.partial, mock.patch.object)
 ABLATIONS = {
     "Nothing": contextlib.nullcontext,
-    "The step (IPA)": patch(limits.BoundedLimits, "_propose", _nothing),
+    "The step (IPA)": patch(auto_step, "_step", _nothing),
     "The step's prepaid wait": patch(prepaid_wait.PrepaidWait, "applied", lambda _, s, *__: s),
     "Floor: idle servers": patch(bounds, "idle_servers", _nothing),
     "Floor: spare places when unsure": patch(bounds, "_spare_places", lambda _: 0.0),

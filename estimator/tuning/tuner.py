@@ -15,7 +15,6 @@ from queuetune.estimator.core.window import Window
 from queuetune.estimator.ipa.average import BATCHES, Average
 from queuetune.estimator.ipa.capacity_value import CapacityValue
 from queuetune.estimator.learning.findings import Findings
-from queuetune.estimator.snapshot import restore, snapshot
 from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
@@ -126,12 +125,12 @@ class Tuner:
         before, old, self.settings = self.settings, self._decider, settings
         self._probes.settings, self._owed = settings, old.before_probe or self._owed
         self._probes.drop_spell()
-        self._decider, self._price_list = Decider(settings, self.census), PriceList(settings, ())
+        self._price_list = PriceList(settings, ())
         self._owes_advice = (self._owes_advice or before.shadow) and not settings.shadow
         changed = {key for key, value in settings if value != getattr(before, key)}
-        if changed <= _NO_BEARING_ON_LIMITS and not (old.before_probe or settings.shadow):
-            restore(self._decider, snapshot(old))  # The step keeps its evidence too.
-        else:
+        # Otherwise the step keeps its evidence too.
+        if changed - _NO_BEARING_ON_LIMITS or old.before_probe or settings.shadow:
+            self._decider = Decider(settings, self.census)
             self.start_from(self._owed[0] if self._owed else advice)
 
     def start_from(self, advice: Mapping[str, int]) -> None:
