@@ -103,9 +103,11 @@ class Controller:
     def owed_decision(self) -> Decision | None:
         """After `reconfigure`: one that ends a probe, or sends the advice of shadow mode."""
         decision = self._tuner.owed_decision(self._replicas.estimator.clock, self._replicas.offered)
-        for twin in self._replicas.twins if decision else ():
-            twin.note_command(decision.thresholds if decision else ())
-        return decision and replace(decision, feedback=self.feedback)
+        if decision is None:
+            return None
+        for twin in self._replicas.twins:
+            twin.note_command(decision.thresholds)
+        return replace(decision, feedback=self.feedback)
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
@@ -272,7 +274,7 @@ class Controller:
         return _summed(each.faults for each in self._replicas.estimators)
 
     @property
-    def latency_counts(self) -> latency.Counts:
+    def latency_counts(self) -> latency.Histogram:
         """A histogram of the jobs with ids that have left, since this object was made."""
         return self._replicas.latencies.copy()
 

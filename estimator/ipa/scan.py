@@ -84,7 +84,7 @@ class EventColumns(NamedTuple):
     id: Ids
     kind: Indices
     hint_slot: Indices
-    latencies: latency.Counts  # No column, but a histogram that the jobs with ids are added to.
+    latencies: latency.Histogram  # No column, but a histogram that the jobs with ids are added to.
 
 
 @kernel
@@ -298,7 +298,7 @@ def _leave(
     tally: Records,
     rings: Rings,
     known: Knowledge,
-    latencies: latency.Counts,
+    latencies: latency.Histogram,
     i: int,
     event: int,
     size: float,

@@ -21,6 +21,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
+
 from .curves import CONTENTIONS, SERVERS, Fit
 
 Grid: TypeAlias = NDArray[Any]  # broadcasts to [layout, variation, discipline, servers]
@@ -59,7 +61,7 @@ PLAUSIBLE_SERVICE_GAP = 0.7
 # its first second passes for a large pool of slow jobs for too long.
 START_TILT = 0.3
 MIN_HIGHER_SHARE = 0.02  # of their prior, that numbers above the median keep
-MIN_LOST_VARIANCE = 0.004  # of the logarithm of their service time, while they have no more
+MIN_LOST_VARIANCE = 0.004  # of the logarithm of their service time, while jobs seem faster
 
 # Where job sizes wander, they also move the jobs in flight, and so fake any curve. The first two
 # then discount the evidence within a block, and the share that higher numbers keep. The third is a
@@ -73,9 +75,7 @@ DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of di
 # Log-likelihoods for each departure, against a curve that disagrees with a claim. A run of long
 # jobs fakes too few servers, so those curves also get the second, times the square of the wander.
 CLAIM_SUPPORT, SUPPORT_AGAINST_FEWER = 0.01, 0.5
-CHANCE_WANDER = (
-    0.15  # that the weights show even without any. What lies beyond counts for all rows.
-)
+CHANCE_WANDER = 0.15  # that the weights show by chance. What lies beyond counts for all rows.
 
 _DISPERSION, _LEAD, _WANDER, _PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
 _EXCESS_DISPERSION = np.maximum(_DISPERSION.ravel() - 1, 0)
@@ -162,10 +162,11 @@ class Filter:
         weight = (1 - chance) * self.weight + chance * plausible * prior
         higher = int(weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5)) + 1
         least = MIN_HIGHER_SHARE / (1 + HIGHER_DISCOUNT * self.wander**2) * prior[..., higher:]
-        # One that has lost may have missed a change of the service time, so it listens more.
-        has_lost = np.zeros(weight.shape, bool)
-        has_lost[..., higher:] = weight[..., higher:] < least
-        self._variance = np.maximum(self._variance, has_lost * np.float32(MIN_LOST_VARIANCE))
+        if (self.weight * slower).sum() < -math.log(MAX_LIKE_FACTOR):
+            # Jobs seem faster. If servers were added instead, the curves that had lost must follow.
+            has_lost = np.zeros(weight.shape, bool)
+            has_lost[..., higher:] = weight[..., higher:] < least
+            self._variance = np.maximum(self._variance, has_lost * np.float32(MIN_LOST_VARIANCE))
         np.maximum(weight[..., higher:], least, out=weight[..., higher:])
         self.weight = weight
 

@@ -11,12 +11,12 @@ SHORTEST, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of thei
 TURN = 2000  # jobs
 PERCENTILES = 50, 90, 99
 
-Counts = NDArray[np.int64]  # for each bin
+Histogram = NDArray[np.int64]  # for each bin
 LATENCIES = np.dtype([("jobs", "i8"), ("counts", "u2", (2, BINS))])
 
 
 @inline
-def add_latency(latencies: Record, totals: Counts, seconds: float) -> None:
+def add_latency(latencies: Record, totals: Histogram, seconds: float) -> None:
     """`totals` is one more histogram, which is never emptied."""
     counts = latencies.counts[latencies.jobs // TURN % 2]
     if latencies.jobs % TURN == 0:
@@ -28,12 +28,12 @@ def add_latency(latencies: Record, totals: Counts, seconds: float) -> None:
     latencies.jobs += 1
 
 
-def share_beyond(histogram: Counts, seconds: float) -> float:
+def share_beyond(histogram: Histogram, seconds: float) -> float:
     is_beyond = SHORTEST * np.exp((np.arange(BINS) + 0.5) * BIN_WIDTH) > seconds
     return float(histogram @ is_beyond / max(histogram.sum(), 1))
 
 
-def percentiles(histogram: Counts) -> dict[int, float]:
+def percentiles(histogram: Histogram) -> dict[int, float]:
     """Within 2.5%. Empty if there are no jobs."""
     counts = histogram.cumsum()
     if not counts[-1]:

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
+from queuetune.estimator.learning.usual import MAX_USUAL_FACTOR
 
 from .situation import MIN_OVERLOAD, Situation
 
@@ -22,7 +23,9 @@ SPARE_SERVERS_SHARE, SPARE_WAIT_SHARE = 0.2, 0.15
 # A known number may grow unseen behind a limit, so it gets one, if that costs no more than this
 # share of the rejections.
 MAX_SPARE_COST_SHARE = 0.08
-MAX_STEADY_WANDER = 0.2  # With more, jobs that seem faster than usual are no sign of anything.
+# Jobs that seem faster than usual may instead have more servers, up to this factor. Beyond it, or
+# with more wander than this, the usual service time says too little.
+MAX_SCALE_UP, MAX_STEADY_WANDER = 3.0, 0.2
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 MAX_WAIT_SHARE = 0.5
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
@@ -79,8 +82,9 @@ def idle_servers(now: Situation) -> Bound | None:
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
         # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
-        # But in a surge a line is likely.
-        guess = model.median_servers if model.surge else model.servers
+        # But in a surge, or if jobs seem far slower than usual, a line is likely.
+        is_slow = model.service_time > MAX_USUAL_FACTOR * model.usual_service_time > 0
+        guess = model.median_servers if model.surge or is_slow else model.servers
         servers, low = min(guess, most), min(now.limit, most)
     else:
         return None
@@ -99,14 +103,13 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
-    is_faster = MAX_LIKE_FACTOR * model.service_time < model.usual_service_time
-    if is_faster and model.wander < MAX_STEADY_WANDER:  # Or else servers were added.
-        return model.median_servers * (model.usual_service_time / model.service_time - 1)
+    speed_up = model.usual_service_time / model.service_time
+    is_steady = model.wander < MAX_STEADY_WANDER and not model.contention
+    if is_steady and MAX_LIKE_FACTOR < speed_up < MAX_SCALE_UP:
+        return model.median_servers * (speed_up - 1)
     if model.is_sure:
-        rejections = max(now.load - 1, 0.0) * model.throughput
-        return (
-            rejections > 0 and MAX_SPARE_COST_SHARE * rejections * now.price > 1
-        ) / model.replicas
+        is_cheap = MAX_SPARE_COST_SHARE * (now.load - 1) * model.throughput * now.price > 1
+        return 1 / model.replicas if is_cheap else 0.0
     throughput = model.servers / max(model.service_time, model.usual_service_time)
     wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
     return max(1 / model.replicas, SPARE_SERVERS_SHARE * model.median_servers, wait * throughput)

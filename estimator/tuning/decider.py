@@ -113,7 +113,8 @@ class Decider:
             reasons = reasons or [f"{self._settings.feedback} feedback starts"]
         if may_command and self.tollkeeper and (news := self.tollkeeper.news(toll)):
             reasons.append(news)
-        if may_command and window.tolled and not (reasons or toll or self.commanded):
+        has_commanded = self.commanded and self._since_command < np.inf
+        if may_command and window.tolled and not (reasons or toll or has_commanded):
             reasons = ["the toll is lifted"]  # It is from before a restart, or other settings.
         if not reasons:
             return None

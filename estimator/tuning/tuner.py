@@ -128,7 +128,7 @@ class Tuner:
         self._price_list = PriceList(settings, ())
         self._owes_advice = (self._owes_advice or before.shadow) and not settings.shadow
         changed = {key for key, value in settings if value != getattr(before, key)}
-        # Otherwise the step keeps its evidence too.
+        # A new decider starts from the advice. The old one would also keep the step's evidence.
         if changed - _NO_BEARING_ON_LIMITS or old.before_probe or settings.shadow:
             self._decider = Decider(settings, self.census)
             self.start_from(self._owed[0] if self._owed else advice)

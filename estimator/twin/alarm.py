@@ -38,7 +38,8 @@ class Alarm:
 
     @property
     def _sampled(self) -> bool:
-        return self._blocks < EAGER_BLOCKS or self._blocks % LATER_SAMPLING == 0
+        is_eager = self._blocks < EAGER_BLOCKS or bool(self.classes)  # An alarm should end soon.
+        return is_eager or self._blocks % LATER_SAMPLING == 0
 
     def add_window(self, window: Window) -> None:
         if not self._sampled:

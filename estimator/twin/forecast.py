@@ -16,7 +16,7 @@ _SECONDS = waits.SHORTEST * np.exp(
 )
 
 
-class Outcome(NamedTuple):
+class Experience(NamedTuple):
     refused: float  # share
     mean_latency: float
     median: float | None  # None where the events do not tell each job's latency
@@ -25,8 +25,8 @@ class Outcome(NamedTuple):
 
 class Forecast(NamedTuple):
     jobs: int
-    real: Outcome
-    advised: Outcome
+    real: Experience
+    advised: Experience
 
 
 class Comparison:
@@ -56,10 +56,10 @@ class Comparison:
         if self._offers[0, 0] < MIN_JOBS or not self._latencies.any(axis=1).all():
             return None
 
-        def outcome(offers: Floats, counts: Floats) -> Outcome:
+        def outcome(offers: Floats, counts: Floats) -> Experience:
             places = counts.cumsum().searchsorted(np.array([0.5, 0.99]) * counts.sum())
             median, p99 = _SECONDS[places].tolist() if knows_tail else (None, None)
             mean = float(counts @ _SECONDS / counts.sum())
-            return Outcome(float(offers[1] / offers[0]), mean, median, p99)
+            return Experience(float(offers[1] / offers[0]), mean, median, p99)
 
         return Forecast(int(self._offers[0, 0]), *map(outcome, self._offers, self._latencies))

@@ -29,7 +29,7 @@ class Counts(NamedTuple):
     refused: int
     finished: int
     timed_out: int
-    latencies: latency.Counts
+    latencies: latency.Histogram
     by_hint: dict[tuple[str, str], tuple[int, int]]  # offered and refused, under a toll
 
 
@@ -42,7 +42,7 @@ class Traffic(NamedTuple):
     finished: int  # jobs that left, in time or not
     timed_out: float | None  # the share of those whose clients had given up
     mean_latency: float | None  # The time of unfinished jobs counts too.
-    latencies: latency.Counts  # if jobs have ids
+    latencies: latency.Histogram  # if jobs have ids
     refused_by_hint: dict[tuple[str, str], float]
 
     @classmethod

@@ -51,6 +51,7 @@ def operator(write, mosquitto, serve):
 @pytest.mark.parametrize("key", ["paused", "shadow"])
 def test_commands_stop_and_start_again(operator, key):
     assert operator.post("queues/q", {key: True})[1][key]
+    operator.client.send("queuetune/q/events", {"thresholds": {"a": 200}})  # That needs an answer.
     assert operator.traffic() == 0
     assert operator.service.metric(key) == 1
     assert not operator.post("queues/q", {key: None})[1][key]
