@@ -5,6 +5,7 @@ from typing import NamedTuple
 MAX_LIKE_FACTOR = 1.3  # Estimates of the same queue differ by less.
 MIN_OVERRULED_DEPARTURES = 500  # before a given number counts as wrong, and not as unlucky
 MAX_COUNTED_SERVERS = 15  # The throughput tells more of them only to within a fifth.
+MAX_RANKED_SERVERS = 32  # Of more, ids show too few: the highest ranks are rare.
 CLAIMED = "stated", "configured", "ids"  # the origins that a claim can have, the first first
 
 
@@ -47,7 +48,8 @@ class Capacity(NamedTuple):
     @property
     def can_be_simulated(self) -> bool:
         """Whether `servers` is known well enough to simulate the queue."""
-        return self.is_sure and (self.origin != "events" or self.servers <= MAX_COUNTED_SERVERS)
+        most = {"events": MAX_COUNTED_SERVERS, "ids": MAX_RANKED_SERVERS}
+        return self.is_sure and self.servers <= most.get(self.origin, self.servers)
 
     def is_like(self, other: "Capacity") -> bool:
         """Whether both have about the same throughput, or without a knee the same service time."""

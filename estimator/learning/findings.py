@@ -47,7 +47,7 @@ class Findings:
         """Of the number of servers: `known`, `rough`, or `at_least` if all were never busy."""
         if not (self._model.has_knee or self._state.queue["trusted"]):
             return "at_least"
-        return "known" if self._model.is_sure else "rough"
+        return "known" if self._model.can_be_simulated else "rough"
 
     @property
     def servers_are_given(self) -> bool:

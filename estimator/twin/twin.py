@@ -162,7 +162,7 @@ class Twin:
         """What the simulation would have to guess, if anything. It then counts no saving."""
         if not self._real.capacity.can_be_simulated:
             text = "The number of servers is a rough guess, so the limits err high."
-            return f"{text} Job ids, or stating the servers, would help."
+            return f"{text} Stating them would help, and in a small pool so would job ids."
         if self._settings.deadline and not (self._real.simulated or self._real.findings.knows_tail):
             return "Without job ids we can only guess which jobs miss the deadline."
         if not self._settings.shadow and self._real.findings.many_retry:

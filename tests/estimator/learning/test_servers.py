@@ -62,6 +62,13 @@ def test_a_job_that_is_reported_late_does_not_hide_the_line(seed):
     assert watched([row for row in rows if row[0] < 9])[0] <= 5
 
 
+def test_no_saving_is_claimed_on_a_large_number_that_only_ids_show():
+    _, origin, driver, _ = found(QUEUES["48 servers"], "ids", start=10)
+    controller = driver.controller
+    assert (origin, controller.findings.certainty, controller.saving) == ("ids", "rough", None)
+    assert "unsure" in [doubt.cause for doubt in controller.doubts]
+
+
 def test_equal_jobs_never_overtake_and_are_not_taken_for_one_server():
     assert found(replace(QUEUES["6 servers"], shape=SHAPES["equal jobs"]), "ids")[0] >= 6
 
