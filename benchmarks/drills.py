@@ -23,7 +23,7 @@ from tests.scenarios import INCIDENTS, QUEUES, SHAPES
 from .plants import GRIDS, Rival
 
 SEEDS = range(1000, 1004)  # Neither the tests nor the choice of constants have used these.
-ABLATION_SEEDS = SEEDS[:1]
+ABLATION_SEEDS = SEEDS[:3]
 
 
 def _figure(family, seed, outcome):
@@ -99,12 +99,12 @@ ABLATIONS = {
     "Ceiling: overload": patch(bounds, "overload", _nothing),
     "Ceiling: deadline": patch(bounds, "missed_deadline", _nothing),
     "Ceiling: unreached limit": patch(bounds, "unreached_limit", _nothing),
-    "Ceiling: unknown servers": patch(bounds, "unknown_servers", _nothing),
     "Model: ranks from ids": patch(learner, "Claims", _claims),
     "Model: shared bottleneck": patch(capacity, "MIN_SHARED_CHANCE", 2.0),
-    "Model: contention in the gradient": patch(capacity, "MIN_CONTENTION_CHANCE", 2.0),
+    "Model: contention in the gradient": patch(capacity, "CONTENTIONS", 0 * capacity.CONTENTIONS),
     "Model: lead of short jobs": patch(filtering, "_LEAD", 0 * filtering._LEAD),
     "Model: higher numbers keep weight": patch(filtering, "MIN_HIGHER_SHARE", 0.0),
+    "Model: curves that had lost follow faster jobs": patch(filtering, "MIN_LOST_VARIANCE", 0.0),
     "Model: pull to the usual service time": patch(filtering, "USUAL_PULL", 0.0),
     "Model: surges": patch(surge.Surge, "add", lambda *_: 0.0),
     "Model: weights by hint": patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
@@ -144,6 +144,12 @@ def _bursts():
     return drill.tuned()[0].cost / drill.fixed(1000)
 
 
+def _late():
+    """An overload in which the price alone would allow a line that misses the deadline."""
+    scenario = replace(QUEUES["deadline"], rate=130, seconds=40)
+    return scenario.tuned("stated", 150, SEEDS[0])[0].cost / scenario.fixed(15, SEEDS[0]).cost
+
+
 def _tolled():
     """Cheap and costly routes on a shared machine, whose servers the toll's choice may hide."""
     scenario = replace(QUEUES["shared machine"], rate=150, seconds=60, routes={})
@@ -157,10 +163,8 @@ def _ablated(name):
         return [_figure(*case, draw(*case).tuned()[0]) for case in cases]
 
     with ABLATIONS[name]():
-        lasting, trouble = (
-            [_lasting(*case) for case in LASTING],
-            [*map(_trouble, TROUBLE), _bursts()],
-        )
+        lasting = [_lasting(*case) for case in LASTING]
+        trouble = [*map(_trouble, TROUBLE), _bursts(), _late()]
         bad, harmless = _ratios(days(BAD_DAYS)), _shares(days(HARMLESS_DAYS))
         return [name, bad, harmless, _ratios(lasting), _ratios(trouble), _tolled()]
 

@@ -202,7 +202,6 @@ def _prior_under(claims: Claims, is_own: bool) -> Prior:
     chances = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
     objections = supported.max() - supported
     if claims.given:
-        objections[:, np.abs(np.log(SERVERS / claims.given)) > math.log(MAX_NEAR_FACTOR)] *= (
-            FAR_OBJECTION
-        )
+        is_far = np.abs(np.log(SERVERS / claims.given)) > math.log(MAX_NEAR_FACTOR)
+        objections[:, is_far] *= FAR_OBJECTION
     return Prior(chances / chances.sum(), objections, has_too_few)

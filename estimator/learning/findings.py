@@ -117,11 +117,6 @@ class Findings:
         return {name: percentiles(counts) for name, counts in named if counts.any()}
 
     @property
-    def overall_latency(self) -> dict[int, float]:
-        """The same, of all those classes together."""
-        return percentiles(self._latency_counts.sum(axis=0))
-
-    @property
     def _latency_counts(self) -> NDArray[np.int64]:
         """[class, bin]"""
         counts: NDArray[np.int64] = self._known.latencies["counts"].sum(axis=1, dtype=np.int64)

@@ -52,11 +52,10 @@ def _max_floor_age(leaks: Record, queue: Record) -> float:
 
 @inline
 def _typical_latency(leaks: Record, queue: Record) -> float:
-    # The second minds the long jobs among many short ones. The third is Little's law, which knows
-    # of a pile-up before its jobs have left.
-    long_jobs = leaks.square / (2 * leaks.latency + 1e-300)
-    by_little = leaks.gap * jobs_inside(queue)
-    return float(max(leaks.latency, long_jobs, by_little, queue.usual_service_time))
+    # Little's law knows of a pile-up before its jobs have left. The long jobs among many short ones
+    # are slowed by it in the same proportion.
+    mean = max(leaks.latency, leaks.gap * jobs_inside(queue), queue.usual_service_time)
+    return float(mean * max(leaks.square / (2 * leaks.latency**2 + 1e-300), 1.0))
 
 
 @inline

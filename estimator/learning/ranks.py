@@ -50,9 +50,8 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
     for other in range(max(rank - near, 1), min(rank + 2 * near, highest + 1)):
         score = BEYOND_SCORE if other < rank else AT_SCORE if other < rank + near else LOWER_SCORE
         scores[other] = min(max(scores[other] + score, 0.0), MAX_SCORE)
-    for other in range(
-        1, rank - near if rank <= highest else 0
-    ):  # It had a server, as it is not young.
+    had_a_server = rank <= highest  # It is not among the young.
+    for other in range(1, rank - near if had_a_server else 0):
         scores[other] = max(scores[other] + BEYOND_SCORE / 2, 0.0)
     if rank < ranks.cliff <= highest:  # Or a cliff would outlast the servers.
         scores[ranks.cliff] += LOWER_SCORE / 8

@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
-from queuetune.estimator.learning.usual import MAX_USUAL_FACTOR
 
 from .situation import MIN_OVERLOAD, Situation
 
@@ -82,9 +81,8 @@ def idle_servers(now: Situation) -> Bound | None:
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
         # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
-        # But in a surge, or if jobs seem far slower than usual, a line is likely.
-        is_slow = model.service_time > MAX_USUAL_FACTOR * model.usual_service_time > 0
-        guess = model.median_servers if model.surge or is_slow else model.servers
+        # But in a surge a line is likely, and the guess does not err high.
+        guess = model.median_servers if model.surge else model.servers
         servers, low = min(guess, most), min(now.limit, most)
     else:
         return None
@@ -182,14 +180,6 @@ def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
     return Bound(reason, high=high, lasts=_teaches_the_step(now))
 
 
-def unknown_servers(now: Situation, advised: float = 0.0) -> Bound | None:
-    """Without a knee the gradient rests on a guess, and would raise the limit without end."""
-    if now.model.has_knee or not now.model.service_time:
-        return None
-    reason = "the servers are not known yet, so the limit rises by steps"
-    return Bound(reason, high=max(now.limit, advised, _most_to_try(now)), lasts=True)
-
-
 def _part_of(now: Situation, jobs: float) -> float:
     """The class's limit, if all together may have so many. No class gets under an equal part."""
     if now.total_in_flight <= jobs:
@@ -197,11 +187,14 @@ def _part_of(now: Situation, jobs: float) -> float:
     return jobs * max(now.in_flight / now.total_in_flight, 1 / now.classes)
 
 
-def unreached_limit(now: Situation) -> Bound:
+def unreached_limit(now: Situation) -> Bound | None:
     """Without rejections the gradient is zero. At the recent peak, they and it begin again.
 
-    This is for a class that has had none for long, though its waits were too long.
+    This is for a class that has had none for long, though its waits were too long. The cut
+    lasts, so it needs a sure number of servers: a slow job alone looks like a long wait.
     """
+    if not now.model.is_sure:
+        return None
     is_standing = now.in_flight >= STANDING_SHARE * now.peak
     reason = "nothing is rejected, yet the longest waits are too long"
     return Bound(reason, high=now.peak * (STANDING_SHARE if is_standing else 1.0), lasts=True)

@@ -188,12 +188,10 @@ class PricedLimits(BoundedLimits):
         now = now._replace(step_evidence=self._step.evidence(index))
         overload = bounds.overload(now, index in self._overloaded)
         (self._overloaded.add if overload else self._overloaded.discard)(index)
-        advised = float(self.advice[index] - self._leaked[index]) / size
         return [
             *super()._after_step(index, now, size),
             bounds.costly_wait(now),
             overload,
-            bounds.unknown_servers(now, advised),
             bounds.cheap_burst(now),
         ]
 

@@ -198,12 +198,12 @@ class Tuner:
         settings, decider = self.settings, self._decider
         may_probe = settings.plain and not (self._watcher.simulated or settings.shadow)
         decision = decider.decide(window, prices, work, self._probes if may_probe else None)
-        if (
-            decision
-            and isinstance(decider.thresholds, BoundedLimits)
-            and decider.thresholds.is_capped
-        ):
+        limits = decider.thresholds
+        if decision and isinstance(limits, BoundedLimits) and limits.is_capped:
             self._watcher.restart_windows()
+            # After a deep cut, a probe would keep the ceilings from following what comes next.
+            if not self._probes.is_obeyed(window, limits.advice):
+                self._probes.drop_spell()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):
             self._watcher.shorten_window(self._probes.arrivals_left(window))
         return None if settings.shadow else decision

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-LEAST_CLAIM = 0.05  # of the cost without tuning
+# Of the cost without tuning. Near full load, the drawn sizes of rejected jobs can fake that much.
+LEAST_CLAIM = 0.1
 
 
 class Verdict(NamedTuple):

@@ -55,7 +55,6 @@ def test_without_a_knee_the_floor_explores_only_while_jobs_are_rejected_and_noth
     calm, full = situation(UNKNOWN), situation(UNKNOWN, others=0.0, rejecting_classes=1)
     assert (bounds.idle_servers(calm).low, bounds.idle_servers(full).low) == (100, 151)
     assert bounds.costly_wait(full) is bounds.missed_deadline(full, 0.2) is None
-    assert bounds.unknown_servers(full).high == 151
 
 
 def test_a_rough_number_of_servers_gets_spare_places():
@@ -71,11 +70,14 @@ def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone(
 
 @pytest.mark.parametrize("load", [1.15, 1.5, 3.0])
 @pytest.mark.parametrize(("servers", "price"), [(1, 20), (1, 200), (8, 20)])
-def test_the_line_in_an_overload_is_near_the_best_of_the_formulas(servers, price, load):
+def test_the_line_in_an_overload_is_near_the_best_of_the_formulas(
+    servers, price, load, monkeypatch
+):
+    monkeypatch.setattr(bounds, "OVERLOAD_LINE_FACTOR", 1.0)  # These arrivals have no bursts.
     model = Capacity(service_time=1.0).with_servers(servers, "ids")
     now = situation(model, price=price, load=load, saturated_for=price, is_growing=True)
     costs = {limit: mmck(load, servers, limit) @ [1, price] for limit in range(servers, 80)}
-    assert costs[round(bounds.overload(now).high)] < 1.07 * min(costs.values())
+    assert costs[round(bounds.overload(now).high)] < 1.05 * min(costs.values())
     assert bounds.overload(now._replace(saturated_for=price / 10)) is None
     assert bounds.overload(now._replace(load=1.0), was_overloaded=True) is None
 
@@ -85,3 +87,8 @@ def test_a_burst_is_admitted_only_as_far_as_it_would_be_cleared_in_time():
         return bounds.cheap_burst(situation(burst=400, burst_seconds=1.25, price=price, load=load))
 
     assert (floor(100).low, floor(5).low, floor(100, load=1.2)) == (500, 200, None)
+
+
+def test_an_unreached_limit_is_cut_only_if_the_servers_are_sure():
+    assert bounds.unreached_limit(situation(jobs=20)._replace(in_flight=3)).high == 20
+    assert bounds.unreached_limit(situation(KNOWN._replace(is_sure=False), jobs=20)) is None

@@ -38,7 +38,7 @@ def test_with_no_price_few_clients_time_out(family):
 @pytest.mark.parametrize("family", HARMLESS_DAYS)
 def test_a_harmless_day_has_hardly_a_rejection(family):
     losses = [draw(family, seed).tuned()[0].loss for seed in SEEDS]
-    assert max(losses) < (0.12 if family == "slow dependency" else 0.02)
+    assert max(losses) < (0.12 if family == "slow dependency" else 0.005)
     assert np.mean(losses) < 0.05
 
 

@@ -66,7 +66,8 @@ def test_a_resumed_queue_goes_on_as_an_undisturbed_one(mode):
         assert not before.intake.rejected
     assert [g["gradient"] for g in live.gradients] == [g["gradient"] for g in steady.gradients]
     assert decided(live) == decided(steady)
-    assert steady.commands or live.queues["q"].controller.saving  # Something was decided.
+    controller = live.queues["q"].controller
+    assert steady.commands or controller.advice not in ({}, controller.in_force)
 
 
 def test_a_pin_before_the_first_event_can_be_read_back():
