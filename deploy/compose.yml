@@ -5,10 +5,16 @@ services:
   mosquitto:
     image: eclipse-mosquitto:2
     restart: unless-stopped
+    # Mosquitto wants these two files to be its own, and readable by nobody else.
+    command:
+      - sh
+      - -c
+      - >-
+        install -m 600 -o mosquitto -g mosquitto /run/secrets/mosquitto-passwords /etc/mosquitto/acl
+        /mosquitto/data && exec mosquitto -c /etc/mosquitto/mosquitto.conf
     ports: ["127.0.0.1:1883:1883"]
     volumes:
-      - ./mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
-      - ./mosquitto/acl:/mosquitto/config/acl:ro
+      - ./mosquitto:/etc/mosquitto:ro
       - mosquitto:/mosquitto/data
     secrets: [mosquitto-passwords]
 
@@ -20,7 +26,7 @@ services:
     depends_on: [mosquitto]
     command:
       - serve
-      - --config=/etc/queuetune.toml
+      - --config=/etc/queuetune/queuetune.toml
       - --broker=mqtt://mosquitto:1883
       - --username=queuetune
       - --password-file=/run/secrets/queuetune-password
@@ -29,7 +35,8 @@ services:
       - --state=/var/lib/queuetune
     ports: ["127.0.0.1:9817:9817"]
     volumes:
-      - ./queuetune.toml:/etc/queuetune.toml:ro
+      # The folder: a mounted file would stay the old one when an editor replaces it.
+      - ./config:/etc/queuetune:ro
       - queuetune:/var/lib/queuetune
     secrets: [queuetune-password, token]
 

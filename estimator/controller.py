@@ -195,6 +195,7 @@ class Controller:
         if self._doubts is None:
             twins = self._replicas.twins_doubts()
             self._doubts = [*self.findings.doubts(), *self._tuner.doubts(), *twins]
+            self._doubts += self._replicas.backlog_doubts()
         return list(self._doubts)
 
     @property
@@ -271,7 +272,7 @@ class Controller:
 
     @property
     def faults(self) -> dict[str, int]:
-        return _summed(each.faults for each in self._replicas.estimators)
+        return self._replicas.faults
 
     @property
     def latency_counts(self) -> latency.Histogram:

@@ -12,6 +12,10 @@ A newcomer starts with what the most experienced replica has learnt. One that go
 to another. The last one stays, *vacant*, so that there is always one to learn from.
 
 Their clocks need not agree, since only each one's own differences of time are used.
+
+A batch costs the same among any number of replicas. Only the end of a window visits them all, and
+that takes a number of events, or of replicas with urgent news, in proportion to theirs. Among many,
+the next few batches share that work.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,7 +28,7 @@ import numpy as np
 from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
-from .core.state import CHANGE_OF_PACE
+from .core.state import CHANGE_OF_PACE, FAULTS
 from .core.window import NO_LIMIT, SHORTEST, Window
 from .ipa.estimator import Estimator
 from .ipa.learner import Learner
@@ -32,6 +36,7 @@ from .ipa.pauses import BlockOver, HistoryFull, Pause, WindowOver
 from .ipa.pooling import pooled
 from .learning import latency
 from .learning.findings import Findings, PooledFindings, shared_doubts
+from .replica import Replica
 from .snapshot import restore, snapshot
 from .tuning.tuner import Tuner
 from .twin.twin import Twin
@@ -39,48 +44,8 @@ from .twin.verdict import Verdict, together
 
 LAG = 1.0  # seconds that a replica which has just spoken may be behind the foremost
 STORED_REPLICAS = 8  # the others learn from these after a restart
-
-
-class Replica:
-    STORED = {"estimator": "estimator", "twin": "twin", "time": "time"}
-
-    def __init__(self, settings: Settings, twin: bool) -> None:
-        self.estimator = Estimator(settings)
-        self.twin = Twin(settings, self.estimator) if twin else None
-        self.time = 0.0  # how far it has got, in the time that all share
-
-    def empty_history(self) -> None:
-        if self.twin:
-            self.twin.catch_up()
-        else:
-            self.estimator.history.forget()
-
-    def close_window(self) -> Window:
-        return self._shown_to_twin(self.estimator.close_window())
-
-    def _shown_to_twin(self, window: Window) -> Window:
-        if self.twin:
-            self.twin.add(window)
-        return window
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """The history is not stored: the saving misses those few jobs."""
-        restore(self, saved, "replica")
-        self.estimator.history.forget()
-        self.estimator.configure(self.estimator.settings)
-
-    def newcomer(self) -> "Replica":
-        new = Replica(self.estimator.settings, self.twin is not None)
-        restore(new.estimator, snapshot(self.estimator))
-        new.estimator.start_anew()
-        if new.twin and self.twin:
-            new.twin.start_like(self.twin)
-        return new
-
-    def take_over(self, other: "Replica") -> None:
-        self.estimator.take_counts(other.estimator)
-        if self.twin and other.twin:
-            self.twin.take_over(other.twin)
+MIN_URGENT_SHARE = 1 / 8  # of the replicas, that must have urgent news or go for a window to end
+MAX_CLOSED_AT_ONCE = 16  # windows of replicas, for one batch
 
 
 class Replicas:
@@ -107,9 +72,14 @@ class Replicas:
         # Of the open window, while there are several.
         self._time = self._opened_at = 0.0
         self._open_offers, self._look_after = 0, NO_LIMIT
+        self._with_news: set[str] = set()  # that have asked for the window to end
+        self._gone: set[str] = set()  # They stay, empty, until it has.
+        self._closed: dict[str, Window] = {}  # the parts of a window that is being closed
+        self._restarts = False  # whether windows start short again after that one
+        self._faults = np.zeros(len(FAULTS), np.int64)  # of all, since the start
 
     def __len__(self) -> int:
-        return len(self._all) - self._vacant
+        return len(self._all) - self._vacant - len(self._gone)
 
     @property
     def _latest(self) -> Replica:
@@ -136,15 +106,21 @@ class Replicas:
         if known or len(batch) or not batch.replica or any((batch.content or {}).values()):
             replica = self._all.pop(batch.replica) if known else self._newcomer()
             self._all[batch.replica], self._vacant = replica, False
+            self._gone.discard(batch.replica)
             replica.estimator.latencies = self.latencies
             if len(self._all) == 1:
                 yield from self._windows(replica, replica.estimator.feed(batch))
+                if batch.last:
+                    yield self.close_window()
+                    replica.vacate()
+                    self._vacant = True
+                    self._learn()
             else:
-                yield from self._feed_pool(replica, batch)
-            if batch.last:
-                yield self.close_window()
-                self._let_go(batch.replica)
-                self._learn()
+                faults = replica.estimator.fault_counts
+                self._feed_pool(replica, batch)
+                self._faults += replica.estimator.fault_counts - faults
+                if self._closed or self._is_due(replica.estimator):
+                    yield from self._close_some()
 
     def _windows(self, replica: Replica, pauses: Iterable[Pause]) -> Iterator[Window]:
         """Of a single replica."""
@@ -178,31 +154,31 @@ class Replicas:
                 self._open_offers, seconds = model.estimator.so_far()
                 self._opened_at, model.time = self._time - seconds, self._time
                 model.estimator.set_pooled(True)
+                self._faults = model.estimator.fault_counts
             new.estimator.set_pooled(True)
         new.time = self._time
         return new
 
-    def _let_go(self, name: str) -> None:
-        gone = self._all[name]
-        if gone.twin:
-            gone.twin.catch_up(everything=True)
-        if len(self._all) == 1:
-            gone.estimator.vacate()
-            self._vacant = True
-            return
-        del self._all[name]
-        self._latest.take_over(gone)
+    def _let_go(self) -> None:
+        """The replicas that have gone leave their counts to another. One always stays."""
+        heir = next((name for name in self._all if name not in self._gone), None)
+        if heir is None:
+            heir, self._vacant = next(reversed(self._all)), True
+        for name in [name for name in self._all if name in self._gone and name != heir]:
+            self._all[heir].take_over(self._all.pop(name))
+        self._gone.clear()
         if len(self._all) == 1:
             self.estimator.set_pooled(False)
+        self._learn()
 
-    def _feed_pool(self, replica: Replica, batch: Batch) -> Iterator[Window]:
+    def _feed_pool(self, replica: Replica, batch: Batch) -> None:
         estimator = replica.estimator
         classes, (offers, seconds) = estimator.classes, estimator.so_far()
-        has_paused = False
         for pause in estimator.feed(batch):  # None ends a window: we close them.
             if isinstance(pause, BlockOver):
                 self._note(pause)
-                has_paused = True
+                if pause.urgent or self._settings.window != "auto":
+                    self._with_news.add(batch.replica)
             else:
                 replica.empty_history()
         for other in self.estimators if estimator.classes != classes else ():
@@ -212,33 +188,64 @@ class Replicas:
         if len(batch):
             replica.time = max(replica.time + more_seconds - seconds, self._time - LAG)
             self._time = max(self._time, replica.time)
-        if self._is_due(estimator):
-            yield self.close_window()
-        elif has_paused and self._settings.window != "auto":
+        if batch.last:
+            replica.vacate()
+            self._gone.add(batch.replica)
+        if self._settings.window != "auto" and self._are_many(self._with_news):
+            self._with_news.clear()
             self._learn()
+
+    def _are_many(self, names: set[str]) -> bool:
+        return len(names) >= MIN_URGENT_SHARE * len(self._all)
+
+    def _close_some(self) -> Iterator[Window]:
+        unclosed = [name for name in self._all if name not in self._closed]
+        if len(unclosed) <= MAX_CLOSED_AT_ONCE:
+            yield self.close_window()
+            return
+        if not self._closed:
+            self._learn_from_window()
+        self._closed = self._closed | {
+            name: self._all[name].close_window() for name in unclosed[:MAX_CLOSED_AT_ONCE]
+        }
 
     def _is_due(self, estimator: Estimator) -> bool:
         """The replicas report by turns, so a very short window would hold only some of them."""
         (arrivals, seconds), span = estimator.window_limits(), self._time - self._opened_at
+        if self._are_many(self._gone):
+            return True
         if self._settings.window != "auto":
             return span > 0 and (self._open_offers >= arrivals or span >= seconds)
         if span <= self._settings.command_interval / 2:
             return False
         arrivals = max(min(arrivals * len(self._all), self._look_after), SHORTEST * len(self._all))
-        return self._open_offers >= arrivals or self._urgent > 0
+        is_urgent = self._urgent > 0 and self._are_many(self._with_news)
+        return self._open_offers >= arrivals or is_urgent
 
     def advance(self, time: float) -> Iterator[Window]:
         """Only a single line is simulated."""
         return self._windows(self._latest, self.estimator.advance(time))
 
-    def close_window(self) -> Window:
-        before = self._learner.capacity
-        self._learn(self._urgent)
-        windows = [each.close_window() for each in self._all.values()]
+    def _learn_from_window(self) -> None:
+        before, urgent = self._learner.capacity, self._urgent
+        if len(self._all) > 1 and not self._are_many(self._with_news):
+            urgent = 0
+        self._learn(urgent)
         is_routine = before.has_knee and before.is_like(self._learner.capacity)
-        if self._urgent & CHANGE_OF_PACE or (self._urgent and not is_routine):
+        self._restarts = bool(urgent & CHANGE_OF_PACE or (urgent and not is_routine))
+
+    def close_window(self) -> Window:
+        if not self._closed:
+            self._learn_from_window()
+        closed, self._closed = self._closed, {}
+        windows = [closed.get(name) or each.close_window() for name, each in self._all.items()]
+        # Should a class have come meanwhile, the parts that were closed before it are left out.
+        windows = [each for each in windows if each.classes == self.estimator.classes]
+        if self._restarts:
             self.restart_windows()
-        self._urgent = 0
+        if self._gone:
+            self._let_go()
+        self._urgent, self._with_news = 0, set()
         span, self._opened_at = self._time - self._opened_at, self._time
         self._open_offers, self._look_after = 0, NO_LIMIT
         if len(windows) == 1:
@@ -255,6 +262,7 @@ class Replicas:
     def note_loss(self, lost: LostEvents) -> None:
         if replica := self._all.get(lost.replica):
             replica.estimator.note_loss(lost.fault)
+            self._faults[lost.fault] += 1
 
     # What goes for all
 
@@ -295,7 +303,13 @@ class Replicas:
         seconds = (
             self.estimator.so_far()[1] if len(self._all) == 1 else self._time - self._opened_at
         )
-        return seconds, sum(each.open_job_seconds for each in self.estimators)
+        closed = sum(sum(each.job_seconds.tolist()) for each in self._closed.values())
+        return seconds, closed + sum(each.open_job_seconds for each in self.estimators)
+
+    @property
+    def faults(self) -> dict[str, int]:
+        counts = self._faults if len(self._all) > 1 else self.estimator.fault_counts
+        return dict(zip(FAULTS, counts.tolist(), strict=True))
 
     @property
     def simulated(self) -> bool:
@@ -304,6 +318,10 @@ class Replicas:
     @property
     def in_force(self) -> dict[str, int]:
         return _medians([each.in_force for each in self.estimators])
+
+    @property
+    def reported(self) -> dict[str, int]:
+        return self.estimator.reported
 
     @property
     def advice(self) -> dict[str, int]:
@@ -335,14 +353,21 @@ class Replicas:
         doubts = [twin.doubts() for twin in self.twins]
         return doubts[0] if len(doubts) == 1 else shared_doubts(doubts)
 
+    def backlog_doubts(self) -> list[Doubt]:
+        if not any(each.has_unseen_backlog for each in self.estimators):
+            return []
+        text = "The queue holds far more jobs than we have had events for."
+        return [Doubt("unsure", f"{text} Its limits stay until we have seen as many.")]
+
     # Checkpoints
 
     def snapshot(self) -> dict[str, Any]:
         """With many replicas, the first stored one is given the counts of those left out."""
-        by_experience = sorted(self._all, key=lambda name: -self._all[name].estimator.offered)
-        heir, left_out = by_experience[0], by_experience[STORED_REPLICAS:]
-        kept = {name: snapshot(each) for name, each in self._all.items() if name not in left_out}
-        if left_out:
+        staying = [name for name in self._all if name not in self._gone] or list(self._all)
+        stored = sorted(staying, key=lambda name: -self._all[name].estimator.offered)
+        heir, stored = stored[0], stored[:STORED_REPLICAS]
+        kept = {name: snapshot(each) for name, each in self._all.items() if name in stored}
+        if left_out := [name for name in self._all if name not in kept]:
             copy = self._loaded(kept[heir])
             for name in left_out:
                 copy.take_over(self._all[name])
@@ -352,6 +377,7 @@ class Replicas:
     def load(self, saved: dict[str, Any]) -> None:
         restore(self, saved["pool"], "pool")
         self._all = {name: self._loaded(each) for name, each in saved["replicas"].items()}
+        self._faults = np.sum([each.fault_counts for each in self.estimators], axis=0)
 
     def _loaded(self, saved: dict[str, Any]) -> Replica:
         replica = Replica(self._settings, self._with_twin)

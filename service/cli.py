@@ -4,6 +4,7 @@ import gc
 import importlib
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from types import ModuleType
@@ -37,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif args.command is None:
             parser.print_help()
         else:
+            if args.command == "serve" and sys.platform != "win32":
+                # It asks for a reload, and would kill us. It waits until the service can do one.
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
             command = _load(args.command)
             with telling_of_compilation():
                 command.run(args)

@@ -49,7 +49,8 @@ class Live:
             self.commands.append(json.loads(payload) | {"queue": topic.split("/")[1]})
 
     def publish(self, topic, payload, shorten=None):
-        self.gradients.append(json.loads(payload) | {"queue": topic.split("/")[1]})
+        if topic.endswith("gradient"):
+            self.gradients.append(json.loads(payload) | {"queue": topic.split("/")[1]})
 
 
 def cost_over_a_bad_line(seed, chance, jobs_a_batch):

@@ -1,5 +1,6 @@
 """A broker inside this process, for a first try and for the demo."""
 
+import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator
@@ -10,7 +11,10 @@ import amqtt.broker
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
 
+from .tasks import cancel
+
 LOOPBACK = "127.0.0.1"
+MAX_STOP = 1.0  # seconds
 
 
 @asynccontextmanager
@@ -37,4 +41,6 @@ async def embedded_broker(port: int) -> AsyncIterator[Broker]:
     try:
         yield Broker(LOOPBACK, port)
     finally:
-        await broker.shutdown()
+        # amqtt waits for each client in turn, and so for good if one is in the wrong state.
+        await asyncio.wait([stopping := asyncio.create_task(broker.shutdown())], timeout=MAX_STOP)
+        await cancel([stopping], tries=2)

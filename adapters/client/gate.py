@@ -129,6 +129,11 @@ class Gate:
         return self._reporter is not None and self._reporter.connected
 
     @property
+    def unheard(self) -> bool:
+        """Whether the broker cannot be reached, or no service answers our events there."""
+        return self._reporter is not None and self._reporter.is_unheard
+
+    @property
     def workers(self) -> int | None:
         return self._workers
 

@@ -1,7 +1,9 @@
 """A job that leaves its gate however its code ends."""
 
+import asyncio
 import functools
 import inspect
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -23,7 +25,8 @@ class Job:
     def __init__(self, gate: "Gate", what: tuple[str, float, JobId | None, Key]) -> None:
         """`what` is the class, size, id and hint."""
         self._gate, self._what = gate, what
-        self._entries: list[tuple[JobId | None, str]] = []  # with the replica that admitted it
+        # Each id, with the replica that admitted it. All but the first also name their caller.
+        self._entries: list[tuple[JobId | None, str, object]] = []
 
     def __enter__(self) -> None:
         gate, (class_, size, id, key) = self._gate, self._what
@@ -31,15 +34,22 @@ class Job:
             gate._connect()
         if (id := (line := gate._line).offer(class_, size, id, key, True)) is False:
             raise Refused(f"the queue is full for class {class_!r}")
-        self._entries.append((id, line.source))
+        self._entries.append((id, line.source, _caller() if self._entries else None))
 
     def __exit__(
         self, kind: object, error: object, traceback: object, event: str = "departure"
     ) -> None:
-        if self._entries:
-            (id, replica), (class_, size, _, key) = self._entries.pop(), self._what
+        if entries := self._entries:
+            id, replica, _ = entries.pop() if len(entries) == 1 else self._pop_own_entry()
+            class_, size, _, key = self._what
             if replica is (line := self._gate._line).source:
                 line.leave(event, class_, size, id, key)
+
+    def _pop_own_entry(self) -> tuple[JobId | None, str, object]:
+        caller = _caller()
+        with self._gate._line.lock:
+            own = [n for n, entry in enumerate(self._entries) if entry[2] == caller]
+            return self._entries.pop(own[-1] if own else 0)
 
     async def __aenter__(self) -> None:
         self.__enter__()
@@ -68,3 +78,11 @@ class Job:
 
         wrapper = awaited if inspect.iscoroutinefunction(function) else called
         return cast(Decorated, functools.wraps(function)(wrapper))
+
+
+def _caller() -> object:
+    """The task, or else the thread. Under gevent that is the greenlet."""
+    try:
+        return asyncio.current_task() or threading.get_ident()
+    except RuntimeError:
+        return threading.get_ident()

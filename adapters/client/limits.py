@@ -5,6 +5,7 @@ CONTAINERS, VALUES = 700_000, 5_000_000  # of JSON, in one message
 CLASSES = 256  # of one queue
 QUEUES = 10_000
 REPLICAS = 1000  # of one queue
+REPLICA_CLASSES = 16_000  # the replicas of one queue times its classes, which bounds its memory
 NAME_LENGTH = 256  # characters, of a queue, class or source
 SERVERS = 10**6  # of one line
 CONTENT = 2_000_000  # jobs that one message may say a queue holds

@@ -158,13 +158,9 @@ class Line:
         thresholds, feedback = {} if orders.restore else orders.thresholds, orders.feedback
         toll = None if self._sized else orders.toll
         with self.lock:
-            before = self._obeying
-            self._obeying = (
-                "admit_all" if orders.admit_all else None if orders.restore else "limits"
-            )
-            for name, state in (
-                self.classes.items() if {before, self._obeying} != {"limits"} else ()
-            ):
+            obeying = "admit_all" if orders.admit_all else None if orders.restore else "limits"
+            keeps_others, self._obeying = self._obeying == obeying == "limits", obeying
+            for name, state in () if keeps_others else self.classes.items():
                 state.threshold, state.feedback = self._unless_commanded(name), {}
             for name, threshold in thresholds.items():
                 try:

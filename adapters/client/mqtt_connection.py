@@ -15,7 +15,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from .address import Broker
 from .errors import Undelivered
-from .topics import EVENTS, THRESHOLDS, topic
+from .receipts import Receipts
+from .topics import EVENTS, RECEIPT, THRESHOLDS, topic
 
 PATIENCE, MOST_PATIENCE = 5.0, 160.0  # seconds for an acknowledgement
 RESUBSCRIBE_AFTER, PAUSE = 1.0, 0.2  # seconds
@@ -32,8 +33,10 @@ class MqttConnection:
         broker: Broker,
         obey: Callable[[bytes], None],
         tell: Callable[[object | None], None],
+        receipts: Receipts,
         will: bytes | None,
     ) -> None:
+        self._receipts, self._may_ask_receipts = receipts, True
         self._queue, self._broker, self._will = queue, broker, will
         self._obey, self._tell = obey, tell
         self._identity, self._patience = f"qt-{secrets.token_hex(8)}", PATIENCE
@@ -42,6 +45,7 @@ class MqttConnection:
 
     def _open(self) -> None:
         self._refused_at = math.inf  # our subscription
+        self._receipts_mid: int | None = None  # of the request for that subscription
         self._lost = lost = threading.Event()
         self._client = client = paho.Client(CallbackAPIVersion.VERSION2, self._identity)
         broker = self._broker
@@ -72,14 +76,26 @@ class MqttConnection:
     def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
         """The embedded broker also gives a newcomer what is retained for others' subscriptions."""
         if message.topic == topic(self._queue, THRESHOLDS):
+            if not message.retain:
+                self._receipts.note_new_command()
             self._obey(bytes(message.payload))
+        elif message.topic == topic(self._queue, RECEIPT):
+            self._receipts.note_receipt()
 
     def _subscribe(self) -> None:
         self._refused_at = math.inf
         self._client.subscribe(topic(self._queue, THRESHOLDS), qos=1)
 
-    def _on_subscribe(self, _client: Any, _data: Any, _mid: Any, reasons: Any, _: Any) -> None:
+    def _on_subscribe(
+        self, client: paho.Client, _data: Any, mid: Any, reasons: Any, _: Any
+    ) -> None:
         """A refusal may pass, as during a failover of NATS. `send` asks again."""
+        if mid == self._receipts_mid:
+            self._may_ask_receipts, self._receipts_mid = True, None
+            return
+        if self._may_ask_receipts:  # Some brokers hang up on a topic that they do not allow.
+            self._may_ask_receipts = False
+            self._receipts_mid = client.subscribe(topic(self._queue, RECEIPT), qos=0)[1]
         self._tell("the subscription to thresholds is refused" if reasons[0].is_failure else None)
         self._refused_at = time.monotonic() if reasons[0].is_failure else math.inf
 

@@ -14,7 +14,8 @@ from nats.js.errors import APIError
 from .address import Broker
 from .errors import InputError, Undelivered
 from .packets import STRIKES
-from .topics import subject
+from .receipts import Receipts
+from .topics import RECEIPT, subject
 
 TIMEOUT = 1.5  # seconds for a request
 PAUSE = 1.0  # seconds before a connection that was closed is made again
@@ -52,7 +53,9 @@ class NatsConnection:
         broker: Broker,
         obey: Callable[[bytes], None],
         tell: Callable[[object | None], None],
+        receipts: Receipts,
     ) -> None:
+        self._receipts = receipts
         check_library(broker)
         self._queue, self._broker, self._obey, self._tell = queue, broker, obey, tell
         self._client: Client | None = None
@@ -69,12 +72,17 @@ class NatsConnection:
             self._tell(error)
 
         async def on_command(message: Msg) -> None:
+            self._receipts.note_new_command()
             self._obey(message.data)
+
+        async def on_receipt(_: Msg) -> None:
+            self._receipts.note_receipt()
 
         while True:
             client = await connect(self._broker, on_error)
             try:
                 await client.subscribe(subject(self._queue, "thresholds"), cb=on_command)
+                await client.subscribe(subject(self._queue, RECEIPT), cb=on_receipt)
                 self._client = client
                 while not client.is_closed:  # noqa: ASYNC110
                     await asyncio.sleep(PAUSE)

@@ -4,6 +4,7 @@ It is the base of the client and the agents, so it imports nothing heavy.
 """
 
 import logging
+import math
 import secrets
 import socket
 import threading
@@ -19,6 +20,7 @@ from .address import Broker
 from .errors import Undelivered, needs_extra, quoted
 from .mqtt_connection import MqttConnection
 from .packets import STRIKES, PacketLimit, split_events
+from .receipts import Receipts
 from .topics import EVENTS, topic
 
 log = logging.getLogger("queuetune")
@@ -28,6 +30,11 @@ HEARTBEAT = 5.0  # seconds between messages, at most
 LARGEST_BATCH = 2000  # events
 
 Message = dict[str, Any]
+
+_UNHEARD = (
+    "%s: no service answers the events on %s. Is `queuetune serve` running on this broker, and may "
+    "the user %s publish there and read the queue's receipt topic?"
+)
 
 
 class Connection(Protocol):
@@ -76,20 +83,42 @@ class Reporter:
         self._identity, self._sent = secrets.token_hex(8), 0
         self._strikes = 0  # against the first of them
         self._stop = threading.Event()
-        self._complained = False
+        self._complained = self._told_unheard = False
+        self._receipts, self._close_by = Receipts(), math.inf
         self._connection: Connection
         if broker.is_nats:
             with needs_extra("nats"):
                 from .nats_connection import NatsConnection
-            self._connection = NatsConnection(queue, broker, obey, self._tell)
+            self._connection = NatsConnection(queue, broker, obey, self._tell, self._receipts)
         else:
-            self._connection = MqttConnection(queue, broker, obey, self._tell, self._farewell)
+            self._connection = MqttConnection(
+                queue, broker, obey, self._tell, self._receipts, self._farewell
+            )
         self._thread = threading.Thread(target=self._run, name="queuetune", daemon=True)
         self._thread.start()
 
     @property
     def connected(self) -> bool:
         return self._connection.connected
+
+    @property
+    def is_unheard(self) -> bool:
+        """Whether the broker cannot be reached, or no service answers there."""
+        return self._receipts.are_overdue if self.connected else self._complained
+
+    def _tell_if_unheard(self) -> None:
+        is_unheard = self._receipts.are_overdue
+        if is_unheard and not self._told_unheard and self.connected:
+            log.warning(_UNHEARD, self._broker, self._topic, self._broker.username or "anonymous")
+            self._told_unheard = True
+        elif self._told_unheard and not is_unheard:
+            log.info("%s: a service hears %s again", self._broker, self._topic)
+            self._told_unheard = False
+
+    def _await_connection(self) -> None:
+        """A process may be closed before it has connected, as a short-lived child is."""
+        while not (self.connected or self._complained) and time.monotonic() < self._close_by:
+            time.sleep(INTERVAL / 10)
 
     def _tell(self, problem: object | None) -> None:
         if problem is not None and not self._complained:
@@ -100,11 +129,15 @@ class Reporter:
         last_sent, stopping, failing = -HEARTBEAT, False, False
         while not stopping:
             stopping = self._stop.wait(INTERVAL)
+            if stopping:
+                self._await_connection()
+            self._tell_if_unheard()
             try:
                 while self.connected and self._flush():
                     message = self._take()
                     due = message["time"] or message.get("last")
                     if due or time.monotonic() - last_sent > HEARTBEAT:
+                        message |= {"receipt": True} if self._receipts.asks() else {}
                         self._unsent.append(to_json(message | self._signature, fallback=str))
                         last_sent = time.monotonic()
                     if len(message["time"]) < LARGEST_BATCH:
@@ -154,6 +187,7 @@ class Reporter:
 
     def close(self, seconds: float = 2.0) -> None:
         """Sends what is left, if the broker takes it in time."""
+        self._close_by = time.monotonic() + seconds
         self._stop.set()
         self._thread.join(seconds)
         self._connection.close()

@@ -2,7 +2,7 @@
 
 STATUS = "queuetune/status"
 SERVICES = f"{STATUS}/services"  # One level more than a queue's topics, so that none can match.
-EVENTS, THRESHOLDS, GRADIENT = "events", "thresholds", "gradient"
+EVENTS, THRESHOLDS, GRADIENT, RECEIPT = "events", "thresholds", "gradient", "receipt"
 EVERY_QUEUE = "+"
 
 

@@ -89,6 +89,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "patient": Any,
         "served": Any,
         "obeying": Any,
+        "receipt": Any,
     },
     total=False,
 )
@@ -140,6 +141,7 @@ class Events:
     # By class: the jobs that were abandoned after their service. In the batch they are departures.
     served_abandons: dict[str, int] = field(default_factory=dict)
     obeying: str | None = None
+    wants_receipt: bool = False
 
 
 def decode_events(payload: bytes, sized: bool = False) -> Events:
@@ -187,7 +189,8 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         patient=fields.get("patient") is True,
     )
     obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
-    return Events(batch, source or "", fields.get("seq"), served_abandons, obeying)
+    wants_receipt = fields.get("receipt") is True
+    return Events(batch, source or "", fields.get("seq"), served_abandons, obeying, wants_receipt)
 
 
 def _depart_served(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 # With these, reality contradicts the model or the config, and the alarm sounds.
 # With the first two, the saving so far was wrong as well.
-ALARMS = "servers", "reacting", "order", "leak", "stall"
+ALARMS = "servers", "reacting", "order", "leak", "stall", "miscount"
 # With these there is no alarm, but no saving is claimed either.
 CAVEATS = "sharing", "waiting_users", "retries", "unchecked", "unsure", "long_jobs", "reused_ids"
 # This one says nothing against the model.

@@ -4,6 +4,8 @@ Its size depends on the number of classes and on the most jobs that have waited 
 the length of the stream.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -184,6 +186,7 @@ OFFER = np.dtype(
         ("retry", "i1"),
     ]
 )
+FIRST_RING = 16  # entries
 HISTORY = 2**13  # offered jobs
 MOST_JOBS = 2**21  # that a queue which is not simulated is believed to hold
 MOST_CHANGE_BYTES = 2**26
@@ -233,15 +236,16 @@ class State:
         queue["lateness"] = LATENESS if settings.lateness is None else settings.lateness
         self.classes: Records = np.zeros(0, CLASS)
         self.tally: Records = np.zeros(0, TALLY)
-        self.derivatives: Floats = np.zeros(
-            (len(MEASURES), 0, 0)
-        )  # [measure, class, column], in this window
-        self.rings = Rings(np.zeros(16, JOB), np.zeros(HISTORY, OFFER), np.zeros(0, KIND_TALLY))
+        # [measure, class, column], in this window
+        self.derivatives: Floats = np.zeros((len(MEASURES), 0, 0))
+        self.rings = Rings(
+            np.zeros(FIRST_RING, JOB), np.zeros(HISTORY, OFFER), np.zeros(0, KIND_TALLY)
+        )
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
             np.zeros(0, COLUMN),
-            np.zeros(16, CHANGE),
-            np.zeros((16, 0)),
+            np.zeros(FIRST_RING, CHANGE),
+            np.zeros((FIRST_RING, 0)),
         )
 
     def add_class(self, threshold: int, known: bool) -> None:
@@ -298,13 +302,29 @@ class State:
         classes["content_in_service"] = classes["jobs_in_service"] * sizes
         classes["quiet_since"], classes["stuck"] = queue["elapsed"], 0.0
         queue["busy"] = queue["line_start"] = queue["line_end"] = 0
+        queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
+        self._blank_rings()
         self.make_room(len(jobs))
         queue["busy"] = queue["line_start"] = len(serving)
         queue["line_end"], self.rings.jobs[: len(jobs)] = len(jobs), jobs
         fates = self.rings.history["fate"]
         fates[fates == Event.ARRIVAL] = Event.DEPARTURE  # We will never hear of them again.
-        queue["changes_start"], queue["perturbed"] = queue["changes_end"], False
         self.extra.jobs[:] = self.extra.columns[:] = 0
+
+    @contextmanager
+    def with_blank_rings(self) -> Iterator[None]:
+        """For the length of the block, the rings that grow with the line are as at the start."""
+        rings, extra = self.rings, self.extra
+        self._blank_rings()
+        try:
+            yield
+        finally:
+            self.rings, self.extra = rings, extra
+
+    def _blank_rings(self) -> None:
+        self.rings = self.rings._replace(jobs=np.zeros(FIRST_RING, JOB))
+        rows = np.zeros((FIRST_RING, len(self.extra.columns)))
+        self.extra = self.extra._replace(changes=np.zeros(FIRST_RING, CHANGE), change_rows=rows)
 
     def vacate(self) -> None:
         """Start again from an empty line, with a clock and thresholds of its own."""

@@ -1,9 +1,11 @@
 """Batches of events in, windows out."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queuetune.estimator.core.capacity import Capacity
 from queuetune.estimator.core.cost import default_drop_cost
@@ -20,7 +22,6 @@ from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
 from queuetune.estimator.core.state import (
     CHANGE_OF_PACE,
     CONTENT_MISMATCH,
-    FAULTS,
     FLOW_EVENTS,
     SOURCE_RESTART,
     Records,
@@ -34,7 +35,7 @@ from queuetune.estimator.learning.knowledge import Knowledge
 
 from . import scan
 from .closing import closed
-from .content import agree, content_before
+from .content import StatedContent, content_before
 from .evidence import Evidence, evidence_in
 from .history import History
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
@@ -75,7 +76,7 @@ class Estimator:
         self._state = State(settings)
         self._queue, self.history = self._state.queue, History(self._state)
         self._served = self._served_seconds = 0.0
-        self._in_doubt = False
+        self._in_doubt, self._stated = False, StatedContent()
         self._known = Knowledge.blank()
         self.stated_servers = 0  # by the queue; zero if it has not
         self.patient = False  # as its batches say
@@ -128,6 +129,7 @@ class Estimator:
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
         if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
+        self._stated.add_events(len(batch))
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
         if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
@@ -141,7 +143,7 @@ class Estimator:
         elif self._in_doubt and len(batch):
             self._start_from_empty()
         if content is not None and not check_after:
-            self._agree_on_content(content_before(batch, content))
+            self._agree_on_content(content_before(batch, content), len(batch))
         position, known_as = 0, self._known_as(batch)
         ids = _NO_IDS if batch.id is None else batch.id
         kinds = self._kinds_of(batch) if self.settings.admission == "toll" else _NO_KINDS
@@ -169,7 +171,7 @@ class Estimator:
                 self._add_class(batch.classes[batch.class_index[position]])
                 known_as = self._known_as(batch)
         if content is not None and check_after:
-            self._agree_on_content(content)
+            self._agree_on_content(content, len(batch))
 
     def _kinds_of(self, batch: Batch) -> Indices:
         kinds, which = kinds_in(batch.classes, batch.class_index, batch.hint)
@@ -254,16 +256,15 @@ class Estimator:
 
     def _start_from_empty(self) -> None:
         """Too low a content heals when the queue next empties. Too high a one never would."""
-        self._in_doubt = False
+        self._in_doubt, self._stated.unseen = False, np.zeros(0)
         if self.classes:
             self._state.refill(np.zeros(len(self.classes)), 1.0)
 
-    def _agree_on_content(self, content: Mapping[str, float]) -> None:
+    def _agree_on_content(self, content: Mapping[str, float], events: int) -> None:
         self.add_classes(name for name, amount in content.items() if amount > 0)
         ours, before = self.content, self._state.jobs_inside
-        agree(
-            self._state, [max(content.get(name, n), 0) for name, n in ours.items()], self.settings
-        )
+        theirs = [max(content.get(name, amount), 0) for name, amount in ours.items()]
+        self._stated.agree(self._state, theirs, self.settings, events)
         if change := self._state.jobs_inside - before:  # These jobs did not come in this block.
             self._block["first"] = max(self._block["first"] + change, 0)
 
@@ -292,6 +293,7 @@ class Estimator:
     def close_window(self) -> Window:
         state, queue = self._state, self._queue
         self.offered += int(queue["offered"])
+        queue["damaged"] |= self.has_unseen_backlog
         if queue["trusted"]:  # A trace is priced by its mean as a whole.
             self._served += sum(state.tally["events"][:, DEPARTURE].tolist())
             self._served_seconds += sum(state.tally["served_seconds"].tolist())
@@ -356,10 +358,15 @@ class Estimator:
     def vacate(self) -> None:
         """The line has gone with its jobs. What was learnt holds for the next one."""
         self._state.vacate()
+        self._stated = StatedContent()
         facts, self._reported, self._in_doubt = self._known.facts, {}, False
         facts["leaks"]["floor"] = facts["leaks"]["rest"] = facts["leaks"]["overtaken"] = 0
         facts["ids"]["admitted"] = 0  # Another sender may count from the same number.
         self.take_block()
+
+    def jobs_left_out(self) -> AbstractContextManager[None]:
+        """Meanwhile a snapshot is small, however long the line. Its copy must `start_anew`."""
+        return self._state.with_blank_rings()
 
     def start_anew(self) -> None:
         """As a copy of another replica's estimator: keep only what that has learnt."""
@@ -400,9 +407,15 @@ class Estimator:
     def content(self) -> dict[str, float]:
         """As the queue counts it: with the jobs that have leaked."""
         classes = self._state.classes
-        return dict(
-            zip(self.classes, (classes["content"] + classes["leaked"]).tolist(), strict=True)
-        )
+        content = classes["content"] + classes["leaked"]
+        if self.has_unseen_backlog:
+            content[: len(self._stated.unseen)] += self._stated.unseen
+        return dict(zip(self.classes, content.tolist(), strict=True))
+
+    @property
+    def has_unseen_backlog(self) -> bool:
+        """Whether the queue states more jobs than are modelled."""
+        return len(self._stated.unseen) > 0
 
     @property
     def tolled(self) -> bool:
@@ -444,5 +457,6 @@ class Estimator:
         return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
 
     @property
-    def faults(self) -> dict[str, int]:
-        return dict(zip(FAULTS, self._queue["faults"].tolist(), strict=True))
+    def fault_counts(self) -> NDArray[np.int64]:
+        """A copy, in the order of FAULTS."""
+        return np.array(self._queue["faults"])

@@ -61,9 +61,17 @@ class Decider:
         self.before_probe: tuple[dict[str, int], Toll | None] | None = None
 
     def decide(
-        self, window: Window, stated: Prices, work: Floats | None, probes: Probes | None
+        self,
+        window: Window,
+        stated: Prices,
+        work: Floats | None,
+        probes: Probes | None,
+        miscounted: Floats,
     ) -> Decision | None:
-        """`work` is that of each class's drops, under a toll. A simulated queue has no probes."""
+        """`work` is that of each class's drops, under a toll. A simulated queue has no probes.
+
+        `miscounted` is the floors for a queue that has rejected with nothing in flight, if it has.
+        """
         prices = stated if work is None else stated.for_drops_of(work)
         if len(self.commanded) < len(window.classes):
             self._follow_queue(window)
@@ -81,9 +89,13 @@ class Decider:
         if self.mode == Mode.PROBING:
             return None
 
-        floor = probes.floor if probes else np.zeros(0)
+        found = {
+            "jobs were rejected while none was in flight": miscounted,
+            "a probe has shown that less costs more": probes.floor if probes else np.zeros(0),
+        }
+        floors = {reason: floor for reason, floor in found.items() if len(floor)}
         if self.tollkeeper:
-            self.tollkeeper.watch(window, stated, contradicted=len(floor) > 0)
+            self.tollkeeper.watch(window, stated, objection=next(iter(floors), ""))
         fares = self._fares(window, stated)
         toll = fares.toll() if fares else None
         steps = self.mode in STEPPING and not window.tolled
@@ -96,7 +108,7 @@ class Decider:
             for index, target in enumerate(fares.thresholds().tolist()):
                 self.thresholds.put(index, target, "it follows the toll")
         if limits:
-            limits.protect(window, prices, floor, steps and limits in self._tuned)
+            limits.protect(window, prices, floors, steps and limits in self._tuned)
 
         reasons: list[str] = []
         changed: set[str] = set()

@@ -6,7 +6,7 @@ each on top of a limit: the step and the bounds see only the others.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -93,8 +93,10 @@ class BoundedLimits(Dial):
                 more = change[index] > 0
                 self._notes[index] = "long jobs hold places" if more else "long jobs have left"
 
-    def protect(self, window: Window, prices: Prices, probed: Floats, stepped: bool) -> None:
-        """Apply the bounds. `probed` is the floors that probes have found, if any.
+    def protect(
+        self, window: Window, prices: Prices, given: Mapping[str, Floats], stepped: bool
+    ) -> None:
+        """Apply the bounds. `given` holds further floors for each class, by their reason.
 
         While the step rests, the ceilings stay where they were.
         """
@@ -105,8 +107,11 @@ class BoundedLimits(Dial):
         rows = zip(situations(window, seconds, self._recent, size), *columns, strict=True)
         for index, (now, low, high, leaked, target) in enumerate(rows):
             found = [bounds.stuck_jobs(now), self._idle_servers(now)]
-            if index < len(probed):
-                found.append(Bound("a probe has shown that less costs more", probed[index] / size))
+            found += [
+                Bound(why, floor[index] / size)
+                for why, floor in given.items()
+                if index < len(floor)
+            ]
             if stepped:
                 found += self._after_step(index, now, size)
             most = max(high - leaked, 0.0) / size

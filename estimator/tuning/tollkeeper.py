@@ -35,15 +35,14 @@ class Tollkeeper:
         self._settings, self._census = settings, census
         self._goal = GoalPrice(settings) if settings.has_goal else None
 
-    def watch(self, window: Window, prices: Prices, contradicted: bool) -> None:
-        self.why_not = self._objection(window, prices, contradicted)
+    def watch(self, window: Window, prices: Prices, objection: str) -> None:
+        """An `objection` is a reason against a toll that the caller knows of."""
+        self.why_not = objection or self._objection(window, prices)
         if self._goal and not window.stalled:
             self._goal.watch(window)
 
-    def _objection(self, window: Window, prices: Prices, contradicted: bool) -> str:
+    def _objection(self, window: Window, prices: Prices) -> str:
         rows = self._census.rows
-        if contradicted:
-            return "a probe has contradicted the model"
         if window.stalled or window.stuck.any():
             return "no job has left for long"
         if rows["served"].sum() < FEWEST or not rows["seconds"].any():

@@ -19,6 +19,7 @@ from queuetune.estimator.toll.census import Census
 
 from .decider import Decider, Decision
 from .limits import BoundedLimits
+from .miscount import Miscount
 from .policy import Mode
 from .probes import Probes
 
@@ -53,6 +54,8 @@ class Watcher(Protocol):
     @property
     def in_force(self) -> dict[str, int]: ...
     @property
+    def reported(self) -> dict[str, int]: ...
+    @property
     def findings(self) -> Findings: ...
     @property
     def simulated(self) -> bool: ...
@@ -79,7 +82,7 @@ class Tuner:
         self.settings, self._watcher = settings, watcher
         self.census = Census()
         self._decider = Decider(settings, self.census)
-        self._probes = Probes(settings)
+        self._probes, self._miscount = Probes(settings), Miscount()
         self._owed: tuple[dict[str, int], Toll | None] | None = None  # what a probe replaced
         self._owes_advice = False  # whether the queue has yet to be sent what was only advised
         self._recent = Average(RECENT_BATCH)
@@ -110,6 +113,7 @@ class Tuner:
 
     def doubts(self) -> Iterator[Doubt]:
         yield from self._probes.doubts()
+        yield from self._miscount.doubts()
         if self.settings.max_p99 and not self._watcher.findings.knows_tail:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, BoundedLimits):
@@ -182,6 +186,9 @@ class Tuner:
             self._recent.add(gradient, 0.0 if window.tolled else window.duration)
             self._capacity.add(window, prices)
 
+        if not self._watcher.simulated:
+            self._miscount.add(window, lambda: self.advice | self._watcher.reported)
+
         decision = self.owed_decision(window.end, window.offered) if may_decide else None
         if may_decide and not (decision or self.settings.fixed):
             decision = self._decide(window, stated, work)
@@ -197,7 +204,8 @@ class Tuner:
     def _decide(self, window: Window, prices: Prices, work: Floats | None) -> Decision | None:
         settings, decider = self.settings, self._decider
         may_probe = settings.plain and not (self._watcher.simulated or settings.shadow)
-        decision = decider.decide(window, prices, work, self._probes if may_probe else None)
+        probes = self._probes if may_probe else None
+        decision = decider.decide(window, prices, work, probes, self._miscount.floor)
         limits = decider.thresholds
         if decision and isinstance(limits, BoundedLimits) and limits.is_capped:
             self._watcher.restart_windows()

@@ -27,6 +27,8 @@ from queuetune.estimator.simulation.queue import OUTCOME
 # Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
 SAMPLE, KIND_SAMPLE = 128, 24
 
+# Servers beyond the jobs so far would stay idle, and a number that a queue states may be huge.
+MAX_IDLE_SERVERS = 1024
 PATIENCE_MEMORY = 200.0  # abandons
 OUTLASTED = 1.5  # times the timeout; a job that was served after that speaks against it
 FORGETTING = 1e-5  # with each job, so that a patience that has grown is noticed
@@ -74,6 +76,7 @@ class Rebuilder:
         columns = offers["time"].copy(), offers["size"].astype(np.float64)
         names = None, *(hint for _, hint in kinds)
         hint = Hints(offers["kind"].astype(np.int32) - NO_KIND, names) if kinds else None
+        servers = min(servers, max(self.jobs, MAX_IDLE_SERVERS))
         jobs = Jobs(
             *columns, offers["class_index"].astype(np.int32), classes, work, patience, servers, hint
         )

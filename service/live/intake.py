@@ -38,6 +38,8 @@ class Intake:
             sized = self._registry.config.settings(name).unit == "size"
             events = decode_events(payload, sized)
             queue = self._registry.find_or_add(name, events.obeying == "admit_all")
+            if events.wants_receipt:
+                self._publisher.receipt(queue)
             now = time.time() if now is None else now
             self._feed(queue, queue.take(events, now), now)
             if queue.senders.holds_events:

@@ -1,10 +1,11 @@
 """What leaves for the queues. A command is on the disk before it is on the wire."""
 
+import time
 from typing import Protocol, cast
 
 from queuetune.adapters.brokers.outbox import Shorten
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.topics import GRADIENT, THRESHOLDS, topic
+from queuetune.adapters.client.topics import GRADIENT, RECEIPT, THRESHOLDS, topic
 from queuetune.adapters.protocol.gradients import gradient_message, matrices_fit, shorten_gradient
 from queuetune.adapters.protocol.messages import Command, FeedbackTables, encode, shorten_command
 from queuetune.estimator import Batch, Decision, Report
@@ -12,6 +13,8 @@ from queuetune.service.logs import log
 
 from .peers import Peers
 from .queue import REMEMBERED, LiveQueue
+
+MIN_RECEIPT_GAP = 0.05  # seconds
 
 
 class Outlet(Protocol):
@@ -61,6 +64,12 @@ class Publisher:
                 log.warning("gradient messages are too large for their matrices", queue=queue.name)
             payload = encode(gradient_message(report, queue.controller, matrices))
             self._outlet.publish(topic(queue.name, GRADIENT), payload, shorten_gradient)
+
+    def receipt(self, queue: LiveQueue) -> None:
+        """One answers all the replicas that ask at about the same time."""
+        if time.monotonic() - queue.receipt_at > MIN_RECEIPT_GAP:
+            queue.receipt_at = time.monotonic()
+            self._outlet.publish(topic(queue.name, RECEIPT), b"{}")
 
     def save_and_command(self, queue: LiveQueue, decisions: list[Decision], now: float) -> None:
         """In the other order, a crash could give one version to two different commands."""

@@ -56,7 +56,7 @@ class LiveQueue:
         self._own_limits: dict[str, int] = {}  # that were in force before a class's first command
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
-        self.heard_at = time.monotonic()
+        self.heard_at, self.receipt_at = time.monotonic(), -math.inf
         self.log = Throttle()
         self._names: set[str] = set()
         self._least_offset = math.inf
@@ -144,8 +144,8 @@ class LiveQueue:
         names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
         if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
-        duplicates = self.senders.duplicates if events.served_abandons else 0
-        released = self.senders.push(events, now)
+        duplicates = self.senders.duplicates
+        released = self.senders.push(events, now, len(names))
         if events.served_abandons and self.senders.duplicates == duplicates:
             for name, count in events.served_abandons.items():
                 self._served_abandons[name] = self._served_abandons.get(name, 0) + count

@@ -1,5 +1,6 @@
 """Who sends a queue's events: an ordering for each replica, and when it was last heard."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from queuetune.estimator.snapshot import restore, snapshot
 
 GONE_AFTER = 16.0  # seconds, in which a replica sends three heartbeats
 CHECK_EVERY = 1.0  # seconds
+MAX_GONE_AT_ONCE = 10  # silent replicas, that one message ends. The next goes on with the others.
 
 
 class Senders:
@@ -25,13 +27,17 @@ class Senders:
         self._heard: dict[str, float] = {}
         self._in_doubt: set[str] = set()
         self._holding: set[str] = set()  # those whose orderings may hold events
-        self._duplicates = 0  # of those that have gone
+        self._duplicates = 0  # events, of all replicas since the start
         self._latest, self._checked = 0.0, -math.inf
         self._listening_since = math.inf
 
     @property
     def duplicates(self) -> int:
-        return self._duplicates + sum(each.duplicates for each in self._orderings.values())
+        return self._duplicates
+
+    @property
+    def _duplicates_in_orderings(self) -> int:
+        return sum(each.duplicates for each in self._orderings.values())
 
     @property
     def holds_events(self) -> bool:
@@ -45,12 +51,14 @@ class Senders:
     def may_have_missed(self) -> None:
         self._in_doubt = set(self._orderings)
 
-    def push(self, events: Events, now: float) -> Released:
-        """What is in order now. Raises BadMessage before anything has changed."""
+    def push(self, events: Events, now: float, classes: int = 1) -> Released:
+        """What is in order now. Raises BadMessage before anything has changed.
+
+        `classes` is how many the queue has, with those of these events.
+        """
         batch, name = events.batch, events.batch.replica
+        _check_size(len(self._orderings), name not in self._orderings, classes)
         if name not in self._orderings:
-            if len(self._orderings) >= limits.REPLICAS:
-                raise BadMessage("too_many_replicas", f"a queue may have {limits.REPLICAS:,}")
             self._orderings[name] = Ordering(self._settings)
         # If all were silent, it is we who were away.
         if now - self._latest > GONE_AFTER / 2 or now < self._listening_since:
@@ -61,8 +69,11 @@ class Senders:
         self._in_doubt.discard(name)
         released: Released = [LostEvents(GAP)] if missed else []
         events_only = replace(batch, last=False) if batch.last else batch
-        released += self._orderings[name].push(events_only, events.source, events.seq, now)
-        if self._orderings[name].holds_events:
+        ordering = self._orderings[name]
+        self._duplicates -= ordering.duplicates
+        released += ordering.push(events_only, events.source, events.seq, now)
+        self._duplicates += ordering.duplicates
+        if ordering.holds_events:
             self._holding.add(name)
         released = _of(name, released) + (self._let_go(name) if batch.last else [])
         return released + self._let_silent_go(now)
@@ -71,21 +82,27 @@ class Senders:
         """Only another's message ends a replica, so a silent queue stays as it is."""
         if now - self._listening_since < GONE_AFTER or 0 <= now - self._checked < CHECK_EVERY:
             return []
-        self._checked = now
-        silent = [name for name, heard in self._heard.items() if now - heard > GONE_AFTER]
-        return [piece for name in silent for piece in self._let_go(name)]
+        silent = (name for name, heard in self._heard.items() if now - heard > GONE_AFTER)
+        gone = list(itertools.islice(silent, MAX_GONE_AT_ONCE))
+        self._checked = now if len(gone) < MAX_GONE_AT_ONCE else self._checked
+        return [piece for name in gone for piece in self._let_go(name)]
 
     def _let_go(self, name: str) -> Released:
         ordering = self._orderings.pop(name)
         del self._heard[name]
         self._holding.discard(name)
+        return [*self._expired(name, ordering, math.inf), Batch.farewell(name)]
+
+    def _expired(self, name: str, ordering: Ordering, now: float) -> Released:
+        self._duplicates -= ordering.duplicates
+        released = ordering.expire(now)
         self._duplicates += ordering.duplicates
-        return [*_of(name, ordering.expire(math.inf)), Batch.farewell(name)]
+        return _of(name, released)
 
     def expire(self, now: float) -> Released:
         """Stop waiting for late events."""
         orderings = [(name, self._orderings[name]) for name in sorted(self._holding)]
-        released = [piece for name, each in orderings for piece in _of(name, each.expire(now))]
+        released = [piece for name, each in orderings for piece in self._expired(name, each, now)]
         self._holding = {name for name, each in orderings if each.holds_events}
         return released
 
@@ -95,15 +112,23 @@ class Senders:
             "orderings": orderings,
             "heard": self._heard,
             "latest": self._latest,
-            "duplicates": self._duplicates,
+            "duplicates": self._duplicates - self._duplicates_in_orderings,
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         for name, each in saved["orderings"].items():
             self._orderings[name] = restore(Ordering(self._settings), each, "ordering")
         self._heard, self._latest = saved["heard"], saved["latest"]
-        self._duplicates = saved["duplicates"]
+        self._duplicates = saved["duplicates"] + self._duplicates_in_orderings
         self._holding = {name for name, each in self._orderings.items() if each.holds_events}
+
+
+def _check_size(replicas: int, is_new: bool, classes: int) -> None:
+    if replicas + is_new > limits.REPLICAS:
+        raise BadMessage("too_many_replicas", f"a queue may have {limits.REPLICAS:,}")
+    if (replicas + is_new) * classes > limits.REPLICA_CLASSES:
+        reason = "too_many_replicas" if is_new else "too_many_classes"
+        raise BadMessage(reason, f"replicas times classes may be {limits.REPLICA_CLASSES:,}")
 
 
 def _of(replica: str, released: Released) -> Released:

@@ -27,7 +27,7 @@ from queuetune.adapters.brokers.nats.values import Conflict
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.nats_connection import FAILURES, HEADERS
-from queuetune.adapters.client.topics import GRADIENT, subject
+from queuetune.adapters.client.topics import THRESHOLDS, subject
 from queuetune.adapters.protocol.messages import Command, decode_command, shorten_command
 from queuetune.service.live.checkpoint import BadCheckpoint, last_heard, pack, pack_controls
 from queuetune.service.live.intake import Intake
@@ -155,7 +155,7 @@ class Partition:
     async def _send(self) -> None:
         while self._outbox:
             stored, kind, payload = self._outbox.popleft()
-            if kind == GRADIENT:
+            if kind != THRESHOLDS:
                 if self._client.is_connected:
                     await self._client.publish(subject(stored.name, kind), payload)
                 continue

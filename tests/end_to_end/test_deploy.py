@@ -1,14 +1,19 @@
 """deploy/, as far as it can be checked without a Docker engine."""
 
 import json
+import os
 import re
 import shlex
 import shutil
+import socket
 import subprocess
+from pathlib import Path
 from urllib.parse import urlencode
 
+import pytest
 import yaml
 
+from queuetune.adapters.client import Gate
 from queuetune.service.cli import build_parser
 from queuetune.service.config import load_config
 from tests.conftest import ROOT
@@ -20,6 +25,7 @@ from tests.processes import (
     eventually,
     fetch,
     free_port,
+    is_listening,
     program,
 )
 from tests.reference import poisson
@@ -28,17 +34,24 @@ from tests.support import batch_of, message_of
 DEPLOY = ROOT / "deploy"
 
 
-def test_only_the_service_can_publish_thresholds(tmp_path, serve):
+def test_only_the_service_can_publish_thresholds_and_an_unheard_gate_says_so(
+    tmp_path, serve, caplog
+):
     program("mosquitto_passwd")
     subprocess.run([shutil.copy(DEPLOY / "make-secrets.sh", tmp_path), "site", "mail"], check=True)
     secrets, config = tmp_path / "secrets", (DEPLOY / "mosquitto" / "mosquitto.conf").read_text()
+    config = config.replace("listener 1883\n", "").replace("/mosquitto/data", str(tmp_path))
+    command = yaml.safe_load((DEPLOY / "compose.yml").read_text())["services"]["mosquitto"][
+        "command"
+    ]
+    copy = command[-1].partition("&&")[0].replace("-o mosquitto -g mosquitto", "")
     for theirs, ours in (
-        ("listener 1883\n", ""),
         ("/run/secrets", secrets),
-        ("/mosquitto/config", DEPLOY / "mosquitto"),
+        ("/etc/mosquitto", DEPLOY / "mosquitto"),
         ("/mosquitto/data", tmp_path),
     ):
-        config = config.replace(theirs, str(ours))
+        copy = copy.replace(theirs, str(ours))
+    subprocess.run(copy.split(), check=True)
 
     def user(name, *topics):
         password = (secrets / f"{name}-password").read_text()
@@ -55,8 +68,41 @@ def test_only_the_service_can_publish_thresholds(tmp_path, serve):
             site.send("queuetune/site/events", events)
             assert all("reason" in each for each in eventually(lambda: site.on(commands)))
             assert (mail.received, service.metric("messages_total")) == ([], 1)
+        with (
+            Gate(
+                "site", broker.url, username="site", password_file=secrets / "site-password"
+            ) as gate,
+            Gate(
+                "site", broker.url, username="mail", password_file=secrets / "mail-password"
+            ) as wrong,
+        ):
+            eventually(lambda: wrong.unheard and "no service answers" in caplog.text)
+            assert (gate.connected, gate.unheard, wrong.connected) == (True, False, True)
+            assert "the user mail" in caplog.text and "the user site" not in caplog.text
+            service.kill()
+            eventually(lambda: gate.unheard)
         anonymous = serve("--broker", broker.url, ready=False)
         anonymous.wait_for(lambda: "Not authorized" in anonymous.get("/readyz")[1])
+
+
+@pytest.mark.parametrize("password", ["12345678", "1e5abc", "true", 'a "b" \\n $c {', "0x1f"])
+def test_any_password_works_for_nats(tmp_path, password):
+    path, port = f"{Path(program('nats-server')).parent}:{os.environ['PATH']}", free_port()
+    for name in ("start.sh", "common.conf"):
+        shutil.copy(DEPLOY / "nats" / name, tmp_path)
+    (tmp_path / "node-1.conf").write_text(f"listen: 127.0.0.1:{port}\ninclude common.conf\n")
+    env = {"PATH": path, "QUEUETUNE_PASSWORD": password, "QUEUE_PASSWORD": password}
+
+    def answer(given):
+        with socket.create_connection(("127.0.0.1", port)) as peer, peer.makefile() as lines:
+            login = json.dumps({"user": "queue", "pass": given, "verbose": True})
+            lines.readline()
+            peer.sendall(f"CONNECT {login}\r\n".encode())
+            return lines.readline()[:3]
+
+    with Process(tmp_path / "log", tmp_path / "start.sh", 1, env=env) as node:
+        node.wait_for(lambda: is_listening(port))
+        assert (answer(password), answer("other")) == ("+OK", "-ER")
 
 
 def test_the_alert_rules():
@@ -99,9 +145,8 @@ def test_the_systemd_units(tmp_path):
         assert "%I" not in text  # It would turn br-lan into br/lan.
         checked = subprocess.run([program("systemd-analyze"), "verify", copy], capture_output=True)
         assert (checked.returncode, copy.name.encode() in checked.stderr) == (0, False)
-        assert (
-            build_parser().parse_args(shlex.split(re.search("ExecStart=(.*)", text)[1])[1:]).command
-        )
+        command = shlex.split(re.search("ExecStart=(.*)", text)[1].removesuffix("$FLAGS"))
+        assert build_parser().parse_args(command[1:]).command
 
 
 def test_the_containers_name_real_files_and_flags():
@@ -116,5 +161,8 @@ def test_the_containers_name_real_files_and_flags():
         assert all(port.startswith("127.0.0.1:") for port in service["ports"])
         for source in (volume.split(":")[0] for volume in service["volumes"]):
             assert (DEPLOY / source).exists() if "/" in source else source in compose["volumes"]
-    command = [*compose["services"]["queuetune"]["command"], f"--config={DEPLOY}/queuetune.toml"]
+    command = [
+        *compose["services"]["queuetune"]["command"],
+        f"--config={DEPLOY}/config/queuetune.toml",
+    ]
     assert load_config(build_parser().parse_args(command)).defaults.shadow

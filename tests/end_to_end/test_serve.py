@@ -1,9 +1,17 @@
 """The real service, as a process, against a real broker."""
 
+import asyncio
+import re
+import signal
+import socket
 import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 
+from queuetune.adapters.brokers.tasks import background
+from queuetune.adapters.client import Gate
 from queuetune.estimator import Controller, Settings
 from tests.processes import Client, eventually, free_port
 from tests.reference import bursty, poisson
@@ -186,3 +194,42 @@ def test_sizes_are_tuned_live(cli, write, mosquitto, serve):
     with Client(mosquitto.port) as client:
         client.send("queuetune/q/events", ONE_DROP)
     assert "needs one" in eventually(lambda: service.logged("message skipped"))[0]["detail"]
+
+
+def test_a_reload_during_the_start_waits_for_it(serve):
+    service = serve("--embedded-port", 0, ready=False)
+    status = Path(f"/proc/{service.process.pid}/status")
+    eventually(lambda: re.search(r"SigBlk:\s*\w*1\n", status.read_text()))
+    service.process.send_signal(signal.SIGHUP)
+    service.wait_for(lambda: "config reloaded" in service.log.read_text())
+
+
+@pytest.mark.parametrize("attempt", range(3))
+def test_it_stops_in_time_whatever_its_clients_do(serve, tmp_path, attempt):
+    service = serve("--embedded-port", port := free_port(), "--state", tmp_path / "state")
+    connect = b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x00\x00\x01x"
+    subscribe = b"\x82\x06\x00\x01\x00\x01#\x01"
+    with ExitStack() as stack:
+        # One says nothing, one stops within a packet, and one never reads or acknowledges.
+        for words in (b"", connect[:5], connect + subscribe):
+            stack.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(words)
+        half = stack.enter_context(socket.create_connection(("127.0.0.1", service.port)))
+        half.sendall(b"POST /api/queues/q HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n")
+        gates = [stack.enter_context(Gate("q", f"mqtt://127.0.0.1:{port}")) for _ in range(6)]
+        eventually(lambda: [gate.admit() for gate in gates] and service.metric("commands_total"))
+        service.process.terminate()
+        eventually(lambda: [g.admit() for g in gates] and service.process.poll() is not None, 20)
+    assert (service.process.returncode, len(service.logged("stopped"))) == (0, 1)
+
+
+def test_a_task_that_loses_its_cancellation_is_cancelled_again():
+    async def stubborn():
+        with suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+        await asyncio.sleep(60)
+
+    async def main():
+        async with asyncio.timeout(20), background(stubborn()):
+            await asyncio.sleep(0)
+
+    asyncio.run(main())

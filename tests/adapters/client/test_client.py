@@ -284,3 +284,56 @@ def test_the_embedded_broker_gives_a_gate_no_other_queues_thresholds(serve, capl
     with Gate("q", f"mqtt://127.0.0.1:{port}") as gate:
         assert eventually(lambda: gate.thresholds) == {"a": 7}
     assert "bad command" not in caplog.text
+
+
+def test_one_job_entered_by_several_tasks_or_threads_keeps_their_ids_apart(alone):
+    job = alone.job()
+
+    async def enter(steps):
+        async with job:
+            for _ in range(steps):
+                await asyncio.sleep(0)
+
+    async def main():
+        await asyncio.gather(enter(2), enter(6), enter(4))
+
+    asyncio.run(main())
+    ids = alone._line.take()["id"]
+    assert ids[3:] == [ids[0], ids[2], ids[1]]
+
+    entered, first_left = threading.Event(), threading.Event()
+
+    def second():
+        with job:
+            entered.set()
+            first_left.wait()
+
+    with job:
+        (thread := threading.Thread(target=second)).start()
+        entered.wait()
+    first_left.set()
+    thread.join()
+    ids = alone._line.take()["id"]
+    assert ids[2:] == ids[:2]
+
+
+CHILDREN = """
+import os, sys
+from queuetune.adapters.client import Gate
+
+gate = Gate("q", sys.argv[1])
+for _ in range(10):
+    if os.fork() == 0:
+        for _ in range(25):
+            with gate.job():
+                pass
+        gate.close()
+        os._exit(0)
+    os.wait()
+"""
+
+
+def test_a_child_that_closes_right_after_its_jobs_sends_them_all(mosquitto):
+    with Client(mosquitto.port, EVENTS) as client:
+        subprocess.run([sys.executable, "-c", CHILDREN, mosquitto.url], check=True)
+        eventually(lambda: sum(len(each["time"]) for each in client.on(EVENTS)) == 500, 5)
