@@ -162,11 +162,12 @@ backend app
 """
 
 
-def start_haproxy(guide, printed, servers, *flags):
-    """Pastes each part of what the agent has printed where it belongs."""
+def start_haproxy(guide, printed, servers, *flags, edit=str):
+    """Pastes each part of what the agent has printed where it belongs. `edit` changes the whole."""
     lines = "".join(f"    server s{n} 127.0.0.1:{each}\n" for n, each in enumerate(servers))
     config = guide.options["cwd"] / "haproxy.cfg"
-    config.write_text(HAPROXY.format(*printed.split("\n\n"), port=guide.ports[8000], servers=lines))
+    parts = printed.split("\n\n")
+    config.write_text(edit(HAPROXY.format(*parts, port=guide.ports[8000], servers=lines)))
     haproxy = guide.start(program("haproxy"), "-db", "-f", config, *flags)
     haproxy.wait_for(lambda: is_listening(guide.ports[8000]) and Path(guide.socket).exists())
     return haproxy

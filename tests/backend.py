@@ -39,12 +39,16 @@ class Backend:
     async def answer(self, reader, writer):
         try:
             while head := await reader.readuntil(b"\r\n\r\n"):
+                answer = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
+                if b"/slow-body" in head:
+                    writer.write(answer[:-1])
+                    answer = answer[-1:]
                 if seconds := re.search(rb"seconds=([\d.]+)", head):
                     self._began = self._began or time.monotonic()
                     self._line.append((done := asyncio.Future(), float(seconds[1])))
                     self._step()
                     await done
-                writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
+                writer.write(answer)
                 if b"connection: close" in head.lower():
                     break
         except (asyncio.IncompleteReadError, ConnectionError):

@@ -6,12 +6,15 @@ import socket
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .config import is_name, table_of
+from .config import EXEMPT, is_name, table_of
 
 TIMEOUT = 2.0  # seconds
 COMMANDS_AT_ONCE = 50
 
 _ENTRY = re.compile(r"(?m)^0x\w+: key=(\S+) (.*)")
+
+
+StatsRow = dict[str, str]
 
 
 class AdminError(Exception):
@@ -30,6 +33,8 @@ class ClassCounts(NamedTuple):
 class Admin:
     def __init__(self, path: str, backend: str) -> None:
         self.table, self._path, self._backend = table_of(backend), path, backend
+        self.exempt = 0  # requests so far, at the last poll
+        self._proxy = "-1"  # the backend's number, or all. By name we might get a frontend.
 
     def _ask(self, commands: str) -> str:
         try:
@@ -55,21 +60,23 @@ class Admin:
             data = {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", text)}
             limit, total = (data[key] - 1 if data.get(key) else None for key in ("gpt0", "gpc1"))
             counts[name] = ClassCounts(data.get("gpc0", 0), data.get("conn_cur", 0), limit, total)
+        self.exempt = counts.pop(EXEMPT).offered if EXEMPT in counts else 0
         return int(pid[1]), counts
 
-    def servers(self) -> int | None:
-        """The sum of the live servers' maxconn, once HAProxy has had to queue.
+    def stats(self) -> tuple[StatsRow, list[StatsRow]]:
+        """The backend's row of `show stat`, and those of its servers."""
+        for proxy in (self._proxy, "-1"):  # A reload may have changed the numbers.
+            rows = csv.DictReader(self._ask(f"show stat {proxy} 6 -1").splitlines())
+            ours = [row for row in rows if row.get("# pxname") == self._backend]
+            if ours and ours[-1]["svname"] == "BACKEND":
+                self._proxy = ours[-1]["iid"]
+                return ours[-1], ours[:-1]
+        raise AdminError(f"HAProxy has no backend {self._backend}")
 
-        Until then that may be far above what the servers can do, so it is left to be learnt.
-        """
-        rows = list(csv.DictReader(self._ask(f"show stat {self._backend} 6 -1").splitlines()))
-        live = [
-            row for row in rows if row.get("type") == "2" and re.match("UP|no check", row["status"])
-        ]
-        live = [row for row in live if row["bck"] == "0" and row["weight"] != "0"] or live[:1]
-        has_queued = any(int(row.get("qmax") or 0) for row in rows)
-        limits = [int(row["slim"] or 0) for row in live]
-        return sum(limits) if has_queued and limits and all(limits) else None
+    def config_paths(self) -> list[str]:
+        """The files and folders that HAProxy was started with. Empty if it will not say."""
+        name, _, paths = self._ask("show env HAPROXY_CFGFILES").strip().partition("=")
+        return paths.split(";") if name == "HAPROXY_CFGFILES" else []
 
     def is_admin(self) -> bool:
         return self._ask("show cli level").strip() == "admin"

@@ -1,10 +1,11 @@
 """Reports one backend's requests to the service, and keeps its limits at those commanded."""
 
+import math
 import threading
 import time
 from collections import deque
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 
 import structlog
 
@@ -15,13 +16,23 @@ from queuetune.adapters.client.limits import CLASSES
 from queuetune.adapters.client.reporter import Message, Reporter
 
 from .admin import Admin, AdminError, ClassCounts
+from .audit import PERIOD, Audit, Mismatch
 from .config import LARGEST, Ended, is_name, read_line, setting
 from .log_listener import LogListener
+from .review import problems_in, read_config
 from .sequence import Sequence
+from .servers import Servers
 
 log = structlog.get_logger()
 
 POLL, SERVERS_EVERY, WARN_EVERY = 0.02, 0.5, 30.0  # seconds
+LOG_CONNECTS_WITHIN = 2.0  # seconds. HAProxy tries once a second.
+DISTRUST = 60.0  # seconds without limits, after the events were last found wrong
+
+_NO_LINES = "Has each frontend the log lines of --print-config, this --log-port, and no logasap?"
+_SOME_LINES = (
+    "Does a frontend lack our log lines, or have dontlog-normal, logasap or a silent level?"
+)
 
 Limits = tuple[int | None, int | None]  # on a class's own content, and on the backend's
 
@@ -32,6 +43,7 @@ class HaproxyAgent:
             pid, counts = admin.poll()
             if not (dry_run or admin.is_admin()):
                 raise AdminError("the socket needs `level admin`; or use --dry-run")
+            _review(admin, backend)
         except AdminError as error:
             raise InputError(str(error)) from None
         self._admin = admin
@@ -44,45 +56,84 @@ class HaproxyAgent:
         self._thresholds: dict[str, int] = {}
         self._wanted = {name: (each.limit, each.total) for name, each in counts.items()}
         self._servers: int | None = None
-        self._servers_at = self._warned_at = -WARN_EVERY
-        self._has_lines = False
+        self._server_limits, self._servers_at = Servers(), -math.inf
+        self._warned_at: dict[str, float] = {}
+        self._audit: Audit | None = None
+        self._distrust_until = -math.inf
+        self._has_lines = self._has_old_config = self._ignores_toll = False
 
     def run(self, queue: str, broker: Broker, log_port: int, stop: threading.Event) -> None:
         """Until `stop` is set. Only this thread talks to HAProxy."""
-        with (
-            closing(LogListener(log_port)) as listener,
-            closing(Reporter(queue, broker, self._take, self._obey)),
-        ):
-            try:
-                while not stop.is_set():
-                    lines, due = list[Ended | None](), time.monotonic() + POLL
-                    while (left := due - time.monotonic()) > 0:
-                        lines += [read_line(each, self._backend) for each in listener.lines(left)]
-                    try:
-                        self._step(list(filter(None, lines)))
-                    except AdminError as error:
-                        self._warn("no HAProxy, will retry", why=str(error))
-            finally:
-                self._restore()
+        with closing(LogListener(log_port)) as listener:
+            # A rejection whose line comes late would pass for an admitted request.
+            listener.wait_for_haproxy(LOG_CONNECTS_WITHIN)
+            with suppress(AdminError):
+                pid, counts = self._admin.poll()
+                self._sequence = Sequence(pid, time.time(), counts)
+            with closing(Reporter(queue, broker, self._take, self._obey)):
+                try:
+                    while not stop.is_set():
+                        self._follow(listener)
+                finally:
+                    self._restore()
+
+    def _follow(self, listener: LogListener) -> None:
+        lines, due = list[Ended | None](), time.monotonic() + POLL
+        while (left := due - time.monotonic()) > 0:
+            lines += [read_line(each, self._backend) for each in listener.lines(left)]
+        try:
+            self._step(list(filter(None, lines)))
+        except AdminError as error:
+            self._warn("no HAProxy, will retry", why=str(error))
 
     def _step(self, lines: list[Ended]) -> None:
         (pid, counts), now = self._admin.poll(), time.time()
-        if time.monotonic() - self._servers_at > SERVERS_EVERY:
-            self._servers, self._servers_at = self._admin.servers(), time.monotonic()
         with self._lock:
             if not self._sequence.follows(pid, now, counts):
                 log.info("HAProxy has started again", pid=pid)
                 self._last_words.append(self._sequence.take(self._thresholds) | {"last": True})
-                self._sequence = Sequence(pid, now, counts)
+                self._sequence, self._audit = Sequence(pid, now, counts), None
             corrections = self._sequence.corrections
             for line in lines:
                 self._sequence.add_line(line)
             self._sequence.add_poll(now, counts)
             self._has_lines |= bool(lines)
         if self._sequence.corrections > corrections:
-            cure = "Has each frontend the two lines of --print-config, and this --log-port?"
-            self._warn("log lines are missing", **({} if self._has_lines else {"why": cure}))
-        self._apply(self._wanted, counts)
+            self._warn("log lines are missing", why=_SOME_LINES if self._has_lines else _NO_LINES)
+        self._add_to_audit(lines)
+        if time.monotonic() - self._servers_at > SERVERS_EVERY:
+            backend, servers = self._admin.stats()
+            self._servers = self._server_limits.count(backend, servers)
+            self._servers_at = time.monotonic()
+            tracked = self._admin.exempt + sum(each.offered for each in counts.values())
+            self._check(int(backend["stot"]), tracked)
+        is_distrusted = time.monotonic() < self._distrust_until
+        self._apply(dict.fromkeys(counts, (None, None)) if is_distrusted else self._wanted, counts)
+
+    def _add_to_audit(self, lines: list[Ended]) -> None:
+        self._has_old_config = lines[-1].is_old_config if lines else self._has_old_config
+        if audit := self._audit:
+            polled, logged = self._sequence.jobs
+            audit.polled_jobs += polled
+            audit.logged_jobs += logged
+            audit.ended += len(lines)
+            audit.rejected += sum(each.event == "drop" and each.limit > 0 for each in lines)
+
+    def _check(self, requests: int, tracked: int) -> None:
+        if self._audit and time.monotonic() - self._audit.began < PERIOD:
+            return
+        found = set(self._audit.mismatches(requests, tracked) if self._audit else ())
+        self._audit = Audit(time.monotonic(), requests, tracked)
+        if self._has_old_config:  # It does not count the exempt requests.
+            found.discard(Mismatch.UNSEEN)
+        if Mismatch.EARLY in found:
+            self._distrust_until = time.monotonic() + DISTRUST
+        if Mismatch.SHUT in found:
+            with self._lock:
+                self._ignores_toll = True
+                self._wanted = dict.fromkeys(self._wanted, (None, None))
+        for each in found:
+            self._warn("our counts and HAProxy's disagree", why=each.value)
 
     def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, ClassCounts]) -> None:
         found = {name: (each.limit, each.total) for name, each in counts.items()}
@@ -102,14 +153,14 @@ class HaproxyAgent:
         except AdminError as error:
             log.warning("cannot restore the limits", why=str(error))
 
-    def _warn(self, event: str, **fields: str) -> None:
-        if time.monotonic() - self._warned_at > WARN_EVERY:
-            self._warned_at = time.monotonic()
-            log.warning(event, **fields)
+    def _warn(self, event: str, why: str) -> None:
+        if time.monotonic() - self._warned_at.get(why, -math.inf) > WARN_EVERY:
+            self._warned_at[why] = time.monotonic()
+            log.warning(event, why=why)
 
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):
-            limits = _limits_of(orders)
+            limits = _limits_of(orders._replace(toll=None) if self._ignores_toll else orders)
             if orders.restore:
                 limits = dict.fromkeys(self._wanted, (None, None))
             log.info("would set" if self._dry_run else "limits", own_and_total=limits)
@@ -122,6 +173,18 @@ class HaproxyAgent:
             if self._last_words:
                 return self._last_words.popleft()
             return self._sequence.take(self._thresholds) | {"servers": self._servers}
+
+
+def _review(admin: Admin, backend: str) -> None:
+    """Raises InputError if the config cannot work."""
+    if (config := read_config(admin.config_paths())) is None:
+        log.info("cannot read HAProxy's config, so its faults will show only under traffic")
+        return
+    problems = list(problems_in(config, backend))
+    if fatal := [each.text for each in problems if each.is_fatal]:
+        raise InputError(f"HAProxy's config cannot work with the agent: {'; '.join(fatal)}")
+    for each in problems:
+        log.warning("in HAProxy's config", why=each.text)
 
 
 def _limits_of(orders: Orders) -> dict[str, Limits]:

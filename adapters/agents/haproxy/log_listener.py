@@ -28,6 +28,10 @@ class LogListener:
             else:
                 self._accept()
 
+    def wait_for_haproxy(self, seconds: float) -> None:
+        if self._selector.select(seconds):
+            self._accept()
+
     def _accept(self) -> None:
         try:
             connection = self._server.accept()[0]

@@ -47,7 +47,13 @@ class Sequence:
         self._polls: deque[tuple[float, Mapping[str, ClassCounts]]] = deque()
         self._ends: list[TimedEvent] = []  # a heap
         self._events: deque[TimedEvent] = deque(maxlen=KEPT_EVENTS)
+        self._polled_jobs = 0
         self._count = 0  # of all events so far
+
+    @property
+    def jobs(self) -> tuple[int, int]:
+        """In flight at the latest released poll: by that poll, and by the events."""
+        return self._polled_jobs, sum(each.content for each in self._classes.values())
 
     def _class(self, name: str) -> _Class:
         return self._classes.setdefault(name, _Class(0, 0))
@@ -68,6 +74,7 @@ class Sequence:
         while self._polls[0][0] <= now - HELD:
             time, earlier = self._polls.popleft()
             self._release(time)
+            self._polled_jobs = sum(each.content for each in earlier.values())
             for name, each in earlier.items():
                 self._compare(self._class(name), time, each.content)
 

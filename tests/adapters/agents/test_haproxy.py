@@ -1,21 +1,25 @@
 """The agent on a real HAProxy, in front of a real pool."""
 
+import re
 import shlex
 import signal
 import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import pytest
 
 from queuetune.adapters.agents.haproxy.admin import Admin, ClassCounts
 from queuetune.adapters.agents.haproxy.config import Ended
+from queuetune.adapters.agents.haproxy.review import problems_in
 from queuetune.adapters.agents.haproxy.sequence import Sequence
 from tests import apps
 from tests.guides import Guide
 from tests.plants import Job, Plant, best_fixed
-from tests.processes import Client, Mosquitto, eventually, fetch, free_port
+from tests.processes import Client, Mosquitto, eventually, fetch, free_port, program
 
 pytestmark = pytest.mark.haproxy
 
@@ -57,13 +61,54 @@ def test_the_guide(guide):
     assert '"GET /export/1 HTTP/1.1"' in haproxy.log.read_text()
 
 
+def adding(**lines):
+    """An edit that puts a line of the operator's into the named sections: first, or last."""
+    places = {
+        "defaults": "    timeout queue 60s\n",
+        "frontend": "    default_backend app\n",
+        "backend": "\nbackend app\n",
+        "backend_end": "_full) -m found }\n",
+    }
+
+    def edit(text):
+        for place, line in lines.items():
+            assert text.count(places[place]) == 1
+            text = text.replace(places[place], f"{places[place]}    {line}\n")
+        return text
+
+    return edit
+
+
+def as_listen(text):
+    return (
+        text.replace("frontend web", "listen app")
+        .replace("\nbackend app\n", "\n")
+        .replace("default_backend app", "")
+    )
+
+
+def toll(**totals):
+    tariff = {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []}
+    return {"free": 1, "classes": {name: tariff | {"total": n} for name, n in totals.items()}}
+
+
+@contextmanager
+def open_requests(guide, path, count):
+    with ExitStack() as stack:
+        for _ in range(count):
+            client = stack.enter_context(socket.create_connection(("127.0.0.1", guide.ports[8000])))
+            client.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+        time.sleep(0.1)
+        yield
+
+
 class Bench:
     """HAProxy and an agent, with the test in the place of the service."""
 
-    def __init__(self, guide, tmp_path, *flags, servers=None):
-        self.guide, self.lines = guide, printed(guide, *flags)
+    def __init__(self, guide, tmp_path, *flags, servers=None, edit=str, lines=None):
+        self.guide, self.lines = guide, lines or printed(guide, *flags)
         self.servers = servers or [guide.pool]
-        self.haproxy = apps.start_haproxy(guide, self.lines, self.servers)
+        self.haproxy = apps.start_haproxy(guide, self.lines, self.servers, edit=edit)
         self.broker = guide.enter_context(Mosquitto(tmp_path))
         self.client = guide.enter_context(Client(self.broker.port, "queuetune/app/events"))
         self.version = 0
@@ -149,10 +194,8 @@ def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
 
 def test_a_toll_limits_the_total_content(guide, tmp_path):
     bench = Bench(guide, tmp_path)
-    tariff = {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []}
     bench.start_agent()
-    totals = {"default": tariff | {"total": 4}, "bulk": tariff | {"total": 2}}
-    bench.command({"default": 1, "bulk": 1}, toll={"free": 1, "classes": totals})
+    bench.command({"default": 1, "bulk": 1}, toll=toll(default=4, bulk=2))
     eventually(lambda: len(bench.limits()) == 2)
     assert bench.admitted("/", "/export", "/export", "/", "/", "/") == [
         True,
@@ -192,8 +235,9 @@ def test_it_outlives_a_reload_and_its_own_death(guide, tmp_path):
 
 
 def test_abandons_and_the_live_servers_are_reported(guide, tmp_path):
-    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 1", f"{guide.pool} maxconn 2"])
-    bench.start_agent()
+    servers = [f"{guide.pool} maxconn 1", f"{guide.pool} maxconn 2"]
+    bench = Bench(guide, tmp_path, servers=servers, edit=adding(defaults="option abortonclose"))
+    assert "no option abortonclose" in bench.start_agent().log.read_text()
     assert bench.messages[-1]["servers"] is None
     with ThreadPoolExecutor(1) as pool:
         pool.submit(bench.admitted, *"///")
@@ -211,7 +255,7 @@ def test_without_log_lines_it_says_so_and_the_content_stays_right(guide, tmp_pat
     bench = Bench(guide, tmp_path, "--log-port", str(free_port()))
     agent = bench.start_agent()
     bench.admitted("/", "/")
-    agent.wait_for(lambda: "Has each frontend the two lines" in agent.log.read_text())
+    agent.wait_for(lambda: "Has each frontend the log lines" in agent.log.read_text())
     eventually(lambda: bench.messages[-1]["content"] == {"default": 0})
 
 
@@ -257,4 +301,134 @@ def test_a_config_without_the_lines_is_explained(guide, cli):
     apps.start_haproxy(guide, printed(guide), [guide.pool])
     assert "add the lines" in cli.error(
         "agent", "haproxy", "--backend", "other", "--socket", guide.socket
+    )
+
+
+@pytest.mark.parametrize("edit", [str, as_listen])
+def test_a_toll_counts_no_exempt_request_and_admits_exactly_its_total(guide, tmp_path, edit):
+    bench = Bench(guide, tmp_path, edit=edit)
+    agent = bench.start_agent()
+    bench.command({"default": 1}, toll=toll(default=2))
+    eventually(bench.limits)
+    with open_requests(guide, "/health?seconds=4", 2):
+        assert bench.admitted(*"///") == [True, True, False]
+    assert "warning" not in agent.log.read_text()
+
+
+def test_a_config_of_the_first_release_works_and_is_not_left_shut(guide, tmp_path):
+    released = (Path(__file__).parent / "haproxy-0.1.cfg").read_text()
+    released = released.replace("SOCKET", guide.socket).replace("5514", str(guide.ports[5514]))
+    bench = Bench(guide, tmp_path, lines=released)
+    agent = bench.start_agent()
+    bench.command({"default": 1}, toll=toll(default=2))
+    eventually(bench.limits)
+    assert bench.admitted(*"///") == [True, True, False]
+    eventually(lambda: [event for event, _ in bench.events].count("drop") == 1)
+    with open_requests(guide, "/health?seconds=60", 2):
+        assert fetch(guide.url)[0] == 503
+        eventually(lambda: fetch(guide.url)[0] == 200)
+    assert "rejected while none is in flight" in agent.log.read_text()
+
+
+def test_clients_that_hang_up_do_not_get_past_maxconn(guide, tmp_path):
+    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 2"])
+    bench.start_agent()
+    for _ in range(4):
+        with open_requests(guide, "/?seconds=1", 1):
+            pass
+    eventually(lambda: len(bench.events) == 8)
+    times = [time for each in bench.messages for time in each["time"]]
+    assert [event for event, _ in bench.events] == ["arrival"] * 4 + ["departure"] * 4
+    assert (times[4] - times[0] > 0.9, times[6] - times[0] > 1.9) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "edit", "expected"),
+    [
+        (["minconn 2 maxconn 50"], adding(backend="fullconn 1000"), 2),
+        (["maxconn 2 backup"] * 2, adding(backend="option allbackups"), 4),
+        (["maxconn 2 backup"] * 2, str, 2),
+        (["maxconn 3"], lambda text: text.replace("frontend web", "frontend app"), 3),
+    ],
+)
+def test_the_servers_are_those_that_haproxy_really_uses(guide, tmp_path, options, edit, expected):
+    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} {each}" for each in options], edit=edit)
+    bench.start_agent()
+    bench.admitted(*"/" * 9)
+    assert bench.messages[-1]["servers"] == expected
+
+
+def test_what_the_operators_own_rules_answer_is_neither_abandoned_nor_our_rejection(
+    guide, tmp_path
+):
+    rules = "return status 204", "redirect location /", "deny", "deny deny_status 503"
+    lines = "\n".join(f"http-request {rule} if {{ path /{n} }}" for n, rule in enumerate(rules))
+    bench = Bench(guide, tmp_path, edit=adding(backend_end=lines))
+    bench.start_agent()
+    assert [fetch(f"{guide.url}/{n}")[0] for n in range(4)] == [204, 200, 403, 503]
+    eventually(lambda: len(bench.events) == 10)
+    assert {event for event, _ in bench.events} == {"arrival", "departure"}
+
+
+def test_a_log_in_the_format_of_rfc_5424_stays_valid(guide, tmp_path):
+    bench = Bench(guide, tmp_path, edit=adding(frontend="log stdout format rfc5424 local0"))
+    fetch(guide.url)
+    line = eventually(
+        lambda: re.search(r"<\d+>1 (?:\S+ ){5}(.*) 127", bench.haproxy.log.read_text())
+    )
+    assert re.fullmatch(r'-|\[\w+@\d+( \w+="[^"\]\\]*")+\]', line[1])
+    version = subprocess.check_output([program("haproxy"), "-v"], text=True).split()[2]
+    assert line[1] == "-" or version < "3.1"
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (adding(defaults="option dontlog-normal"), "add `no option dontlog-normal`"),
+        (adding(frontend="option logasap"), "add `no option logasap`"),
+        (adding(backend="http-request allow"), "put our lines first"),
+    ],
+)
+def test_a_config_that_cannot_work_is_refused_at_the_start(guide, cli, edit, words):
+    apps.start_haproxy(guide, printed(guide), [guide.pool], edit=edit)
+    assert words in cli.error("agent", "haproxy", "--backend", "app", "--socket", guide.socket)
+
+
+def test_only_the_options_that_reach_our_frontends_count():
+    config = """
+        defaults quiet
+            option logasap
+        defaults
+            option httplog  # option logasap
+        frontend other from quiet
+            default_backend elsewhere
+        frontend mended from quiet
+            no option logasap
+            log-format "%ci"
+            log ring@queuetune-app local0
+            use_backend app if { path /a }
+        frontend bare
+            .if defined(DEBUG)
+            option dontlog-normal
+            .endif
+            default_backend app
+    """
+    (problem,) = problems_in(config, "app")
+    assert problem == ("frontend bare lacks the log lines of --print-config", False)
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (adding(frontend="option logasap"), "logasap"),
+        (adding(backend="http-request allow"), "do not pass our lines"),
+        (adding(defaults="option dontlog-normal"), "log lines are missing"),
+    ],
+)
+def test_with_no_config_to_read_the_counters_show_the_fault(guide, tmp_path, edit, words):
+    bench = Bench(guide, tmp_path, edit=edit)
+    (tmp_path / "haproxy.cfg").unlink()
+    agent = bench.start_agent()
+    agent.wait_for(
+        lambda: bench.admitted(*["/slow-body"] * 8) and words in agent.log.read_text(), 30
     )
