@@ -15,6 +15,7 @@ from . import (
     live,
     plants,
     quality,
+    replicas,
     small_messages,
     speed,
     tc,
@@ -34,6 +35,7 @@ TABLES = (
     | speed.TABLES
     | live.TABLES
     | small_messages.TABLES
+    | replicas.TABLES
     | tc.TABLES
     | faults.TABLES
     | fleet.TABLES

@@ -198,7 +198,10 @@ def _add_haproxy(kinds: Any) -> argparse.ArgumentParser:
 
 def _add_job_queue(kinds: Any, name: str, queue: str) -> argparse.ArgumentParser:
     parser = _command(kinds, name, f"Connect a {name.title()} queue, through Redis")
-    parser.add_argument(
+    where = parser.add_mutually_exclusive_group()
+    if name == "celery":
+        where.add_argument("--app", metavar="MODULE", help="take the Redis from this Celery app")
+    where.add_argument(
         "--redis",
         default="redis://127.0.0.1:6379",
         metavar="URL",

@@ -1,13 +1,19 @@
-"""The ledger of a Celery queue, whose broker it cannot look into.
+"""The ledger of a Celery queue.
 
-A job is gone if the worker that took it is. So is one that no worker has taken though some are
-idle, as after a purge. Should either be wrong, the worker that gets the job enters it again.
+A job in the ledger is either held by a worker or in the broker. Workers, and senders that are
+rejected, note how many messages the broker has. Jobs that are in neither place for a while were
+purged, have expired there, or were lost with a worker, and `reconcile` lets go of that many. If it
+picks a wrong one, the worker that gets that job enters it again.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-from .ledger import Ledger
+from .ledger import Ledger, key_of_part
 
+MIN_SAMPLES = 2  # of the broker's length. In one alone, a job may be on its way.
+
+# Workers of release 0.1 never look into the broker, but say when they are idle.
 _IS_GONE = """
 local function lives(worker)
     return tonumber(string.match(worker or '', '^[1-9]%d* (%d+)') or 0) > tonumber(clock[1])
@@ -18,12 +24,74 @@ for _, worker in ipairs(redis.call('hvals', workers)) do
 end
 local function is_gone(id)
     local holder = redis.call('hget', holders, id)
-    if holder then return not lives(redis.call('hget', workers, holder)) end
-    return some_idle
+    if not holder then return some_idle end
+    if lives(redis.call('hget', workers, holder)) then return false end
+    redis.call('hdel', holders, id)
+    return redis.call('hexists', facts, 'sampled_at') == 0
+end
+"""
+_IS_SAMPLE_DUE = """
+if redis.call('hget', facts, 'sampled_at') == clock[1] then return 0 end
+redis.call('hset', facts, 'sampled_at', clock[1])
+if redis.call('hlen', jobs) > redis.call('hlen', holders) then return 1 end
+redis.call('hdel', facts, 'missing', 'samples')
+return 0
+"""
+_ADD_SAMPLE = """
+local missing = redis.call('hlen', jobs) - redis.call('hlen', holders) - ARGV[1]
+missing = math.min(missing, tonumber(redis.call('hget', facts, 'missing') or missing))
+redis.call('hset', facts, 'missing', missing)
+redis.call('hincrby', facts, 'samples', 1)
+"""
+_TAKE_MISSING = f"""
+local missing, samples = unpack(redis.call('hmget', facts, 'missing', 'samples'))
+if tonumber(samples or 0) < {MIN_SAMPLES} then return {{0, clock[1]}} end
+redis.call('hdel', facts, 'missing', 'samples')
+return {{missing, clock[1]}}
+"""
+_HAND_BACK = """
+for n = 2, #ARGV do
+    if redis.call('hget', holders, ARGV[n]) == ARGV[1] then redis.call('hdel', holders, ARGV[n]) end
 end
 """
 
 
 class CeleryLedger(Ledger):
-    def __init__(self, redis: Any, namespace: str, queue: str) -> None:
-        super().__init__(redis, namespace, queue, _IS_GONE)
+    """`prefix` is the app's `global_keyprefix`, which sets it apart from others in one Redis."""
+
+    def __init__(self, redis: Any, namespace: str, queue: str, prefix: str = "") -> None:
+        super().__init__(redis, prefix + namespace, queue, _IS_GONE)
+        self._names, self._prefix = (namespace, queue), prefix
+        self._prefixes = key_of_part(namespace, queue, "prefixes")
+        self._is_sample_due, self._add_sample, self._take_missing, self._hand_back = map(
+            self._script, (_IS_SAMPLE_DUE, _ADD_SAMPLE, _TAKE_MISSING, _HAND_BACK)
+        )
+
+    def announce(self, worker: str, threads: int) -> None:
+        super().announce(worker, threads)
+        if self._prefix:
+            self.redis.sadd(self._prefixes, self._prefix)
+
+    def prefixes_in_use(self) -> list[str]:
+        """Of the apps whose workers now serve a queue of this name."""
+        namespace, queue = self._names
+        known = ["", *sorted(each.decode() for each in self.redis.smembers(self._prefixes))]
+        return [p for p in known if self.redis.exists(key_of_part(p + namespace, queue, "workers"))]
+
+    def sample(self, broker_length: Callable[[], int | None]) -> None:
+        """Among all callers, the broker is asked once a second at most."""
+        if self._is_sample_due(self._keys) and (length := broker_length()) is not None:
+            self._add_sample(self._keys, [length])
+
+    def hand_back(self, worker: str, *jobs: str) -> None:
+        """The worker has these jobs no more, and has not run them."""
+        self._hand_back(self._keys, [worker, *jobs])
+
+    def reconcile(self, grace: int) -> None:
+        super().reconcile(grace)
+        missing, now = map(int, self._take_missing(self._keys))
+        if missing > 0:
+            held = set(self.redis.hkeys(self._key["holders"]))
+            entries = self.redis.hscan_iter(self._key["jobs"], count=1000)
+            waiting = sorted((int(at.split()[0]), job) for job, at in entries if job not in held)
+            self.leave("abandon", *(job for at, job in waiting[:missing] if now - at >= grace))

@@ -7,26 +7,29 @@ longer among its requests.
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from celery import signals
 from celery.worker import state
-from redis import RedisError
 
 from .announcer import Announcer
-from .ledger import Ledger
+from .celery_ledger import CeleryLedger
+from .celery_queues import LimitedQueues
+from .celery_settings import bound_queue, length_of
 
 HEADER = "queuetune"  # of a task that is counted: its queue and class
 EARLY = 0.02  # seconds before its ETA, so that a task is entered before it can end
-FORGOTTEN = 30.0  # seconds after which a task that is neither started nor waiting has gone
+MAX_UNSEEN = 2.5  # seconds for which a task may be between two of the worker's lists
 
 
-class _Held(NamedTuple):
+@dataclass
+class _Held:
     queue: str
     request: Any
-    since: float
+    seen: float  # when it last waited here, or when it is due
 
 
 def job_of(fields: Mapping[str, Any]) -> str:
@@ -35,12 +38,8 @@ def job_of(fields: Mapping[str, Any]) -> str:
 
 
 class TaskWatcher:
-    """`start` gives a class's starting threshold."""
-
-    def __init__(
-        self, app: Any, ledgers: Callable[[], Mapping[str, Ledger]], start: Callable[[str], int]
-    ) -> None:
-        self._app, self._ledgers, self._start = app, ledgers, start
+    def __init__(self, app: Any, queues: LimitedQueues) -> None:
+        self._app, self._queues = app, queues
         self._held: dict[str, _Held] = {}
         self._consumer: Any = None
         self._announcer = Announcer(self._announce)
@@ -59,11 +58,10 @@ class TaskWatcher:
         """The queue and class. A sender without our line has left no header."""
         match fields.get(HEADER):
             case [str(queue), str(class_)]:
-                pass
-            case _:
-                queue = (fields.get("delivery_info") or {}).get("routing_key", "")
-                class_ = "default"
-        return (queue, class_) if queue in self._ledgers() else None
+                return (queue, class_) if queue in self._queues else None
+        route = map((fields.get("delivery_info") or {}).get, ("exchange", "routing_key"))
+        bound = bound_queue(self._app, next(route), next(route), self._queues)
+        return (bound, "default") if bound else None
 
     def _on_ready(self, sender: Any, **_: Any) -> None:
         if sender.app is self._app and self._consumer is None:
@@ -86,10 +84,8 @@ class TaskWatcher:
 
     def _hold(self, job: str, queue: str, class_: str, name: str) -> None:
         if job in self._held:  # It may have been revoked before its ETA.
-            with suppress(RedisError):  # The announcer tells of that.
-                self._ledgers()[queue].offer(
-                    job, class_, self._start(class_), True, name, self._announcer.id
-                )
+            offer = job, class_, self._queues.threshold(queue, class_), True, name
+            self._queues.attempt(queue, lambda it: it.offer(*offer, self._announcer.id), False)
 
     def _on_end(self, task: Any, **_: Any) -> None:
         if task.app is self._app and not task.request.is_eager:
@@ -105,9 +101,16 @@ class TaskWatcher:
 
     def _leave(self, event: str, fields: Mapping[str, Any]) -> None:
         if place := self._place(fields):
-            self._held.pop(job := job_of(fields), None)
-            with suppress(RedisError):
-                self._ledgers()[place[0]].leave(event, job)
+            self._queues.attempt(place[0], partial(self._end, event, [job_of(fields)]), None)
+
+    def _end(self, event: str, jobs: list[str], ledger: CeleryLedger) -> None:
+        """A job is forgotten only once the ledger knows, so an outage of Redis leaks none."""
+        if jobs and event == "requeue":
+            ledger.hand_back(self._announcer.id, *jobs)
+        elif jobs:
+            ledger.leave(event, *jobs)
+        for job in jobs:
+            self._held.pop(job, None)
 
     def _announce(self, name: str, goes_on: bool) -> None:
         """An autoscaled pool grows as soon as tasks wait, so its most is its capacity."""
@@ -115,17 +118,36 @@ class TaskWatcher:
         autoscaler = getattr(consumer.controller, "autoscaler", None)
         servers = int(autoscaler.max_concurrency if autoscaler else consumer.pool.num_processes)
         served = {queue.name for queue in getattr(consumer.task_consumer, "queues", ())}
-        for queue, ledger in self._ledgers().items():
-            if queue in served:
-                ledger.announce(name, servers * goes_on, len(state.reserved_requests) < servers)
-        for (queue, event), jobs in gone.items():
-            self._ledgers()[queue].leave(event, *jobs)
+        working_on = {each.queue for each in self._held.copy().values()}
+
+        def update(queue: str, ledger: CeleryLedger) -> None:
+            ledger.announce(name, servers * goes_on)
+            for event in ("departure", "requeue"):
+                self._end(event, gone[queue, event], ledger)
+            ledger.sample(partial(self._length, queue))
+
+        for queue in (served | working_on).intersection(self._queues):
+            self._queues.attempt(queue, partial(update, queue), None)
+
+    def _length(self, queue: str) -> int | None:
+        with self._app.connection_or_acquire() as connection:
+            if (length := length_of(connection, queue)) is None:
+                connection.collect()  # Its next user connects anew.
+            return length
 
     def _gone(self) -> dict[tuple[str, str], list[str]]:
+        """By queue and fate. One that was not started is back in the broker, or has expired.
+
+        A worker that is stopping hands its tasks back only when the running ones have ended.
+        """
+        buckets = filter(None, list(self._consumer.task_buckets.values()))
+        rate_limited = {id(request) for each in buckets for request, _ in list(each.contents)}
         gone, now = defaultdict(list), time.monotonic()
-        for job, (queue, request, since) in self._held.copy().items():
-            started = bool(request.time_start)
-            if request not in state.reserved_requests and (started or now - since > FORGOTTEN):
-                gone[queue, "departure" if started else "abandon"].append(job)
-                self._held.pop(job, None)
+        for job, held in self._held.copy().items():
+            if held.request in state.reserved_requests or id(held.request) in rate_limited:
+                held.seen = now
+            elif held.request.time_start:
+                gone[held.queue, "departure"].append(job)
+            elif now - held.seen > MAX_UNSEEN and state.should_stop is None:
+                gone[held.queue, "requeue"].append(job)
         return gone

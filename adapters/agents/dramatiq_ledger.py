@@ -26,4 +26,4 @@ class DramatiqLedger(Ledger):
         self._ring([self._bell, self._line])
 
     def wait_for_ring(self, seconds: int) -> None:
-        self._redis.blpop([self._bell], seconds)
+        self.redis.blpop([self._bell], seconds)

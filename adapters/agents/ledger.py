@@ -88,7 +88,7 @@ redis.call('del', toll)
 for n = 1, #ARGV, 2 do redis.call('hset', toll, ARGV[n], ARGV[n + 1]) end
 """
 _ANNOUNCE = f"""
-redis.call('hset', workers, ARGV[1], ARGV[2] .. ' ' .. (clock[1] + {WORKER_LASTS}) .. ARGV[3])
+redis.call('hset', workers, ARGV[1], ARGV[2] .. ' ' .. (clock[1] + {WORKER_LASTS}))
 redis.call('expire', workers, {WORKER_LASTS})
 """
 _TAKE = """
@@ -138,11 +138,13 @@ class Ledger:
     ) -> None:
         parts = "jobs content thresholds events facts ids workers hints toll weights holders"
         self._key = {part: key_of_part(namespace, queue, part) for part in parts.split()}
-        self._redis, self._keys = redis, [*self._key.values(), *more_keys]
-        self._offer, self._leave, self._announce, self._take, self._set_toll, self._reconcile = (
-            redis.register_script(_COMMON + script)
-            for script in (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, is_gone + _RECONCILE)
+        self.redis, self._keys = redis, [*self._key.values(), *more_keys]
+        self._offer, self._leave, self._announce, self._take, self._set_toll, self._reconcile = map(
+            self._script, (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, is_gone + _RECONCILE)
         )
+
+    def _script(self, lua: str) -> Any:
+        return self.redis.register_script(_COMMON + lua)
 
     def offer(
         self,
@@ -160,17 +162,17 @@ class Ledger:
     def leave(self, event: str, *jobs: str) -> None:
         self._leave(self._keys, [event, *jobs])
 
-    def announce(self, worker: str, threads: int, idle: bool = False) -> None:
+    def announce(self, worker: str, threads: int) -> None:
         """It counts for WORKER_LASTS seconds."""
-        self._announce(self._keys, [worker, threads, " idle" * idle])
+        self._announce(self._keys, [worker, threads])
 
     def set_thresholds(self, thresholds: Mapping[str, int]) -> None:
         if thresholds:
-            self._redis.hset(self._key["thresholds"], mapping=thresholds)
+            self.redis.hset(self._key["thresholds"], mapping=thresholds)
 
     def forget_orders(self) -> None:
         """Each class's next job brings its starting threshold back."""
-        self._redis.delete(self._key["thresholds"], self._key["toll"])
+        self.redis.delete(self._key["thresholds"], self._key["toll"])
 
     def set_toll(self, toll: LocalToll | None) -> None:
         fields = []

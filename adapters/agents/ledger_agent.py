@@ -1,7 +1,7 @@
 """Connects a ledger to the service: its events go out, and the thresholds come in."""
 
 import threading
-from typing import Any
+from collections.abc import Callable
 
 import structlog
 
@@ -10,7 +10,7 @@ from queuetune.adapters.client.commands import CommandFilter, Orders
 from queuetune.adapters.client.reporter import Reporter
 
 from .ledger import Ledger
-from .redis_access import FAILURES, demotion
+from .redis_access import demotion
 
 log = structlog.get_logger()
 
@@ -20,22 +20,28 @@ GRACE = 5  # seconds in which a producer must get an admitted job into Redis
 
 
 class LedgerAgent:
-    def __init__(self, redis: Any, ledger: Ledger, commands: CommandFilter, dry_run: bool) -> None:
-        self._redis, self._ledger, self._commands, self._dry_run = redis, ledger, commands, dry_run
+    """`find` is asked in each round for the ledger, and told whether the last round went well."""
+
+    def __init__(
+        self, find: Callable[[bool], Ledger], commands: CommandFilter, dry_run: bool
+    ) -> None:
+        self._find, self._commands, self._dry_run = find, commands, dry_run
+        self._ledger = find(True)
         self._orders: Orders | None = None
         self._lock = threading.Lock()  # Or a repeat could overwrite a newer command.
         self._problem: str | None = None
 
     def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
-        reporter, rounds = Reporter(queue, broker, self._ledger.take, self._obey), 0
+        reporter, rounds = Reporter(queue, broker, lambda: self._ledger.take(), self._obey), 0
         while not stop.wait(ROUND):
             rounds += 1
             try:
-                if not (problem := demotion(self._redis)):
+                self._ledger = self._find(not self._problem)
+                if not (problem := demotion(self._ledger.redis)):
                     self._apply(None)  # Redis may have been away, or lost them.
                     if rounds % RECONCILE_EVERY == 0:
                         self._ledger.reconcile(GRACE)
-            except FAILURES as error:
+            except Exception as error:  # Celery has errors of its own for a broker that is away.
                 problem = str(error)
             if problem and problem != self._problem:
                 log.warning("no Redis, will retry", why=problem)

@@ -17,13 +17,13 @@ _HOST = re.compile(r"\[?(.+?)\]?(?::(\d{1,5}))?")
 _FORMS = "redis://HOST:PORT/DB, or sentinel://HOST:PORT,HOST:PORT/MASTER/DB"
 
 
-def connect(url: str, namespace: str) -> Any:
+def connect(url: str, namespace: str, timeout: float = TIMEOUT) -> Any:
     try:
-        client = open_client(url)
+        client = _open_client(url, timeout)
         if _is_in_cluster(client):
             check_namespace(namespace)
             password = client.get_connection_kwargs().get("password")
-            return redis.RedisCluster.from_url(url, password=password, **_timeouts(TIMEOUT))
+            return redis.RedisCluster.from_url(url, password=password, **timeouts(timeout))
         if problem := demotion(client):
             raise InputError(f"--redis: {problem}")
     except ValueError:
@@ -33,13 +33,13 @@ def connect(url: str, namespace: str) -> Any:
     return client
 
 
-def _timeouts(seconds: float) -> dict[str, Any]:
+def timeouts(seconds: float) -> dict[str, Any]:
     return {"socket_timeout": seconds, "socket_connect_timeout": seconds}
 
 
-def open_client(url: str, timeout: float = TIMEOUT) -> Any:
+def _open_client(url: str, timeout: float) -> Any:
     """It connects when it is first used."""
-    options = _timeouts(timeout) | {"password": read_secret("redis_password", None)}
+    options = timeouts(timeout) | {"password": read_secret("redis_password", None)}
     if not (parts := _SENTINEL.fullmatch(url)):
         return redis.Redis.from_url(url, **options)
     found = filter(None, map(_HOST.fullmatch, parts[1].split(",")))
@@ -66,7 +66,7 @@ def check_namespace(namespace: str) -> None:
     if not re.match(r"[^{]*\{[^}]+\}", namespace):
         tagged = quoted(f"{{{namespace}}}")
         raise InputError(
-            f"this Redis is a cluster, so the namespace needs braces: give RedisBroker "
+            f"this Redis is a cluster, so the namespace needs braces: give the app "
             f"namespace={tagged}, and the agent --namespace {tagged}"
         )
 

@@ -85,13 +85,19 @@ def _job_queue(
     stop: threading.Event,
 ) -> None:
     with needs_extra(args.kind):
-        from queuetune.adapters.agents.celery_ledger import CeleryLedger
+        from queuetune.adapters.agents.celery_finders import AtRedis, ThroughApp
         from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger
         from queuetune.adapters.agents.ledger_agent import LedgerAgent
         from queuetune.adapters.agents.redis_access import connect
 
-    redis = connect(args.redis, args.namespace)
-    kind = CeleryLedger if args.kind == "celery" else DramatiqLedger
-    ledger = kind(redis, args.namespace, getattr(args, _OWN_NAME[args.kind]))
+        queue, options = getattr(args, _OWN_NAME[args.kind]), (commands, args.dry_run)
+        if args.kind == "dramatiq":
+            ledger = DramatiqLedger(connect(args.redis, args.namespace), args.namespace, queue)
+            agent = LedgerAgent(lambda _: ledger, *options)
+        elif args.app:
+            agent = LedgerAgent(ThroughApp(args.app, queue), *options)
+        else:
+            redis = connect(args.redis, args.namespace)
+            agent = LedgerAgent(AtRedis(redis, args.namespace, queue), *options)
     log.info("watching", queue=name)
-    LedgerAgent(redis, ledger, commands, args.dry_run).run(name, broker, stop)
+    agent.run(name, broker, stop)

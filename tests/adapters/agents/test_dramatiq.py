@@ -303,7 +303,7 @@ def test_on_a_broker_that_is_not_redis_jobs_still_run():
 
 def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold(guide):
     ledger, jobs = Ledger(guide.redis, "dramatiq", "default"), map(str, itertools.count())
-    agent = LedgerAgent(guide.redis, ledger, CommandFilter(1, 3), dry_run=False)
+    agent = LedgerAgent(lambda _: ledger, CommandFilter(1, 3), dry_run=False)
     for version, (switch, admitted) in enumerate([("no", 2), ("admit_all", 9), ("restore", 5)]):
         agent._obey(encode({"version": version, "thresholds": {"a": 2}, switch: True}))
         ids = list(itertools.islice(jobs, 9))

@@ -1,0 +1,73 @@
+"""The limited queues of one Celery app, each with its ledger."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+from queuetune.adapters.client.commands import ByClass, of_class
+
+from .celery_ledger import CeleryLedger
+from .celery_settings import prefix_of, redis_of
+from .redis_access import connect
+
+log = logging.getLogger("queuetune")
+
+TIMEOUT = 1.0  # seconds for which Redis may hold up a sender or a worker
+REST = 5.0  # seconds for which a Redis that has failed is left alone
+
+T = TypeVar("T")
+
+
+class QueueOptions(NamedTuple):
+    threshold: ByClass
+    redis: str | None
+    namespace: str
+
+
+class LimitedQueues:
+    """It reads the app's settings only when needed, since they often come after the app is made."""
+
+    def __init__(self, app: Any) -> None:
+        self._app = app
+        self._options: dict[str | None, QueueOptions] = {}  # None is the default queue.
+        self._ledgers: dict[str, CeleryLedger] = {}
+        self._resting_until: dict[str | None, float] = {}  # by Redis
+
+    def add(self, queue: str | None, options: QueueOptions) -> None:
+        self._options.pop(queue, None)  # The latest call counts, under either name.
+        self._options[queue] = options
+        self._ledgers.clear()
+
+    def _by_name(self) -> dict[str, QueueOptions]:
+        default = self._app.conf.task_default_queue
+        return {name or default: options for name, options in self._options.items()}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name())
+
+    def threshold(self, queue: str, class_: str) -> int:
+        """Until the service has set one."""
+        return of_class(self._by_name()[queue].threshold, class_, 100)
+
+    def open(self, queue: str) -> CeleryLedger:
+        """On a new connection."""
+        _, url, namespace = self._by_name()[queue]
+        redis = connect(url, namespace, TIMEOUT) if url else redis_of(self._app, TIMEOUT)
+        return CeleryLedger(redis, namespace, queue, prefix_of(self._app))
+
+    def attempt(self, queue: str, call: Callable[[CeleryLedger], T], failed: T) -> T:
+        """What `call` returns, or `failed`. No trouble of ours may reach a sender or a task."""
+        url = self._by_name()[queue].redis
+        if time.monotonic() < self._resting_until.get(url, -math.inf):
+            return failed
+        try:
+            if not (ledger := self._ledgers.get(queue)):
+                ledger = self._ledgers[queue] = self.open(queue)
+            return call(ledger)
+        except Exception as error:
+            self._ledgers.pop(queue, None)
+            self._resting_until[url] = time.monotonic() + REST
+            log.error("admitting all tasks of queue %r, which cannot be counted: %s", queue, error)
+            return failed
