@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .core.cost import default_in_words
+from .core.cost import default_drop_cost, default_in_words
 from .core.doubt import ALARMS, GOAL, Doubt
 from .core.events import Batch, Jobs, LostEvents
 from .core.settings import Feedback, Number, Settings
@@ -26,6 +26,7 @@ from .simulation.closed_loop import run_loop
 from .snapshot import restore, snapshot
 from .toll.census import KindFigures
 from .tuning.decider import Decision
+from .tuning.max_waits import max_waits
 from .tuning.tuner import Report, Tuner
 from .twin.forecast import Comparison, Forecast
 from .twin.prices import PriceRow, at_other_prices
@@ -210,6 +211,15 @@ class Controller:
     @property
     def default_drop_cost_in_words(self) -> str:
         return default_in_words(self.settings, self._replicas.estimator.patient)
+
+    @property
+    def max_waits(self) -> dict[str, float]:
+        """By class: the seconds that jobs may keep having to wait, where the queue sees that."""
+        estimator = self._replicas.estimator
+        usual = estimator.capacity.usual_service_time
+        return max_waits(
+            self.settings, self.classes, default_drop_cost(self.settings, usual, estimator.patient)
+        )
 
     @property
     def kinds(self) -> list[KindFigures]:

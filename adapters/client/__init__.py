@@ -1,4 +1,4 @@
-"""Puts any Python program under queuetune. It imports neither numpy nor numba.
+"""Puts any Python program under queuetune. It loads numpy only to tune a gate itself.
 
 The public names load on first use, since the command line needs only errors.py from here.
 """
@@ -8,17 +8,31 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .asgi import AdmissionMiddleware
+    from .collector import GateCollector
+    from .django_middleware import DjangoAdmissionMiddleware as DjangoAdmissionMiddleware
     from .errors import Refused
     from .gate import Gate
     from .work_queue import WorkQueue
+    from .wsgi import WsgiAdmissionMiddleware
 
-__all__ = ["AdmissionMiddleware", "Gate", "Refused", "WorkQueue"]
+# Django's is left out, or `import *` would need Django.
+__all__ = [
+    "AdmissionMiddleware",
+    "Gate",
+    "GateCollector",
+    "Refused",
+    "WorkQueue",
+    "WsgiAdmissionMiddleware",
+]
 
 _HOMES = {
     "AdmissionMiddleware": "asgi",
+    "DjangoAdmissionMiddleware": "django_middleware",
     "Gate": "gate",
+    "GateCollector": "collector",
     "Refused": "errors",
     "WorkQueue": "work_queue",
+    "WsgiAdmissionMiddleware": "wsgi",
 }
 
 

@@ -8,12 +8,14 @@ from types import EllipsisType
 from typing import Any
 
 from .errors import Refused
-from .gate import DEFAULT_CLASS, Gate
+from .gate import Gate
 from .hang_up import AsgiEvent, HttpClient, Receive
 from .job import Job
+from .request_classes import BUSY, RequestClasses, busy_headers
 from .response import Response, Send
-from .routes import Routes
+from .routes import NO_ROUTE, Routes
 from .streams import Streams
+from .tenants import Tenant
 from .toll import Hint
 from .work_queue import new_workers
 
@@ -21,17 +23,11 @@ log = logging.getLogger("queuetune")
 
 Scope = MutableMapping[str, Any]
 
-_BODY = b"The server is busy. Please try again.\n"
-_NO_ROUTE = 301, 307, 308, 401, 403, 404, 405  # An app may give these for any path.
 _ONE_WORKER = (
     "AdmissionMiddleware was given no workers, so it serves one request at a time and will refuse "
     "many. Pass workers=None to let queuetune find the limit, or the number that can run at once"
 )
-_WSGI = (
-    "AdmissionMiddleware needs an ASGI app, and this is a WSGI one. Put `with gate.job():` around "
-    "its work and answer Refused with 503, or wrap it in a2wsgi.WSGIMiddleware and run that under "
-    "an ASGI server"
-)
+_WSGI = "AdmissionMiddleware needs an ASGI app, and this is a WSGI one: use WsgiAdmissionMiddleware"
 
 
 class AdmissionMiddleware:
@@ -41,7 +37,8 @@ class AdmissionMiddleware:
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
     Other requests take their class from `header`, if its value is one of `classes`. A request's
-    hint is its route, unless `hint` is a function of the scope, or None.
+    hint is its route, unless `hint` is a function of the scope, or None. `tenant` is a function of
+    the scope that gives a key, so that the heavy users are rejected first.
 
     With `hold_streams` true, a request counts until its response ends, and with false until that
     starts. Left out, it is false if there is a line. With no line, a response counts until it ends
@@ -60,9 +57,9 @@ class AdmissionMiddleware:
         retry_after: int = 1,
         hold_streams: bool | None = None,
         hint: Callable[[Scope], Hint] | EllipsisType | None = ...,
+        tenant: Callable[[Scope], Tenant] | None = None,
     ) -> None:
-        if header and not classes:
-            raise ValueError("list the header's classes, or any client could make up new ones")
+        self._classes, self._tenant = RequestClasses(routes, header, classes), tenant
         if _is_wsgi(app):
             raise TypeError(_WSGI)
         if isinstance(workers, EllipsisType):
@@ -71,31 +68,18 @@ class AdmissionMiddleware:
         self._app, self._gate, self._streams = app, gate, Streams()
         self._hold_streams = hold_streams if workers is None else bool(hold_streams)
         self._workers = None if workers is None else new_workers(gate, workers)
-        prefixes = [(prefix.rstrip("/") + "/", name) for prefix, name in (routes or {}).items()]
-        self._routes = sorted(prefixes, key=lambda route: -len(route[0]))
         self._labels, self._by_route = Routes(), hint is ...
         self._hint = self._route_of if isinstance(hint, EllipsisType) else hint
         self._header = header and header.lower().encode()
-        self._classes = {name.encode(): name for name in classes}
-        self._headers = [
-            (b"retry-after", b"%d" % retry_after),
-            (b"content-type", b"text/plain"),
-            (b"content-length", b"%d" % len(_BODY)),
-        ]
+        self._headers = [(key.encode(), text.encode()) for key, text in busy_headers(retry_after)]
 
     def _class_of(self, scope: Scope) -> str | None:
         if scope["type"] != "http":
             return None
-        # A route may be written as the application knows it, or as the outside world does.
-        path = f"{scope['path']}/"
-        inner = path.removeprefix(scope.get("root_path", "").rstrip("/"))
-        for prefix, name in self._routes:
-            if inner.startswith(prefix) or path.startswith(prefix):
-                return name
-        if not self._header:
-            return DEFAULT_CLASS
-        values = (value for key, value in scope["headers"] if key == self._header)
-        return self._classes.get(next(values, b""), DEFAULT_CLASS)
+        value = b""
+        if self._header:
+            value = next((value for key, value in scope["headers"] if key == self._header), b"")
+        return self._classes.of(scope["path"], scope.get("root_path", ""), value)
 
     def _route_of(self, scope: Scope) -> Hint:
         return self._labels.label(scope.get("method", "GET"), scope["path"])
@@ -103,12 +87,15 @@ class AdmissionMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if (class_ := self._class_of(scope)) is None:
             return await self._app(scope, receive, send)
-        job = self._gate.job(class_, hint=(hint := self._hint(scope) if self._hint else None))
+        hint = self._hint(scope) if self._hint else None
+        job = self._gate.job(
+            class_, hint=hint, tenant=self._tenant(scope) if self._tenant else None
+        )
         try:
             job.__enter__()
         except Refused:
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
-            return await send({"type": "http.response.body", "body": _BODY})
+            return await send({"type": "http.response.body", "body": BUSY})
 
         client = HttpClient(receive, lambda: _expects_continue(scope))
         try:
@@ -128,7 +115,7 @@ class AdmissionMiddleware:
         async def watched(event: AsgiEvent) -> None:
             if event["type"] == "http.response.start":
                 route = label or self._labels.label(method, path)
-                if route is None and event["status"] not in _NO_ROUTE:
+                if route is None and event["status"] not in NO_ROUTE:
                     self._labels.learn(method, path, scope.get("path_params", {}).values())
                     route = self._labels.label(method, path)
                 if self._hold_streams is None:

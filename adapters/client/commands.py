@@ -40,6 +40,10 @@ class CommandFilter:
             if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, HIGHEST):
                 raise ValueError("min must be from 0 to max")
 
+    def anew(self) -> "CommandFilter":
+        """With the same bounds, for a sender that counts its own versions."""
+        return CommandFilter(self._low, self._high)
+
     def clamp(self, name: str, threshold: int) -> int:
         return max(
             of_class(self._low, name, 1), min(threshold, of_class(self._high, name, HIGHEST))

@@ -1,32 +1,47 @@
 """Admits or refuses jobs by the current thresholds or toll, and tells the service what happened."""
 
+import logging
+import math
 import os
+import time
 import weakref
-from typing import Self
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
-from . import limits
-from .address import Broker, Location
-from .commands import ByClass, CommandFilter
+from . import limits, local_estimator
+from .address import ACCESS_KEYS, Broker
+from .backlog import Backlog
+from .collector import Sample
+from .commands import ByClass, CommandFilter, Orders
+from .errors import quoted
 from .job import Job
-from .line import JobId, Line
+from .line import LOCAL, SERVICE, JobId, Line
 from .reporter import Message, Reporter
+from .self_tuning import Keys, SelfTuning
+from .tenants import Tenant
 from .toll import Hint, key_of
 
+log = logging.getLogger("queuetune")
+
 DEFAULT_CLASS = "default"
+MAX_UNHEARD_SECONDS = 1.5  # before a gate tunes itself. A broker's restart takes less.
 
 
 class Gate:
     """Safe to share between threads and tasks. No call waits for the network.
 
+    With `broker=None` it tunes itself, by `keys` such as drop_cost="1s". With a broker it obeys the
+    service, and tunes itself only while that is away, if the client's `local` extra is installed.
+
     In each process it is one replica of the queue: after a fork it starts again, empty, under the
-    thresholds that it had. While the broker is away they stay, and the latest `buffer` events are
-    kept. `workers` is how many jobs are served at once, if that is known; it may be changed.
+    thresholds that it had. While the broker is away the latest `buffer` events are kept. `workers`
+    is how many jobs are served at once, if that is known; it may be changed.
     """
 
     def __init__(
         self,
         queue: str,
-        broker: str = "mqtt://127.0.0.1:1883",
+        broker: str | None = "mqtt://127.0.0.1:1883",
         *,
         threshold: ByClass = 100,
         min: ByClass = 1,
@@ -34,32 +49,81 @@ class Gate:
         unit: str = "jobs",
         buffer: int = 100_000,
         workers: int | None = None,
-        **access: Location | int,
+        **keys: Any,
     ) -> None:
         if unit not in ("jobs", "size") or buffer < 1:
             raise ValueError("unit is 'jobs' or 'size', and buffer is at least 1")
         self.workers = workers
-        self._queue, self._broker = queue, Broker.parse(broker, **access)
+        access = {key: keys.pop(key) for key in ACCESS_KEYS if key in keys}
+        if broker is None and access:
+            raise TypeError(f"{next(iter(access))} needs a broker")
+        if broker is None and (problem := limits.name_problem(queue)):
+            raise ValueError(f"the queue name {quoted(queue)} {problem}")
+        self._queue = queue
+        self._broker = None if broker is None else Broker.parse(broker, **access)
         self._commands = CommandFilter(min, max)
         self._line = Line(threshold, self._commands, unit == "size", buffer)
+        own = {"threshold": threshold, "min": min, "max": {} if max is None else max, "unit": unit}
+        self._keys = keys | own
+        if broker is None or keys.keys() - {"fixed"}:
+            _check(self._keys)
+        self._last_orders: Orders | None = None  # of the service
+        self._backlog: Backlog | None = None  # behind WSGI middleware
         self._reporter: Reporter | None = None
-        self._closed = False
-        self._connect()
+        self._tuning: SelfTuning | None = None
+        self._is_started = self._closed = False
+        self._start()
         _GATES.add(self)
 
     def _after_fork(self) -> None:
-        """It connects when first used, since many children never use it."""
+        """It starts when first used, since many children never use it."""
         if self._reporter:
             self._reporter.leave_to_parent()
-        self._reporter = None
+        self._reporter = self._tuning = None
+        self._is_started = False
         self._line.begin()
+        if self._backlog:
+            self._backlog.begin()
 
-    def _connect(self) -> None:
+    def _start(self) -> None:
         with self._line.lock:
-            if not (self._reporter or self._closed):
+            if self._is_started or self._closed:
+                return
+            self._heard_at = time.monotonic()
+            if self._broker:
+                self._line.events.add_reader(SERVICE)
                 self._reporter = Reporter(
                     self._queue, self._broker, self._take, self._obey, replica=self._line.source
                 )
+            if not self._broker or (local_estimator.is_installed() and not self._keys.get("fixed")):
+                hooks = lambda: self._take(LOCAL), self._keys_to_tune_by, self._hand_back
+                self._tuning = SelfTuning(self._queue, self._line, self._commands, *hooks)
+            self._is_started = True
+
+    def _keys_to_tune_by(self) -> Keys | None:
+        """None while the service is in charge, or the operator had switched its tuning off."""
+        if not self._reporter:
+            return None if self._broker else self._keys
+        if not self._reporter.is_unheard:
+            self._heard_at = time.monotonic()
+        keys, last = self._keys | self._reporter.receipts.settings, self._last_orders
+        is_off = (
+            keys.get("shadow") or keys.get("fixed") or (last and (last.restore or last.admit_all))
+        )
+        return None if is_off or time.monotonic() - self._heard_at < MAX_UNHEARD_SECONDS else keys
+
+    def _hand_back(self) -> None:
+        log.info("%s: the service is in charge again", self._queue)
+        self._line.obey(self._last_orders or Orders(self.thresholds, {}, None))
+
+    def _max_wait(self, class_: str) -> float:
+        """That the class's jobs may keep having behind WSGI middleware."""
+        waits: Mapping[str, float] = {}
+        if self._tuning and self._tuning.is_active:
+            waits = self._tuning.max_waits
+        elif self._reporter and not (self._last_orders and self._last_orders.admit_all):
+            waits = self._reporter.receipts.max_waits
+        return waits.get(class_, math.inf) if self._commands.clamp(class_, 1) <= 1 else math.inf
 
     def job(
         self,
@@ -68,14 +132,16 @@ class Gate:
         *,
         id: JobId | None = None,
         hint: Hint = None,
+        tenant: Tenant = None,
     ) -> Job:
         """For `with` or `async with`, or as a decorator. It raises Refused instead of starting.
 
-        A `hint` is a label or a number that goes with how long the job takes.
+        A `hint` is a label or a number that goes with how long the job takes. A `tenant` is
+        any key for whose job it is, so that the heavy users are rejected first.
         """
         if callable(class_):
             raise TypeError("write @gate.job(), with the brackets")
-        return Job(self, (class_, size, id, None if hint is None else key_of(hint)))
+        return Job(self, (class_, size, id, None if hint is None else key_of(hint), tenant))
 
     def admit(
         self,
@@ -84,12 +150,13 @@ class Gate:
         *,
         id: JobId | None = None,
         hint: Hint = None,
+        tenant: Tenant = None,
     ) -> bool:
         """If this returns True, call `done` or `abandon` with the same arguments later."""
         key = None if hint is None else key_of(hint)
-        if self._reporter is None:
-            self._connect()
-        return self._line.offer(class_, size, id, key, False) is not False
+        if not self._is_started:
+            self._start()
+        return self._line.offer(class_, size, id, key, False, tenant) is not False
 
     def done(
         self,
@@ -98,6 +165,7 @@ class Gate:
         *,
         id: JobId | None = None,
         hint: Hint = None,
+        tenant: Tenant = None,
     ) -> None:
         """The job was served, well or not."""
         self._line.leave("departure", class_, size, id, None if hint is None else key_of(hint))
@@ -109,6 +177,7 @@ class Gate:
         *,
         id: JobId | None = None,
         hint: Hint = None,
+        tenant: Tenant = None,
     ) -> None:
         """The job left before its service began."""
         self._line.leave("abandon", class_, size, id, None if hint is None else key_of(hint))
@@ -125,7 +194,7 @@ class Gate:
 
     @property
     def connected(self) -> bool:
-        self._connect()
+        self._start()
         return self._reporter is not None and self._reporter.connected
 
     @property
@@ -145,13 +214,18 @@ class Gate:
 
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):
+            self._last_orders = orders
             self._line.obey(orders)
 
-    def _take(self) -> Message:
-        return self._line.take() | ({"servers": self._workers} if self._workers else {})
+    def _take(self, reader: str = SERVICE) -> Message:
+        if self._backlog:
+            self._backlog.catch_up()
+        return self._line.take(reader) | ({"servers": self._workers} if self._workers else {})
 
     def close(self) -> None:
         self._closed = True
+        if self._tuning:
+            self._tuning.close()
         if self._reporter:
             self._reporter.close()
 
@@ -162,7 +236,20 @@ class Gate:
         self.close()
 
 
+def _check(keys: Keys) -> None:
+    """Now, since the thread that tunes could only log a mistake."""
+    estimator = local_estimator.load()
+    if unknown := keys.keys() - estimator.KEYS:
+        raise TypeError(f"unknown argument {min(unknown)}")
+    estimator.LocalTuner(keys)
+
+
 _GATES: weakref.WeakSet[Gate] = weakref.WeakSet()
+
+
+def local_samples() -> Iterator[Sample]:
+    for gate in list(_GATES):
+        yield from gate._tuning.samples() if gate._tuning and not gate._closed else ()
 
 
 def _after_fork() -> None:

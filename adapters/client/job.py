@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from .errors import Refused
 from .line import JobId
+from .tenants import Tenant
 from .toll import Key, key_of
 
 if TYPE_CHECKING:
@@ -22,17 +23,17 @@ class Job:
 
     __slots__ = "_entries", "_gate", "_what"
 
-    def __init__(self, gate: "Gate", what: tuple[str, float, JobId | None, Key]) -> None:
-        """`what` is the class, size, id and hint."""
+    def __init__(self, gate: "Gate", what: tuple[str, float, JobId | None, Key, Tenant]) -> None:
+        """`what` is the class, size, id, hint and tenant."""
         self._gate, self._what = gate, what
         # Each id, with the replica that admitted it. All but the first also name their caller.
         self._entries: list[tuple[JobId | None, str, object]] = []
 
     def __enter__(self) -> None:
-        gate, (class_, size, id, key) = self._gate, self._what
-        if gate._reporter is None:
-            gate._connect()
-        if (id := (line := gate._line).offer(class_, size, id, key, True)) is False:
+        gate, (class_, size, id, key, tenant) = self._gate, self._what
+        if not gate._is_started:
+            gate._start()
+        if (id := (line := gate._line).offer(class_, size, id, key, True, tenant)) is False:
             raise Refused(f"the queue is full for class {class_!r}")
         self._entries.append((id, line.source, _caller() if self._entries else None))
 
@@ -41,7 +42,7 @@ class Job:
     ) -> None:
         if entries := self._entries:
             id, replica, _ = entries.pop() if len(entries) == 1 else self._pop_own_entry()
-            class_, size, _, key = self._what
+            class_, size, _, key, _ = self._what
             if replica is (line := self._gate._line).source:
                 line.leave(event, class_, size, id, key)
 
@@ -64,9 +65,9 @@ class Job:
     def __call__(self, function: Decorated) -> Decorated:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError("a generator works after its call: put `with gate.job():` inside it")
-        class_, size, id, key = self._what
+        class_, size, id, key, tenant = self._what
         key = key_of(getattr(function, "__qualname__", None)) if key is None else key
-        job = functools.partial(Job, self._gate, (class_, size, id, key))
+        job = functools.partial(Job, self._gate, (class_, size, id, key, tenant))
 
         async def awaited(*args: Any, **keywords: Any) -> Any:
             with job():

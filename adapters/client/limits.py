@@ -7,6 +7,7 @@ QUEUES = 10_000
 REPLICAS = 1000  # of one queue
 REPLICA_CLASSES = 16_000  # the replicas of one queue times its classes, which bounds its memory
 NAME_LENGTH = 256  # characters, of a queue, class or source
+TENANTS = 10  # that a message names as rejected, and that the page shows
 SERVERS = 10**6  # of one line
 CONTENT = 2_000_000  # jobs that one message may say a queue holds
 TIME = 1e15  # seconds, either side of zero

@@ -9,19 +9,20 @@ import secrets
 import threading
 import time
 from time import monotonic
-from typing import Any
 
 from . import limits
 from .commands import HIGHEST, ByClass, CommandFilter, Orders, of_class
 from .errors import quoted
-from .reporter import LARGEST_BATCH, Message, new_source
+from .event_log import FIELDS, EventLog
+from .reporter import Message, new_source
+from .tenants import Rejections, Tenant, Tenants, spare_places
 from .toll import Key, LocalTariff, hint_of
 
 JobId = int | str
 
 SERVED_ABANDON = "served abandon"  # The job had its service, but nobody was left to answer.
 MOST_KINDS = 1024  # of a class, beyond those that have jobs inside
-_FIELDS = 6  # of an event. They stand in one flat list, which is cheap for the garbage collector.
+SERVICE, LOCAL = "service", "local"  # who may read the events
 
 
 class _Kind:
@@ -32,13 +33,14 @@ class _Kind:
 
 
 class _Class:
-    __slots__ = "content", "feedback", "jobs", "kinds", "tariff", "threshold"
+    __slots__ = "content", "feedback", "jobs", "kinds", "tariff", "tenants", "threshold"
 
     def __init__(self, threshold: int) -> None:
         self.threshold, self.jobs, self.content = threshold, 0, 0.0
         self.feedback: dict[str, float] = {}
         self.tariff: LocalTariff | None = None
         self.kinds: dict[Key, _Kind] = {}
+        self.tenants: Tenants | None = None  # once a job has named one
 
     def throttles(self) -> bool:
         rule = self.feedback
@@ -70,7 +72,7 @@ class Line:
     def __init__(self, start: ByClass, commands: CommandFilter, sized: bool, buffer: int) -> None:
         self.classes: dict[str, _Class] = {}
         self._start, self._commands, self._sized = start, commands, sized
-        self._kept, self._most = _FIELDS * buffer, _FIELDS * (buffer + buffer // 8 + 1)
+        self._buffer = buffer
         self._tolled, self._free = False, 0
         self._obeying: str | None = None  # as the messages say it
         self.begin()
@@ -78,8 +80,8 @@ class Line:
     def begin(self) -> None:
         """As a new replica: empty, under the orders that it has."""
         self.lock = threading.Lock()  # At a fork, another thread may have held the old one.
-        self._events: list[Any] = []
-        self._seq = self._jobs = 0  # the number of the first of those, and the jobs inside
+        self.events, self._rejections = EventLog(self._buffer), Rejections()
+        self._jobs = 0
         self._work, self._ids = 0.0, itertools.count(secrets.randbits(48))
         # Times read as the wall clock's, but never step.
         self.source, self._epoch = new_source(), time.time() - monotonic()
@@ -87,9 +89,20 @@ class Line:
             state.jobs, state.content, state.kinds = 0, 0.0, {}
 
     def offer(
-        self, class_: str, size: float, id: JobId | None, key: Key, named: bool
+        self,
+        class_: str,
+        size: float,
+        id: JobId | None,
+        key: Key,
+        named: bool,
+        tenant: Tenant = None,
+        at: float | None = None,
+        is_late: bool = False,
     ) -> JobId | None:
-        """Returns False, or the job's id. If it must be `named`, it gets one."""
+        """Returns False, or the job's id. If it must be `named`, it gets one.
+
+        It came `at` that time, or now. One that `is_late` is judged as if the line were full.
+        """
         if not self._sized:
             size = 1.0
         elif not 0 <= size < 1e15:
@@ -99,16 +112,21 @@ class Line:
         with self.lock:
             state = self.classes.get(class_) or self._add(class_)
             kind = state.kinds.get(key) or state.add_kind(key)
-            if tariff := state.tariff:
+            if is_late:
+                event = "drop"
+            elif tariff := state.tariff:
                 fits = self._work < kind.room or self._jobs < self._free or state.jobs < tariff.min
                 event = "arrival" if fits and state.jobs < tariff.max else "drop"
             elif state.content >= state.threshold:
                 event = "drop"
             else:
                 event = "throttle" if state.feedback and state.throttles() else "arrival"
-            self._events += monotonic(), event, class_, size, id, key
-            if len(self._events) > self._most:
-                self._forget_oldest()
+            if tenant is not None or state.tenants:
+                event = self._among_tenants(class_, state, tenant, event)
+            events = self.events
+            events.fields += at or monotonic(), event, class_, size, id, key
+            if len(events.fields) > events.most:
+                events.forget_oldest()
             if event != "arrival":
                 return False
             state.jobs += 1
@@ -118,7 +136,34 @@ class Line:
             self._work += kind.weight
             return id
 
-    def leave(self, event: str, class_: str, size: float, id: JobId | None, key: Key) -> None:
+    def _among_tenants(self, class_: str, state: _Class, tenant: Tenant, event: str) -> str:
+        """The job's fate, if the limit alone would give it this one."""
+        tenants = state.tenants = state.tenants or Tenants()
+        if event == "drop" and tenants.is_light(tenant) and self._has_spare_place(class_, state):
+            event = "arrival"
+        tenants.add_offer(event != "arrival")
+        if event != "arrival" and tenant is not None:
+            self._rejections.add(tenant)
+        return event
+
+    def _has_spare_place(self, class_: str, state: _Class) -> bool:
+        """Never beyond the gate's `max`, nor in a class that is shut."""
+        if tariff := state.tariff:
+            return state.jobs < tariff.max and self._jobs < tariff.total + spare_places(
+                tariff.total
+            )
+        most = self._commands.clamp(class_, int(state.threshold + spare_places(state.threshold)))
+        return state.threshold > 0 and state.content < most
+
+    def leave(
+        self,
+        event: str,
+        class_: str,
+        size: float,
+        id: JobId | None,
+        key: Key,
+        at: float | None = None,
+    ) -> None:
         if not self._sized:
             size = 1.0
         with self.lock:
@@ -134,12 +179,8 @@ class Line:
             self._jobs -= 1
             self._work = self._work - kind.weight if self._jobs else 0.0
             # An id says better than a hint which job it was.
-            self._events += monotonic(), event, class_, size, id, key if id is None else None
-
-    def _forget_oldest(self) -> None:
-        surplus = max(len(self._events) - self._kept, 0)
-        del self._events[:surplus]
-        self._seq += surplus // _FIELDS
+            key = key if id is None else None
+            self.events.fields += at or monotonic(), event, class_, size, id, key
 
     def _add(self, name: str) -> _Class:
         if problem := limits.name_problem(name):
@@ -174,22 +215,21 @@ class Line:
             self._tolled, self._free = toll is not None, toll.free if toll else 0
             self._work = sum(state.weigh() for state in self.classes.values())
 
-    def take(self) -> Message:
-        """The oldest events that are kept."""
+    def take(self, reader: str = SERVICE) -> Message:
+        """The oldest events that are kept, and that this reader has not had."""
         with self.lock:
-            self._forget_oldest()
-            events, states = self._events[: _FIELDS * LARGEST_BATCH], self.classes.items()
-            message: Message = {"source": self.source, "seq": self._seq}
-            del self._events[: len(events)]
-            self._seq += len(events) // _FIELDS
+            (seq, events, is_all), states = self.events.read(reader), self.classes.items()
+            message: Message = {"source": self.source, "seq": seq}
+            if reader == SERVICE and (tenants := self._rejections.take()):
+                message["rejected_tenants"] = tenants
             message["thresholds"] = {name: state.threshold for name, state in states}
             if self._tolled:
                 message["tolled"] = True
             if self._obeying:
                 message["obeying"] = self._obeying
-            if not self._events:
+            if is_all:
                 message["content"] = {name: state.content for name, state in states}
-        times, kinds, classes, sizes, ids, keys = (events[n::_FIELDS] for n in range(_FIELDS))
+        times, kinds, classes, sizes, ids, keys = (events[n::FIELDS] for n in range(FIELDS))
         epoch = self._epoch
         if SERVED_ABANDON in kinds:
             message["served"] = [

@@ -80,7 +80,7 @@ class MqttConnection:
                 self._receipts.note_new_command()
             self._obey(bytes(message.payload))
         elif message.topic == topic(self._queue, RECEIPT):
-            self._receipts.note_receipt()
+            self._receipts.note_receipt(bytes(message.payload))
 
     def _subscribe(self) -> None:
         self._refused_at = math.inf

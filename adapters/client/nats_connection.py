@@ -75,8 +75,8 @@ class NatsConnection:
             self._receipts.note_new_command()
             self._obey(message.data)
 
-        async def on_receipt(_: Msg) -> None:
-            self._receipts.note_receipt()
+        async def on_receipt(message: Msg) -> None:
+            self._receipts.note_receipt(message.data)
 
         while True:
             client = await connect(self._broker, on_error)

@@ -5,7 +5,11 @@ message now and then asks for a receipt, which the service sends on a topic of i
 """
 
 import math
+from contextlib import suppress
 from time import monotonic
+from typing import Any
+
+from pydantic_core import from_json
 
 ASK_EVERY = 2.0  # seconds after a receipt, to any replica
 MAX_RECEIPT_DELAY = 3.0  # seconds
@@ -16,6 +20,8 @@ class Receipts:
         self._received_at = -math.inf
         self._asked_at = math.inf  # first, since then
         self._has_commands = False
+        self.settings: dict[str, Any] = {}  # of the queue, as the service last told them
+        self.max_waits: dict[str, float] = {}
 
     def asks(self) -> bool:
         """Whether the message that is about to be sent should ask for one."""
@@ -23,8 +29,12 @@ class Receipts:
             self._asked_at = min(self._asked_at, monotonic())
         return is_due
 
-    def note_receipt(self) -> None:
+    def note_receipt(self, payload: bytes) -> None:
         self._received_at, self._asked_at = monotonic(), math.inf
+        with suppress(ValueError, TypeError, KeyError, AttributeError, OverflowError):
+            receipt = from_json(payload)
+            waits = {name: float(wait) for name, wait in receipt["max_waits"].items() if wait > 0}
+            self.settings, self.max_waits = dict(receipt["settings"]), waits
 
     def note_new_command(self) -> None:
         self._has_commands = True

@@ -84,15 +84,15 @@ class Reporter:
         self._strikes = 0  # against the first of them
         self._stop = threading.Event()
         self._complained = self._told_unheard = False
-        self._receipts, self._close_by = Receipts(), math.inf
+        self.receipts, self._close_by = Receipts(), math.inf
         self._connection: Connection
         if broker.is_nats:
             with needs_extra("nats"):
                 from .nats_connection import NatsConnection
-            self._connection = NatsConnection(queue, broker, obey, self._tell, self._receipts)
+            self._connection = NatsConnection(queue, broker, obey, self._tell, self.receipts)
         else:
             self._connection = MqttConnection(
-                queue, broker, obey, self._tell, self._receipts, self._farewell
+                queue, broker, obey, self._tell, self.receipts, self._farewell
             )
         self._thread = threading.Thread(target=self._run, name="queuetune", daemon=True)
         self._thread.start()
@@ -104,10 +104,10 @@ class Reporter:
     @property
     def is_unheard(self) -> bool:
         """Whether the broker cannot be reached, or no service answers there."""
-        return self._receipts.are_overdue if self.connected else self._complained
+        return self.receipts.are_overdue if self.connected else self._complained
 
     def _tell_if_unheard(self) -> None:
-        is_unheard = self._receipts.are_overdue
+        is_unheard = self.receipts.are_overdue
         if is_unheard and not self._told_unheard and self.connected:
             log.warning(_UNHEARD, self._broker, self._topic, self._broker.username or "anonymous")
             self._told_unheard = True
@@ -122,7 +122,7 @@ class Reporter:
 
     def _tell(self, problem: object | None) -> None:
         if problem is not None and not self._complained:
-            log.warning("%s: %s; keeping the thresholds, and retrying", self._broker, problem)
+            log.warning("%s: %s; retrying", self._broker, problem)
         self._complained = problem is not None
 
     def _run(self) -> None:
@@ -137,7 +137,7 @@ class Reporter:
                     message = self._take()
                     due = message["time"] or message.get("last")
                     if due or time.monotonic() - last_sent > HEARTBEAT:
-                        message |= {"receipt": True} if self._receipts.asks() else {}
+                        message |= {"receipt": True} if self.receipts.asks() else {}
                         self._unsent.append(to_json(message | self._signature, fallback=str))
                         last_sent = time.monotonic()
                     if len(message["time"]) < LARGEST_BATCH:

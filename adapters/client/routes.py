@@ -9,6 +9,7 @@ ID_PATTERN = r"[^/]{25,}|[0-9][^/]*|[^/]*[0-9][^/]*[0-9][^/]*|[^/]{8,}[0-9][^/]*
 DEEPEST = 5  # segments
 MOST_LABELS, WIDEST = 200, 50  # in all, and names after one prefix
 REMEMBERED = 2000  # paths
+NO_ROUTE = 301, 307, 308, 401, 403, 404, 405  # An app may give these statuses for any path.
 
 _IS_ID = re.compile(ID_PATTERN).fullmatch
 

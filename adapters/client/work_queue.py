@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from . import limits
 from .gate import DEFAULT_CLASS, Gate
+from .tenants import Tenant
 from .toll import Hint
 
 Value = TypeVar("Value")
@@ -34,10 +35,15 @@ class WorkQueue:
 
     @asynccontextmanager
     async def turn(
-        self, class_: str = DEFAULT_CLASS, size: float = 1.0, *, hint: Hint = None
+        self,
+        class_: str = DEFAULT_CLASS,
+        size: float = 1.0,
+        *,
+        hint: Hint = None,
+        tenant: Tenant = None,
     ) -> AsyncIterator[None]:
         """Wait for a worker, and be its job for the block. Raises Refused instead of joining."""
-        job, event = self._gate.job(class_, size, hint=hint), "abandon"
+        job, event = self._gate.job(class_, size, hint=hint, tenant=tenant), "abandon"
         job.__enter__()
         try:
             async with self._workers:
@@ -53,9 +59,11 @@ class WorkQueue:
         size: float = 1.0,
         *,
         hint: Hint = None,
+        tenant: Tenant = None,
     ) -> asyncio.Task[Value]:
         """Queue the job, or raise Refused. Await the task for its result, or cancel it."""
-        loop, place = asyncio.get_running_loop(), self._gate.job(class_, size, hint=hint)
+        loop = asyncio.get_running_loop()
+        place = self._gate.job(class_, size, hint=hint, tenant=tenant)
         place.__enter__()
 
         async def run() -> Value:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import islice
 from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
@@ -36,12 +37,12 @@ from queuetune.estimator.core.events import (
     index_classes,
 )
 from queuetune.estimator.core.hints import Hints
+from queuetune.estimator.core.ids import read_ids
 from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
 from queuetune.estimator.core.toll import Toll
 
 from .fast_decode import Words, lift_arrays
-from .ids import read_ids
 
 SHORT = 4000  # bytes; pydantic alone reads such a message faster than with the short cut
 
@@ -90,6 +91,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "served": Any,
         "obeying": Any,
         "receipt": Any,
+        "rejected_tenants": Any,
     },
     total=False,
 )
@@ -142,6 +144,7 @@ class Events:
     served_abandons: dict[str, int] = field(default_factory=dict)
     obeying: str | None = None
     wants_receipt: bool = False
+    rejected_tenants: dict[str, int] = field(default_factory=dict)
 
 
 def decode_events(payload: bytes, sized: bool = False) -> Events:
@@ -189,8 +192,18 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         patient=fields.get("patient") is True,
     )
     obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
-    wants_receipt = fields.get("receipt") is True
-    return Events(batch, source or "", fields.get("seq"), served_abandons, obeying, wants_receipt)
+    extras = obeying, fields.get("receipt") is True, _tenants(fields.get("rejected_tenants"))
+    return Events(batch, source or "", fields.get("seq"), served_abandons, *extras)
+
+
+def _tenants(table: Any) -> dict[str, int]:
+    """They are only shown, so what is not well formed is left out."""
+    entries = islice(table.items(), limits.TENANTS) if isinstance(table, dict) else ()
+    return {
+        name: count
+        for name, count in entries
+        if type(count) is int and 0 < count <= limits.VALUES and not limits.name_problem(name)
+    }
 
 
 def _depart_served(

@@ -1,5 +1,6 @@
 """What a queue tells us, in columns."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -179,7 +180,7 @@ class LostEvents:
 def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, classes: int) -> bool:
     sound = True
     for n in range(len(time)):
-        sound &= np.isfinite(time[n]) & (event[n] <= THROTTLE) & (0 <= class_index[n] < classes)
+        sound &= math.isfinite(time[n]) & (event[n] <= THROTTLE) & (0 <= class_index[n] < classes)
     return sound
 
 

@@ -3,18 +3,21 @@
 Kernels work on arrays handed in and allocate none. That lets us switch off numba's reference
 counting, which would cost more than the arithmetic each time the state is passed on.
 
-Without numba the same functions run as plain Python, and far more slowly.
+Without numba the same functions run as plain Python, and far more slowly. So they do in the copy of
+this package that a gate loads under another name, since an app must never wait for a compiler.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, TypeAlias, TypeVar, cast
 
 from .interpreted import interpreted
 
-try:
-    import numba
-except ImportError:
-    numba = None
+numba: Any = None
+if __name__.startswith("queuetune.estimator."):
+    with suppress(ImportError):
+        numba = import_module("numba")
 
 # One element of a structured array. Inside a kernel its fields read as attributes.
 Record: TypeAlias = Any
@@ -24,10 +27,10 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, is_hot: bool = False) -> Function:
     """Compile a function for calls from Python, and keep the result on disk."""
     if numba is None:
-        return cast(Function, interpreted(function))
+        return cast(Function, interpreted(function, is_hot))
     try:
         compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder for the cache is writable: compile at every start.
@@ -38,6 +41,11 @@ def kernel(function: Function) -> Function:
     if cache is not None and hasattr(cache, "_load_overload"):
         cache.load_overload = cache._load_overload
     return cast(Function, compiled)
+
+
+def hot_kernel(function: Function) -> Function:
+    """A kernel that uses a few records many times over. As plain Python, it gets copies of them."""
+    return kernel(function, is_hot=True)
 
 
 def inline(function: Function) -> Function:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-
+from ..core.events import Floats
 from .multiclass import FluidPath
 
 

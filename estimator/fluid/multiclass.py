@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from queuetune.estimator.core.events import Floats
+from ..core.events import Floats
 
 _SIMULTANEOUS = 1e-11  # relative to the time simulated so far
 

@@ -5,11 +5,13 @@ waiting in the next ones. So windows are pooled into batches that are long enoug
 periods, and the error comes from the spread between batches.
 """
 
+import math
+
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.state import grown
+from ..core.events import Floats
+from ..core.jit import kernel
+from ..core.state import grown
 
 BATCHES = 32  # at most; half as many just after a merge
 FEWEST_BATCHES = 8  # for an error worth stating
@@ -63,12 +65,17 @@ class Average:
 
 @kernel
 def _estimate(amounts: Floats, seconds: Floats, batches: int, mean: Floats, error: Floats) -> bool:
-    total = seconds.sum()
+    total = 0.0
+    for each in seconds:
+        total += each
     if total <= 0:
         return False
     for j in range(len(mean)):
-        mean[j], squares = amounts[:, j].sum() / total, 0.0
+        amount = squares = 0.0
+        for batch in range(len(seconds)):
+            amount += amounts[batch, j]
+        mean[j] = amount / total
         for batch in range(len(seconds)):
             squares += (amounts[batch, j] - seconds[batch] * mean[j]) ** 2
-        error[j] = np.sqrt(squares * batches / max(batches - 1, 1)) / total
+        error[j] = math.sqrt(squares * batches / max(batches - 1, 1)) / total
     return batches >= FEWEST_BATCHES

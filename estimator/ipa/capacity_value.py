@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import ABANDON, DEPARTURE, DROP, Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import LOSS, WORKLOAD, Records
-from queuetune.estimator.core.window import Window
+from ..core.cost import Prices
+from ..core.events import ABANDON, DEPARTURE, DROP, Floats
+from ..core.jit import kernel
+from ..core.settings import Settings
+from ..core.state import LOSS, WORKLOAD, Records
+from ..core.window import Window
 
 MORE = 0.1
 

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from queuetune.estimator.core.capacity import Capacity
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.kinds import Kinds, KindTally, as_table
-from queuetune.estimator.core.rates import per_second
-from queuetune.estimator.core.state import TALLY, WORKLOAD, Perturbation, Records, State
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.learning.echo import regress
-from queuetune.estimator.learning.findings import Findings
-from queuetune.estimator.learning.knowledge import Knowledge
-from queuetune.estimator.learning.users import reaction
-
+from ..core.capacity import Capacity
+from ..core.events import Floats
+from ..core.jit import kernel
+from ..core.kinds import Kinds, KindTally, as_table
+from ..core.rates import per_second
+from ..core.state import TALLY, Perturbation, Records, State
+from ..core.window import Window
+from ..learning.echo import regress
+from ..learning.findings import Findings
+from ..learning.knowledge import Knowledge
+from ..learning.users import reaction
 from . import periods, perturbation
 
 RATE, CONTENT, LEAKED, IN_FORCE, KNOWN, STUCK = _BY_CLASS = range(6)
@@ -99,7 +98,7 @@ def _finish(
     Returns the capacity, and the seconds that the servers need for the line.
     """
     queue = queues[0]
-    perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
+    perturbation.settle(queue, classes, extra, derivatives)
     for i in range(len(classes)):
         klass = classes[i]
         by_class[RATE, i], by_class[CONTENT, i] = per_second(klass.arrival_rate), klass.content

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from queuetune.estimator.core.events import CONTENT_CHANGE, Batch
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import CONTENT_MISMATCH, MOST_JOBS, State, grown
+from ..core.events import CONTENT_CHANGE, Batch
+from ..core.settings import Settings
+from ..core.state import CONTENT_MISMATCH, MOST_JOBS, State, grown
 
 MAX_UNEARNED_JOBS = 4096
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.capacity import Capacity
-from queuetune.estimator.core.cost import default_drop_cost
-from queuetune.estimator.core.events import (
+from ..core.capacity import Capacity
+from ..core.cost import default_drop_cost
+from ..core.events import (
     DEPARTURE,
     EVENT_NAMES,
     IS_OFFER,
     Batch,
     Indices,
 )
-from queuetune.estimator.core.jit import Record
-from queuetune.estimator.core.kinds import NO_KIND, Kinds, KindTally, kinds_in
-from queuetune.estimator.core.settings import ANY_CLASS, Feedback, Settings
-from queuetune.estimator.core.state import (
+from ..core.jit import Record
+from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
+from ..core.settings import ANY_CLASS, Feedback, Settings
+from ..core.state import (
     CHANGE_OF_PACE,
     CONTENT_MISMATCH,
     FLOW_EVENTS,
@@ -28,11 +28,10 @@ from queuetune.estimator.core.state import (
     State,
     grown,
 )
-from queuetune.estimator.core.window import NO_LIMIT, SHORTEST, Window, window_limits
-from queuetune.estimator.learning import blocks, hint_weights, latency
-from queuetune.estimator.learning.findings import Findings
-from queuetune.estimator.learning.knowledge import Knowledge
-
+from ..core.window import NO_LIMIT, SHORTEST, Window, window_limits
+from ..learning import blocks, hint_weights, latency
+from ..learning.findings import Findings
+from ..learning.knowledge import Knowledge
 from . import scan
 from .closing import closed
 from .content import StatedContent, content_before

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from queuetune.estimator.core.jit import Record, kernel
-from queuetune.estimator.core.state import Records
-from queuetune.estimator.learning import ranks, retries
+from ..core.jit import Record, kernel
+from ..core.state import Records
+from ..learning import ranks, retries
 
 MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from queuetune.estimator.core.events import Event
-from queuetune.estimator.core.state import Records, State
+from ..core.events import Event
+from ..core.state import Records, State
 
 
 class History:

@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence
 from statistics import median_high
 
-from queuetune.estimator.core.capacity import Capacity, Claims
-from queuetune.estimator.learning.capacity import CapacityModel
-
+from ..core.capacity import Capacity, Claims
+from ..learning.capacity import CapacityModel
 from .estimator import Estimator
 from .evidence import Evidence
 

@@ -16,10 +16,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from queuetune.estimator.core.events import Batch, Floats, LostEvents, concatenate
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.settings import LATENESS, Settings
-from queuetune.estimator.core.state import GAP, SOURCE_RESTART
+from ..core.events import Batch, Floats, LostEvents, concatenate
+from ..core.jit import kernel
+from ..core.settings import LATENESS, Settings
+from ..core.state import GAP, SOURCE_RESTART
 
 MOST_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
 MOST_HELD_EVENTS, MOST_HELD_BATCHES = 200_000, 2000

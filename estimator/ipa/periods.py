@@ -5,9 +5,9 @@ at a drop, and ends only when the class is offered less than it would be served 
 when a server falls idle, which is the empty period.
 """
 
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.rates import per_second
-from queuetune.estimator.core.state import (
+from ..core.jit import Record, inline
+from ..core.rates import per_second
+from ..core.state import (
     EMPTY,
     FULL_END,
     FULL_START,
@@ -16,7 +16,6 @@ from queuetune.estimator.core.state import (
     Records,
     jobs_inside,
 )
-
 from .waiting_line import mean_size
 
 
@@ -46,8 +45,8 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
         drops, classes[i].busy_drops = classes[i].busy_drops, 0.0
         if drops > max(MIN_BURST_JOBS * queue.mean_size, classes[i].in_force, tally[i].burst_drops):
             tally[i].burst_drops, tally[i].burst_seconds = drops, queue.worked - queue.idle_at
-            load = per_second(classes[i].arrival_rate) / per_second(queue.capacity)
-            queue.urgent |= NEW_PEAK * (load < 1)
+            is_over = per_second(classes[i].arrival_rate) < per_second(queue.capacity)
+            queue.urgent |= NEW_PEAK * is_over
         queue.flow_events[FULL_END] += classes[i].full
         classes[i].full, classes[i].crest, classes[i].delay = False, 0.0, 0.0
 

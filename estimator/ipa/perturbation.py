@@ -40,10 +40,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.admission import admission
-from queuetune.estimator.core.events import ABANDON, ARRIVAL, DROP, THROTTLE, Floats
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import (
+from ..core.admission import admission
+from ..core.events import ABANDON, ARRIVAL, DROP, THROTTLE, Floats
+from ..core.jit import Record, inline
+from ..core.state import (
     ABANDONMENT,
     GAIN,
     INDUCED,
@@ -52,11 +52,11 @@ from queuetune.estimator.core.state import (
     OVERDUE,
     THRESHOLD,
     THROTTLING,
+    WORKLOAD,
     Perturbation,
     Records,
     jobs_inside,
 )
-
 from .waiting_line import has_timeout, mean_size
 
 NEGLIGIBLE = 1e-9  # jobs
@@ -65,7 +65,7 @@ SMOOTHING = 0.04  # of the deadline; latencies this near to it speak for those a
 
 
 @inline
-def settle(queue: Record, classes: Records, extra: Perturbation, workload: Floats) -> None:
+def settle(queue: Record, classes: Records, extra: Perturbation, derivatives: Floats) -> None:
     """Credit the time since the last call to the workload derivative, and age the stages."""
     seconds = queue.unsettled
     if queue.perturbed and seconds > 0:
@@ -79,7 +79,7 @@ def settle(queue: Record, classes: Records, extra: Perturbation, workload: Float
             kept, lasted = _decay(seconds, classes[i].lifetime)
             for j in range(len(columns)):
                 serving = jobs[i, j].serving
-                workload[i, j] += jobs[i, j].waiting * seconds + serving * lasted
+                derivatives[WORKLOAD, i, j] += jobs[i, j].waiting * seconds + serving * lasted
                 jobs[i, j].serving = serving * kept if abs(serving) > NEGLIGIBLE else 0.0
                 if queue.congested:
                     columns[j].backlog += serving * classes[i].weight * (1 - kept)
@@ -91,7 +91,7 @@ def settle(queue: Record, classes: Records, extra: Perturbation, workload: Float
         left = 0.0
         for i in range(len(classes)):
             for j in range(len(columns)):
-                workload[i, j] += classes[i].share_seconds * columns[j].mean_backlog
+                derivatives[WORKLOAD, i, j] += classes[i].share_seconds * columns[j].mean_backlog
                 left += abs(jobs[i, j].serving) + abs(columns[j].backlog)
         queue.perturbed = left > NEGLIGIBLE or queue.changes_start < queue.changes_end
 
@@ -156,12 +156,14 @@ def change(
     kind: int,
     kept: float,
     spared: NDArray[np.float32],
+    row: int,
 ) -> bool:
     """Class i had an event that adds or removes extra jobs, at the end of the line.
 
     Of an abandon we are told what part of them is `kept`: they are as impatient as the real ones.
-    Of an offer with an id, `spared` is how much less it is made to the other queue, which admitted
-    it earlier. That is brought up to date for the next retry. Returns whether any of it is left.
+    Of an offer with an id, this `row` of `spared` is how much less it is made to the other queue,
+    which admitted it earlier. That is brought up to date for the next retry. Without an id the row
+    is -1. Returns whether any of it is left.
     """
     mask = len(extra.changes) - 1
     slot = klass.last_change & mask
@@ -182,13 +184,13 @@ def change(
         else:
             added, drops = _answer_offer(klass, kind, j - i * queue.parameters, queue, derivative)
             derivatives[THROTTLING, i, j] -= added + drops
-            if len(spared) and kind == DROP:
-                made = 1 - min(max(spared[j], 0.0), 1.0)
-                added, drops = added * made, drops * made - spared[j]
-                spared[j] = -drops
+            if row >= 0 and kind == DROP:
+                made = 1 - min(max(spared[row, j], 0.0), 1.0)
+                added, drops = added * made, drops * made - spared[row, j]
+                spared[row, j] = -drops
                 matters |= abs(drops) > NEGLIGIBLE
-            elif len(spared):
-                added -= spared[j]
+            elif row >= 0:
+                added -= spared[row, j]
             derivatives[LOSS, i, j] += drops
             derivatives[OVERDUE, i, j] += added * klass.overdue_at_top
         extra.change_rows[slot, j] += added
@@ -235,7 +237,9 @@ def change_is_due(queue: Record, changes: Records) -> bool:
 
 
 @inline
-def start_service(queue: Record, classes: Records, extra: Perturbation, abandons: Floats) -> None:
+def start_service(
+    queue: Record, classes: Records, extra: Perturbation, derivatives: Floats
+) -> None:
     induced = False
     while change_is_due(queue, extra.changes):
         slot = queue.changes_start & (len(extra.changes) - 1)
@@ -247,7 +251,7 @@ def start_service(queue: Record, classes: Records, extra: Perturbation, abandons
             jobs = extra.change_rows[slot, j]
             extra.jobs[i, j].waiting -= jobs
             if timed_out:
-                abandons[i, j] += jobs
+                derivatives[ABANDONMENT, i, j] += jobs
             elif queue.fluid:
                 extra.columns[j].backlog += jobs * classes[i].weight
             else:
@@ -272,7 +276,7 @@ def time_to_spare(queue: Record, classes: Records, job: Record) -> float:
 
 @inline
 def time_out(
-    queue: Record, classes: Records, i: int, spare: float, extra: Perturbation, abandons: Floats
+    queue: Record, classes: Records, i: int, spare: float, extra: Perturbation, derivatives: Floats
 ) -> None:
     """A job of class i was served just in time. In the other queue it may have timed out.
 
@@ -283,7 +287,7 @@ def time_out(
         owner, work = classes[j // queue.parameters], _work_ahead(classes, extra, j)
         chance = math.exp(-spare * queue.service_time / (owner.lifetime or queue.service_time))
         gone = chance * mean_size(classes[i]) / (owner.weight * mean_size(owner))  # for each unit
-        abandons[i, j] += gone * work
+        derivatives[ABANDONMENT, i, j] += gone * work
         kept = max(1 - gone * classes[i].weight, -1.0)
         extra.columns[j].backlog *= kept
         for k in range(len(classes)):
@@ -312,7 +316,7 @@ def chance_of_overdue(queue: Record, latency: float) -> float:
 
 @inline
 def near_deadline(
-    classes: Records, i: int, chance: float, extra: Perturbation, overdue: Floats
+    classes: Records, i: int, chance: float, extra: Perturbation, derivatives: Floats
 ) -> None:
     for j in range(len(extra.columns)):
-        overdue[i, j] += chance * _work_ahead(classes, extra, j)
+        derivatives[OVERDUE, i, j] += chance * _work_ahead(classes, extra, j)

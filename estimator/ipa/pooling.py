@@ -11,9 +11,9 @@ from statistics import median_high
 
 import numpy as np
 
-from queuetune.estimator.core.events import Event
-from queuetune.estimator.core.kinds import KindTally
-from queuetune.estimator.core.window import Window
+from ..core.events import Event
+from ..core.kinds import KindTally
+from ..core.window import Window
 
 _HIGHEST = (
     "peak",

@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core import admission
-from queuetune.estimator.core.events import (
+from ..core import admission
+from ..core.events import (
     ABANDON,
     ARRIVAL,
     DEPARTURE,
@@ -36,28 +36,24 @@ from queuetune.estimator.core.events import (
     Ids,
     Indices,
 )
-from queuetune.estimator.core.jit import Record, inline, kernel
-from queuetune.estimator.core.kinds import NO_KIND
-from queuetune.estimator.core.rates import tick
-from queuetune.estimator.core.settings import HIGHEST_THRESHOLD
-from queuetune.estimator.core.state import (
-    ABANDONMENT,
+from ..core.jit import Record, hot_kernel, inline, kernel
+from ..core.kinds import NO_KIND
+from ..core.rates import tick
+from ..core.settings import HIGHEST_THRESHOLD
+from ..core.state import (
     CHANGE_OF_PACE,
     CLOCK_STEP,
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
     LATE_EVENT,
-    OVERDUE,
-    WORKLOAD,
     Perturbation,
     Records,
     Rings,
     jobs_inside,
 )
-from queuetune.estimator.learning import blocks, by_kind, latency, ranks, retries
-from queuetune.estimator.learning.hint_weights import NO_SLOT
-from queuetune.estimator.learning.knowledge import Knowledge
-
+from ..learning import blocks, by_kind, latency, ranks, retries
+from ..learning.hint_weights import NO_SLOT
+from ..learning.knowledge import Knowledge
 from . import periods, perturbation, service_scale, waiting_line, watch
 
 # Why `scan` returned.
@@ -87,7 +83,7 @@ class EventColumns(NamedTuple):
     latencies: latency.Histogram  # No column, but a histogram that the jobs with ids are added to.
 
 
-@kernel
+@hot_kernel
 def scan(
     queues: Records,
     classes: Records,
@@ -173,16 +169,15 @@ def scan(
         near_miss = spare < NEAR_MISS
         due = perturbation.change_is_due(queue, extra.changes)
         if flipped or changes or near_miss or overdue or due:
-            abandons = derivatives[ABANDONMENT]
-            perturbation.settle(queue, classes, extra, derivatives[WORKLOAD])
+            perturbation.settle(queue, classes, extra, derivatives)
             if changes:
                 named = name if event == DROP or (event == ARRIVAL and retry) else NO_ID
                 _change(queue, klass, i, extra, derivatives, known, event, kept, named, retry)
             if overdue:
-                perturbation.near_deadline(classes, i, overdue, extra, derivatives[OVERDUE])
-            perturbation.start_service(queue, classes, extra, abandons)
+                perturbation.near_deadline(classes, i, overdue, extra, derivatives)
+            perturbation.start_service(queue, classes, extra, derivatives)
             if near_miss:
-                perturbation.time_out(queue, classes, head.class_index, spare, extra, abandons)
+                perturbation.time_out(queue, classes, head.class_index, spare, extra, derivatives)
         waiting_line.update_shares(classes)
         if queue.offered >= queue.offered_limit:
             return n + 1, WINDOW_OVER
@@ -371,11 +366,12 @@ def _change(
     retry: bool,
 ) -> None:
     """Move the perturbations, and remember a refused job that has an id."""
-    slot = retries.slot_of(name)
-    spared = known.spared[slot if name != NO_ID else 0, : len(extra.columns) * (name != NO_ID)]
-    for j in range(0 if retry else len(spared)):
-        spared[j] = 0.0
-    matters = perturbation.change(queue, klass, i, extra, derivatives, event, kept, spared)
+    slot = retries.slot_of(name) if name != NO_ID else -1
+    for j in range(0 if retry or name == NO_ID else len(extra.columns)):
+        known.spared[slot, j] = 0.0
+    matters = perturbation.change(
+        queue, klass, i, extra, derivatives, event, kept, known.spared, slot
+    )
     if name != NO_ID and event == DROP:
         known.refused[slot].mark, known.refused[slot].matters = retries.mark_of(name), matters
 

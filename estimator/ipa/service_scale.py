@@ -6,8 +6,8 @@ G/G/1 estimator. In the fluid form it counts the jobs served instead, each of wh
 the queue. A drop turns the class's part of the delay into lost jobs, as in a full period.
 """
 
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records, jobs_inside
+from ..core.jit import Record, inline
+from ..core.state import Records, jobs_inside
 
 
 @inline

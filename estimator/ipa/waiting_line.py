@@ -7,11 +7,11 @@ written to the history, where the twin finds it.
 
 import math
 
-from queuetune.estimator.core.events import DEPARTURE, NO_ID
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.kinds import NO_KIND
-from queuetune.estimator.core.state import Records, Rings, jobs_inside
-from queuetune.estimator.learning import by_kind
+from ..core.events import DEPARTURE, NO_ID
+from ..core.jit import Record, inline
+from ..core.kinds import NO_KIND
+from ..core.state import Records, Rings, jobs_inside
+from ..learning import by_kind
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often

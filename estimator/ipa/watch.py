@@ -5,12 +5,12 @@ A simulated queue needs none of this.
 
 import math
 
-from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP, NO_ID
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.kinds import NO_KIND
-from queuetune.estimator.core.rates import WARM_UP
-from queuetune.estimator.core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
-from queuetune.estimator.learning import (
+from ..core.events import ARRIVAL, DEPARTURE, DROP, NO_ID
+from ..core.jit import Record, inline
+from ..core.kinds import NO_KIND
+from ..core.rates import WARM_UP
+from ..core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
+from ..learning import (
     blocks,
     echo,
     hint_weights,
@@ -20,7 +20,6 @@ from queuetune.estimator.learning import (
     users,
     usual,
 )
-
 from . import waiting_line
 
 # No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.

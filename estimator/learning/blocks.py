@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import MOST_JOBS
+from ..core.events import Floats
+from ..core.jit import Record, inline
+from ..core.state import MOST_JOBS
 
 # There is a bin for each number of jobs up to the first, and then so many for each doubling.
 EXACT_BINS, BINS_PER_DOUBLING = 32, 12

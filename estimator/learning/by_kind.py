@@ -7,8 +7,8 @@ as many followers as jobs ahead, and those are known at once.
 
 import math
 
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import jobs_inside
+from ..core.jit import Record, inline
+from ..core.state import jobs_inside
 
 SHORTEST = 1e-4  # of the mean service time; the logarithm of less would swamp the others
 

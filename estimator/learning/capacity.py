@@ -15,8 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from queuetune.estimator.core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
-
+from ..core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
 from . import curves
 from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED

@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuetune.estimator.core.capacity import MAX_COUNTED_SERVERS
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.state import MOST_JOBS
-
+from ..core.capacity import MAX_COUNTED_SERVERS
+from ..core.events import Floats
+from ..core.state import MOST_JOBS
 from .blocks import IN_FLIGHT, Block
 
 OWN, SHARED = range(2)  # the layouts

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.jit import Record, inline
+from ..core.jit import Record, inline
 
 SLOT = 16  # offers
 SPANS = np.array(
@@ -49,7 +49,7 @@ def follow(echo: Record, klass: int, now: float) -> None:
     for i in range(_TERMS):
         echo.terms[i] = 0.0
         for j in range(_TERMS):
-            echo.products[i, j] = 0.0
+            echo.products[i][j] = 0.0
 
 
 @inline
@@ -66,7 +66,7 @@ def add_offer(echo: Record, now: float, refused: bool) -> None:
     terms[_TERMS - 1] = length = min(max(length, usual - ODD), usual + ODD)
     for i in range(_TERMS):
         for j in range(i + 1):
-            echo.products[i, j] += terms[i] * terms[j] - echo.products[i, j] / MEMORY
+            echo.products[i][j] += terms[i] * terms[j] - echo.products[i][j] / MEMORY
     for k in range(len(SPANS)):
         terms[1 + k] += (length - terms[1 + k]) / SPANS[k]
     for k in range(len(SPANS) - 1):

@@ -21,8 +21,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
-
+from ..core.capacity import MAX_LIKE_FACTOR
 from .curves import CONTENTIONS, SERVERS, Fit
 
 Grid: TypeAlias = NDArray[Any]  # broadcasts to [layout, variation, discipline, servers]

@@ -7,11 +7,10 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.capacity import MIN_OVERRULED_DEPARTURES, Capacity
-from queuetune.estimator.core.doubt import ALARMS, Doubt
-from queuetune.estimator.core.events import DROP
-from queuetune.estimator.core.state import State, grown
-
+from ..core.capacity import MIN_OVERRULED_DEPARTURES, Capacity
+from ..core.doubt import ALARMS, Doubt
+from ..core.events import DROP
+from ..core.state import State, grown
 from .echo import CLEAR, POSSIBLE
 from .knowledge import Knowledge
 from .latency import percentiles

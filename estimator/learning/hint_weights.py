@@ -11,9 +11,9 @@ import functools
 
 import numpy as np
 
-from queuetune.estimator.core.events import Indices
-from queuetune.estimator.core.hints import HintKey, Hints
-from queuetune.estimator.core.jit import Record, inline
+from ..core.events import Indices
+from ..core.hints import HintKey, Hints
+from ..core.jit import Record, inline
 
 SLOTS = 127
 NO_SLOT = -1

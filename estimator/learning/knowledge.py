@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.state import Records, grown
-
+from ..core.state import Records, grown
 from .blocks import BLOCK
 from .echo import ECHO
 from .hint_weights import HINT_WEIGHTS

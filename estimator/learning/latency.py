@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.jit import Record, inline
+from ..core.jit import Record, inline
 
 SHORTEST, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
 TURN = 2000  # jobs

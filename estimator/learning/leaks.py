@@ -10,8 +10,8 @@ very long: the others then have one server less, and the model sees that.
 
 import numpy as np
 
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records, jobs_inside
+from ..core.jit import Record, inline
+from ..core.state import Records, jobs_inside
 
 # Ages in usual latencies. The lower one holds once the old jobs would fill a part of the servers.
 MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25

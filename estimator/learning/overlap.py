@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
+from ..core.events import Floats
+from ..core.jit import kernel
 
 FEWEST = 5  # jobs that waited
 STRAYS = 0.1  # of those at a sharp ceiling, that may be seen beyond it

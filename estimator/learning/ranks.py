@@ -10,7 +10,7 @@ ranks just up to it, and falls with those beyond it, and with those a little low
 
 import numpy as np
 
-from queuetune.estimator.core.jit import Record, inline
+from ..core.jit import Record, inline
 
 MAX_RANK = 1024
 NEAR_DIVISOR = 3  # Ranks count as near each other within one such part.

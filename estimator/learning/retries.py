@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from queuetune.estimator.core.jit import Record, inline
-from queuetune.estimator.core.state import Records
+from ..core.jit import Record, inline
+from ..core.state import Records
 
 SLOT_BITS = 12  # The table of rejected ids has two to this power. An id may push out an older one.
 # An entry `matters` if the other queue of perturbation.py did not reject the job as well.
@@ -14,20 +14,18 @@ MAX_REUSED, REUSE_MEMORY = 3.0, 20_000  # admitted ids that came again, among ab
 IDS = np.dtype([("retries", "i8"), ("reused", "f8"), ("admitted", "u4", ADMITTED_SLOTS)])
 
 
-@inline
-def _mixed(job: int) -> np.uint64:
-    return np.uint64(np.int64(job)) * np.uint64(0x9E3779B97F4A7C15)
+_MIXER = 0x9E3779B97F4A7C15 - 2**64  # Only the product's lowest 64 bits are used.
 
 
 @inline
 def slot_of(job: int) -> int:
-    return int(np.int64(_mixed(job) >> np.uint64(64 - SLOT_BITS)))
+    return (job * _MIXER >> 64 - SLOT_BITS) & (1 << SLOT_BITS) - 1
 
 
 @inline
 def mark_of(job: int) -> int:
     """Never zero, which is an empty slot."""
-    return int(_mixed(job) >> np.uint64(16) & np.uint64(2**32 - 1) | np.uint64(1))
+    return (job * _MIXER >> 16) & (2**32 - 1) | 1
 
 
 @inline

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.jit import Record, inline
+from ..core.jit import Record, inline
 
 MEMORY, RECENT = 2000.0, 100.0  # offers
 FIRST_SIGN, LASTING_SIGN = 4.5, 2.0  # standard errors, to believe in a reaction and to go on

@@ -2,7 +2,7 @@
 
 import math
 
-from queuetune.estimator.core.jit import Record, inline
+from ..core.jit import Record, inline
 
 FIRST_DEPARTURES = 200  # until then the servers, and so the service time, are still being found
 MEMORY_DEPARTURES = 20_000

@@ -5,10 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from queuetune.estimator.core.events import Batch, Jobs
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.tuning.tuner import Report
-
+from ..core.events import Batch, Jobs
+from ..core.settings import Settings
+from ..tuning.tuner import Report
 from .queue import SimulatedQueue
 
 

@@ -1,7 +1,7 @@
 """A binary heap in the first `size` records of an array, with the earliest `time` first."""
 
-from queuetune.estimator.core.jit import inline
-from queuetune.estimator.core.state import Records
+from ..core.jit import inline
+from ..core.state import Records
 
 
 @inline

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.admission import FEEDBACK, admission, coin
-from queuetune.estimator.core.events import (
+from ..core.admission import FEEDBACK, admission, coin
+from ..core.events import (
     ABANDON,
     ARRIVAL,
     DEPARTURE,
@@ -25,13 +25,12 @@ from queuetune.estimator.core.events import (
     Indices,
     Jobs,
 )
-from queuetune.estimator.core.hints import Hints
-from queuetune.estimator.core.jit import Record, inline, kernel
-from queuetune.estimator.core.kinds import kinds_in
-from queuetune.estimator.core.settings import Feedback, Settings
-from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.core.toll import Toll, fare_of
-
+from ..core.hints import Hints
+from ..core.jit import Record, inline, kernel
+from ..core.kinds import kinds_in
+from ..core.settings import Feedback, Settings
+from ..core.state import Records, grown
+from ..core.toll import Toll, fare_of
 from . import heap
 from .waits import BINS, bin_of, quantile_of
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuetune.estimator.core.cost import PriceList, default_drop_cost
-from queuetune.estimator.core.events import Floats, Jobs
-from queuetune.estimator.core.settings import Settings, of_classes
-from queuetune.estimator.core.state import Records
-from queuetune.estimator.tuning.goals import TAIL
-from queuetune.estimator.tuning.shared_buffer import project, whole_places
-
+from ..core.cost import PriceList, default_drop_cost
+from ..core.events import Floats, Jobs
+from ..core.settings import Settings, of_classes
+from ..core.state import Records
+from ..tuning.goals import TAIL
+from ..tuning.shared_buffer import project, whole_places
 from .queue import SimulatedQueue
 
 RATIO = 1.25  # between thresholds, where not every one is tried

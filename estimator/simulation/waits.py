@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import inline, kernel
+from ..core.events import Floats
+from ..core.jit import inline, kernel
 
 SHORTEST, WIDTH, BINS = 1e-9, 0.01, 4200
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Event, Floats
-from queuetune.estimator.core.hints import HintKey, in_words
-from queuetune.estimator.core.kinds import KIND_TALLY, Kind, Kinds, KindTally, as_table
-from queuetune.estimator.core.state import ABANDONMENT, OVERDUE, Records, grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.events import Event, Floats
+from ..core.hints import HintKey, in_words
+from ..core.kinds import KIND_TALLY, Kind, Kinds, KindTally, as_table
+from ..core.state import ABANDONMENT, OVERDUE, Records, grown
+from ..core.window import Window
 from .drift import DRIFT, follow_drift
 from .fit import expected_times
 

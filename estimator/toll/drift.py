@@ -8,9 +8,8 @@ in a slowdown, all are scaled, even those that the toll has not let in lately.
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.state import Records
-
+from ..core.events import Floats
+from ..core.state import Records
 from .fit import variance_within
 
 DRIFT = [("recent", "f8"), ("excess", "f8")]  # jobs, and their logarithms less the kind's mean

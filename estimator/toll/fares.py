@@ -23,12 +23,11 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Settings, of_class
-from queuetune.estimator.core.toll import Fare, Tariff, Toll
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.events import Floats
+from ..core.settings import HIGHEST_THRESHOLD, Settings, of_class
+from ..core.toll import Fare, Tariff, Toll
+from ..core.window import Window
 from .census import Census
 
 IN_PROPORTION = 0.7  # of the followers

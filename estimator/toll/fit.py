@@ -7,8 +7,8 @@ nothing leave all kinds alike. Differences are judged on logarithms, since times
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.state import Records
+from ..core.events import Floats
+from ..core.state import Records
 
 CLEAR = 3.0  # standard errors, of the power and of the differences among all kinds
 STRIKING = 4.0  # the same for one kind, of which there are many to choose from

@@ -20,10 +20,9 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.state import Records, grown
-
+from ..core.events import Floats
+from ..core.jit import kernel
+from ..core.state import Records, grown
 from .step import Signal
 
 PRIOR = 1.0  # drops of evidence that any target is credited with

@@ -10,8 +10,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from queuetune.estimator.core.capacity import MAX_LIKE_FACTOR
-
+from ..core.capacity import MAX_LIKE_FACTOR
 from .situation import MIN_OVERLOAD, Situation
 
 # A guess of the servers is followed up to this many times the need, so a wrong one shows soon.

@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.settings import Feedback, Settings
-from queuetune.estimator.core.toll import Toll
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.toll.census import Census
-from queuetune.estimator.toll.fares import Fares
-
+from ..core.cost import Prices
+from ..core.events import Floats
+from ..core.settings import Feedback, Settings
+from ..core.toll import Toll
+from ..core.window import Window
+from ..toll.census import Census
+from ..toll.fares import Fares
 from .dials import Gains, Levels, SharedThresholds
 from .limits import BoundedLimits, limits_for
 from .policy import STEPPING, Mode, mode_without_probes, next_mode

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import GAIN, LEVEL, THRESHOLD, grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.events import Floats
+from ..core.jit import kernel
+from ..core.settings import Settings
+from ..core.state import GAIN, LEVEL, THRESHOLD, grown
+from ..core.window import Window
 from .auto_step import AutoStep
 from .optimisers import Optimiser
 from .shared_buffer import along_total, project, whole_places
@@ -218,6 +217,6 @@ def _follow(advice: Floats, targets: Floats, low: Floats, high: Floats, margin: 
     for j in range(len(advice)):
         far = abs(targets[j] - advice[j]) > 0.5 + MARGIN + margin * advice[j]
         if far or min(advice[j], targets[j]) < low[j] or max(advice[j], targets[j]) > high[j]:
-            moved |= advice[j] != np.rint(targets[j])
-            advice[j] = np.rint(targets[j])
+            moved |= advice[j] != round(targets[j])
+            advice[j] = round(targets[j])
     return moved

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.doubt import GOAL, Doubt
-from queuetune.estimator.core.events import IS_OFFER, Event, Floats
-from queuetune.estimator.core.settings import Settings, of_classes
-from queuetune.estimator.core.state import grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.doubt import GOAL, Doubt
+from ..core.events import IS_OFFER, Event, Floats
+from ..core.settings import Settings, of_classes
+from ..core.state import grown
+from ..core.window import Window
 from .goals import LOSS_AIM, TAIL, TAIL_AIM, WAIT_AIM, Account
 
 PACE = 400.0  # jobs at twice the allowance, that move a price by a factor of e

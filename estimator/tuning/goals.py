@@ -15,11 +15,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.events import CONTENT_CHANGE, IS_OFFER, Event, Floats
-from queuetune.estimator.core.settings import Settings, of_classes
-from queuetune.estimator.core.state import LOSS, WORKLOAD, grown
-from queuetune.estimator.core.window import Window
-
+from ..core.events import CONTENT_CHANGE, IS_OFFER, Event, Floats
+from ..core.settings import Settings, of_classes
+from ..core.state import LOSS, WORKLOAD, grown
+from ..core.window import Window
 from .step import Signal
 
 LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7  # of the goal; the rest is a reserve

@@ -11,13 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.doubt import GOAL, Doubt
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import THRESHOLD, WORKLOAD, grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.doubt import GOAL, Doubt
+from ..core.events import Floats
+from ..core.settings import Settings
+from ..core.state import THRESHOLD, WORKLOAD, grown
+from ..core.window import Window
 from . import bounds
 from .auto_step import AutoStep
 from .bounds import Bound, Range

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from queuetune.estimator.core.doubt import Doubt
-from queuetune.estimator.core.events import Event
-from queuetune.estimator.core.state import grown
-from queuetune.estimator.core.window import SHORTEST, Window
+from ..core.doubt import Doubt
+from ..core.events import Event
+from ..core.state import grown
+from ..core.window import SHORTEST, Window
 
 FLOOR_SECONDS = 600.0  # after the last such rejection. If the fault lasts, the floor soon returns.
 

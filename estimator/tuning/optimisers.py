@@ -9,12 +9,11 @@ negotiation    Every class proposes a step of all parameters that would lower it
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.settings import Settings, of_classes
-from queuetune.estimator.core.state import LOSS, THROTTLING, grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.events import Floats
+from ..core.settings import Settings, of_classes
+from ..core.state import LOSS, THROTTLING, grown
+from ..core.window import Window
 from .step import Signal
 
 

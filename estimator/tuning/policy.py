@@ -19,9 +19,8 @@ A probe also ends, unjudged, if the queue does not obey or the settings change.
 
 from enum import StrEnum
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.window import Window
 from .limits import BoundedLimits
 from .probes import Probes
 

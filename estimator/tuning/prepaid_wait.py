@@ -11,12 +11,11 @@ the charge is at least what is left of the saving, which then counts only once t
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.state import grown
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.events import Floats
+from ..core.jit import kernel
+from ..core.state import grown
+from ..core.window import Window
 from .step import Signal
 
 # The line is served in `backlog` seconds; new arrivals prolong that by this many times as much.

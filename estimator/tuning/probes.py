@@ -14,14 +14,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.doubt import Doubt
-from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP, Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import Records
-from queuetune.estimator.core.window import Window
-
+from ..core.cost import Prices
+from ..core.doubt import Doubt
+from ..core.events import ARRIVAL, DEPARTURE, DROP, Floats
+from ..core.jit import kernel
+from ..core.settings import Settings
+from ..core.state import Records
+from ..core.window import Window
 from .bounds import MAX_WAIT_SHARE
 
 MIN_REJECT_RATE, REJECT_RATE_SPELLS = 0.01, 30  # Below that rate, a wrong limit costs little.

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from queuetune.estimator.core.events import Floats
-
+from ..core.events import Floats
 from .step import Signal
 
 

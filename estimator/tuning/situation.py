@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuetune.estimator.core.capacity import Capacity
-from queuetune.estimator.core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Event, Floats
-from queuetune.estimator.core.jit import kernel
-from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.core.window import Window, usual_length
+from ..core.capacity import Capacity
+from ..core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Event, Floats
+from ..core.jit import kernel
+from ..core.state import Records, grown
+from ..core.window import Window, usual_length
 
 MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
 RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats
+from ..core.events import Floats
 
 
 @dataclass(frozen=True, slots=True)

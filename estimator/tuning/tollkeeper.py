@@ -8,15 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuetune.estimator.core.cost import Prices
-from queuetune.estimator.core.doubt import Doubt
-from queuetune.estimator.core.events import Floats
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.toll import Toll, fare_of
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.toll.census import Census
-from queuetune.estimator.toll.fares import Fares
-
+from ..core.cost import Prices
+from ..core.doubt import Doubt
+from ..core.events import Floats
+from ..core.settings import Settings
+from ..core.toll import Toll, fare_of
+from ..core.window import Window
+from ..toll.census import Census
+from ..toll.fares import Fares
 from .goal_price import GoalPrice
 from .limits import REJECTIONS_PER_HIDDEN_RETRY
 

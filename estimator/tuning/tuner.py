@@ -6,17 +6,16 @@ from typing import Protocol
 
 import numpy as np
 
-from queuetune.estimator.core.cost import PriceList, Prices
-from queuetune.estimator.core.doubt import GOAL, Doubt
-from queuetune.estimator.core.events import Event, Floats
-from queuetune.estimator.core.settings import Feedback, Settings
-from queuetune.estimator.core.toll import Toll
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.ipa.average import BATCHES, Average
-from queuetune.estimator.ipa.capacity_value import CapacityValue
-from queuetune.estimator.learning.findings import Findings
-from queuetune.estimator.toll.census import Census
-
+from ..core.cost import PriceList, Prices
+from ..core.doubt import GOAL, Doubt
+from ..core.events import Event, Floats
+from ..core.settings import Feedback, Settings
+from ..core.toll import Toll
+from ..core.window import Window
+from ..ipa.average import BATCHES, Average
+from ..ipa.capacity_value import CapacityValue
+from ..learning.findings import Findings
+from ..toll.census import Census
 from .decider import Decider, Decision
 from .limits import BoundedLimits
 from .miscount import Miscount

@@ -8,11 +8,11 @@ from collections import deque
 
 import numpy as np
 
-from queuetune.estimator.core.events import Floats, Jobs
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import LOSS, WORKLOAD, grown
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.simulation.queue import simulate
+from ..core.events import Floats, Jobs
+from ..core.settings import Settings
+from ..core.state import LOSS, WORKLOAD, grown
+from ..core.window import Window
+from ..simulation.queue import simulate
 
 BLOCK, LONGEST_BLOCK = 1500, 50_000  # jobs in one comparison; longer windows are not compared
 EAGER_BLOCKS, LATER_SAMPLING = 24, 32  # after so many blocks, only one in so many is compared

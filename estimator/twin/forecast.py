@@ -4,9 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from queuetune.estimator.core.events import DROP, THROTTLE, Floats
-from queuetune.estimator.core.state import Records
-from queuetune.estimator.simulation import waits
+from ..core.events import DROP, THROTTLE, Floats
+from ..core.state import Records
+from ..simulation import waits
 
 MIN_JOBS = 100  # before anything is said
 MERGED_BINS = 5  # of waits.py, which keeps a checkpoint small

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator.core.events import Batch, Jobs
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.ipa.pauses import HistoryFull, WindowOver
-from queuetune.estimator.simulation.closed_loop import ClosedLoop
-from queuetune.estimator.simulation.queue import OUTCOME, SimulatedQueue
-from queuetune.estimator.tuning.tuner import Report, Tuner
+from ..core.events import Batch, Jobs
+from ..core.settings import Settings
+from ..core.state import Records, grown
+from ..ipa.estimator import Estimator
+from ..ipa.pauses import HistoryFull, WindowOver
+from ..simulation.closed_loop import ClosedLoop
+from ..simulation.queue import OUTCOME, SimulatedQueue
+from ..tuning.tuner import Report, Tuner
 
 
 class PaperTuner:

@@ -6,11 +6,10 @@ They are simulated under fixed limits, the same for every class, and each price 
 import math
 from typing import NamedTuple
 
-from queuetune.estimator.core.cost import PRICE_FACTORS, default_drop_cost
-from queuetune.estimator.core.settings import ANY_CLASS
-from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.simulation.sweep import Sweep
-
+from ..core.cost import PRICE_FACTORS, default_drop_cost
+from ..core.settings import ANY_CLASS
+from ..ipa.estimator import Estimator
+from ..simulation.sweep import Sweep
 from .rebuild import Rebuilder
 
 MIN_JOBS, MAX_JOBS = 100, 8000

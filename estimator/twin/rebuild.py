@@ -15,14 +15,14 @@ import math
 
 import numpy as np
 
-from queuetune.estimator.core.admission import coin
-from queuetune.estimator.core.events import ABANDON, DROP, THROTTLE, Floats, Jobs
-from queuetune.estimator.core.hints import Hints
-from queuetune.estimator.core.jit import Record, inline, kernel
-from queuetune.estimator.core.kinds import NO_KIND, Kind
-from queuetune.estimator.core.state import Records, grown
-from queuetune.estimator.ipa.waiting_line import has_timeout, is_timeout
-from queuetune.estimator.simulation.queue import OUTCOME
+from ..core.admission import coin
+from ..core.events import ABANDON, DROP, THROTTLE, Floats, Jobs
+from ..core.hints import Hints
+from ..core.jit import Record, inline, kernel
+from ..core.kinds import NO_KIND, Kind
+from ..core.state import Records, grown
+from ..ipa.waiting_line import has_timeout, is_timeout
+from ..simulation.queue import OUTCOME
 
 # Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
 SAMPLE, KIND_SAMPLE = 128, 24
@@ -105,7 +105,7 @@ def _rebuild(
         pool, outcome = pools[offer.class_index], real[offer.class_index]
         _note_patience(pool, offer)
         patience[n], work[n] = _draw_patience(pool, first + n), offer.service_time
-        if not np.isnan(work[n]):
+        if not math.isnan(work[n]):
             pool.service_time[pool.seen % SAMPLE] = offer.service_time
             pool.size[pool.seen % SAMPLE] = offer.size
             pool.seen += 1
@@ -135,7 +135,7 @@ def _rebuild(
 @inline
 def _note_patience(pool: Record, offer: Record) -> None:
     kept = 1 - FORGETTING
-    in_line = offer.wait if np.isnan(offer.service_time) else offer.wait - offer.service_time
+    in_line = offer.wait if math.isnan(offer.service_time) else offer.wait - offer.service_time
     if offer.fate == ABANDON:
         is_timeout(pool, offer.wait)
         kept = 1 - 1 / PATIENCE_MEMORY

@@ -11,14 +11,13 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from queuetune.estimator.core.cost import PriceList
-from queuetune.estimator.core.doubt import Doubt
-from queuetune.estimator.core.settings import Settings
-from queuetune.estimator.core.state import HISTORY, Records
-from queuetune.estimator.core.window import Window
-from queuetune.estimator.ipa.estimator import Estimator
-from queuetune.estimator.tuning.tuner import Tuner
-
+from ..core.cost import PriceList
+from ..core.doubt import Doubt
+from ..core.settings import Settings
+from ..core.state import HISTORY, Records
+from ..core.window import Window
+from ..ipa.estimator import Estimator
+from ..tuning.tuner import Tuner
 from .alarm import Alarm
 from .forecast import Comparison
 from .paper import PaperQueue

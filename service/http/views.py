@@ -83,6 +83,9 @@ def details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
             kind.as_json() | {"refused_lately": by_hint.get((kind.class_, kind.hint), 0.0)}
             for kind in controller.kinds
         ],
+        "rejected_tenants": [
+            {"tenant": name, "rejected": count} for name, count in queue.tenants.most_rejected()
+        ],
         "decisions": list(queue.decisions),
         "gradient": by_class(names, report.average_gradient if report else None),
         "standard_error": by_class(names, report.standard_error if report else None),

@@ -69,7 +69,10 @@ class Publisher:
         """One answers all the replicas that ask at about the same time."""
         if time.monotonic() - queue.receipt_at > MIN_RECEIPT_GAP:
             queue.receipt_at = time.monotonic()
-            self._outlet.publish(topic(queue.name, RECEIPT), b"{}")
+            controller = queue.controller
+            keys = controller.settings.model_dump(exclude_defaults=True, exclude={"threshold"})
+            receipt = encode({"settings": keys, "max_waits": controller.max_waits})
+            self._outlet.publish(topic(queue.name, RECEIPT), receipt, lambda *_: [b"{}"])
 
     def save_and_command(self, queue: LiveQueue, decisions: list[Decision], now: float) -> None:
         """In the other order, a crash could give one version to two different commands."""

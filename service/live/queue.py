@@ -11,6 +11,7 @@ from queuetune.adapters.protocol.messages import BadMessage, Command, Events
 from queuetune.estimator import Batch, Controller, Report, Settings
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
 from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
+from queuetune.estimator.figures import events_as_sent
 from queuetune.estimator.ipa.ordering import Released
 from queuetune.estimator.learning.usual import UsualTime
 from queuetune.service.logs import Throttle
@@ -18,6 +19,7 @@ from queuetune.service.logs import Throttle
 from .history import Action
 from .overrides import Overrides
 from .senders import Senders
+from .tenants import RejectedTenants
 from .timeline import SAME_CLOCK, Timeline
 
 SILENCE = 30.0  # seconds without a message, after which a feed is flagged
@@ -33,7 +35,7 @@ class LiveQueue:
         "cost": "cost",
         "names": "_names",
         "own_limits": "_own_limits",
-        "served_abandons": "_served_abandons",
+        "served_abandons": "served_abandons",
         "usual_latency": "usual_latency",
     }
 
@@ -57,7 +59,7 @@ class LiveQueue:
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
         self.heard_at, self.receipt_at = time.monotonic(), -math.inf
-        self.log = Throttle()
+        self.log, self.tenants = Throttle(), RejectedTenants()
         self._names: set[str] = set()
         self._least_offset = math.inf
         self._told_silent = False
@@ -65,12 +67,12 @@ class LiveQueue:
 
     def _use(self, controller: Controller) -> None:
         self.controller, self.senders = controller, Senders(controller.settings)
-        self._served_abandons: dict[str, int] = {}  # by class
+        self.served_abandons: dict[str, int] = {}  # by class
         self.start_timeline()
         self._faults, self._doubts = controller.faults, set[str]()
 
     def start_timeline(self) -> None:
-        self.timeline = Timeline(self.controller, self._served_abandons, self.usual_latency)
+        self.timeline = Timeline(self.controller, self.served_abandons, self.usual_latency)
 
     def reconfigure(self, settings: Settings) -> None:
         untuned = self.untuned if self.command and self.command.admit_all else None
@@ -119,12 +121,7 @@ class LiveQueue:
     @property
     def events(self) -> dict[str, dict[str, int]]:
         """Since the start, by class and kind, as they were sent."""
-        events = self.controller.events
-        for name, count in self._served_abandons.items():
-            if name in events and (count := min(count, events[name]["departure"])):
-                events[name]["departure"] -= count
-                events[name]["abandon"] += count
-        return events
+        return events_as_sent(self.controller, self.served_abandons)
 
     def follow(self, command: Command) -> None:
         self.controller.follow(command.thresholds, command.feedback_tables)
@@ -146,9 +143,10 @@ class LiveQueue:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
         duplicates = self.senders.duplicates
         released = self.senders.push(events, now, len(names))
-        if events.served_abandons and self.senders.duplicates == duplicates:
+        if self.senders.duplicates == duplicates:
+            self.tenants.add(events.rejected_tenants)
             for name, count in events.served_abandons.items():
-                self._served_abandons[name] = self._served_abandons.get(name, 0) + count
+                self.served_abandons[name] = self.served_abandons.get(name, 0) + count
         if batch.thresholds:
             self.obeying = events.obeying
         self._names, self.heard_at = names, time.monotonic()

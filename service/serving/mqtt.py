@@ -10,8 +10,8 @@ from queuetune.adapters.brokers.mqtt import Link
 from queuetune.adapters.client import limits, topics
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.protocol.messages import encode
+from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
-from queuetune.service.http.metrics import MetricValue
 from queuetune.service.live.peers import BEAT, Peers
 from queuetune.service.storage.store import Store
 

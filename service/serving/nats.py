@@ -19,8 +19,8 @@ from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.nats_connection import FAILURES, HEADERS, check_library, connect
 from queuetune.adapters.client.topics import GRADIENT, split_topic
+from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
-from queuetune.service.http.metrics import MetricValue
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.logs import Throttle, log
 

@@ -8,8 +8,8 @@ from typing import Any
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.protocol.recording import Recorder
+from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
-from queuetune.service.http.metrics import MetricValue
 from queuetune.service.live.intake import Intake
 from queuetune.service.live.peers import Peers
 from queuetune.service.live.publisher import Outlet, Publisher

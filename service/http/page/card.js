@@ -3,7 +3,7 @@
 import { Chart } from "./charts.js";
 import { Controls } from "./controls.js";
 import { NO_LIMIT, hasLimit, html, inFlight, number, own, percent, servers, show, span, time } from "./dom.js";
-import { forecast, prices, saving, toll } from "./evidence.js";
+import { forecast, prices, saving, tenants, toll } from "./evidence.js";
 import { Past } from "./past.js";
 
 const CLASSES_SHOWN = 8;
@@ -86,7 +86,7 @@ export class Card {
     this.node = html("section", {},
       html("div", { class: "title" }, html("h2", {}, name), part("span", "badges"), part("span", "span")),
       part("dl", "figures"), part("div", "words"), part("div", "forecast"), this.controls.node,
-      part("div", "traffic"), part("div", "hints"), this.past.node, part("div", "prices"),
+      part("div", "traffic"), part("div", "tenants"), part("div", "hints"), this.past.node, part("div", "prices"),
       html("h3", {}, "Cost"), part("div", "saving"), part("div", "costs"));
   }
 
@@ -103,6 +103,7 @@ export class Card {
         .map((doubt) => problem(doubt.cause === "goal" ? "Goal: " : "Alarm: ", doubt.text)),
       ...queue.faults.map((fault) => problem("Stream fault: ", fault.text)));
     show(this.forecast, ...forecast(queue));
+    show(this.tenants, ...tenants(queue));
     show(this.hints, ...toll(queue));
     show(this.prices, ...prices(queue));
     show(this.saving, html("p", {}, [saving(queue), ...remarks.map((doubt) => doubt.text)].join(" ")),

@@ -1,4 +1,4 @@
-// What a team can act on: what the advice would change, what other prices would do, and the toll.
+// What a team can act on: what the advice would change, what other prices would do, who is rejected, and the toll.
 
 import { html, number, percent, table, time } from "./dom.js";
 
@@ -40,6 +40,12 @@ export function prices(queue) {
     rows.length ? html("p", { class: "note" }, basis)
       : queue.servers_certainty === "at_least" && html("p", { class: "note" }, "Other prices are compared here once a line has formed."),
   ];
+}
+
+export function tenants(queue) {
+  if (!queue.rejected_tenants.length) return [];
+  const rows = queue.rejected_tenants.map((each) => [each.tenant, number(each.rejected)]);
+  return [html("h3", {}, "Most rejected tenants"), table(["Tenant", "Rejected in the last few minutes"], rows)];
 }
 
 export function toll(queue) {

@@ -96,7 +96,7 @@ def test_a_wsgi_app_is_told_what_to_use(alone):
         def __call__(self, environ, start_response): ...
 
     for app in (Site(), lambda environ, start_response: []):
-        with pytest.raises(TypeError, match=r"WSGI.*gate\.job"):
+        with pytest.raises(TypeError, match="use WsgiAdmissionMiddleware"):
             AdmissionMiddleware(app, alone, workers=2)
 
 

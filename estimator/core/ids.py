@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from queuetune.estimator.core.events import NO_ID, Ids
+from .events import NO_ID, Ids
 
 
 def read_ids(column: Any, count: int) -> Ids | None:

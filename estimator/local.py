@@ -1,0 +1,106 @@
+"""The controller as a gate runs it in its own process: messages in, commands out.
+
+Both are those of docs/protocol.md, as plain dicts. They come from the gate itself, in order, so
+nothing here checks or sorts them.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from .controller import Controller
+from .core.doubt import CAVEATS
+from .core.events import DEPARTURE, EVENT_CODES, Batch, LostEvents, index_classes
+from .core.ids import read_ids
+from .core.settings import Settings
+from .core.state import GAP
+from .figures import FIGURES, MetricValue, figures
+from .tuning.tuner import Report
+
+KEYS = frozenset(Settings.model_fields)
+
+
+class LocalTuner:
+    """Raises ValueError for keys that cannot be used."""
+
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        try:
+            settings = Settings.model_validate(keys)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = "".join(f"{part}: " for part in first["loc"][:1])
+            raise ValueError(place + first["msg"].removeprefix("Value error, ")) from None
+        self._controller = Controller(settings, twin=False)
+        self._versions, self._next_seq = itertools.count(), -1
+        self._latest: Report | None = None
+        self._served_abandons, self._totals = Counter[str](), dict.fromkeys(_TOTALS, 0.0)
+
+    def feed(self, message: Mapping[str, Any]) -> list[dict[str, Any]]:
+        if 0 <= self._next_seq != message["seq"]:
+            self._controller.note_loss(LostEvents(GAP, message["source"]))
+        self._next_seq, commands = message["seq"] + len(message["time"]), []
+        for report in self._controller.feed(self._batch_of(message)):
+            self._latest = report
+            self._totals["windows_total"] += 1
+            self._totals["accrued_cost_total"] += sum(report.cost.tolist()) * report.window.duration
+            if decision := report.decision:
+                self._totals["commands_total"] += 1
+                command = {"version": next(self._versions), "thresholds": decision.thresholds}
+                rules = {"feedback": decision.feedback, "toll": decision.toll}
+                commands.append(command | rules | {"reason": decision.reason})
+        return commands
+
+    def _batch_of(self, message: Mapping[str, Any]) -> Batch:
+        events, names = [EVENT_CODES[each] for each in message["event"]], message["class"]
+        if served := set(message.get("served", ())):
+            for n, name in enumerate(message["id"]):
+                if name in served and message["event"][n] == "abandon":
+                    events[n] = DEPARTURE
+                    self._served_abandons[names[n]] += 1
+        return Batch(
+            np.array(message["time"], np.float64),
+            np.array(events, np.uint8),
+            *index_classes(names),
+            content=message.get("content"),
+            thresholds=message["thresholds"],
+            size=message.get("size"),
+            id=read_ids(message.get("id"), len(events)),
+            servers=message.get("servers"),
+            replica=message["source"],
+            hint=message.get("hint"),
+            tolled=message.get("tolled", False),
+        )
+
+    @property
+    def max_waits(self) -> dict[str, float]:
+        return self._controller.max_waits
+
+    @property
+    def shadow_advice(self) -> dict[str, int]:
+        return self._controller.advice if self._controller.settings.shadow else {}
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        """A sentence for each cause."""
+        doubts = self._controller.doubts
+        return {each.cause: each.text for each in doubts if each.cause not in CAVEATS}
+
+    def samples(self, queue: str) -> Iterator[tuple[str, str, dict[str, str], float]]:
+        """Each metric's name, meaning, labels and value."""
+        totals: list[MetricValue] = [(name, (), value) for name, value in self._totals.items()]
+        found = figures(self._controller, self._latest, self._served_abandons)
+        for name, labels, value in (*found, *totals):
+            keys, meaning = FIGURES[name]
+            yield (
+                name,
+                meaning,
+                dict(zip(keys.split(), (queue, *labels), strict=True)),
+                float(value),
+            )
+
+
+_TOTALS = "windows_total", "commands_total", "accrued_cost_total"
