@@ -13,6 +13,7 @@ from . import (
     first_spike,
     fleet,
     live,
+    local,
     plants,
     quality,
     replicas,
@@ -36,6 +37,7 @@ TABLES = (
     | live.TABLES
     | small_messages.TABLES
     | replicas.TABLES
+    | local.TABLES
     | tc.TABLES
     | faults.TABLES
     | fleet.TABLES

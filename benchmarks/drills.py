@@ -47,11 +47,14 @@ def _gradient2(drill, settings):
 def _measured(case):
     drill = draw(*case)
     ours = [_figure(*case, drill.tuned(ids)[0]) for ids in (True, False)]
+    ours.insert(1, math.nan if drill.own_servers else _figure(*case, drills.alone(drill)))
     theirs = [_figure(*case, _gradient2(drill, each)) for each in GRIDS["Gradient2"]]
     return *ours, theirs[0], min(theirs), drills.timed_out(drill, drill.tuned(drop_cost={})[0])
 
 
 def _ratios(values):
+    if not len(values := np.array(values)[~np.isnan(values)]):
+        return ""
     return f"{math.exp(np.log(values).mean()):.2f} / {max(values):.2f}"
 
 
@@ -61,7 +64,7 @@ def _shares(values):
 
 def drills_table():
     theirs = "Gradient2", "Gradient2, tuned"
-    yield ["Day", "With ids", "Events alone", *theirs, "With no price: timed out"]
+    yield ["Day", "With ids", "A gate alone", "Events alone", *theirs, "With no price: timed out"]
     compile_kernels()
     for title, families, cell in (("bad", BAD_DAYS, _ratios), ("harmless", HARMLESS_DAYS, _shares)):
         with Pool() as pool:

@@ -16,6 +16,7 @@ import numpy as np
 from .core.cost import default_drop_cost, default_in_words
 from .core.doubt import ALARMS, GOAL, Doubt
 from .core.events import Batch, Jobs, LostEvents
+from .core.jit import kernel
 from .core.settings import Feedback, Number, Settings
 from .core.window import Window
 from .ipa.ordering import Ordering
@@ -322,9 +323,15 @@ def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
 
 
 def compile_kernels() -> None:
-    """Some seconds once after installing, and half a second to load after that."""
+    """Some twenty seconds once after installing, and half a second to load after that."""
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(Controller(Settings()), [jobs]):
         pass
     Controller(Settings()).feed(Batch.from_rows([(0.0, "arrival", "any")]))
     Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
+    last_kernel()
+
+
+@kernel
+def last_kernel() -> None:
+    """Once this one is in numba's cache, so are the others."""

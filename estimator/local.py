@@ -35,14 +35,15 @@ class LocalTuner:
             place = "".join(f"{part}: " for part in first["loc"][:1])
             raise ValueError(place + first["msg"].removeprefix("Value error, ")) from None
         self._controller = Controller(settings, twin=False)
-        self._versions, self._next_seq = itertools.count(), -1
+        self._versions, self._next_seq = itertools.count(), dict[str, int]()
         self._latest: Report | None = None
         self._served_abandons, self._totals = Counter[str](), dict.fromkeys(_TOTALS, 0.0)
 
     def feed(self, message: Mapping[str, Any]) -> list[dict[str, Any]]:
-        if 0 <= self._next_seq != message["seq"]:
-            self._controller.note_loss(LostEvents(GAP, message["source"]))
-        self._next_seq, commands = message["seq"] + len(message["time"]), []
+        source, seq, commands = message["source"], message["seq"], []
+        if self._next_seq.get(source, seq) != seq:
+            self._controller.note_loss(LostEvents(GAP, source))
+        self._next_seq[source] = seq + len(message["time"])
         for report in self._controller.feed(self._batch_of(message)):
             self._latest = report
             self._totals["windows_total"] += 1
@@ -72,6 +73,7 @@ class LocalTuner:
             servers=message.get("servers"),
             replica=message["source"],
             hint=message.get("hint"),
+            exact_servers=message.get("exact_servers", False),
             tolled=message.get("tolled", False),
         )
 

@@ -79,7 +79,7 @@ def telling_of_compilation() -> Iterator[None]:
         def on_start(self, _: object) -> None:
             if not self.told:
                 self.told = True
-                warn("compiling for this machine, which takes up to a minute the first time")
+                warn("compiling for this machine, which is needed only once")
 
         def on_end(self, _: object) -> None:
             pass

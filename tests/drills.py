@@ -7,10 +7,12 @@ share, or else each has a plant to itself.
 import functools
 import math
 import random
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from queuetune.adapters.client import local_estimator
 from queuetune.estimator import Batch, Controller, Settings
 from tests.deployments import Deployment, Member
 from tests.plants import Job, Plant, Run
@@ -106,6 +108,26 @@ class Pilot:
 
     def id_of(self, number):
         return number
+
+
+def alone(drill):
+    """The outcome if each of a plant's replicas has a gate that tunes itself, as plain Python."""
+    tuners = {
+        n: local_estimator.load().LocalTuner({"drop_cost": drill.drop_cost}) for n in drill.names
+    }
+    sent = Counter()
+
+    def control(rows, run):
+        for name, tuner in tuners.items():
+            own = [row for row in rows if row[2] == name]
+            keys = enumerate(("time", "event", "class", "id"))
+            message = {key: [row[n] for row in own] for n, key in keys}
+            message |= {"source": name, "seq": sent[name], "content": {name: run.content[name]}}
+            sent[name] += len(own)
+            for command in tuner.feed(message | {"thresholds": {name: run.limits[name]}}):
+                run.limits.update(command["thresholds"])
+
+    return drill.play(control)
 
 
 BAD_DAYS = (

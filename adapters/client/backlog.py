@@ -20,6 +20,7 @@ from .tenants import Tenant
 from .toll import Key
 
 IDLE_AFTER = 0.05  # seconds in which a free worker got no request, so that none can be waiting
+ONE_SERVER = {"servers": 1, "exact_servers": True}  # in the messages of a worker without threads
 
 Ticket = tuple[str, JobId | None, Key, str]  # a job's class, id, hint and replica
 
@@ -27,6 +28,7 @@ Ticket = tuple[str, JobId | None, Key, str]  # a job's class, id, hint and repli
 class Backlog:
     def __init__(self, line: Line) -> None:
         self._line = line
+        self.has_one_worker = False
         self.begin()
 
     def begin(self) -> None:

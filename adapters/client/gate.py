@@ -10,8 +10,8 @@ from typing import Any, Self
 
 from . import limits, local_estimator
 from .address import ACCESS_KEYS, Broker
-from .backlog import Backlog
-from .collector import Sample
+from .backlog import ONE_SERVER, Backlog
+from .collector import Reading
 from .commands import ByClass, CommandFilter, Orders
 from .errors import quoted
 from .job import Job
@@ -220,7 +220,10 @@ class Gate:
     def _take(self, reader: str = SERVICE) -> Message:
         if self._backlog:
             self._backlog.catch_up()
-        return self._line.take(reader) | ({"servers": self._workers} if self._workers else {})
+        message = self._line.take(reader)
+        if self._backlog and self._backlog.has_one_worker:
+            return message | ONE_SERVER
+        return message | ({"servers": self._workers} if self._workers else {})
 
     def close(self) -> None:
         self._closed = True
@@ -247,7 +250,7 @@ def _check(keys: Keys) -> None:
 _GATES: weakref.WeakSet[Gate] = weakref.WeakSet()
 
 
-def local_samples() -> Iterator[Sample]:
+def local_samples() -> Iterator[Reading]:
     for gate in list(_GATES):
         yield from gate._tuning.samples() if gate._tuning and not gate._closed else ()
 

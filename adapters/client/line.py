@@ -88,6 +88,12 @@ class Line:
         for state in self.classes.values():
             state.jobs, state.content, state.kinds = 0, 0.0, {}
 
+    @property
+    def has_had_jobs(self) -> bool:
+        """Since the last command."""
+        with self.lock:
+            return any(state.kinds for state in self.classes.values())
+
     def offer(
         self,
         class_: str,
@@ -139,7 +145,8 @@ class Line:
     def _among_tenants(self, class_: str, state: _Class, tenant: Tenant, event: str) -> str:
         """The job's fate, if the limit alone would give it this one."""
         tenants = state.tenants = state.tenants or Tenants()
-        if event == "drop" and tenants.is_light(tenant) and self._has_spare_place(class_, state):
+        key = hash(tenant)  # Always, so that a wrong key shows on a calm day.
+        if event == "drop" and tenants.is_light(key) and self._has_spare_place(class_, state):
             event = "arrival"
         tenants.add_offer(event != "arrival")
         if event != "arrival" and tenant is not None:

@@ -14,7 +14,7 @@ from .errors import InputError
 
 # Python's own is 5 ms. An event loop would wait so long for our thread. And among threads that
 # compute, ours would wait so long for each of them, at each of some hundred calls of numpy.
-SWITCH_INTERVAL = 1e-4  # seconds
+SWITCH_INTERVAL = 5e-4  # seconds
 
 _PACKAGE, _HERE = f"{__package__}.estimator", Path(__file__).parent
 # In the client's own package, or in the whole of queuetune.
@@ -25,7 +25,6 @@ _MISSING = (
 )
 
 _turn = threading.RLock()
-_app_interval: float | None = None  # while ours is in force
 
 
 def is_installed() -> bool:
@@ -48,28 +47,25 @@ def load() -> Any:
 @contextmanager
 def running() -> Iterator[None]:
     """One thread at a time, and meanwhile Python switches between threads far more often."""
-    global _app_interval
     with _turn:
-        _app_interval = sys.getswitchinterval()
-        sys.setswitchinterval(min(SWITCH_INTERVAL, _app_interval))
+        theirs = sys.getswitchinterval()
+        sys.setswitchinterval(min(SWITCH_INTERVAL, theirs))
         try:
             yield
         finally:
-            _restore_interval()
+            if sys.getswitchinterval() <= SWITCH_INTERVAL:  # Else the app has set one meanwhile.
+                sys.setswitchinterval(theirs + 1e-7)  # Python rounds down to microseconds.
 
 
-def _restore_interval() -> None:
-    global _app_interval
-    if _app_interval and sys.getswitchinterval() <= SWITCH_INTERVAL:  # Else the app has set one.
-        sys.setswitchinterval(_app_interval + 1e-7)  # Python rounds down to microseconds.
-    _app_interval = None
-
-
-def _after_fork() -> None:
+def _in_child() -> None:
     global _turn
     _turn = threading.RLock()
-    _restore_interval()
 
 
+# A fork waits for its turn. The child could never finish an import that our thread had begun.
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(
+        before=lambda: _turn.acquire(),
+        after_in_parent=lambda: _turn.release(),
+        after_in_child=_in_child,
+    )

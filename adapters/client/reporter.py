@@ -3,6 +3,7 @@
 It is the base of the client and the agents, so it imports nothing heavy.
 """
 
+import encodings.idna  # noqa: F401 (our thread would import it, and a fork meanwhile would hang)
 import logging
 import math
 import secrets

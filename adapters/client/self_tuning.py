@@ -10,7 +10,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from . import local_estimator
-from .collector import Sample, SharedFile
+from .collector import Reading, SharedFile
 from .commands import CommandFilter, Orders
 from .line import LOCAL, Line
 from .reporter import LARGEST_BATCH, Message
@@ -55,12 +55,14 @@ class SelfTuning:
     def is_active(self) -> bool:
         return self._tuner is not None
 
-    def samples(self) -> list[Sample]:
+    def samples(self) -> list[Reading]:
         with local_estimator.running():
             return list(self._tuner.samples(self._queue)) if self._tuner else []
 
     def _run(self) -> None:
-        while not self._stop.wait(INTERVAL):
+        is_last = False
+        while not is_last:
+            is_last = self._stop.wait(INTERVAL)
             try:
                 self._step()
             except Exception:
@@ -78,6 +80,8 @@ class SelfTuning:
                 self._hand_back()
             return
         if not self._tuner:
+            if not self._line.has_had_jobs:  # The parent of forked workers need load nothing.
+                return
             self._begin(keys)
         while self._feed(self._take()) and not self._stop.is_set() and self._wanted() is not None:
             pass

@@ -22,7 +22,7 @@ MIN_SPARE_PLACES = (
     16  # With 80% of the capacity, the light tenants fill so many under 1% of the time.
 )
 MAX_LIGHT_SHARE = 2 / 3  # of the heaviest tenant's count
-MIN_DEVIATIONS = 6.0  # below that count, or chance would sort equal tenants into light and heavy
+MIN_DEVIATIONS = 3.0  # between two counts, or chance would sort equal tenants into light and heavy
 MAX_LIGHT_LOAD = 0.95  # of the admitted jobs, that the light tenants may offer together
 MAX_SHOWN_LENGTH = 64  # characters of a tenant's name
 
@@ -47,9 +47,8 @@ class Tenants:
             self._offered, self._rejected = self._offered // 2, self._rejected // 2
             self._heaviest //= 2
 
-    def is_light(self, tenant: Tenant) -> bool:
-        """Call it for each job that meets a full line."""
-        key = hash(tenant)
+    def is_light(self, key: int) -> bool:
+        """Call it for each job that meets a full line, with its tenant's hash."""
         count = self._counts[key] = self._counts.get(key, 0) + 1
         self._heaviest = max(self._heaviest, count)
         self._unreviewed += 1
@@ -58,8 +57,9 @@ class Tenants:
         return count <= self._share * self._max_light_count()
 
     def _max_light_count(self) -> float:
-        top = self._heaviest
-        return min(MAX_LIGHT_SHARE * top, top - MIN_DEVIATIONS * math.sqrt(top))
+        """The difference of two Poisson counts has their sum for its variance."""
+        top, z = self._heaviest, MIN_DEVIATIONS
+        return min(MAX_LIGHT_SHARE * top, top + z * z / 2 - z * math.sqrt(2 * top + z * z / 4))
 
     def _review(self) -> None:
         """While the light tenants do not fit, the heavier of them count as heavy too."""

@@ -54,8 +54,7 @@ class WsgiAdmission:
         gate, backlog = self._gate, self._backlog
         if not gate._is_started:
             gate._start()
-        if gate.workers is None and environ.get("wsgi.multithread") is False:
-            gate.workers = 1
+        backlog.has_one_worker = environ.get("wsgi.multithread") is False
         hint = self._hint(environ) if self._hint else None
         tenant = self._tenant(environ) if self._tenant else None
         wait, has_hung_up = self._waits.of(environ, backlog.idle_for)

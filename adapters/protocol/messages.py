@@ -88,6 +88,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "last": Any,
         "tolled": Any,
         "patient": Any,
+        "exact_servers": Any,
         "served": Any,
         "obeying": Any,
         "receipt": Any,
@@ -189,6 +190,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         last=last,
         hint=hint,
         tolled=tolled,
+        exact_servers=fields.get("exact_servers") is True,
         patient=fields.get("patient") is True,
     )
     obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
@@ -337,6 +339,7 @@ def events_message(
         "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
         "hint": batch.hint.values() if batch.hint else None,
         "tolled": batch.tolled or None,
+        "exact_servers": batch.exact_servers or None,
         "patient": batch.patient or None,
         "servers": batch.servers,
         "replica": batch.replica or None,

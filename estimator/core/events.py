@@ -61,6 +61,7 @@ class Batch:
     hint: Hints | None = None  # may be given as a list of labels and numbers
     tolled: bool = False  # whether these jobs were judged by a toll, and not by the thresholds
     patient: bool = False  # whether nobody waits for these jobs' answers, as in a job queue
+    exact_servers: bool = False  # whether the line cannot serve more than `servers` at once
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -132,6 +133,7 @@ class Batch:
             hint=None if self.hint is None else self.hint[which],
             tolled=self.tolled,
             patient=self.patient,
+            exact_servers=self.exact_servers,
         )
 
     @property
@@ -211,6 +213,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         replica=batches[0].replica,
         hint=Hints.joined(list(hints)) if any(batch.hint for batch in batches) else None,
         tolled=any(batch.tolled for batch in batches),
+        exact_servers=batches[-1].exact_servers,
         patient=any(batch.patient for batch in batches),
     )
 

@@ -7,6 +7,7 @@ Without numba the same functions run as plain Python, and far more slowly. So th
 this package that a gate loads under another name, since an app must never wait for a compiler.
 """
 
+import functools
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -14,8 +15,11 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 from .interpreted import interpreted
 
+_COMPILED = "queuetune.estimator."
+_plain_package: str | None = None
+
 numba: Any = None
-if __name__.startswith("queuetune.estimator."):
+if __name__.startswith(_COMPILED):
     with suppress(ImportError):
         numba = import_module("numba")
 
@@ -40,7 +44,22 @@ def kernel(function: Function, is_hot: bool = False) -> Function:
     cache = getattr(compiled, "_cache", None)
     if cache is not None and hasattr(cache, "_load_overload"):
         cache.load_overload = cache._load_overload
-    return cast(Function, compiled)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if (package := _plain_package) and function.__module__.startswith(_COMPILED):
+            module = import_module(f"{package}.{function.__module__.removeprefix(_COMPILED)}")
+            return getattr(module, function.__name__)(*arguments)
+        return compiled(*arguments)
+
+    vars(call)["compiled"] = compiled
+    return cast(Function, call)
+
+
+def stand_in(package: str | None) -> None:
+    """Call the kernels of that copy of this package instead of ours, until this is given None."""
+    global _plain_package
+    _plain_package = package
 
 
 def hot_kernel(function: Function) -> Function:

@@ -78,7 +78,7 @@ class Estimator:
         self._in_doubt, self._stated = False, StatedContent()
         self._known = Knowledge.blank()
         self.stated_servers = 0  # by the queue; zero if it has not
-        self.patient = False  # as its batches say
+        self.patient = self.exact_servers = False  # as its batches say
         self._restarted_at = 0  # the value of `offered` when windows last started short
         self.capacity = Capacity()
         self._pooled = False
@@ -131,6 +131,8 @@ class Estimator:
         self._stated.add_events(len(batch))
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
+        if batch.servers is not None:
+            self.exact_servers = batch.exact_servers
         if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
             self.stated_servers = max(int(batch.servers), 1)
             self._assume_given(self.stated_servers, "stated")

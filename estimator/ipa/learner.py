@@ -49,6 +49,7 @@ class Learner:
         blocks = [each.take_block() for each in replicas] if is_due else []
         peak = max(each.peak for each in evidence)
         unhindered = max(each.unhindered for each in evidence)
+        self._model.is_stated_exactly = any(each.exact_servers for each in replicas)
         capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
         is_newly_disputed = capacity.overruled_for and not before.overruled_for
         is_steady = capacity.is_like(before) and not is_newly_disputed

@@ -33,6 +33,9 @@ CLAIM_ODDS = 100.0  # against all other numbers together
 # A flaw of the model can fake numbers within this factor of a given one. Those beyond it would need
 # more than that, so the claim counts against them with this share only.
 MAX_NEAR_FACTOR, FAR_OBJECTION = 3.0, 0.25
+# Workers on one backlog get more jobs while theirs are quick, which looks like more servers. So
+# an exact number counts against higher ones as so many claims. No evidence is as strong.
+EXACT_OBJECTION = 100.0
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -48,6 +51,7 @@ class CapacityModel:
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
+        self.is_stated_exactly = False  # If so, the stated servers are no mere claim.
         self._prior: tuple[object, Prior] | None = None
 
     def update(
@@ -65,8 +69,9 @@ class CapacityModel:
         latency of jobs that found few others, if ids show it.
         """
         before, filter_ = self.capacity, self._filter
-        if not self._prior or self._prior[0] != (claims, replicas > 1):
-            self._prior = (claims, replicas > 1), _prior(claims, replicas > 1)
+        given = claims, replicas > 1, self.is_stated_exactly
+        if not self._prior or self._prior[0] != given:
+            self._prior = given, _prior(*given)
         _, prior = self._prior
         if filter_.departures and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
@@ -171,7 +176,7 @@ def _are_near(servers: float, others: float) -> bool:
     return 0 < max(servers, others) <= MAX_SURE_RANGE * min(servers, others)
 
 
-def _prior(claims: Claims, has_replicas: bool) -> Prior:
+def _prior(claims: Claims, has_replicas: bool, is_exact: bool) -> Prior:
     """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
     layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]
     chances, objections, has_too_few = (
@@ -180,6 +185,8 @@ def _prior(claims: Claims, has_replicas: bool) -> Prior:
     if claims.stated:  # Each states servers of its own.
         chances[SHARED:] /= CLAIM_ODDS
         objections[SHARED:] += 1
+    if claims.stated and is_exact:
+        objections[..., claims.stated < SERVERS] = objections[SHARED:] = EXACT_OBJECTION
     return Prior(chances / chances.sum(), objections, has_too_few)
 
 

@@ -3,12 +3,14 @@
 import argparse
 import json
 
+from queuetune.service.first_run import compile_in_background
 from queuetune.service.offline.advice import advise
 from queuetune.service.offline.report import write_report
 from queuetune.service.offline.trace_run import open_run, output_path
 
 
 def run(args: argparse.Namespace) -> None:
+    compile_in_background()
     with open_run(args) as trace_run:
         path = output_path(args, "report", f"{trace_run.queue}-report.html")
         advice = advise(trace_run)

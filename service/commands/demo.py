@@ -15,6 +15,7 @@ from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.queue import SimulatedQueue
 from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.config import Config, load_config
+from queuetune.service.first_run import compile_in_background
 from queuetune.service.logs import configure_logs
 from queuetune.service.offline.tolls import hint_rows
 from queuetune.service.serving.runtime import running
@@ -39,6 +40,7 @@ def run(args: argparse.Namespace) -> None:
         f"{SETTINGS.drop_cost['batch']:g} s.\n",
         flush=True,
     )
+    compile_in_background()
     compile_kernels()
     compile_decoder()
     asyncio.run(_demo(Config(service, settings), args.seconds))

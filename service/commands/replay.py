@@ -18,6 +18,7 @@ from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
 from queuetune.estimator.simulation.totals import Totals
 from queuetune.service.config import load_config
+from queuetune.service.first_run import compile_in_background
 from queuetune.service.offline.result import Result
 from queuetune.service.offline.trace_run import TraceRun, open_run, output_path, size_of
 from queuetune.service.terminal import progress, warn
@@ -35,6 +36,7 @@ def run(args: argparse.Namespace) -> None:
     broker = load_config(args).service.connection(args.broker) if args.broker else None
     if broker and broker.is_nats:
         raise InputError("--broker: replay speaks MQTT; give it the cluster's MQTT listener")
+    compile_in_background()
     if (size_of(args.files) or 0) > LARGE_FILE:
         sys.setswitchinterval(0.0005)  # The reader needs the interpreter often, but only briefly.
         _OTHER_CORE.submit(compile_kernels)

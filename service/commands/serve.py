@@ -13,6 +13,7 @@ from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator.controller import compile_kernels
 from queuetune.service.config import load_config
+from queuetune.service.first_run import compile_in_background
 from queuetune.service.logs import configure_logs, log
 from queuetune.service.serving.runtime import running
 
@@ -21,7 +22,11 @@ MAX_STOP_SECONDS = 60.0
 
 
 def run(args: argparse.Namespace) -> None:
-    configure_logs(load_config(args).service.log_level)
+    settings = load_config(args).service
+    configure_logs(settings.log_level)
+    is_in_fleet = settings.broker and settings.connection(settings.broker).is_nats
+    if not is_in_fleet:  # Its workers must agree to the last digit.
+        compile_in_background()
     compile_kernels()
     compile_decoder()
     gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.

@@ -140,7 +140,7 @@ def _from_2(saved: Saved) -> None:
     for ordering in saved["senders"]["orderings"].values():
         early = (each["source"]["early"]["dict"] for _, each in ordering["sources"]["dict"])
         for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
-            held["batch"]["patient"] = False
+            held["batch"].update(patient=False, exact_servers=False)
     state = saved["controller"]["state"]
     state["pool"].update(learner=FRESH, urgent=0)
     settings = saved["controller"]["settings"]

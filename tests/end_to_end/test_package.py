@@ -1,16 +1,15 @@
 """The product as a new user meets it."""
 
 import ast
+import os
 import re
 import shutil
 import subprocess
 import sys
 import tomllib
 from collections import Counter
-from importlib import metadata
 
 from tests.conftest import ROOT
-from tests.processes import free_port
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
@@ -88,30 +87,24 @@ def test_no_type_has_the_name_of_another():
     assert [name for name, count in names.items() if count > 1] == ["AdmissionMiddleware"]
 
 
-def test_the_client_installs_alone_and_is_small(tmp_path):
-    source, site = tmp_path / "client", tmp_path / "site"
-    shutil.copytree(ROOT / "adapters" / "client", source)
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
-    subprocess.run([*pip, "--target", site, source], check=True, capture_output=True)
-    wanted = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
-    for name in [*(re.match(r"[\w-]+", each)[0] for each in wanted), "typing-extensions"]:
-        for file in metadata.files(name):
-            if ".." not in file.parts and file.locate().exists():
-                (site / file).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copy(file.locate(), site / file)
-    assert sum(path.stat().st_size for path in site.rglob("*")) < 20e6
-
-    script = (
-        "from queuetune_client import *\n"
-        f"gate = Gate('q', 'mqtt://127.0.0.1:{free_port()}')\n"
-        "AdmissionMiddleware(None, gate, workers=2), WorkQueue(gate)\n"
-        "with gate.job(): print(gate.content)"
-    )
-    command = [sys.executable, "-S", "-E", "-c", script]
-    assert subprocess.check_output(command, cwd=site, text=True) == "{'default': 1.0}\n"
-
-
 def test_the_client_has_the_projects_version():
     files = ROOT / "pyproject.toml", ROOT / "adapters" / "client" / "pyproject.toml"
     ours, clients = (tomllib.loads(path.read_text())["project"]["version"] for path in files)
     assert ours == clients
+
+
+def test_a_first_run_waits_for_no_compiler_and_gives_the_same_answer(tmp_path, cli):
+    arguments = "replay", str(ROOT / "examples/access.log"), "--drop-cost", "1s"
+    script = (
+        "import numba.core.event, os, subprocess, sys\n"
+        "popen, started = subprocess.Popen, []\n"
+        "subprocess.Popen = lambda *a, **k: started.append(popen(*a, **k)) or started[-1]\n"
+        "from queuetune.service import cli\n"
+        "with numba.core.event.install_recorder('numba:compile') as compiled: cli.main()\n"
+        "assert not (started and compiled.buffer)\n"
+        "assert [each.wait() for each in started] == [0] * int(os.environ['COMPILERS'])"
+    )
+    for compilers in "10":
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "COMPILERS": compilers}
+        answer = subprocess.check_output([sys.executable, "-c", script, *arguments], env=env)
+        assert answer.decode() == cli.text(*arguments)

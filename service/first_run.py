@@ -1,0 +1,50 @@
+"""After installing, the kernels take some twenty seconds to compile. No command waits for that.
+
+Another process compiles them into numba's cache, and goes on if the command ends first. Until it
+is done they run as plain Python.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+from queuetune.adapters.client import local_estimator
+from queuetune.estimator import controller
+from queuetune.estimator.core import jit
+
+# One at a time, and those that wait have loaded nothing yet.
+_COMPILER = """
+import fcntl, sys
+fcntl.flock(lock := open(sys.argv[1], "w"), fcntl.LOCK_EX)
+from queuetune.adapters.protocol.messages import compile_decoder
+from queuetune.estimator.controller import compile_kernels
+compile_decoder()
+compile_kernels()
+"""
+
+
+def compile_in_background() -> None:
+    """Nothing happens if the kernels are cached, or cannot be."""
+    compiled = getattr(controller.last_kernel, "compiled", None)
+    if compiled is None or sys.platform == "win32":
+        return
+    folder, changed = Path(compiled.stats.cache_path), Path(controller.__file__).stat().st_mtime
+    if any(each.stat().st_mtime >= changed for each in folder.glob("*last_kernel*.nbc")):
+        return
+    compiler = subprocess.Popen(
+        [sys.executable, "-P", "-c", _COMPILER, folder / "compiling.lock"],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    jit.stand_in(local_estimator.load().__package__)
+
+    def switch_when_done() -> None:
+        compiler.wait()  # Had it failed, the kernels would now be compiled here.
+        jit.stand_in(None)
+
+    threading.Thread(target=switch_when_done, name="compiler", daemon=True).start()

@@ -1,0 +1,169 @@
+"""A gate that tunes itself: alone, and while its service is away."""
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager, suppress
+
+import pytest
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.parser import text_string_to_metric_families
+
+from queuetune.adapters.client import Gate, GateCollector, Refused, local_estimator
+from queuetune.service.http.metrics import METRICS
+from tests.drills import alone, draw
+from tests.processes import eventually, free_port
+
+
+@contextmanager
+def overloaded(gate, seconds=0.01):
+    """40 clients with short pauses, and 2 servers. Gives the clients' errors."""
+    stop, servers, errors = threading.Event(), threading.Semaphore(2), []
+
+    def client():
+        while not stop.wait(0.05):
+            try:
+                with suppress(Refused), gate.job(), servers:
+                    time.sleep(seconds)
+            except Exception as error:
+                errors.append(error)
+
+    gate.workers = 2
+    threads = [threading.Thread(target=client) for _ in range(40)]
+    for each in threads:
+        each.start()
+    try:
+        yield errors
+    finally:
+        stop.set()
+        for each in threads:
+            each.join()
+
+
+def limit(gate):
+    return gate.thresholds.get("default", 100)
+
+
+def scrape():
+    (registry := CollectorRegistry()).register(GateCollector())
+    families = text_string_to_metric_families(generate_latest(registry).decode())
+    return [sample for family in families for sample in family.samples]
+
+
+def metric(name, **labels):
+    wanted = f"queuetune_{name}"
+    return sum(s.value for s in scrape() if s.name == wanted and labels.items() <= s.labels.items())
+
+
+def test_it_cuts_a_costly_line_says_so_and_has_the_services_metrics(caplog):
+    caplog.set_level(logging.INFO, "queuetune")
+    interval = sys.getswitchinterval()
+    with Gate("site", broker=None, drop_cost="30ms") as gate:
+        with overloaded(gate):
+            eventually(lambda: limit(gate) < 20)
+        assert "site: default 100 -> " in caplog.text
+        eventually(lambda: metric("content") == 0 < metric("events_total", event="drop"))
+        assert metric("drop_cost", queue="site") == 0.03
+        for sample in scrape():
+            labels = METRICS[sample.name.removeprefix("queuetune_")][0]
+            assert sorted(sample.labels) == sorted(labels.split())
+    assert (scrape(), sys.getswitchinterval()) == ([], interval)
+
+
+def test_in_shadow_mode_it_only_advises(caplog):
+    caplog.set_level(logging.INFO, "queuetune")
+    with Gate("site", None, drop_cost="30ms", shadow=True) as gate, overloaded(gate):
+        eventually(lambda: 0 < metric("threshold") < 50 and "the advice is" in caplog.text)
+        assert (limit(gate), metric("events_total", event="drop")) == (100, 0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "error", "words"),
+    [
+        ({"drop_cost": "1 sec"}, ValueError, "drop_cost: the units of time"),
+        ({"dropcost": 1}, TypeError, "unknown argument dropcost"),
+        ({"deadline": 1, "max_p99": 1}, ValueError, "give one"),
+        ({"username": "a"}, TypeError, "needs a broker"),
+    ],
+)
+def test_a_wrong_key_is_refused_at_once(keys, error, words):
+    with pytest.raises(error, match=words):
+        Gate("site", None, **keys)
+
+
+def test_a_fault_in_the_tuning_lifts_its_limit_and_reaches_no_request(monkeypatch, caplog):
+    with Gate("site", None, drop_cost="30ms") as gate, overloaded(gate) as errors:
+        eventually(lambda: limit(gate) < 20)
+        with monkeypatch.context() as patch:
+            patch.setattr(local_estimator.load().LocalTuner, "feed", lambda *_: 1 / 0)
+            eventually(lambda: limit(gate) == 100)
+        eventually(lambda: limit(gate) < 20)
+    assert not errors
+    assert "ZeroDivisionError" in caplog.text
+
+
+@pytest.mark.parametrize("family", ["spike", "slow database", "choking", "bursts"])
+def test_it_does_on_a_bad_day_what_the_service_does(family):
+    drill = draw(family, 1)
+    assert alone(drill).cost == pytest.approx(drill.tuned()[0].cost, rel=0.03)
+
+
+WORKERS = """
+import os, sys, time
+from queuetune.adapters.client import Gate
+
+gate = Gate("site", None)
+with gate.job():
+    for n in range(3):
+        if os.fork() == 0:
+            assert gate.content == {"default": 0}
+            for _ in range(20):
+                with gate.job():
+                    time.sleep(0.001)
+            gate.admit()
+            while not n and sys.stdin.read():
+                pass
+            gate.close()
+            os._exit(0)
+assert "numba" not in sys.modules
+gate.close()
+assert [os.wait()[1] for _ in range(3)] == [0] * 3
+"""
+
+
+def test_forked_workers_share_their_figures(tmp_path, monkeypatch):
+    monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
+    (tmp_path / "queuetune_1_0.json").write_text("{")
+    command = [sys.executable, "-c", WORKERS]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ) as app:
+        eventually(lambda: metric("events_total", event="departure") == 61)
+        assert (metric("replicas"), metric("content"), metric("threshold")) == (1, 1, 100)
+    assert app.returncode == 0
+
+
+def test_it_takes_over_from_a_service_that_is_away_and_hands_back(serve, caplog):
+    caplog.set_level(logging.INFO, "queuetune")
+    port = free_port()
+    with Gate("site", f"mqtt://127.0.0.1:{port}", drop_cost="30ms") as gate, overloaded(gate):
+        eventually(lambda: limit(gate) < 20)
+        service = serve("--embedded-port", port, "--min", 30, "--max", 33, "--drop-cost", "20ms")
+        eventually(lambda: "in charge again" in caplog.text and 30 <= limit(gate) <= 33)
+        assert not scrape()
+        assert service.metric("stream_faults_total", kind="gap") == 0
+        service.kill()
+        eventually(lambda: metric("drop_cost") == 0.02)
+        assert 30 <= limit(gate) <= 33
+
+
+def test_it_does_not_take_over_from_a_service_in_shadow_mode(mosquitto, serve):
+    service = serve("--broker", mosquitto.url, "--shadow", "--drop-cost", "30ms")
+    with Gate("a", mosquitto.url) as gate, overloaded(gate):
+        eventually(lambda: gate._reporter.receipts.settings)
+        service.kill()
+        eventually(lambda: gate.unheard)
+        with Gate("b", mosquitto.url, drop_cost="30ms") as later, overloaded(later):
+            eventually(lambda: limit(later) < 20)
+        assert (limit(gate), metric("windows_total", queue="a")) == (100, 0)
