@@ -4,6 +4,7 @@ import asyncio
 import functools
 import itertools
 import random
+import re
 import sys
 import tempfile
 import time
@@ -14,23 +15,26 @@ from pathlib import Path
 
 import numpy as np
 
+from queuetune.adapters.agents.envoy import config as envoy_config
 from queuetune.adapters.agents.haproxy.config import config_lines
-from tests import apps
+from tests import apps, envoy
 from tests.guides import Guide
 from tests.plants import Job, Outcome, Plant, best_fixed, traffic
 from tests.processes import eventually, free_port
+from tests.web_apps import spans_of
 
-from . import envoy
+from .envoy import Tuning
 from .traffic import read_jobs
 
-SECONDS, WORK, SEEDS = 160, 0.2, (1, 2, 3)
-OURS, FIXED, DEFAULT, TUNED = "queuetune", "Best fixed limit", "Envoy, default", "Envoy, tuned"
+SECONDS, WORK, SEEDS = 120, 0.2, (1, 2, 3)
+OURS, HAPROXY, FIXED = "Envoy with queuetune", "HAProxy with queuetune", "Best fixed limit"
+DEFAULT, TUNED = "Envoy's filter, default", "Envoy's filter, tuned"
 CHART = Path(__file__).parent.parent / "docs" / "contest.svg"
 # The grids of tuned Envoy. With two classes, each may have a limiter of its own.
-_tuned = functools.partial(envoy.Tuning, update="1s", measure="600s")
+_tuned = functools.partial(Tuning, update="1s", measure="600s")
 TUNINGS = [[_tuned(*each)] for each in ((0, 4), (25, 4), (25, 7), (100, 4))]
 PAIRS = [[_tuned(0, low), _tuned(100, high)] for low, high in itertools.product((1, 2), (7, 14))]
-NEIGHBOURS = 0.8, 1, 1.25, 1.6  # times the simulator's best limit
+NEIGHBOURS = 0.6, 0.8, 1, 1.25, 1.6  # times the simulator's best limit
 _READY = Barrier(len(SEEDS))
 
 
@@ -40,8 +44,14 @@ class Case:
     rate: float  # a server does 5 per second
     prices: dict = field(default_factory=lambda: {"a": 2.0})
     trace: str | None = None
+    calm_rate: float = 0.0  # for the first half, if given
 
     def jobs(self, seed):
+        if self.calm_rate:
+            spans = ((SECONDS / 2, rate, 1) for rate in (self.calm_rate, self.rate))
+            return [
+                Job(at, n, work) for n, (at, work) in enumerate(spans_of(2 * seed, WORK, *spans))
+            ]
         count = int(self.rate * SECONDS)
         if not self.trace:
             return traffic(seed, count, self.rate, WORK, classes=list(self.prices))
@@ -56,6 +66,7 @@ class Case:
 
 
 CASES = {
+    "A first spike": Case(Plant({0: 4}), 40, calm_rate=8),
     "Steady overload": Case(Plant({0: 4}), 26),
     "Bursts of a real trace": Case(Plant({0: 4}), 18, trace="nasa-http"),
     "The backend scales up": Case(Plant({0: 2, SECONDS / 3: 6}), 25),
@@ -72,14 +83,27 @@ class Seen(Outcome):
 
 async def _client(case, jobs, ports):
     """What one contestant's clients saw. A retry is refused or served like any other request."""
-    outcome, began = Seen(), time.monotonic()
+    outcome, began, idle = Seen(), time.monotonic(), {port: [] for port in ports.values()}
+
+    async def is_served(job):
+        """Connections are kept, since making one costs the machine more than a request."""
+        free = idle[port := ports[job.klass]]
+        while free and free[-1][0].at_eof():
+            free.pop()[1].close()
+        reader, writer = free.pop() if free else await asyncio.open_connection("127.0.0.1", port)
+        writer.write(f"GET /{job.klass}?seconds={job.work:f} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+        head = (await reader.readuntil(b"\r\n\r\n")).lower()
+        await reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
+        writer.close() if b"connection: close" in head else free.append((reader, writer))
+        assert head[9:12] in (b"200", b"503")
+        return head[9:12] == b"200"
 
     async def request(job):
         luck = random.Random(job.id)
         outcome.late.append(time.monotonic() - began - job.time)
         for tries in range(4 if case.plant.retry else 1):
             sent = time.monotonic()
-            if await apps.is_served(ports[job.klass], job.work, f"/{job.klass}"):
+            if await is_served(job):
                 outcome.latencies.append(time.monotonic() - sent)
                 outcome.cost += outcome.latencies[-1]
                 return
@@ -91,6 +115,8 @@ async def _client(case, jobs, ports):
         for job in jobs:
             await asyncio.sleep(began + job.time - time.monotonic())
             requests.create_task(request(job))
+    for _, writer in itertools.chain(*idle.values()):
+        writer.close()
     return outcome
 
 
@@ -109,20 +135,42 @@ def _start_haproxy(stack, folder, case, pool, limits):
     return dict.fromkeys(case.prices, guide.ports[8000])
 
 
+def _start_envoy(stack, folder, case, pool, filtered):
+    """One Envoy for our agent and for the filters, which each have a port, a pool and a tuning.
+
+    A cluster has one limit, so the agent's service is given the mean price.
+    """
+    guide = stack.enter_context(Guide("guides/envoy.md", folder))
+    printed = envoy_config.config_lines("app", guide.ports[5515], [])
+    app = [envoy.route("/", "app")], [envoy.cluster("app", pool)]
+    config = envoy.pasted(printed, guide.ports[9901], guide.ports[8000], *app)
+    resources = config["static_resources"]
+    resources["clusters"] += [envoy.cluster(str(n), n) for n in {each[1] for each in filtered}]
+    for port, its_pool, tuning in filtered:
+        routes = [envoy.route("/", str(its_pool))]
+        resources["listeners"].append(envoy.listener(port, routes, None, [tuning.as_filter()]))
+    envoy.start(guide, config, threads=1)
+    apps.serve(guide, np.mean(list(case.prices.values())))
+    guide.run(guide.blocks("sh")[1].splitlines()[1])
+    eventually(lambda: guide.service.metric("queues"), 90)
+    return dict.fromkeys(case.prices, guide.ports[8000])
+
+
 def _fixed_limits(case, loads):
     """The best on the simulator, over all seeds, and its neighbours."""
     bests = [best_fixed(case.plant, jobs, case.prices)[0] for jobs in loads]
     middle = {key: np.median([each[key] for each in bests]) for key in case.prices}
-    return [{key: max(round(k * factor), 1) for key, k in middle.items()} for factor in NEIGHBOURS]
+    limits = {tuple(max(round(k * factor), 1) for k in middle.values()) for factor in NEIGHBOURS}
+    return [dict(zip(middle, each, strict=True)) for each in sorted(limits)]
 
 
 def _run(case, limits, jobs):
     """The outcome of each contestant: its kind, and the number of its setting."""
     ports, listeners = {}, []
     grid = TUNINGS if len(case.prices) == 1 else PAIRS
-    envoys = {(DEFAULT, 0): [envoy.Tuning()]} | {(TUNED, n): each for n, each in enumerate(grid)}
-    haproxies = {(OURS, 0): None} | {(FIXED, n): each for n, each in enumerate(limits)}
-    pools = {key: free_port() for key in envoys | haproxies}
+    envoys = {(DEFAULT, 0): [Tuning()]} | {(TUNED, n): each for n, each in enumerate(grid)}
+    haproxies = {(HAPROXY, 0): None} | {(FIXED, n): each for n, each in enumerate(limits)}
+    pools = {key: free_port() for key in [(OURS, 0), *envoys, *haproxies]}
     plant = {"servers": case.plant.servers, "waste": case.plant.waste or None}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -133,7 +181,7 @@ def _run(case, limits, jobs):
             listeners += [(free_port(), pools[key], tuning) for tuning in limiters]
             own = [port for port, _, _ in listeners[-len(limiters) :]]
             ports[key] = dict(zip(case.prices, itertools.cycle(own)))
-        stack.enter_context(envoy.start_envoy(folder, listeners))
+        ports[OURS, 0] = _start_envoy(stack, folder, case, pools[OURS, 0], listeners)
 
         async def play():
             return await asyncio.gather(*(_client(case, jobs, each) for each in ports.values()))
@@ -152,7 +200,7 @@ def measured(name):
     for key in runs[0]:
         print(name, key, [round(run[key].cost) for run in runs], file=sys.stderr)
     best = {}
-    for kind in (OURS, FIXED, DEFAULT, TUNED):
+    for kind in (OURS, HAPROXY, FIXED, DEFAULT, TUNED):
         settings = ([run[key] for run in runs] for key in runs[0] if key[0] == kind)
         best[kind] = min(settings, key=lambda outcomes: sum(each.cost for each in outcomes))
     return best
@@ -185,7 +233,8 @@ def contest_table():
                 f"{1000 * np.mean([each.late for each in outcomes]):.0f} ms",
             ]
     means = {
-        kind: [_mean(_ratios(name, kind)) for name in CASES] for kind in (OURS, TUNED, DEFAULT)
+        kind: [_mean(_ratios(name, kind)) for name in CASES]
+        for kind in (OURS, HAPROXY, TUNED, DEFAULT)
     }
     for kind, each in means.items():
         yield ["**All**" * (kind == OURS), kind, "", "", "", "", f"**{_mean(each):.2f}**", ""]
@@ -196,18 +245,17 @@ def draw(means):
     import matplotlib
     from matplotlib.figure import Figure
 
-    colours = {OURS: "#1f6fb2", TUNED: "#8a97a5", DEFAULT: "#d9a441"}
-    labels = {OURS: "HAProxy with queuetune, told the price", TUNED: "Envoy, tuned for each case"}
+    colours = {OURS: "#1f6fb2", HAPROXY: "#7fb6e0", TUNED: "#8a97a5", DEFAULT: "#d9a441"}
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "contest"}):
-        figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+        figure = Figure(figsize=(7.5, 5.6), layout="constrained")
         axes, places = figure.subplots(), np.arange(len(CASES))
         for n, (kind, ratios) in enumerate(means.items()):
             bars = axes.barh(
-                places + (n - 1) * 0.27,
+                places + (n - 1.5) * 0.21,
                 ratios,
-                0.27,
+                0.21,
                 color=colours[kind],
-                label=labels.get(kind, kind),
+                label=kind,
             )
             axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=8)
         axes.axvline(1, color="#1c2530", linewidth=0.8, linestyle=":", zorder=0)
@@ -215,7 +263,7 @@ def draw(means):
         axes.set(yticks=places, yticklabels=list(CASES), ylim=(len(CASES) - 0.5, -0.5))
         axes.set_xlabel("Cost over that of the best fixed limit in hindsight (lower is better)")
         axes.spines[["top", "right"]].set_visible(False)
-        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+        figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
         figure.savefig(CHART, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
 
 

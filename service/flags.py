@@ -196,6 +196,27 @@ def _add_haproxy(kinds: Any) -> argparse.ArgumentParser:
     return parser
 
 
+def _add_envoy(kinds: Any) -> argparse.ArgumentParser:
+    parser = _command(kinds, "envoy", "Connect a cluster of Envoy, on this machine")
+    parser.add_argument("--cluster", required=True, metavar="NAME", help="as in its config")
+    parser.add_argument(
+        "--admin", default="127.0.0.1:9901", metavar="HOST:PORT", help="or a socket (%(default)s)"
+    )
+    parser.add_argument(
+        "--log-port", type=_count, default=5515, metavar="N", help="for its log, on loopback (5515)"
+    )
+    group = parser.add_argument_group("the lines for its config")
+    group.add_argument("--print-config", action="store_true", help="print them, and do no more")
+    group.add_argument(
+        "--route",
+        action="append",
+        default=[],
+        metavar="/PATH=none",
+        help="never reject it (/health)",
+    )
+    return parser
+
+
 def _add_job_queue(kinds: Any, name: str, queue: str) -> argparse.ArgumentParser:
     parser = _command(kinds, name, f"Connect a {name.title()} queue, through Redis")
     where = parser.add_mutually_exclusive_group()
@@ -221,6 +242,7 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
     tc.add_argument("--max", metavar="N", help="never set more (the limit found at the start)")
     others = [
         _add_haproxy(kinds),
+        _add_envoy(kinds),
         _add_job_queue(kinds, "dramatiq", "default"),
         _add_job_queue(kinds, "celery", "celery"),
     ]
@@ -232,7 +254,7 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
             "--broker", default="mqtt://127.0.0.1:1883", metavar="URL", help="(%(default)s)"
         )
         kind.add_argument(
-            "--queue", metavar="NAME", help="in the topics (the device, backend or queue)"
+            "--queue", metavar="NAME", help="in the topics (the device, backend, cluster or queue)"
         )
         kind.add_argument("--dry-run", action="store_true", help="report, but change nothing")
         _add_access_flags(kind)

@@ -16,12 +16,12 @@ from tests.processes import Process, Serve, free_port
 class Guide(ExitStack):
     def __init__(self, page, folder, prefix=()):
         super().__init__()
-        self.ports = {usual: free_port() for usual in (1883, 5514, 6379, 8000, 9817)}
+        self.ports = {usual: free_port() for usual in (1883, 5514, 5515, 6379, 8000, 9817, 9901)}
         text = (ROOT / "docs" / page).read_text()
         self.socket = f"{self.enter_context(tempfile.TemporaryDirectory())}/admin.sock"
         text = text.replace("/run/haproxy/admin.sock", self.socket)
         self._text = re.sub(
-            r"\b(1883|5514|6379|8000|9817)\b", lambda m: str(self.ports[int(m[0])]), text
+            r"\b(1883|5514|5515|6379|8000|9817|9901)\b", lambda m: str(self.ports[int(m[0])]), text
         )
         self._folder, self._prefix = folder, prefix
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"

@@ -27,7 +27,7 @@ HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def _ports(pid):
     """Processes that run side by side start far apart."""
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    first = int(worker.removeprefix("gw")) % 4 * 5000 if worker else pid % 16 * 1000
+    first = int(worker.removeprefix("gw")) % 4 * 5000 if worker else pid % 50 * 400
     return iter(range(12_000 + first, 32_000))
 
 

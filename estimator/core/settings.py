@@ -65,7 +65,7 @@ def _listed(value: Any) -> Any:
 
 
 def _window(value: Any) -> Any:
-    text = str(value).strip().lower()
+    text = str(value).strip().lower().removesuffix(".0")  # as Helm writes a whole number
     if text == "auto":
         return text
     if text.isascii() and text.isdigit() and 0 < int(text) <= HIGHEST_THRESHOLD:

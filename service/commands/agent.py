@@ -4,6 +4,9 @@ import argparse
 import signal
 import threading
 
+from queuetune.adapters.agents.envoy import config as envoy_config
+from queuetune.adapters.agents.envoy.admin import EnvoyAdmin
+from queuetune.adapters.agents.envoy.agent import EnvoyAgent
 from queuetune.adapters.agents.haproxy.admin import Admin
 from queuetune.adapters.agents.haproxy.agent import HaproxyAgent
 from queuetune.adapters.agents.haproxy.config import config_lines
@@ -17,6 +20,7 @@ from queuetune.service.logs import configure_logs, log
 _OWN_NAME = {
     "tc": "dev",
     "haproxy": "backend",
+    "envoy": "cluster",
     "dramatiq": "dramatiq_queue",
     "celery": "celery_queue",
 }
@@ -27,6 +31,9 @@ def run(args: argparse.Namespace) -> None:
     if args.kind == "haproxy" and args.print_config:
         rules = settings.defaults.threshold, args.route, args.header
         print(config_lines(args.backend, args.socket, args.log_port, *rules), end="")
+        return
+    if args.kind == "envoy" and args.print_config:
+        print(envoy_config.config_lines(args.cluster, args.log_port, args.route), end="")
         return
     name = args.queue or getattr(args, _OWN_NAME[args.kind])
     configure_logs("info")
@@ -40,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     if args.kind == "tc":
         _tc(args, name, broker, (low.get("*"), high.get("*")), stop)
     else:
-        run_agent = _haproxy if args.kind == "haproxy" else _job_queue
+        run_agent = {"haproxy": _haproxy, "envoy": _envoy}.get(args.kind, _job_queue)
         run_agent(args, name, broker, CommandFilter(low, high), stop)
 
 
@@ -75,6 +82,20 @@ def _haproxy(
     agent = HaproxyAgent(Admin(args.socket, args.backend), args.backend, commands, args.dry_run)
     log.info("watching", queue=name)
     agent.run(name, broker, args.log_port, stop)
+
+
+def _envoy(
+    args: argparse.Namespace,
+    name: str,
+    broker: Broker,
+    commands: CommandFilter,
+    stop: threading.Event,
+) -> None:
+    if args.route:
+        raise InputError("--route shapes the config: add --print-config")
+    agent = EnvoyAgent(EnvoyAdmin(args.admin, args.cluster), args.log_port, commands, args.dry_run)
+    log.info("watching", queue=name)
+    agent.run(name, broker, stop)
 
 
 def _job_queue(

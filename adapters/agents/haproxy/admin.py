@@ -6,6 +6,8 @@ import socket
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from queuetune.adapters.agents.proxy import AdminError
+
 from .config import EXEMPT, is_name, table_of
 
 TIMEOUT = 2.0  # seconds
@@ -15,10 +17,6 @@ _ENTRY = re.compile(r"(?m)^0x\w+: key=(\S+) (.*)")
 
 
 StatsRow = dict[str, str]
-
-
-class AdminError(Exception):
-    """The text names the cause and the cure."""
 
 
 class ClassCounts(NamedTuple):

@@ -9,23 +9,24 @@ from contextlib import closing, suppress
 
 import structlog
 
+from queuetune.adapters.agents.proxy import AdminError, LogListener, Warnings
 from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.commands import CommandFilter, Orders
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.limits import CLASSES
 from queuetune.adapters.client.reporter import Message, Reporter
 
-from .admin import Admin, AdminError, ClassCounts
+from .admin import Admin, ClassCounts
 from .audit import PERIOD, Audit, Mismatch
 from .config import LARGEST, Ended, is_name, read_line, setting
-from .log_listener import LogListener
 from .review import problems_in, read_config
 from .sequence import Sequence
 from .servers import Servers
 
 log = structlog.get_logger()
 
-POLL, SERVERS_EVERY, WARN_EVERY = 0.02, 0.5, 30.0  # seconds
+POLL, SERVERS_EVERY = 0.02, 0.5  # seconds
+MAX_LINE_BYTES = 2**16
 LOG_CONNECTS_WITHIN = 2.0  # seconds. HAProxy tries once a second.
 DISTRUST = 60.0  # seconds without limits, after the events were last found wrong
 
@@ -35,6 +36,18 @@ _SOME_LINES = (
 )
 
 Limits = tuple[int | None, int | None]  # on a class's own content, and on the backend's
+
+
+class _Lines:
+    """Of one connection."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+
+    def __call__(self, data: bytes) -> list[bytes]:
+        *lines, rest = (self._rest + data).split(b"\n")
+        self._rest = rest[:MAX_LINE_BYTES]
+        return lines
 
 
 class HaproxyAgent:
@@ -57,16 +70,16 @@ class HaproxyAgent:
         self._wanted = {name: (each.limit, each.total) for name, each in counts.items()}
         self._servers: int | None = None
         self._server_limits, self._servers_at = Servers(), -math.inf
-        self._warned_at: dict[str, float] = {}
+        self._warnings = Warnings()
         self._audit: Audit | None = None
         self._distrust_until = -math.inf
         self._has_lines = self._has_old_config = self._ignores_toll = False
 
     def run(self, queue: str, broker: Broker, log_port: int, stop: threading.Event) -> None:
         """Until `stop` is set. Only this thread talks to HAProxy."""
-        with closing(LogListener(log_port)) as listener:
+        with closing(LogListener(log_port, _Lines)) as listener:
             # A rejection whose line comes late would pass for an admitted request.
-            listener.wait_for_haproxy(LOG_CONNECTS_WITHIN)
+            listener.wait_for_connection(LOG_CONNECTS_WITHIN)
             with suppress(AdminError):
                 pid, counts = self._admin.poll()
                 self._sequence = Sequence(pid, time.time(), counts)
@@ -77,14 +90,12 @@ class HaproxyAgent:
                 finally:
                     self._restore()
 
-    def _follow(self, listener: LogListener) -> None:
-        lines, due = list[Ended | None](), time.monotonic() + POLL
-        while (left := due - time.monotonic()) > 0:
-            lines += [read_line(each, self._backend) for each in listener.lines(left)]
+    def _follow(self, listener: LogListener[bytes]) -> None:
+        lines = [read_line(each, self._backend) for each in listener.read_for(POLL)]
         try:
             self._step(list(filter(None, lines)))
         except AdminError as error:
-            self._warn("no HAProxy, will retry", why=str(error))
+            self._warnings.tell("no HAProxy, will retry", why=str(error))
 
     def _step(self, lines: list[Ended]) -> None:
         (pid, counts), now = self._admin.poll(), time.time()
@@ -99,7 +110,9 @@ class HaproxyAgent:
             self._sequence.add_poll(now, counts)
             self._has_lines |= bool(lines)
         if self._sequence.corrections > corrections:
-            self._warn("log lines are missing", why=_SOME_LINES if self._has_lines else _NO_LINES)
+            self._warnings.tell(
+                "log lines are missing", why=_SOME_LINES if self._has_lines else _NO_LINES
+            )
         self._add_to_audit(lines)
         if time.monotonic() - self._servers_at > SERVERS_EVERY:
             backend, servers = self._admin.stats()
@@ -133,7 +146,7 @@ class HaproxyAgent:
                 self._ignores_toll = True
                 self._wanted = dict.fromkeys(self._wanted, (None, None))
         for each in found:
-            self._warn("our counts and HAProxy's disagree", why=each.value)
+            self._warnings.tell("our counts and HAProxy's disagree", why=each.value)
 
     def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, ClassCounts]) -> None:
         found = {name: (each.limit, each.total) for name, each in counts.items()}
@@ -152,11 +165,6 @@ class HaproxyAgent:
             log.info("nothing was changed" if self._dry_run else "the config's limits are restored")
         except AdminError as error:
             log.warning("cannot restore the limits", why=str(error))
-
-    def _warn(self, event: str, why: str) -> None:
-        if time.monotonic() - self._warned_at.get(why, -math.inf) > WARN_EVERY:
-            self._warned_at[why] = time.monotonic()
-            log.warning(event, why=why)
 
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):

@@ -1,0 +1,1 @@
+"""One cluster of Envoy: events from its access log, and the limit in its circuit breaker."""

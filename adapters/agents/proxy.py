@@ -1,0 +1,93 @@
+"""What the agents of HAProxy and Envoy share."""
+
+import math
+import selectors
+import socket
+import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import structlog
+
+from queuetune.adapters.client.errors import InputError
+
+log = structlog.get_logger()
+
+MAX_CONNECTIONS = 1024  # Envoy has one for each thread, and after a reload both processes connect.
+WARN_EVERY = 30.0  # seconds
+
+Item = TypeVar("Item")
+Splitter = Callable[[bytes], list[Item]]  # It raises ValueError if the stream is not what it reads.
+
+
+class AdminError(Exception):
+    """The text names the cause and the cure."""
+
+
+class Warnings:
+    """Each is logged now and then, for as long as it is told."""
+
+    def __init__(self) -> None:
+        self._told_at: dict[str, float] = {}
+
+    def tell(self, event: str, why: str) -> None:
+        if time.monotonic() - self._told_at.get(why, -math.inf) > WARN_EVERY:
+            self._told_at[why] = time.monotonic()
+            log.warning(event, why=why)
+
+
+class LogListener(Generic[Item]):
+    """Takes a proxy's log on a loopback port. Each connection gets a splitter of its own."""
+
+    def __init__(self, port: int, new_splitter: Callable[[], Splitter[Item]]) -> None:
+        try:
+            self._server = socket.create_server(("127.0.0.1", port))
+        except (OSError, OverflowError) as error:
+            raise InputError(f"--log-port: {error}. Does another agent run?") from None
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._server, selectors.EVENT_READ)
+        self._splitters: dict[socket.socket, Splitter[Item]] = {}
+        self._new_splitter = new_splitter
+
+    def read_for(self, seconds: float) -> list[Item]:
+        items, due = [], time.monotonic() + seconds
+        while (left := due - time.monotonic()) > 0:
+            for key, _ in self._selector.select(left):
+                if isinstance(key.fileobj, socket.socket) and key.fileobj in self._splitters:
+                    items += self._read(key.fileobj)
+                else:
+                    self._accept()
+        return items
+
+    def wait_for_connection(self, seconds: float) -> None:
+        if self._selector.select(seconds):
+            self._accept()
+
+    def _accept(self) -> None:
+        try:
+            connection = self._server.accept()[0]
+        except OSError:
+            return
+        self._splitters[connection] = self._new_splitter()
+        self._selector.register(connection, selectors.EVENT_READ)
+        if len(self._splitters) > MAX_CONNECTIONS:
+            self._drop(connection)
+
+    def _read(self, connection: socket.socket) -> list[Item]:
+        try:
+            if data := connection.recv(2**20):
+                return self._splitters[connection](data)
+        except (OSError, ValueError):
+            pass
+        self._drop(connection)
+        return []
+
+    def _drop(self, connection: socket.socket) -> None:
+        self._selector.unregister(connection)
+        del self._splitters[connection]
+        connection.close()
+
+    def close(self) -> None:
+        for each in (*self._splitters, self._server):
+            each.close()
+        self._selector.close()
