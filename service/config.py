@@ -15,7 +15,7 @@ from pydantic import BaseModel, ByteSize, ConfigDict, Field, StrictInt, Validati
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.address import ACCESS_KEYS, Broker
 from queuetune.adapters.client.errors import InputError, quoted
-from queuetune.adapters.traces.text import detect_encoding, whole_lines
+from queuetune.adapters.traces.text.encoding import detect_encoding, whole_lines
 from queuetune.estimator import Settings
 from queuetune.estimator.core.settings import Duration
 

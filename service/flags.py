@@ -145,6 +145,9 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
         help="from the config of nginx, Apache, gunicorn, HAProxy or Envoy",
     )
     group.add_argument(
+        "--log-pattern", metavar="TEXT", help="for any other log, as in '{time}...took {duration}'"
+    )
+    group.add_argument(
         "--log-servers", type=_count, metavar="N", help="the servers that the log was written with"
     )
     group.add_argument("--only", metavar="COLUMN=VALUE", help="leave out all other rows")

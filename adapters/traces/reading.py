@@ -33,6 +33,7 @@ class Options:
     start_column: str | None = None
     end_column: str | None = None
     log_format: str | None = None
+    log_pattern: str | None = None
     log_servers: int | None = None
     only: str | None = None
     duration_unit: str | None = None
@@ -50,11 +51,13 @@ class Notes:
     guesses: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)  # guesses that may well be wrong
     question: str = ""  # a guess so unlikely that nothing should be simulated on it
+    lines_before: int = 0  # empty ones, that the format of the present file did not get
     not_jobs: int = 0  # rows that record something else
     skipped: Counter[str] = field(default_factory=Counter)  # lines, by reason
     examples: list[tuple[int, str]] = field(default_factory=list)
 
     def skip(self, line: int, reason: str, value: str, options: Options) -> None:
+        line += self.lines_before
         if not options.skip_bad:
             raise InputError(f"line {line}: {reason}{value}. Mend it, or use --skip-bad")
         self.skipped[reason] += 1
@@ -69,6 +72,7 @@ class Layout:
     tool: str = ""
     needs: tuple[str, ...] = ()  # the columns by which it is known
     is_log: bool = True  # If so, other kinds of line are normal, and are skipped.
+    needs_duration: bool = False  # whether only that can show that a row is a request
     time: str | None = None
     stamp: Stamp = "start"  # of a request, that the time marks
     duration: str | None = None  # that may include waiting
@@ -76,10 +80,13 @@ class Layout:
     size: str | None = None  # any other size
     size_is: str | None = None  # for a size that is derived
     wait: str | None = None  # seconds before the duration or size began
+    came: str | None = None  # the time of arrival, where the duration is the service alone
     class_: str | None = "none"
     hint: str | None = None
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)  # more columns
-    refused: pl.Expr | None = None  # beside what the status shows
+    refused: pl.Expr | None = None  # these two beside what the status shows
+    timed_out: pl.Expr | None = None
+    warning: str | None = None  # what is wrong with every log of this kind
     jobs: tuple[pl.Expr, ...] = ()  # The first that holds for any of the first rows tells the jobs.
 
 
@@ -93,5 +100,6 @@ class OpenedFile:
     separator: str = ","
     time_unit: str | None = None  # where the file or its format says
     layout: Layout | None = None  # where the format says
+    filled: Mapping[str, int] = field(default_factory=dict)  # how many of the first rows have each
     # Columns found to hold plain numbers. A format may then skip their text, for speed.
     numeric: set[str] = field(default_factory=set)

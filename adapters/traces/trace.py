@@ -17,20 +17,19 @@ from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
 from queuetune.estimator.core.hints import HintKey, Hints
 from queuetune.estimator.core.state import Records, grown
 
-from . import packing
-from .clock import TICKS, Clock, spread
-from .formats import recognise
-from .interpret import Interpreter
-from .latencies import Logged, as_served, study
-from .layouts import layout_of
+from .fields.interpret import Interpreter
+from .fields.layouts import layout_of
+from .fields.requests import Requests
+from .fields.units import doubt_unit
+from .formats.recognise import recognise
+from .formats.recorded import Recorded
+from .jobs.clock import TICKS, Clock, spread
+from .jobs.latencies import Logged, as_served, study
+from .jobs.spool import Spool
 from .reading import EmptyFile, Notes, OpenedFile, Options
-from .recorded import Recorded
-from .requests import Requests
-from .spool import Spool
+from .text import packing
 
 STANDARD_INPUT = "-"
-# Jobs at once, on average, if durations without a unit are seconds.
-DOUBTFUL, ABSURD = 20, 500
 
 File = tuple[str, Iterator[bytes]]  # its name, where it is one of several
 
@@ -88,7 +87,7 @@ class Trace:
         self.has_events, self.has_hints = True, self._recorded.has_hints
 
     def _read_tables(self, source: OpenedFile, options: Options) -> None:
-        layout = source.layout or layout_of(source.columns, source.format)
+        layout = source.layout or layout_of(source.columns, source.filled)
         earlier = self._interpreter
         requests = Requests(source.columns, layout, options, self.notes)
         tables = filter(len, map(requests.jobs_of, filter(len, source.tables)))
@@ -128,17 +127,18 @@ class Trace:
         if not (interpreter.is_timed and self.sizeless < self.jobs):
             return
         if not interpreter.has_unit:
-            self._doubt_unit(rate * self.mean_size, *interpreter.columns.size)
+            (column,) = interpreter.columns.size
+            doubt_unit(
+                self.notes,
+                column,
+                self.mean_size,
+                self.jobs,
+                self.duration,
+                interpreter.has_real_time,
+            )
         rough = tick > self.mean_size / 100
         self.logged = study(self._spool, interpreter.may_wait_within, rough, options.log_servers)
         self._respool(as_served(self._spool.chunks(), self.logged))
-
-    def _doubt_unit(self, at_once: float, column: str) -> None:
-        text = f"if {quoted(column)} is in seconds, {at_once:,.0f} jobs ran at once on average"
-        if at_once > ABSURD or (at_once > DOUBTFUL and self.mean_size > self.duration):
-            self.notes.question = f"{text}. Give its unit, such as --duration-unit ms, or s"
-        elif at_once > DOUBTFUL:
-            self.notes.warnings["unit"] = f"{text}; --duration-unit says otherwise"
 
     def _respool(self, chunks: Iterable[Records]) -> None:
         with closing(self._spool):
@@ -264,7 +264,7 @@ class Trace:
 
 def _from_end(rows: Records) -> Records:
     rows = rows.copy()
-    rows["time"] -= np.nan_to_num(rows["size"])
+    rows["time"] -= np.nan_to_num(rows["size"]) + rows["wait"]
     return rows
 
 

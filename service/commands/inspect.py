@@ -50,6 +50,7 @@ def _facts(trace: Trace) -> dict[str, Any]:
         "without_size": trace.sizeless,
         "guesses": notes.guesses,
         "servers": trace.logged and trace.logged.capacity.servers,
+        "server_range": trace.logged and trace.logged.server_range,
         "most_at_once": trace.logged and trace.logged.capacity.peak,
         "refused": trace.logged and trace.logged.refused,
         "timed_out": trace.logged and trace.logged.timed_out,

@@ -21,6 +21,13 @@ def capacity_in_words(trace: Trace) -> str | None:
     if not (logged := trace.logged):
         return None
     peak, servers, exact = logged.capacity
+    if logged.server_range:
+        low, high = logged.server_range
+        return (
+            "So many requests timed out that the log cannot tell the capacity: there were "
+            f"{low:,} to {high:,} servers. The figures are for {logged.servers:,}; state the true "
+            "number with --log-servers."
+        )
     if servers is None:
         return (
             f"The log never saturated, so it cannot show the capacity: at most {peak:,} ran at "
@@ -38,9 +45,11 @@ def capacity_in_words(trace: Trace) -> str | None:
 def fates_in_words(trace: Trace) -> str | None:
     if not (logged := trace.logged) or not (logged.refused or logged.timed_out):
         return None
+    how = "and would have run for longer than they count for"
+    how = "and count as demand of a usual size" if logged.takes_waits_out else how
     parts = {
         "were refused, and count as demand of a usual size": logged.refused,
-        "timed out or hung up, and count for as long as they ran": logged.timed_out,
+        f"timed out or hung up, {how}": logged.timed_out,
     }
     told = "; ".join(f"{count:,} {what}" for what, count in parts.items() if count)
     return f"In the log, {told}."

@@ -21,7 +21,12 @@ from queuetune.service.config import load_config
 from queuetune.service.terminal import duration, progress, warn
 
 PLAUSIBLE_LOAD = 0.02, 5.0
-TOLD_FIRST = "bytes", "unit", "clock"  # warnings that stand in the first lines of the output
+TOLD_FIRST = (
+    "bytes",
+    "unit",
+    "layout",
+    "clock",
+)  # warnings that stand in the first lines of the output
 
 
 @dataclass(frozen=True)

@@ -197,8 +197,8 @@ def test_a_long_log_is_read_the_same_in_small_pieces(write, monkeypatch):
             return np.hstack([[jobs.time, jobs.size] for jobs in trace.job_chunks()])
 
     whole = {tool: columns(tool) for tool in ("nginx", "HAR", "Zipkin")}
-    monkeypatch.setattr("queuetune.adapters.traces.packing.BLOCK", 9000)
-    monkeypatch.setattr("queuetune.adapters.traces.spool.CHUNK", 512)
+    monkeypatch.setattr("queuetune.adapters.traces.text.packing.BLOCK", 9000)
+    monkeypatch.setattr("queuetune.adapters.traces.jobs.spool.CHUNK", 512)
     for tool, expected in whole.items():
         assert columns(tool) == pytest.approx(expected, abs=1e-6)
 
@@ -240,7 +240,6 @@ def test_sacct_in_columns(read):
             [],
             "among 'Wann', 'Wer': use --time-column",
         ),
-        ('x 12:00:00 [a] "GET / HTTP/1.1" took 5\n' * 3, [], "--log-format"),
         ("a b\n", ["--log-format", "$msec $status"], "does not fit a line such as 'a b'"),
         ("a b\n", ["--log-format", "$status"], "has no time"),
         ("a b\n", ["--log-format", "- []"], "single quotes"),

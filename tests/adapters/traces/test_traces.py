@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.traces import packing, spool
+from queuetune.adapters.traces.jobs import spool
 from queuetune.adapters.traces.reading import Options
+from queuetune.adapters.traces.text import packing
 from queuetune.adapters.traces.trace import open_trace
 
 CLEAN = "time,class,size\n0,café,1500.5\n1.25,b,2\n3,café,4\n"
@@ -141,7 +142,7 @@ def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkey
 
 @pytest.mark.parametrize("classes", [3, 20])
 def test_classes_that_appear_in_later_blocks_are_counted(cli, write, monkeypatch, classes):
-    monkeypatch.setattr("queuetune.adapters.traces.packing.BLOCK", 500)
+    monkeypatch.setattr("queuetune.adapters.traces.text.packing.BLOCK", 500)
     rows = [f"{n},c{n // 100},1\n" for n in range(100 * classes)]
     facts = cli.json("inspect", write("time,class,size\n" + "".join(rows)))
     assert facts["classes"] == {f"c{n}": 100 for n in range(classes)}

@@ -9,13 +9,14 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError, quoted
 
-from .layouts import method_and_url_in, number
+from ..fields.layouts import method_and_url_in, number
+from ..reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
 from .lines import TEXT, first_lines, tables_of
-from .reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
 from .templates import DURATIONS, pattern_of, template_of
 
 SOME, MOST = 0.1, 0.7  # of the first lines: that make a file a log, and a field one of its own
-FEW_MICROSECONDS = 100
+# The median above which a bare number is taken for microseconds, and that for %D.
+MIN_BARE_MICROSECONDS, MIN_MICROSECONDS = 2000, 100
 
 _ACCESS = (
     r"^(?P<host>\S+) .*?\[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+|\d{4}-\d\d-\d\dT[^\]]+)\] +"
@@ -64,7 +65,17 @@ _HAPROXY = (
     "[${time}] ${frontend} ${backend}/${server} <<${TR}/>>${Tw}/${Tc}/<<${Tr}/>>${Ta} "
     '<<${status} ${bytes} ${word} ${word} ${word} ${count}/<<${_} "${request}">>>>'
 )
-_ENVOY = '[${time}] "${request}" ${status} ${_} ${count} ${bytes} ${duration_ms} ${word} "'
+_ENVOY = '[${time}] "${request}" ${status} ${flags} ${_}${count} ${bytes} ${duration_ms} ${word} "'
+_HAPROXY_CLF = (
+    '[${time}] "${request}" ${status} ${bytes} "${_}" "${_}" ${count} ${fraction} "${frontend}" '
+    '"${backend}" "${server}" ${TR} ${Tw} ${Tc} ${Tr} ${Ta} '
+)
+# An ALB writes -1 for the time at a target that never answered, but also when the request came.
+_ALB_CAME = r'(?:.*" \S+ (?P<came>\d{4}-\S+Z) ")?'
+_IDLE = (
+    "%Tt includes the time for which a connection was idle before the request, so the durations "
+    "may be far too long. Log %Ta instead"
+)
 
 
 def _known(name: str) -> pl.Expr:
@@ -89,16 +100,17 @@ def _of_fields(names: list[str]) -> Layout:
     if "fraction" in names:
         seconds = r"(\d\d:\d\d:\d\d|^\d{10})([ Z+-]|$)"
         derived[time] = pl.col(time).str.replace(seconds, "${1}." + pl.col("fraction") + "${2}")
-    if "Ta" in names:  # A timer of -1 means that the request never got that far.
-        before = [number(name).fill_null(0) for name in ("TR", "Tw") if name in names]
+    if {"Ta", "Tt"} & set(names):
         derived["wait"] = _known("Tw") / 1000 if "Tw" in names else pl.lit(0.0)
-        derived["size"] = ((number("Ta") - sum(before)) / 1000).clip(0)
-        refused = pl.any_horizontal(
-            number(name) < 0 for name in ("Tw", "Tc", "Ta") if name in names
-        )
+        milliseconds, warning = _time_at_server(names)
+        derived["size"] = (milliseconds / 1000).clip(0)
+        # A timer of -1 means that the request never got that far.
+        refused = pl.any_horizontal(number(n) < 0 for n in ("Tw", "Tc", "Ta", "Tt") if n in names)
         layout = replace(layout, duration="size", unit="s", size_is="seconds at the server")
-        layout = replace(layout, wait="wait", refused=refused)
+        layout = replace(layout, wait="wait", refused=refused, warning=warning)
         layout = replace(layout, class_="backend" if "backend" in names else "none")
+    elif "duration_d" in names and "duration_us" not in names and "duration_ms" not in names:
+        layout = replace(layout, duration="duration_d")
     elif duration := next((name for name in DURATIONS if name in names), None):
         layout = replace(layout, duration=duration, unit=DURATIONS[duration])
     elif "upstream_s" in names:  # with a time for each server that was tried
@@ -109,14 +121,42 @@ def _of_fields(names: list[str]) -> Layout:
         layout = replace(layout, duration="upstream_s", unit="s")
     elif "bytes" in names:
         layout = replace(layout, size="size", size_is="bytes sent")
+    if "came" in names:
+        ended, came = (pl.col(each).str.to_datetime("%+", strict=False) for each in (time, "came"))
+        derived["duration_s"] = _known("duration_s").fill_null(
+            (ended - came).dt.total_microseconds() / 1e6
+        )
+    if "request" in names:  # Envoy logs a TCP connection so.
+        layout = replace(layout, jobs=(pl.col("request").ne_missing("- - -"),))
     return replace(layout, derived=derived)
+
+
+def _time_at_server(names: list[str]) -> tuple[pl.Expr, str | None]:
+    """In milliseconds, by HAProxy's timers; and what is wrong with that."""
+
+    def summed(*timers: str) -> pl.Expr:
+        return sum(
+            (number(each).fill_null(0).clip(0) for each in timers if each in names), pl.lit(0)
+        )
+
+    if "Ta" in names:
+        return number("Ta") - summed("TR", "Tw"), None
+    if "Tq" in names:  # It is Th + Ti + TR.
+        return number("Tt") - summed("Tq", "Tw"), None
+    whole = number("Tt") - summed("Th", "Ti", "TR", "Tw")
+    if "Ti" in names or {"TR", "Tr", "status", "request", "url"}.isdisjoint(names):  # or it is TCP
+        return whole, None
+    if "Tr" in names:
+        return pl.when(number("Tr") < 0).then(whole).otherwise(summed("Tc", "Tr", "Td")), None
+    return whole, _IDLE
 
 
 # The format, its pattern, and its layout unless that follows from the fields.
 _LOGS: tuple[tuple[str, str, Layout | None], ...] = (
     ("haproxy", pattern_of(_HAPROXY).replace("<<", "(?:").replace(">>", ")?"), None),
+    ("haproxy", pattern_of(_HAPROXY_CLF), None),
     ("envoy", pattern_of(_ENVOY), None),
-    ("aws-alb", "^(?:https?|h2|grpcs|wss?) " + pattern_of("${end_time} " + _ELB), None),
+    ("aws-alb", "^(?:https?|h2|grpcs|wss?) " + pattern_of("${end_time} " + _ELB) + _ALB_CAME, None),
     ("aws-elb", "^" + pattern_of("${time} " + _ELB), None),
     ("access-log", _ACCESS, None),
     (
@@ -162,12 +202,19 @@ def open_log(
                     .drop_nulls()
                 )
                 opened.layout = _with_duration(opened.layout, tails, options, notes)
+            if name == "haproxy" and sample.str.contains(r"[/ ]\+\d+ ").any():
+                notes.warnings["layout"] = (
+                    "under `option logasap` a request is logged at its first byte, so the time of "
+                    "sending its body is missing"
+                )
             opened.time_unit = "s" if name == "swf" else None
             return opened
     return None
 
 
-def open_log_as(log_format: str, head: bytes, rest: Iterator[bytes]) -> OpenedFile:
+def open_log_as(
+    log_format: str, head: bytes, rest: Iterator[bytes], options: Options, notes: Notes
+) -> OpenedFile:
     pattern, sample = pattern_of(template_of(log_format)) + r"\s*$", first_lines(head)
     try:
         fitting = sample.str.contains(pattern).sum()
@@ -176,6 +223,10 @@ def open_log_as(log_format: str, head: bytes, rest: Iterator[bytes]) -> OpenedFi
     opened = _opened("custom-log", pattern, None, itertools.chain([head], rest))
     if fitting < SOME * len(sample):
         raise InputError(f"--log-format: it does not fit a line such as {quoted(sample[-1])}")
+    if opened.layout and opened.layout.duration == "duration_d":
+        found = sample.str.extract_groups(pattern).struct.field("duration_d")
+        unit = _microseconds_if_likely("%D", found, MIN_MICROSECONDS, options, notes)
+        opened.layout = replace(opened.layout, unit=unit)
     return opened
 
 
@@ -199,17 +250,24 @@ def _with_duration(layout: Layout, tails: pl.Series, options: Options, notes: No
         found = tails.str.extract(pattern).drop_nulls()
         if len(found) < MOST * len(tails):
             continue
-        if unit is None and not (options.duration_unit or options.size_column):
-            cure = "--duration-unit says otherwise, and --size-column bytes ignores it"
-            notes.warnings["unit"] = (
-                f"the number at each line's end is taken as %D, in microseconds; {cure}"
-            )
-            if (found.cast(pl.Float64).quantile(0.5) or 0) < FEW_MICROSECONDS:
-                notes.question = (
-                    f"each line ends in a number such as {found[0]}. If that is its duration, give "
-                    "its unit with --duration-unit; if not, use --size-column bytes"
-                )
+        if unit is None:
+            what = "the number at each line's end"
+            unit = _microseconds_if_likely(what, found, MIN_BARE_MICROSECONDS, options, notes)
         derived = {**layout.derived, "duration": _TAIL.str.extract(pattern)}
-        timed = replace(layout, duration="duration", unit=unit or "us", size=None, size_is=None)
+        timed = replace(layout, duration="duration", unit=unit, size=None, size_is=None)
         return replace(timed, tool=tool, stamp=stamp, derived=derived)
     return layout
+
+
+def _microseconds_if_likely(
+    what: str, numbers: pl.Series, least: float, options: Options, notes: Notes
+) -> str | None:
+    """Apache and gunicorn write %D in those. Undertow, and Tomcat before 10, write milliseconds."""
+    if (numbers.cast(pl.Float64, strict=False).quantile(0.5) or 0) < least:
+        return None
+    if not (options.duration_unit or options.size_column):
+        notes.warnings["unit"] = (
+            f"{what} is taken as microseconds, as Apache writes it; --duration-unit says "
+            "otherwise, and --size-column bytes ignores it"
+        )
+    return "us"

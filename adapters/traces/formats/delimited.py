@@ -13,22 +13,38 @@ import polars as pl
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.estimator.core.events import EVENT_NAMES
 
-from .columns import UNIT_OF_WORD, count_known
-from .reading import LINE, PROBLEM, EmptyFile, Notes, OpenedFile, Options
+from ..fields.columns import UNIT_OF_WORD, count_known
+from ..reading import LINE, PROBLEM, EmptyFile, Notes, OpenedFile, Options
+from ..text.stamps import CLOCK, DATED
 
 BLANKS = " "
 _FORMATS = {"\t": "tsv", ";": "csv", "|": "csv", ",": "csv", BLANKS: "columns"}
 _PREAMBLE = 50  # lines that may stand above the header
+MAX_NAME_WORDS = 8  # of a column
+MAX_LABELS = 2  # in a row that only blanks divide, and that has no header: a class and an event
+_DIGIT = re.compile(r"\d").search
+_STAMP = re.compile(f"{DATED}|{CLOCK}").search
+# Such a row's other fields. A level or a quantity with its unit is the sign of a log.
+_LABEL = re.compile(
+    r"(?!(INFO|DEBUG|WARN\w*|ERROR|[\d.]+ ?[mµun]?s)$)([^\s=\[\]]*|[^\W\d]+( \w+){1,2})"
+).fullmatch
 _DATA = re.compile(r"[-+]?\.?\d[\d.,:/ TZe+-]*")
 
 
 def open_delimited(
-    head: bytes, rest: Iterator[bytes], options: Options, notes: Notes
-) -> OpenedFile:
+    head: bytes, rest: Iterator[bytes], options: Options, notes: Notes, is_header_known: bool
+) -> OpenedFile | None:
+    """None unless the lines form a table: under names that we know, or else under any or none."""
     lines = head.split(b"\n", _PREAMBLE + 2)[:-1]
     texts = [line[:100_000].decode(errors="ignore") for line in lines]
-    found = _w3c_header(texts) or _find_header(texts, options)
-    separator, names, first = found or _guess_header(texts, options, notes)
+    if is_header_known and (w3c := _w3c_header(texts)):
+        return _open_w3c(*w3c, itertools.chain([head], rest))
+    found = (
+        _find_header(texts, options) if is_header_known else _guess_header(texts, options, notes)
+    )
+    if found is None:
+        return None
+    separator, names, first = found
     names = [name.replace("\0", "") for name in names]  # Our own columns' names start with that.
     notes.guesses["separator"] = "blanks" if separator == BLANKS else repr(separator)
 
@@ -52,12 +68,41 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _w3c_header(lines: list[str]) -> tuple[str, list[str], int] | None:
-    """As IIS and CloudFront write it."""
-    for number, (line, below) in enumerate(itertools.pairwise([*lines, ""])):
+def _w3c_header(lines: list[str]) -> tuple[str, list[str]] | None:
+    """The separator and the names, as IIS and CloudFront write them."""
+    for line, below in itertools.pairwise([*lines, ""]):
         if line.startswith("#Fields:"):
-            return "\t" if "\t" in below else BLANKS, line.split()[1:], number + 1
+            return "\t" if "\t" in below else BLANKS, line.replace("\0", "").split()[1:]
     return None
+
+
+def _open_w3c(separator: str, names: list[str], blocks: Iterator[bytes]) -> OpenedFile:
+    """Each #Fields line holds from there on. The columns are those of the first."""
+
+    def tables() -> Iterator[pl.DataFrame]:
+        line, present = 1, names
+        for part in (part for block in blocks for part in re.split(rb"(?m)^(?=#Fields:)", block)):
+            if part.startswith(b"#Fields:"):
+                present = part.partition(b"\n")[0].decode().replace("\0", "").split()[1:] or names
+            absent = [pl.lit(None, pl.String).alias(each) for each in {*names} - {*present}]
+            for table in _tables(
+                iter([re.sub(rb"(?m)^#.*", b"", part)]), line, present, separator, set()
+            ):
+                table = table.filter(
+                    pl.any_horizontal(pl.nth(range(len({*present}))).is_not_null())
+                )
+                yield table.with_columns(absent).select(*dict.fromkeys(names), LINE, PROBLEM)
+            line += part.count(b"\n")
+
+    return OpenedFile(_FORMATS[separator], names, tables(), separator)
+
+
+def _has_rows(lines: list[str], separator: str, width: int) -> bool:
+    """Whether half of these lines are rows of such a table. Words alone line up only by chance."""
+    rows = [_fields(line, separator) for line in lines if line.strip() and line[0] not in "#%"]
+    widths = [width] if separator == BLANKS else range(min(width, 2), width + 2)
+    fitting = (len(row) in widths and any(map(_DIGIT, row)) for row in rows)
+    return 2 * sum(fitting) >= len(rows) or (separator != BLANKS and width > 1 and len(rows) < 5)
 
 
 def _find_header(lines: list[str], options: Options) -> tuple[str, list[str], int] | None:
@@ -74,30 +119,44 @@ def _find_header(lines: list[str], options: Options) -> tuple[str, list[str], in
             if any(_DATA.fullmatch(name) for name in names):
                 continue
             score = count_known(names, options), width > 1
-            if score[0] and score > best_score:
+            if (
+                score[0]
+                and score > best_score
+                and _is_header(names, lines[number + 1 :], separator)
+            ):
                 best, best_score = (separator, names, number + 1), score
     return best
 
 
-def _guess_header(lines: list[str], options: Options, notes: Notes) -> tuple[str, list[str], int]:
+def _is_header(names: list[str], below: list[str], separator: str) -> bool:
+    is_prose = any(len(name.split()) > MAX_NAME_WORDS or _STAMP(name) for name in names)
+    is_prose |= separator == BLANKS and any(re.search(r"[=\[\]]|:$", name) for name in names)
+    return not is_prose and _has_rows(below, separator, len(names))
+
+
+def _guess_header(
+    lines: list[str], options: Options, notes: Notes
+) -> tuple[str, list[str], int] | None:
     """No name is known: either there is no header, or flags will have to explain it."""
     rows = [(n, line) for n, line in enumerate(lines) if line.strip() and line[0] not in "#%"]
     if not rows:
         raise EmptyFile("the file holds no rows")
     middle = rows[min(len(rows), _PREAMBLE) // 2][1]
-    if not options.time_column and re.search(
-        r'"[A-Z]{3,7} /|\[[^]]*\d:\d\d:\d\d[^]]*\] |\b(GET|POST) /', middle
-    ):
-        raise InputError(
-            f"a line such as {quoted(middle)} is of no known format: give the format string from "
-            "the server's config as --log-format"
-        )
     separator = next((each for each in _FORMATS if each in middle.strip()), ",")
-    width = len(_fields(middle, separator))  # A title above the header has another.
+    width = len(typical := _fields(middle, separator))  # A title above the header has another.
     first, line = next((n, line) for n, line in rows if len(_fields(line, separator)) == width)
-    fields = _fields(line, separator)
+    fields, words = (
+        _fields(line, separator),
+        [each for each in typical if not _DATA.fullmatch(each)],
+    )
+    if not (options.time_column or _has_rows(lines[first:], separator, width)):
+        return None
     if not any(_DATA.fullmatch(field) for field in fields):
-        return separator, fields, first + 1
+        is_header = _is_header(fields, lines[first + 1 :], separator) and re.search(r"\d", middle)
+        return (separator, fields, first + 1) if is_header or options.time_column else None
+    are_labels = all(map(_LABEL, words)) and (separator != BLANKS or len(words) <= MAX_LABELS)
+    if not (options.time_column or (are_labels and len(words) < width)):
+        return None
 
     names: list[str] = []
     for number, field in enumerate(fields, 1):

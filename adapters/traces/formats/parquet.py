@@ -10,7 +10,7 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, OpenedFile
+from ..reading import LINE, PROBLEM, OpenedFile
 
 _ROWS = 250_000  # in memory at once
 

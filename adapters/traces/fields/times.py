@@ -9,9 +9,9 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError, quoted
 
+from ..reading import Notes, Options
 from .columns import TIME_UNITS
 from .numbers import read_numbers
-from .reading import Notes, Options
 
 _STAMP = (
     r"(?i)^[\s\[\x22]*(?<date>.*?\d)(?:[T_:,\s]+(?<hour>\d{1,2}):(?<minute>[0-5]\d)"
@@ -39,8 +39,13 @@ class TimeReader:
             dates = sample.str.extract(_STAMP, 1).drop_nulls().unique(maintain_order=True)
             self._day_first = self._choose_order(dates.to_list(), options.date_order)
             notes.guesses["time unit"] = "dates"
+            self.is_real = True
         else:
             self._unit = options.time_unit or unit or self._guess_unit(numbers)
+            # Other numbers may be a simulator's, and then its durations are in the same unit.
+            self.is_real = bool(
+                options.time_unit or unit or self._serial or numbers[:1].sum() > _EPOCH_SECONDS[0]
+            )
             notes.guesses.setdefault("time unit", self._unit)
 
     def _check_zone(self) -> None:

@@ -13,13 +13,13 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.estimator.core.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
 from queuetune.estimator.core.state import Records
 
+from ..jobs.spool import ROW, SERVED, TIMED_OUT, TIMED_ROW, TURNED_AWAY
+from ..reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options
 from .columns import choose_columns, usual
 from .durations import read_amounts, states_units
 from .hints import HintReader
 from .numbers import choose_decimal
-from .reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options
-from .requests import REFUSED
-from .spool import ROW, TIMED_OUT, TIMED_ROW, TURNED_AWAY
+from .requests import GAVE_UP, REFUSED
 from .times import TimeReader
 
 IN_DISORDER = 0.002  # of the lines; several writers cause a little
@@ -53,7 +53,10 @@ class Interpreter:
         self._source, self._layout, self._options, self._notes = source, layout, options, notes
         self._wait = layout.wait if set(columns.size) <= {layout.duration, layout.size} else None
         self.is_timed = bool(columns.is_latency or self._wait)
-        self.may_wait_within = columns.is_latency and not columns.start
+        self.may_wait_within = columns.is_latency and not (columns.start or layout.came)
+        self._needs_duration = bool(
+            columns.is_latency and columns.size and (layout.is_log or columns.status)
+        )
         numeric = [sample[name] for name in (columns.time, *columns.size)]
         self._decimal = {"point": ".", "comma": ","}.get(options.decimal or "") or choose_decimal(
             numeric, source.separator
@@ -63,6 +66,7 @@ class Interpreter:
         unit = columns.time_unit or source.time_unit
         self._times = TimeReader(self._time_text(sample), unit, self._decimal, options, notes)
         self.has_unit = bool(columns.unit or not columns.size or states_units(numeric[-1]))
+        self.has_real_time = self._times.is_real or layout.is_log
         if self._decimal == "." and not self._times.has_dates and not layout.is_log:
             source.numeric.update([columns.time, *columns.size])
             source.numeric.intersection_update(source.columns)
@@ -104,7 +108,9 @@ class Interpreter:
             why = ", to judge by the order of the lines" if columns.stamp == "unclear" else ""
             guesses["stamp"] = f"the {marks} of each job{why} (or --{other}-column {columns.time})"
         if not self.has_unit and columns.is_latency:
-            guesses["size column"] += ", in s since nothing says otherwise (--duration-unit)"
+            guesses["size column"] += ", shown as s, though nothing says so (--duration-unit)"
+        if layout.warning:
+            self._notes.warnings["layout"] = layout.warning
         if layout.size_is == "bytes sent" and not self._options.size_column:
             self._notes.warnings["bytes"] = (
                 "no line has a duration, so bytes stand in for the work, and the log cannot show "
@@ -155,12 +161,22 @@ class Interpreter:
         )
         if self.is_timed:
             self._add_timing(rows, table.filter(~bad))
-        return rows
+        return self._requests_among(rows) if self._needs_duration else rows
+
+    def _requests_among(self, rows: Records) -> Records:
+        """Without a duration, only its fate can show that a row of a log is a request."""
+        is_request = ~np.isnan(rows["size"]) | (rows["fate"] != SERVED)
+        self._notes.not_jobs += int((~is_request).sum())
+        requests: Records = rows[is_request]
+        return requests
 
     def _add_timing(self, rows: Records, table: pl.DataFrame) -> None:
         rows["wait"] = rows["fate"] = 0
         if self._wait:
             rows["wait"] = table[self._wait].fill_null(0).to_numpy()
+        elif self._layout.came:
+            came = self._times.read(table[self._layout.came]).to_numpy()
+            rows["wait"] = np.nan_to_num(rows["time"] - rows["size"] - came).clip(0, limits.TIME)
         elif self.columns.start:
             began = self._times.read(table[self.columns.start]).to_numpy()
             rows["wait"] = np.nan_to_num(began - rows["time"]).clip(0, limits.TIME)
@@ -170,8 +186,9 @@ class Interpreter:
             )
             rows["fate"][status.is_in(TIMEOUTS).to_numpy()] = TIMED_OUT
             rows["fate"][status.is_in(REFUSALS).to_numpy()] = TURNED_AWAY
-        if REFUSED in table.columns:
-            rows["fate"][table[REFUSED].fill_null(False).to_numpy()] = TURNED_AWAY
+        for name, fate in ((REFUSED, TURNED_AWAY), (GAVE_UP, TIMED_OUT)):
+            if name in table.columns:
+                rows["fate"][table[name].fill_null(False).to_numpy()] = fate
 
     def _sizes(self, table: pl.DataFrame, time: pl.Series, checks: list[Check]) -> pl.Series:
         columns = self.columns

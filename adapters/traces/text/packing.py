@@ -17,7 +17,7 @@ import zstandard
 
 from queuetune.adapters.client.errors import InputError
 
-from .reading import Notes
+from ..reading import Notes
 
 BLOCK = 4 * 2**20  # bytes
 DEEPEST = 3  # packings within each other

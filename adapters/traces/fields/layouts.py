@@ -1,13 +1,15 @@
 """What the columns of well-known tools mean, in whatever kind of file they come."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
+from ..reading import Layout, Stamp
 from .columns import usual
-from .reading import Layout
 
 PLAIN = Layout(is_log=False, class_=None)
+_OF_A_PROGRAM = {"level", "severity", "msg", "message", "logger"}  # fields of its own log
 
 
 def text(name: str) -> pl.Expr:
@@ -33,6 +35,10 @@ def _spans(parent: str) -> tuple[pl.Expr, ...]:
     return at_server, text(parent).fill_null("") == "", pl.lit(True)
 
 
+_IS_TRANSACTION = text("responseMessage").str.starts_with("Number of samples")
+# JMeter labels a page's parts and redirects as the page itself, with -0, -1 and so on.
+_IS_SUB_RESULT = text("label").str.extract(r"^(.*)-\d+$").is_in(text("label").implode())
+
 _LAYOUTS = (
     Layout(
         "Caddy",
@@ -41,7 +47,8 @@ _LAYOUTS = (
         stamp="end",
         duration="duration",
         unit="s",
-        jobs=_has("status"),
+        # An error has a line of its own, with the same duration and status.
+        jobs=(text("logger").str.starts_with("http.log.access"), *_has("status")),
     ),
     Layout(
         "Traefik",
@@ -65,7 +72,7 @@ _LAYOUTS = (
         time="start_time",
         duration="duration",
         unit="ms",
-        jobs=_has("duration"),
+        jobs=(text("method") != "-", *_has("duration")),  # A TCP connection has no method.
     ),
     Layout(
         "nginx",
@@ -91,7 +98,40 @@ _LAYOUTS = (
         duration="elapsed",
         unit="ms",
         hint="label",
-        jobs=(~text("responseMessage").str.starts_with("Number of samples").fill_null(False),),
+        jobs=(~(_IS_TRANSACTION | _IS_SUB_RESULT).fill_null(False),),
+    ),
+    Layout(
+        "Fastify or pino",
+        ("responseTime", "res.statusCode"),
+        stamp="end",
+        duration="responseTime",
+        unit="ms",
+    ),
+    Layout(
+        "Google Cloud",
+        ("httpRequest.latency", "timestamp"),
+        time="timestamp",
+        duration="httpRequest.latency",
+        unit="s",
+    ),
+    Layout(
+        "Heroku",
+        ("service", "connect", "dyno"),
+        stamp="end",
+        duration="service",
+        unit="ms",
+        jobs=_has("connect"),
+        timed_out=text("code") == "H12",  # It has the status 503.
+    ),
+    Layout(
+        "lograge", ("controller", "action", "duration"), stamp="end", duration="duration", unit="ms"
+    ),
+    Layout(
+        "Elastic Common Schema",
+        ("event.duration",),
+        stamp="unclear",
+        duration="event.duration",
+        unit="ns",
     ),
     Layout(
         "k6",
@@ -140,13 +180,29 @@ _LAYOUTS = (
 )
 
 
-def layout_of(names: Sequence[str], container: str) -> Layout:
-    if known := next((each for each in _LAYOUTS if set(each.needs) <= set(names)), None):
-        return known
+def layout_of(names: Sequence[str], filled: Mapping[str, int]) -> Layout:
+    """`filled` is given where each row names its own fields, and so may be of another kind."""
+    durations = [name for name in names if usual("duration", [name])]
+    most = max((filled.get(name, 0) for name in durations), default=0)
+    names = [name for name in names if name not in durations or 2 * filled.get(name, 0) >= most]
     duration, status = usual("duration", names), usual("status", names)
-    if duration in ("request_time", "upstream_response_time") and usual("time", names):
-        return Layout("nginx", stamp="end", duration=duration, unit="s")
-    if duration and status and container == "jsonl" and not usual("start", names):
-        is_request = pl.col(duration).is_not_null() | pl.col(status).is_not_null()
-        return Layout(stamp="unclear", duration=duration, class_=None, jobs=(is_request,))
-    return PLAIN
+    is_of_a_program = bool(filled) and not _OF_A_PROGRAM.isdisjoint(names)
+    layout = next((each for each in _LAYOUTS if set(each.needs) <= set(names)), None)
+    if (
+        not layout
+        and duration in ("request_time", "upstream_response_time")
+        and usual("time", names)
+    ):
+        layout = Layout("nginx", stamp="end", duration=duration, unit="s")
+    if not layout and duration and (is_of_a_program or (filled and status)):
+        stamp: Stamp = "start" if usual("start", names) else "unclear"
+        layout = Layout(stamp=stamp, duration=duration, class_=None)
+    if not layout:
+        is_one_of_several = len(durations) > 1 and filled and not usual("service", names)
+        return replace(
+            PLAIN, needs_duration=is_of_a_program, duration=duration if is_one_of_several else None
+        )
+    if filled and layout.duration:  # A row without one is another line of some request, or of none.
+        has_it = pl.col(layout.duration).is_not_null()
+        return replace(layout, jobs=tuple(each & has_it for each in layout.jobs) or (has_it,))
+    return layout

@@ -5,11 +5,11 @@ import polars as pl
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.routes import DEEPEST, ID, ID_PATTERN
 
+from ..reading import PROBLEM, Layout, Notes, Options
 from .columns import ROUTE, column_named, usual
 from .layouts import method_and_url_in, number, text
-from .reading import PROBLEM, Layout, Notes, Options
 
-REFUSED = "\0refused"
+REFUSED, GAVE_UP = "\0refused", "\0gave up"
 SWITCHING = 101  # the status of a WebSocket, which is open for long and no work
 
 
@@ -44,8 +44,9 @@ class Requests:
         layout = self._layout
         if layout.derived:
             table = table.with_columns(**layout.derived)
-        if layout.refused is not None:
-            table = table.with_columns(layout.refused.alias(REFUSED))
+        for name, fate in ((REFUSED, layout.refused), (GAVE_UP, layout.timed_out)):
+            if fate is not None and set(fate.meta.root_names()) <= set(table.columns):
+                table = table.with_columns(fate.alias(name))
         if self._url is not None:
             table = table.with_columns(self._routes(table, self._url).alias(ROUTE))
         if not self._filters:

@@ -20,16 +20,20 @@ _NUMBER, _TIMER = r"-|-?\d+(?:\.\d+)?", r"\+?-?\d+"
 DURATIONS = {f"duration_{unit}": unit for unit in ("us", "ms", "s")}  # the finest first
 _FIELDS = {
     **dict.fromkeys(("time", "end_time", "finer_end_time"), _STAMP),
-    **dict.fromkeys((*DURATIONS, "bytes"), _NUMBER),
+    **dict.fromkeys(
+        (*DURATIONS, "duration_d"), _NUMBER
+    ),  # The last is %D, whose unit depends on the server.
+    "bytes": rf"{_NUMBER}|\+\d+",
     **dict.fromkeys(("upstream_s",), r"-|[\d.]+(?:(?:, | : )(?:-|[\d.]+))*"),
-    **dict.fromkeys(("TR", "Tw", "Tc", "Tr", "Ta"), _TIMER),
+    **dict.fromkeys(("Th", "Ti", "Tq", "TR", "Tw", "Tc", "Tr", "Td", "Ta", "Tt"), _TIMER),
     **dict.fromkeys(("host", "url", "method", "frontend", "backend", "server", "word"), r"\S*?"),
     "fraction": r"\d+",
     "count": r"\d+",
+    "flags": "-|[A-Z]{2,}[A-Za-z,]*",
     "status": r"-1|-|\d{1,3}",
     "request": r'(?:[^"\\]|\\.)*?',
 }
-_ANONYMOUS = "word", "count"
+_ANONYMOUS = "word", "count", "flags"
 
 
 def _names(listing: str) -> dict[str, str]:
@@ -44,7 +48,8 @@ _NGINX = _names(
     "url=request_uri,uri bytes=body_bytes_sent,bytes_sent"
 )
 _APACHE = _names(
-    "time={sec}t,{msec}t,{usec}t duration_us=D,{us}T duration_ms={ms}T duration_s=T,{s}T status=s "
+    "time={sec}t,{msec}t,{usec}t duration_d=D duration_us={us}T duration_ms={ms}T "
+    "duration_s=T,{s}T status=s "
     "request=r method=m url=U bytes=b,B,O host=h,a fraction={msec_frac}t,{usec_frac}t "
     "end_time={end:sec}t,{end:msec}t,{end:usec}t"
 ) | {"t": "[${time}]"}
@@ -52,7 +57,8 @@ _GUNICORN = _names(
     "duration_us=D duration_ms=M duration_s=L,T status=s request=r method=m url=U bytes=b,B host=h"
 ) | {"t": "[${end_time}]"}
 _HAPROXY = _names(
-    "time=t,tr,T,Tl,Ts,trg,trl fraction=ms TR=TR,Tq Tw=Tw Tc=Tc Tr=Tr Ta=Ta,Tt,Tu status=ST "
+    "time=t,tr,T,Tl,Ts,trg,trl fraction=ms status=ST Ta=Ta Tt=Tt,Tu "
+    "Th=Th Ti=Ti Tq=Tq TR=TR Tw=Tw Tc=Tc Tr=Tr Td=Td "
     "bytes=B request=r method=HM url=HP,HPO,HU frontend=f,ft backend=b server=s host=ci"
 )
 _ENVOY = _names(
@@ -109,7 +115,8 @@ def template_of(given: str) -> str:
     given = given.replace('\\"', '"').replace("\\ ", " ").replace("\\t", "\t").removesuffix("\\n")
     for sign, token, rewrite in _KINDS:
         if re.search(sign, given):
-            return re.sub(token, rewrite, given)
+            template = re.sub(token, rewrite, given)
+            return re.sub(r"\$\{duration_d\}(?= ?(us|ms|s)\b)", r"${duration_\1}", template)
     raise InputError(
         "--log-format: it has no fields. Put it in single quotes, or the shell eats them"
     )

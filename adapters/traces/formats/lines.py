@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterator
 
 import polars as pl
 
-from .reading import LINE
+from ..reading import LINE
 
 TEXT = "\0text"
+MAX_SAMPLED_BYTES = 20_000  # of a line, for telling the format
 
 
-def first_lines(head: bytes) -> pl.Series:
-    return _lines(head[:200_000].rpartition(b"\n")[0] + b"\n", 1)[TEXT].head(500)
+def first_lines(head: bytes, count: int = 500) -> pl.Series:
+    lines = head.split(b"\n", 4 * count)[:-1]
+    cut = (line[:MAX_SAMPLED_BYTES].decode(errors="ignore").encode() + b"\n" for line in lines)
+    return _lines(b"".join(cut), 1)[TEXT].head(count)
 
 
 def _lines(block: bytes, first: int) -> pl.DataFrame:

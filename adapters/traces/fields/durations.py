@@ -11,9 +11,9 @@ _WORDS = {
     "d": "d",
     "h": "h",
     "min": "m(?:in)?",
-    "s": "s(?:ec)?",
-    "ms": "ms",
-    "us": "[uµμ]s",
+    "s": "s(?:ec(?:ond)?s?)?",
+    "ms": "ms(?:ecs?)?",
+    "us": "(?:[uµμ]s|micros)",
     "ns": "ns",
 }
 _SPELT = (

@@ -12,8 +12,8 @@ from queuetune.adapters.protocol.recording import is_header
 from queuetune.estimator import Batch
 from queuetune.estimator.core.state import Records
 
-from .reading import Notes, Options
-from .spool import ROW
+from ..jobs.spool import ROW
+from ..reading import Notes, Options
 
 
 class Recorded:

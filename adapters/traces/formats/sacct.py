@@ -8,8 +8,8 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError
 
+from ..reading import LINE, PROBLEM, Layout, OpenedFile
 from .lines import TEXT, first_lines, tables_of
-from .reading import LINE, PROBLEM, Layout, OpenedFile
 
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d|Unknown|None")
 _XDMOD_FIELDS = 26  # Open XDMoD's sacct command, whose fourth field is the partition

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from queuetune.adapters.client.errors import InputError, quoted
 
-from .reading import Layout, Options, Stamp
+from ..reading import Layout, Options, Stamp
 
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT_WORDS = {
@@ -26,19 +26,20 @@ UNIT_OF_WORD = {word: unit for unit, words in _UNIT_WORDS.items() for word in wo
 _NAMES = {
     "time": "time arrival arrivaltime arrivedat arrived timestamp ts submit submittime submittedat "
     "enqueuedat enqueuetime queuedat createdat created eventtime datetime epoch t date "
-    "timeiso8601 timelocal",
+    "timeiso8601 timelocal creationtime",
     "class": "class jobclass classname priority category tenant queue partition type kind",
     "service": "servicetime",
     "duration": "duration requesttime requestduration responsetime elapsed elapsedtime timetaken "
-    "latency httprequestlatency upstreamresponsetime totaltime",
+    "latency httprequestlatency upstreamresponsetime totaltime took",
     "size": "size service runtime work",
     "bytes": "bytes length len tokens totaltokens bodybytessent bytessent scbytes sentbytes "
     "downstreamcontentsize responsebodysize",
     "event": "event eventtype",
     "hint": "hint",
-    "start": "start starttime startedat started begin begintime startts starttimestamp",
+    "start": "start starttime startedat started begin begintime startts starttimestamp "
+    "scheduledtime",
     "end": "end endtime endedat finish finishtime finishedat finished completedat completed "
-    "completiontime departure departuretime endts endtimestamp endtimeunixnano",
+    "completiontime departure departuretime endts endtimestamp endtimeunixnano deletiontime",
     "status": "status statuscode responsecode scstatus downstreamstatus responsestatus httpstatus "
     "datatagsstatus tagshttpstatuscode httpresponsestatuscode httprequeststatus resstatuscode",
     "method": "method requestmethod csmethod httpmethod datatagsmethod reqmethod",
@@ -53,6 +54,9 @@ _NAMES = {
 }
 NAMES = {role: names.split() for role, names in _NAMES.items()}
 
+_STATISTIC = re.compile(
+    r"(?i)\d%|/s(ec)?$|(?<![a-z])(p\d\d+|percentile|median|average|avg|mean|count|rps|qps|throughput)(?![a-z])"
+).search
 
 ROUTE = "route"  # the column that is made from a URL
 
@@ -112,7 +116,11 @@ def count_known(names: Sequence[str], options: Options) -> int:
 
 def usual(role: str, names: Sequence[str]) -> str | None:
     keys = [split_name(name)[0] for name in names]
-    return next((names[keys.index(key)] for key in NAMES[role] if key in keys), None)
+    found = next((names[keys.index(key)] for key in NAMES[role] if key in keys), None)
+    if found is None and role == "duration" and (nested := [name for name in names if "." in name]):
+        last = [name.rpartition(".")[2] for name in nested]  # as in http.request.duration
+        return nested[last.index(inner)] if (inner := usual(role, last)) else None
+    return found
 
 
 class _Chooser:
@@ -151,7 +159,7 @@ class _Chooser:
         if time is None:
             raise InputError(
                 f"no column gives the time among {_listed(self._names)}: use --time-column. "
-                "For a server's log, give its format string as --log-format"
+                "A log whose lines have no time gets one from `kubectl logs --timestamps`"
             )
         if self._names.count(time) > 1:
             raise InputError(f"two columns are named {quoted(time)}: rename one")
@@ -171,10 +179,13 @@ class _Chooser:
         if duration := None if self._options.end_column and has_end else self.find("duration"):
             return duration, True
         plain = None if self._options.end_column or layout.is_log else self.find("size")
+        if not plain and self.find("output tokens") and self.find("input tokens"):
+            return None, False  # They say more than their total.
         return plain or (None if has_end else self.find("bytes")), False
 
 
 def choose_columns(names: Sequence[str], options: Options, layout: Layout) -> Columns:
+    check_is_no_summary(names, options)
     chooser = _Chooser(names, options, layout)
     find, (time, start, end, stamp) = chooser.find, chooser.times()
     date = find("date") if time == usual("clock", names) else None
@@ -191,6 +202,11 @@ def choose_columns(names: Sequence[str], options: Options, layout: Layout) -> Co
         size, end = {str(find("output tokens")): 1.0, prompt: 0.05}, None
     elif event or options.size_column:
         end = None
+    if not (size or end or event or options.size_column) and layout.needs_duration:
+        raise InputError(
+            f"no field says how long a request took, among {_listed(names)}. Name it with "
+            "--size-column and --duration-unit. With --size-column none, each line is a job"
+        )
     is_latency = not event and (is_latency or bool(end))
     time_unit = split_name(time)[1]
     if not time_unit and {"timestamp", "input_length", "output_length"} <= set(names):
@@ -213,6 +229,16 @@ def choose_columns(names: Sequence[str], options: Options, layout: Layout) -> Co
         unit,
         find("status") if is_latency else None,
     )
+
+
+def check_is_no_summary(names: Sequence[str], options: Options) -> None:
+    statistics = [name for name in names if _STATISTIC(name)]
+    has_size = any(usual(role, names) for role in ("duration", "size", "service", "event", "end"))
+    if len(statistics) >= 2 and not (has_size or options.size_column):
+        raise InputError(
+            f"each row sums up many requests, as the columns {_listed(statistics[:4])} show, so "
+            "there are no jobs in it. Export one row for each request"
+        )
 
 
 def column_named(flag: str, what: str, names: Sequence[str]) -> str:

@@ -13,7 +13,7 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError
 
-from .reading import LINE, PROBLEM, Layout, OpenedFile
+from ..reading import LINE, PROBLEM, Layout, OpenedFile
 
 _PCAP = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}  # magic number: ticks per second
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = b"\n\r\r\n", 1, 2, 3, 6

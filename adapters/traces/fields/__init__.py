@@ -1,0 +1,1 @@
+"""Third: from a table of text to rows of numbers. What each column means."""

@@ -1,0 +1,1 @@
+"""Second: from lines to tables of text. Each format has a file."""

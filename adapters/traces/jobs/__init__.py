@@ -1,0 +1,1 @@
+"""Last: from rows as they were logged to arrivals and service times."""

@@ -1,0 +1,1 @@
+"""First: from bytes to lines, through any packing, encoding and wrapper."""
