@@ -5,12 +5,17 @@ SOURCES := $(shell find estimator adapters service -type f -not -path '*/__pycac
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check \
 	--config-settings editable_mode=strict --editable
 
-.PHONY: demo test test-lowest lint bench clean
+.PHONY: demo test test-all test-lowest lint bench clean
 
 demo: .venv/installed
 	$(BIN)/queuetune demo
 
+# About 3 minutes. It leaves out the tests that need a system program, and the slow ones.
 test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 -m "not (system or slow)" $(ARGS)
+
+# About 25 minutes.
+test-all: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
 # The tests on the lowest versions that the two pyproject.toml allow, in an environment of their own.

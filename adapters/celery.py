@@ -14,7 +14,7 @@ from .agents.celery_queues import LimitedQueues, QueueOptions
 from .agents.celery_settings import length_of, queue_of
 from .agents.celery_worker import HEADER, TaskWatcher, job_of
 from .client import Refused, limits
-from .client.commands import ByClass
+from .client.admission.commands import ByClass
 
 __all__ = ["TaskRefused", "limit_queues"]
 
@@ -61,7 +61,10 @@ def _install(app: Any, admission: "_Admission") -> None:
 
 
 class _Admission:
-    """It never rejects what was accepted once: retries, ETAs, and what a worker or beat sends."""
+    """Admits or rejects each task as it is sent.
+
+    It never rejects what was accepted once: retries, ETAs, and what a worker or beat sends.
+    """
 
     def __init__(self, app: Any, queues: LimitedQueues) -> None:
         self._app, self._queues = app, queues

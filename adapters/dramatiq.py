@@ -16,7 +16,7 @@ from .agents.dramatiq_ledger import DramatiqLedger
 from .agents.dramatiq_worker import PromptConsumer, announcer_of
 from .agents.redis_access import check_namespace
 from .client import Refused, limits
-from .client.commands import ByClass, of_class
+from .client.admission.commands import ByClass, of_class
 
 __all__ = ["AdmissionMiddleware", "JobRefused"]
 
@@ -34,8 +34,8 @@ class JobRefused(Refused, MiddlewareError):
 class AdmissionMiddleware(Middleware):
     """Add it to the broker of every producer and worker.
 
-    It never refuses work that was accepted once: retries, delayed jobs, and what a worker sends.
-    Of a group it refuses all or none.
+    It never rejects work that was accepted once: retries, delayed jobs, and what a worker sends.
+    Of a group it rejects all or none.
     """
 
     def __init__(self, queues: Collection[str] = ("default",), threshold: ByClass = 100) -> None:
@@ -83,7 +83,7 @@ class AdmissionMiddleware(Middleware):
             self._ledger(broker, message.queue_name).ring()
 
     def after_process_boot(self, broker: Any) -> None:
-        """Under the `dramatiq` command. There even a thread that an actor starts is a worker's."""
+        """Note that this is a `dramatiq` process, in which every thread is a worker's."""
         self._in_worker_process = True
 
     def before_worker_boot(self, broker: Any, worker: Any) -> None:

@@ -6,18 +6,13 @@ from pathlib import Path
 
 from . import (
     accuracy,
-    apps,
     contest,
     drills,
-    faults,
     first_spike,
-    fleet,
     live,
     local,
-    plants,
     quality,
     replicas,
-    small_messages,
     speed,
     tc,
     toll,
@@ -30,17 +25,12 @@ TABLES = (
     | toll.TABLES
     | drills.TABLES
     | first_spike.TABLES
-    | plants.TABLES
-    | apps.TABLES
     | contest.TABLES
     | speed.TABLES
     | live.TABLES
-    | small_messages.TABLES
     | replicas.TABLES
     | local.TABLES
     | tc.TABLES
-    | faults.TABLES
-    | fleet.TABLES
 )
 
 

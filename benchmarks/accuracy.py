@@ -12,7 +12,7 @@ BURSTY = {
     "2 unequal classes": ([12, 20], {"loads": [0.6, 0.3]}),
     "3 classes": ([10, 12, 15], {"loads": [0.3, 0.3, 0.3]}),
     "load 1.5": ([10, 15], {"loads": [0.8, 0.7]}),
-    "small thresholds": ([2, 4], {"loads": [0.45, 0.45]}),
+    "small limits": ([2, 4], {"loads": [0.45, 0.45]}),
     "sizes 1 to 5": ([15, 10], {"loads": [0.45, 0.45], "sizes": [0.4, 2]}),
     "constant service": ([10, 10], {"loads": [0.45, 0.45], "spread": 0.0}),
     "heavy-tailed service": ([10, 10], {"loads": [0.45, 0.45], "spread": 1.3}),
@@ -35,7 +35,7 @@ def row(name, traffic, thresholds):
 
 
 def bursty_table():
-    yield ["Traffic", "Thresholds", "Workload", "Loss", "Abandons"]
+    yield ["Traffic", "Limits", "Workload", "Loss", "Abandons"]
     for name, (thresholds, shape) in BURSTY.items():
         yield row(name, bursty(1, SECONDS / shape.get("servers", 1), **shape), thresholds)
     traffic = bursty(1, SECONDS, [0.55, 0.55])

@@ -82,7 +82,7 @@ class Seen(Outcome):
 
 
 async def _client(case, jobs, ports):
-    """What one contestant's clients saw. A retry is refused or served like any other request."""
+    """What one contestant's clients saw. A retry is rejected or served like any other request."""
     outcome, began, idle = Seen(), time.monotonic(), {port: [] for port in ports.values()}
 
     async def is_served(job):
@@ -216,7 +216,7 @@ def _mean(ratios):
 
 
 def contest_table():
-    yield ["Case", "Proxy", "Goodput", "Refused", "Median", "p99", "Cost (least to most)", "Lag"]
+    yield ["Case", "Proxy", "Goodput", "Rejected", "Median", "p99", "Cost (least to most)", "Lag"]
     for name in CASES:
         for kind, outcomes in measured(name).items():
             latencies = np.concatenate([each.latencies for each in outcomes])
@@ -230,7 +230,7 @@ def contest_table():
                 "1"
                 if kind == FIXED
                 else f"{_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
-                f"{1000 * np.mean([each.late for each in outcomes]):.0f} ms",
+                f"{1000 * np.concatenate([each.late for each in outcomes]).mean():.0f} ms",
             ]
     means = {
         kind: [_mean(_ratios(name, kind)) for name in CASES]

@@ -9,18 +9,20 @@ from unittest import mock
 
 import numpy as np
 
-from queuetune.estimator.controller import compile_kernels
-from queuetune.estimator.ipa import closing, learner
+from queuetune.estimator.control_loop import compile_kernels
+from queuetune.estimator.ipa import learner
 from queuetune.estimator.ipa.estimator import Estimator
+from queuetune.estimator.ipa.windows import closing
 from queuetune.estimator.learning import capacity, findings, hint_weights, surge
 from queuetune.estimator.learning import filter as filtering
-from queuetune.estimator.tuning import auto_step, bounds, prepaid_wait, probes
+from queuetune.estimator.tuning.safeguards import bounds, probes
+from queuetune.estimator.tuning.steps import auto_step, prepaid_wait
 from tests import drills
 from tests.drills import BAD_DAYS, HARMLESS_DAYS, best_cost, draw
 from tests.plants import Run, best_fixed
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES
 
-from .plants import GRIDS, Rival
+from .plant_rivals import GRIDS, Rival
 
 SEEDS = range(1000, 1004)  # Neither the tests nor the choice of constants have used these.
 ABLATION_SEEDS = SEEDS[:3]
@@ -95,7 +97,7 @@ ABLATIONS = {
     "The step (IPA)": patch(auto_step, "_step", _nothing),
     "The step's prepaid wait": patch(prepaid_wait.PrepaidWait, "applied", lambda _, s, *__: s),
     "Floor: idle servers": patch(bounds, "idle_servers", _nothing),
-    "Floor: spare places when unsure": patch(bounds, "_spare_places", lambda _: 0.0),
+    "Floor: spares when unsure": patch(bounds, "_spare_places", lambda _: 0.0),
     "Floor: stuck jobs": patch(bounds, "stuck_jobs", _nothing),
     "Floor: cheap burst": patch(bounds, "cheap_burst", _nothing),
     "Ceiling: costly wait": patch(bounds, "costly_wait", _nothing),

@@ -22,9 +22,12 @@ SERVERS = {
     "Django, 2 workers of 8 threads": (2, 8),
 }
 TUNINGS = ("gate", "1s"), ("service", "1s"), ("gate", None)
+CHART = Path(__file__).parent.parent / "docs" / "first-spike.svg"
 AT_ONCE = 3  # spikes, so that the machine has time to spare. Meanwhile other runs are quiet.
 
+_UNLIMITED = WebApp(1, 0, "nobody", None, 10_000)
 _FIXED = [WebApp(n, 0, "nobody", None, limit) for n, each in LIMITS.items() for limit in each]
+_FIXED.append(_UNLIMITED)
 _TUNED = [WebApp(*server, *tuning) for server in SERVERS.values() for tuning in TUNINGS]
 _READY = Barrier(len(_FIXED + _TUNED))
 
@@ -56,17 +59,46 @@ def spike_table():
     for name, (processes, threads) in SERVERS.items():
         peers = (app for app in _FIXED if app.processes == (1 if threads else processes))
         best = min(peers, key=costs.get)
-        for app in [best] * (not threads) + [WebApp(processes, threads, *each) for each in TUNINGS]:
+        fixed = [_UNLIMITED] * (processes == 1) + [best]
+        for app in fixed * (not threads) + [WebApp(processes, threads, *each) for each in TUNINGS]:
+            names = {_UNLIMITED: "None", best: f"Best fixed: {app.limit}"}
             latencies = answers[app].seconds[answers[app].served]
             yield [
                 name,
-                f"Best fixed: {app.limit}" if app == best else f"By the {app.tuned_by}",
-                app.drop_cost or ("" if app == best else "None"),
+                names.get(app, f"By the {app.tuned_by}"),
+                app.drop_cost or ("" if app in names else "Default"),
                 f"{1 - answers[app].served.mean():.0%}",
                 f"{np.quantile(latencies, 0.99):.2f} s",
                 str((answers[app].seconds > TIMEOUT).sum()),
                 f"{costs[app] / costs[best]:.2f}",
             ]
+    draw(answers[_UNLIMITED], answers[WebApp(1, 0, "gate", "1s")])
+
+
+def draw(unlimited, tuned):
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "spike"}):
+        figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+        slow, served = figure.subplots(1, 2)
+        runs = ("No limit", "#d9822b", unlimited), ("With queuetune", "#1f6fb2", tuned)
+        for label, colour, answers in runs:
+            second = (answers.sent - answers.sent[0]).astype(int)
+            groups = [answers[second // 2 == n] for n in range(second.max() // 2 + 1)]
+            middles = 2 * np.arange(len(groups)) + 1
+            slowest = [each.seconds.max() for each in groups]
+            in_time = [(each.served & (each.seconds <= TIMEOUT)).sum() / 2 for each in groups]
+            slow.plot(middles, slowest, color=colour, label=label)
+            served.plot(middles, in_time, color=colour)
+        slow.set_title("Slowest answer, in seconds", loc="left", fontsize=10)
+        served.set_title(f"Served within {TIMEOUT:g} s, per second", loc="left", fontsize=10)
+        for axes in (slow, served):
+            axes.axvspan(0, SPIKE[0], color="#000000", alpha=0.05, linewidth=0)
+            axes.set(xlabel="Seconds since the spike (shaded) began", ylim=(0, None), xmargin=0)
+            axes.spines[["top", "right"]].set_visible(False)
+        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+        figure.savefig(CHART, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
 
 
 TABLES = {"first-spike": spike_table}

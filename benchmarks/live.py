@@ -142,30 +142,7 @@ def live_table():
             yield [f"{QUEUES:,} queues, each with a full history", f"{memory:.0f} MB", ""]
 
 
-def flood_table():
-    """One queue sends 1.3 GB as fast as the broker takes it, while another sends a little."""
-    yield ["Under a flood", "Measured"]
-    calm = payloads(40)
-    rows = [{"time": n, "event": "drop", "class": "a"} for n in range(15_000)]
-    heavy = json.dumps(rows).encode()
-    with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
-        service = Serve(Path(name) / "serve.log", "--broker", broker.url, "--log-level", "error")
-        with service, Client(broker.port, "queuetune/calm/gradient") as client:
-            service.wait_ready()
-            peak = before = service.metric("process_resident_memory_bytes")
-            for message in calm:
-                for _ in range(45):
-                    client.send("queuetune/flood/events", heavy)
-                client.send("queuetune/calm/events", message)
-                peak = max(peak, service.metric("process_resident_memory_bytes"))
-            eventually(lambda: service.metric("messages_total", queue="calm") == len(calm), 120)
-            yield ["Memory, before and at most", f"{before / 2**20:.0f} MB, {peak / 2**20:.0f} MB"]
-            for queue, sent in (("flood", 45 * len(calm)), ("calm", len(calm))):
-                shed = service.metric("rejected_messages_total", queue=queue, reason="overload")
-                yield [f"Messages shed of the {queue} queue", f"{shed:,.0f} of {sent:,}"]
-
-
-TABLES = {"speed-live": live_table, "flood": flood_table}
+TABLES = {"speed-live": live_table}
 
 if __name__ == "__main__":
     asyncio.run(bare_subscriber(*map(int, sys.argv[1:])))

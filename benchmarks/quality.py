@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.simulation.closed_loop import run_loop
-from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
+from queuetune.estimator.simulation.queue import SimulatedQueue
 from tests.support import cost_of, jobs_of
 
 from . import rivals
-from .traffic import fixed_cost, generated_cases, real_cases
+from .traffic import fixed_cost, real_cases
 
 STARTS = 0.1, 10
 UNSEEN_SEED = 2  # the step's constants were chosen on seed 1
@@ -32,7 +33,7 @@ def settings_of(case, factor, **more):
 
 
 def run(case, factor, **more):
-    controller = Controller(settings_of(case, factor, **more))
+    controller = ControlLoop(settings_of(case, factor, **more))
     return controller, list(run_loop(controller, [jobs_of(case.traffic)]))
 
 
@@ -44,7 +45,7 @@ def live(case, factor):
     """As in the service: told nothing of the servers, and obeyed after each batch."""
     settings = settings_of(case, factor)
     controller, jobs = (
-        Controller(settings.model_copy(update={"servers": None})),
+        ControlLoop(settings.model_copy(update={"servers": None})),
         jobs_of(case.traffic),
     )
     queue = SimulatedQueue(settings)
@@ -79,7 +80,13 @@ def measured():
 
 
 def rivals_table():
-    yield ["Controller", "Mean", "Worst", "Mean, with a limit and settings for each class", "Worst"]
+    yield [
+        "Controller",
+        "Mean",
+        "Worst",
+        "Mean, with a limit and settings for each class",
+        "Worst",
+    ]
     rows = measured()
     lives = [live(case, factor) for case, *_ in rows for factor in STARTS]
     yield ["**queuetune**, live", "", "", *summary(lives)]
@@ -98,28 +105,7 @@ def rivals_table():
     yield ["Fixed at the start", "", "", *summary(fixed)]
 
 
-def cases_table():
-    yield ["Trace and load", "From a tenth", "From ten times", "Best rival", "Its cost", "Winner"]
-    for case, ratios, shared, separate in measured():
-        theirs = shared | {f"{name}, by class": ratio for name, ratio in separate.items()}
-        name = min(theirs, key=theirs.get)
-        winner = "queuetune" if max(ratios) < theirs[name] else "depends on the start"
-        winner = "rival" if theirs[name] < min(ratios) else winner
-        yield [case.name, *(f"{each:.3f}" for each in ratios), name, f"{theirs[name]:.3f}", winner]
-
-
-def generated_table():
-    yield ["Generated cases", "Runs", "Mean", "Worst"]
-    groups = {}
-    for case in generated_cases(UNSEEN_SEED):
-        ratios, servers = ours(case), case.traffic.servers
-        for group in ("all", case.name, f"{servers} server{'s' * (servers > 1)}"):
-            groups.setdefault(group, []).extend(ratios)
-    for group in sorted(groups, key=lambda name: (name != "all", name[0].isdigit())):
-        yield [group, str(len(groups[group])), *summary(groups[group])]
-
-
-def twin_table():
+def saving_table():
     yield ["Over the real cases", "Cases with a claim", "Least", "Median", "Most"]
     rows = {}
     for case in real_cases():
@@ -139,50 +125,4 @@ def twin_table():
         yield [name, str(len(values)), *(f"{each:.2f}" for each in ratios)]
 
 
-def _loss_and_wait(reports):
-    """The worst class's loss, and the mean wait of all."""
-    windows = [report.window for report in reports]
-    events = np.zeros_like(windows[-1].tally["events"])
-    for window in windows:
-        events[: len(window.classes)] += window.tally["events"]
-    admitted, dropped = events.T[:2]
-    seconds = sum(window.job_seconds.sum() for window in windows)
-    return (dropped / (admitted + dropped)).max(), seconds / admitted.sum()
-
-
-def _least_wait(traffic, limit):
-    """Under fixed thresholds, each raised from 1 until its class's loss is within the limit."""
-    thresholds, jobs = np.ones(len(traffic.names), int), [jobs_of(traffic)]
-    while True:
-        table = dict(zip(traffic.names, thresholds.tolist(), strict=True))
-        outcome = simulate(Settings(servers=traffic.servers, threshold=table), jobs)
-        if not (over := outcome["dropped"] > limit * outcome["offered"]).any():
-            return outcome["job_seconds"].sum() / outcome["admitted"].sum()
-        thresholds += over * np.maximum(thresholds // 30, 1)
-
-
-def goals_table():
-    yield ["Goal", "Cases", "Least", "Median", "Most"]
-    for group, cases in (("real", real_cases()), ("generated", generated_cases(UNSEEN_SEED))):
-        rows = []
-        for case in cases:
-            loss, wait = _loss_and_wait(run(case, 1, max_loss=0.02)[1])
-            limit = 10 * case.traffic.service.mean()
-            held = _loss_and_wait(run(case, 1, max_wait=limit)[1])[1]
-            rows.append((loss / 0.02, wait / _least_wait(case.traffic, 0.02), held / limit))
-        names = (
-            "The worst class's loss / `max_loss` of 2%",
-            "Its mean wait / that of fixed thresholds that just meet it",
-            "Mean wait / `max_wait` of 10 service times",
-        )
-        for name, values in zip(names, np.transpose(rows), strict=True):
-            yield [name, group, *(f"{each:.2f}" for each in np.quantile(values, [0, 0.5, 1]))]
-
-
-TABLES = {
-    "quality-rivals": rivals_table,
-    "quality-cases": cases_table,
-    "quality-generated": generated_table,
-    "quality-twin": twin_table,
-    "quality-goals": goals_table,
-}
+TABLES = {"quality-rivals": rivals_table, "quality-saving": saving_table}

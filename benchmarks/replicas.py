@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from queuetune.estimator import Settings
-from queuetune.estimator.controller import compile_kernels
+from queuetune.estimator.control_loop import compile_kernels
 from queuetune.service.logs import configure_logs
 from tests.faults import Live
 

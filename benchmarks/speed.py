@@ -15,10 +15,8 @@ import polars as pl
 import simpy
 
 from queuetune.adapters.client import Gate
-from queuetune.estimator import Controller, Settings
 from tests.processes import QUEUETUNE, Client, Mosquitto, eventually
 from tests.reference import poisson
-from tests.support import batch_of
 
 JOBS, PIECE = 5_000_000, 1_000_000
 REPEATS = 3  # the best counts, for us and for the peer
@@ -99,21 +97,6 @@ def replay_table():
     yield ["SimPy, the bare queue", f"{np.median(peers):,.0f}", "1", ""]
 
 
-def classes_table():
-    yield ["Classes", "Nanoseconds an event", "Times one class"]
-    first = None
-    for classes in (1, 2, 4, 8, 16, 32):
-        traffic = poisson(1, 500_000, 1.0, classes=classes)
-        traffic.names = tuple(map(str, range(classes)))
-        batch, best = batch_of(traffic, [max(16 // classes, 2)] * classes), np.inf
-        for _ in range(REPEATS):
-            began = time.perf_counter()
-            Controller(Settings(window=2000)).feed(batch)
-            best = min(best, (time.perf_counter() - began) / len(batch))
-        first = first or best
-        yield [str(classes), f"{best * 1e9:.0f}", f"{best / first:.1f}"]
-
-
 TARIFF = {"min": 0, "max": 99, "total": 9, "usual": [1, 9], "labels": {}, "first_step": 0}
 TOLL = {
     "version": 1,
@@ -167,18 +150,7 @@ def client_table():
         gate.close()
 
 
-def help_table():
-    yield ["", "Seconds"]
-    for name, command in (
-        ("`python -c pass`", (sys.executable, "-c", "pass")),
-        ("`queuetune --help`", (QUEUETUNE, "--help")),
-    ):
-        yield [name, f"{min(timed(*command)[0] for _ in range(5)):.3f}"]
-
-
 TABLES = {
     "speed-replay": replay_table,
-    "speed-classes": classes_table,
     "speed-client": client_table,
-    "speed-help": help_table,
 }

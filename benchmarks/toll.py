@@ -2,23 +2,20 @@
 
 import functools
 import itertools
-from dataclasses import replace
 
 import numba
 import numpy as np
-import polars as pl
 
-from queuetune.estimator.core.hints import Hints
 from tests.reference import DROP, Traffic
-from tests.support import hinted, jobs_of, tolled
+from tests.support import hinted, tolled
 
 from .quality import UNSEEN_SEED, summary
-from .traffic import TRACES, Case, best_fixed, generated_cases, real_cases
+from .traffic import Case, best_fixed, generated_cases, real_cases
 
 
 @numba.njit(cache=True)
 def _fixed_rule(time, klass, service, expected, servers, work_limit, cut_off, spare, most):
-    """Job-seconds, and who is refused. The cut-off holds from `spare` jobs inside on."""
+    """Job-seconds, and who is rejected. The cut-off holds from `spare` jobs inside on."""
     free_at, leaves, weights = np.zeros(servers), np.zeros(4096), np.zeros(4096)
     seconds, inside, refused = 0.0, 0, np.ones(len(time), np.bool_)
     for n in range(len(time)):
@@ -91,17 +88,11 @@ def _on_8_servers(case):
 
 def _runs():
     real = list(real_cases())
-    for how in ("exact", "noisy", "labels", "unrelated"):
+    for how in ("exact", "noisy", "unrelated"):
         yield f"14 cases, {how}", [(case, hinted(case.traffic, how)) for case in real]
     yield (
         "14 cases on 8 servers, exact",
         [(c, hinted(c.traffic, "exact")) for c in map(_on_8_servers, real)],
-    )
-    tokens = pl.read_csv(TRACES / "raw" / "AzureLLMInferenceTrace_code.csv")["ContextTokens"]
-    hint, azure = Hints.of(tokens), [case for case in real if case.name.startswith("azure-code")]
-    yield (
-        "azure-code, its input tokens alone",
-        [(c, replace(jobs_of(c.traffic), hint=hint)) for c in azure],
     )
     yield (
         "42 generated cases, noisy",
@@ -110,13 +101,13 @@ def _runs():
 
 
 def toll_table():
-    yield ["Cases and hint", "Rule", "Mean cost", "Worst", "Jobs refused", "Work refused", "Wins"]
+    yield ["Cases and hint", "Rule", "Mean cost", "Worst", "Jobs rejected", "Work rejected", "Wins"]
     for name, runs in _runs():
         rules = {
             "**The toll**, online": [_ours(*run) for run in runs],
             "Best limit on work": [_rival(*run, ["work"]) for run in runs],
             "Best cut-off by size, with a limit": [_rival(*run, ["cut", "most"]) for run in runs],
-            "Best thresholds": [_thresholds(case) for case, _ in runs],
+            "Best fixed limits": [_thresholds(case) for case, _ in runs],
         }
         winners = np.array(list(rules.values()))[:, :, 0].argmin(axis=0)
         for number, (rule, rows) in enumerate(rules.items()):

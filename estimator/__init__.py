@@ -1,6 +1,6 @@
 """The mathematics: events in, gradients and thresholds out. No I/O, clock or asyncio.
 
-Only the names in `__all__` are public; docs/library.md describes them.
+Only the names in `__all__` are public; docs/reference/library.md describes them.
 """
 
 from .controller import Controller

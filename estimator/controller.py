@@ -1,337 +1,60 @@
-"""Tunes one queue. Replay and the live service run this same object, and see nothing behind it.
+"""The public face of the control loop. docs/reference/library.md describes it."""
 
-Controller
-    Replicas        events in, windows of derivatives out
-        Estimator   one for each replica, and most queues have only one
-        Twin        what other thresholds would have cost there
-    Tuner           windows in, reports and decisions out
-"""
+from typing import TYPE_CHECKING, Any
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any, Self
-
-import numpy as np
-
-from .core.cost import default_drop_cost, default_in_words
-from .core.doubt import ALARMS, GOAL, Doubt
-from .core.events import Batch, Jobs, LostEvents
-from .core.jit import kernel
-from .core.settings import Feedback, Number, Settings
-from .core.window import Window
-from .ipa.ordering import Ordering
-from .learning import latency
-from .learning.findings import Findings
-from .replicas import Replicas
-from .simulation.closed_loop import run_loop
-from .snapshot import restore, snapshot
-from .toll.census import KindFigures
-from .tuning.decider import Decision
-from .tuning.max_waits import max_waits
-from .tuning.tuner import Report, Tuner
-from .twin.forecast import Comparison, Forecast
-from .twin.prices import PriceRow, at_other_prices
+from .control_loop import ControlLoop
+from .core.doubt import Doubt
+from .core.events import Batch
+from .core.settings import Settings
+from .tuning.tuner import Report
 
 
 class Controller:
-    def __init__(self, settings: Settings, *, twin: bool = True) -> None:
-        """No decision needs the twin, so a caller who knows the true saving may omit it."""
-        self._replicas = Replicas(settings, twin or settings.shadow)
-        self._tuner = Tuner(settings, self._replicas)
-        self._doubts: list[Doubt] | None = None  # until something happens
+    """Tunes one queue: give it the events in order, and apply each decision that it reports.
 
-    # Events
+    It has no clock and does no I/O. With `twin=False` it is faster, and reports no saving.
+    """
+
+    def __init__(self, settings: Settings, *, twin: bool = True) -> None:
+        self._loop = ControlLoop(settings, simulates=twin)
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""
-        reports = list(map(self._report, self._replicas.feed(batch)))
-        self._doubts = None
-        return reports
-
-    def advance(self, time: float) -> list[Report]:
-        """Nothing has happened until `time`. That may complete a window that closes by time."""
-        reports = list(map(self._report, self._replicas.advance(time)))
-        self._doubts = None
-        return reports
+        return self._loop.feed(batch)
 
     def flush(self) -> Report:
         """Report on the unfinished window, as at the end of a trace. It decides nothing."""
-        report = self._report(self._replicas.close_window(), may_decide=False)
-        for twin in self._replicas.twins:
-            twin.catch_up(everything=True)
-        return report
-
-    def _report(self, window: Window, may_decide: bool = True) -> Report:
-        report, twins = self._tuner.report(window, may_decide), self._replicas.twins
-        self._doubts = None
-        wrong = twins and (self._tuner.is_contradicted or self.findings.contradicts_config)
-        for twin in twins:
-            if report.decision:
-                twin.note_command(report.decision.thresholds)
-            if wrong:
-                twin.withdraw_saving()
-        return report
-
-    # What else we may be told
-
-    def note_loss(self, lost: LostEvents) -> None:
-        self._replicas.note_loss(lost)
-
-    def reconfigure(self, settings: Settings, untuned: Mapping[str, int] | None = None) -> bool:
-        """Go on under other settings, with all that was learnt.
-
-        Returns False, unchanged, if they describe another queue. After shadow mode, savings count
-        from the `untuned` thresholds, or else from those in force.
-        """
-        if not self._tuner.describes_same_queue(settings):
-            return False
-        advice, sign = self.advice, self.settings.shadow - settings.shadow
-        for name, jobs in self._replicas.estimator.findings.leaked.items() if sign else ():
-            if name in advice:  # They hold places in the real queue, and none in a simulated one.
-                advice[name] = max(advice[name] + sign * jobs, 1)
-        self._tuner.reconfigure(settings, advice)
-        self._replicas.configure(settings, advice, {**self.in_force, **(untuned or {})})
-        self._doubts = None
-        return True
-
-    def successor(self, settings: Settings) -> "Controller":
-        """For settings that describe another queue. It has only our advice to start from."""
-        new = Controller(settings)
-        if settings.unit == self.settings.unit:
-            new._tuner.start_from(self.advice)
-            new._replicas.configure(settings, self.advice, {})
-        return new
-
-    def owed_decision(self) -> Decision | None:
-        """After `reconfigure`: one that ends a probe, or sends the advice of shadow mode."""
-        decision = self._tuner.owed_decision(self._replicas.estimator.clock, self._replicas.offered)
-        if decision is None:
-            return None
-        for twin in self._replicas.twins:
-            twin.note_command(decision.thresholds)
-        return replace(decision, feedback=self.feedback)
-
-    def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
-        """A decision that is not ours, and holds from now on."""
-        self._replicas.assume_thresholds(thresholds)
-        clock, offered = self._replicas.estimator.clock, self._replicas.offered
-        return Decision(clock, offered, thresholds, reason, self.feedback)
-
-    def follow(self, thresholds: Mapping[str, int], feedback: Feedback) -> None:
-        """Go on from a command that we know nothing of, or have forgotten."""
-        known = {name: thresholds[name] for name in self.classes if name in thresholds}
-        for estimator in self._replicas.estimators:
-            estimator.assume_thresholds(known, even_if_reported=True)
-        for twin in self._replicas.twins:
-            twin.note_command(known)
-        self._replicas.assume_feedback(feedback)
-        self._tuner.forget_commands()
-
-    def assume_feedback(self, feedback: Feedback) -> None:
-        """The queue follows this rule, which it got from elsewhere."""
-        self._replicas.assume_feedback(feedback)
-
-    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
-        self._replicas.estimator.report_thresholds(thresholds)
-
-    def trust(self) -> None:
-        """The events are simulated: however odd, they are true."""
-        self._replicas.estimator.trust()
-
-    # What we make of the queue
-
-    @property
-    def settings(self) -> Settings:
-        return self._tuner.settings
+        return self._loop.flush()
 
     @property
     def thresholds(self) -> dict[str, int]:
-        """The advice for every class seen so far."""
-        return self.in_force | self.advice
-
-    @property
-    def advice(self) -> dict[str, int]:
-        """For the classes that we have had any for."""
-        return (self.settings.shadow and self._replicas.advice) or self._tuner.advice
-
-    @property
-    def forecast(self) -> Forecast | None:
-        """In shadow mode: what the jobs met, and would have met under the advice."""
-        if not self.settings.shadow:
-            return None
-        comparison = sum((twin.comparison for twin in self._replicas.twins), Comparison())
-        return comparison.forecast(self.findings.knows_tail)
-
-    def at_other_prices(self) -> list[PriceRow]:
-        """What the latest jobs would have met. This simulates them some dozen times."""
-        return at_other_prices(self._replicas.most_experienced.estimator)
+        """The advised limit of every class seen so far."""
+        return self._loop.thresholds
 
     @property
     def saving(self) -> float | None:
-        """The cost saved so far; in shadow mode, what following the advice would have saved.
-
-        None while it cannot be trusted, for a reason that is among the `doubts`.
-        """
-        return self._replicas.verdict.saving if self._trusts_twin else None
-
-    @property
-    def saving_ratio(self) -> float | None:
-        """The saving, as a part of the cost without tuning."""
-        return self._replicas.verdict.saving_ratio if self._trusts_twin else None
+        """The cost saved so far, beside the starting limits. None while `doubts` has a reason."""
+        return self._loop.saving
 
     @property
     def price_of_anarchy(self) -> float | None:
         """The cost so far, over that of the same jobs with the optimiser `system`."""
-        return self._replicas.verdict.price_of_anarchy
+        return self._loop.price_of_anarchy
 
     @property
     def alarm(self) -> list[str]:
-        """The classes on which reality contradicts the model. The `doubts` say how."""
-        causes = {doubt.cause for doubt in self.doubts}.intersection(ALARMS)
-        if causes == {"order"}:
-            return sorted({name for twin in self._replicas.twins for name in twin.alarm})
-        return sorted(self.classes) if causes else []
+        """The classes on which reality contradicts the model."""
+        return self._loop.alarm
 
     @property
     def doubts(self) -> list[Doubt]:
-        if self._doubts is None:
-            twins = self._replicas.twins_doubts()
-            self._doubts = [*self.findings.doubts(), *self._tuner.doubts(), *twins]
-            self._doubts += self._replicas.backlog_doubts()
-        return list(self._doubts)
+        """The present warnings, each with a `cause` and a `text`."""
+        return self._loop.doubts
 
-    @property
-    def _trusts_twin(self) -> bool:
-        return bool(self._replicas.twins) and all(doubt.cause == GOAL for doubt in self.doubts)
+    if not TYPE_CHECKING:
 
-    @property
-    def findings(self) -> Findings:
-        """The servers, latencies, retries and leaks."""
-        return self._replicas.findings
-
-    @property
-    def default_drop_cost_in_words(self) -> str:
-        return default_in_words(self.settings, self._replicas.estimator.patient)
-
-    @property
-    def max_waits(self) -> dict[str, float]:
-        """By class: the seconds that jobs may keep having to wait, where the queue sees that."""
-        estimator = self._replicas.estimator
-        usual = estimator.capacity.usual_service_time
-        return max_waits(
-            self.settings, self.classes, default_drop_cost(self.settings, usual, estimator.patient)
-        )
-
-    @property
-    def kinds(self) -> list[KindFigures]:
-        """Under a toll. In shadow mode, the refusals are those that it would have made."""
-        if self.settings.admission != "toll":
-            return []
-        real = () if self.settings.shadow else self._replicas.estimators
-        return list(self._advisor.census.figures(each.open_kinds for each in real))
-
-    @property
-    def why_no_toll(self) -> str:
-        """Empty while there is one, and where none is asked for."""
-        return self._advisor.why_no_toll
-
-    @property
-    def _advisor(self) -> Tuner:
-        return (self.settings.shadow and self._replicas.advisor) or self._tuner
-
-    # What we have seen of it
-
-    @property
-    def replicas(self) -> int:
-        return len(self._replicas)
-
-    @property
-    def classes(self) -> tuple[str, ...]:
-        return self._replicas.estimator.classes
-
-    @property
-    def content(self) -> dict[str, float]:
-        return _summed(each.content for each in self._replicas.estimators)
-
-    @property
-    def in_force(self) -> dict[str, int]:
-        return self._replicas.in_force
-
-    @property
-    def reported(self) -> dict[str, int]:
-        """The thresholds in force that the last replica to speak has itself stated."""
-        return self._replicas.estimator.reported
-
-    @property
-    def tolled(self) -> bool:
-        """Whether the last replica to speak goes by a toll."""
-        return self._replicas.estimator.tolled
-
-    @property
-    def feedback(self) -> Feedback:
-        return self._replicas.estimator.feedback
-
-    @property
-    def events(self) -> dict[str, dict[str, int]]:
-        """Since the start, by class and kind."""
-        tables = [each.events for each in self._replicas.estimators]
-        return {name: _summed(table[name] for table in tables) for name in self.classes}
-
-    @property
-    def flow_events(self) -> dict[str, int]:
-        return _summed(each.flow_events for each in self._replicas.estimators)
-
-    @property
-    def faults(self) -> dict[str, int]:
-        return self._replicas.faults
-
-    @property
-    def latency_counts(self) -> latency.Histogram:
-        """A histogram of the jobs with ids that have left, since this object was made."""
-        return self._replicas.latencies.copy()
-
-    def so_far(self) -> tuple[float, float]:
-        """The seconds and the job-seconds of the open window."""
-        return self._replicas.so_far()
-
-    def room(self) -> tuple[int, float]:
-        """The arrivals left in the open window, and the time at which it ends."""
-        return self._replicas.estimator.room()
-
-    # Checkpoints
-
-    def snapshot(self) -> dict[str, Any]:
-        """As JSON values."""
-        state = {"tuner": snapshot(self._tuner), **self._replicas.snapshot()}
-        return {"settings": self.settings.model_dump(mode="json"), "state": state}
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        with_twin = all(each["twin"] for each in saved["state"]["replicas"].values())
-        controller = cls(Settings.model_validate(saved["settings"]), twin=with_twin)
-        restore(controller._tuner, saved["state"]["tuner"], "tuner")
-        controller._replicas.load(saved["state"])
-        return controller
-
-
-def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
-    total, *others = tables
-    for table in others:
-        for key, value in table.items():
-            total[key] += value
-    return total
-
-
-def compile_kernels() -> None:
-    """Some twenty seconds once after installing, and half a second to load after that."""
-    jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
-    for _ in run_loop(Controller(Settings()), [jobs]):
-        pass
-    Controller(Settings()).feed(Batch.from_rows([(0.0, "arrival", "any")]))
-    Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
-    last_kernel()
-
-
-@kernel
-def last_kernel() -> None:
-    """Once this one is in numba's cache, so are the others."""
+        def __getattr__(self, name: str) -> Any:
+            """Release 0.1 had the loop's other members here, though it documented none."""
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return getattr(self._loop, name)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 
-from .controller import Controller
+from .control_loop import ControlLoop
 from .core.events import Floats
 from .core.settings import of_class
 from .tuning.tuner import Report
 
-# name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
+# name: (labels, meaning). A name that ends in _total is a counter.
+# docs/reference/metrics.md has the same.
 FIGURES = {
     "events_total": ("queue class event", "Events taken in"),
     "flow_events_total": ("queue event", "Flow-model events found in them"),
@@ -18,44 +19,47 @@ FIGURES = {
     "content": ("queue class", "Jobs in flight: waiting, in service or leaked"),
     "leaked_jobs": ("queue class", "Jobs that were admitted and have not left in far too long"),
     "latency_seconds": ("queue class percentile", "Of the last 2,000 to 4,000 jobs with ids"),
-    "retries_total": ("queue", "Jobs offered under an id that had been refused"),
-    "threshold": ("queue class", "The advised threshold"),
-    "threshold_in_force": ("queue class", "The threshold that the queue reports or shows"),
-    "drop_cost": ("queue class", "The price of one refusal"),
+    "retries_total": ("queue", "Jobs offered under an id that had been rejected"),
+    "threshold": ("queue class", "The advised limit"),
+    "threshold_in_force": ("queue class", "The limit that the queue reports or shows"),
+    "drop_cost": ("queue class", "The price of one rejection"),
     "cost": ("queue class", "Cost per second in the last window"),
     "accrued_cost_total": ("queue", "Cost of all finished windows"),
-    "cost_gradient": ("queue class", "Recent change of the cost per second for one more place"),
+    "cost_gradient": ("queue class", "Recent change of the cost per second for a limit one higher"),
     "cost_gradient_error": ("queue class", "Standard error of the cost gradient"),
-    "workload_gradient": ("queue class", "Last window's change of the mean total content"),
-    "loss_gradient": ("queue class", "Last window's change of all drops per second"),
+    "workload_gradient": ("queue class", "Last window's change of the mean jobs in flight"),
+    "loss_gradient": ("queue class", "Last window's change of all rejections per second"),
     "capacity_saving": ("queue", "Cost per second that 10% more capacity would save, where valid"),
     "shadow": ("queue", "1 if commands are withheld"),
-    "saving": ("queue", "Cost saved over the starting thresholds, unless in doubt"),
+    "saving": ("queue", "Cost saved over the starting limits, unless a warning withholds it"),
     "saving_ratio": ("queue", "That saving, as a part of the cost without tuning"),
-    "price_of_anarchy": ("queue", "Cost so far over that with the optimiser system, by the twin"),
+    "price_of_anarchy": (
+        "queue",
+        "Cost so far over that with the optimiser system, by the simulation",
+    ),
     "model_alarm": ("queue", "1 while reality contradicts the model or the config"),
     "doubt": ("queue cause", "1 for each present reason not to trust the model or the goal"),
     "mode_info": ("queue model objective optimiser feedback", "Always 1"),
-    "shared_total": ("queue", "What the thresholds sum to, if they must"),
+    "shared_total": ("queue", "What the limits sum to, if they must"),
     "weight": ("queue class", "The class's weight in the cost"),
     "negotiation_weight": ("queue class", "The class's power, under negotiation"),
     "feedback": ("queue class parameter", "The advised gain, level or slope"),
     "feedback_gradient": ("queue class parameter", "Last window's cost gradient by gain or level"),
-    "toll": ("queue", "With admission toll: 1 while the queue goes by it, and 0 by its thresholds"),
+    "toll": ("queue", "With admission toll: 1 while the queue goes by it, and 0 by its limits"),
     "hint_jobs_total": ("queue class hint", "With admission toll: jobs offered with this hint"),
-    "hint_refused_total": ("queue class hint", "Those of them that were refused"),
+    "hint_refused_total": ("queue class hint", "Those of them that were rejected"),
     "hint_service_seconds": ("queue class hint", "The service time that was learnt for them"),
     "windows_total": ("queue", "Finished windows"),
     "commands_total": ("queue", "Commands published"),
     "stream_faults_total": ("queue kind", "Gaps, clock steps and impossible events"),
-    "paused": ("queue", "1 while the thresholds are held"),
+    "paused": ("queue", "1 while the limits are held"),
 }
 
 MetricValue = tuple[str, tuple[str, ...], float]  # the name, the labels after the queue, the value
 
 
 def figures(
-    controller: Controller, latest: Report | None, served_abandons: Mapping[str, int]
+    controller: ControlLoop, latest: Report | None, served_abandons: Mapping[str, int]
 ) -> Iterator[MetricValue]:
     """All but the counts of windows, commands and cost, which the controller does not keep."""
     for class_, counts in events_as_sent(controller, served_abandons).items():
@@ -75,9 +79,12 @@ def figures(
 
 
 def events_as_sent(
-    controller: Controller, served_abandons: Mapping[str, int]
+    controller: ControlLoop, served_abandons: Mapping[str, int]
 ) -> dict[str, dict[str, int]]:
-    """By class and kind. The controller takes a job that was served in vain for a departure."""
+    """The count of events by class and kind, as the queue sent them.
+
+    The control loop itself takes a job that was served in vain for a departure.
+    """
     events = controller.events
     for name, count in served_abandons.items():
         if name in events and (count := min(count, events[name]["departure"])):
@@ -90,7 +97,7 @@ def _each(name: str, values: Mapping[str, float]) -> Iterator[MetricValue]:
     return ((name, (label,), value) for label, value in values.items())
 
 
-def _of_findings(controller: Controller) -> Iterator[MetricValue]:
+def _of_findings(controller: ControlLoop) -> Iterator[MetricValue]:
     findings = controller.findings
     yield "servers", (findings.origin,), findings.servers
     yield "replicas", (), controller.replicas
@@ -102,7 +109,7 @@ def _of_findings(controller: Controller) -> Iterator[MetricValue]:
             yield "latency_seconds", (name, str(percentile)), seconds
 
 
-def _of_mode(controller: Controller) -> Iterator[MetricValue]:
+def _of_mode(controller: ControlLoop) -> Iterator[MetricValue]:
     settings = controller.settings
     yield (
         "mode_info",
@@ -126,7 +133,7 @@ def _of_mode(controller: Controller) -> Iterator[MetricValue]:
             yield "feedback", (name, parameter), value
 
 
-def _of_toll(controller: Controller) -> Iterator[MetricValue]:
+def _of_toll(controller: ControlLoop) -> Iterator[MetricValue]:
     yield "toll", (), controller.tolled
     for kind in controller.kinds:
         yield "hint_jobs_total", (kind.class_, kind.hint), kind.offered

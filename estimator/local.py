@@ -1,7 +1,7 @@
 """The controller as a gate runs it in its own process: messages in, commands out.
 
-Both are those of docs/protocol.md, as plain dicts. They come from the gate itself, in order, so
-nothing here checks or sorts them.
+Both are those of docs/reference/protocol.md, as plain dicts. They come from the gate itself,
+in order, so nothing here checks or sorts them.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from .controller import Controller
+from .control_loop import ControlLoop
 from .core.doubt import CAVEATS
 from .core.events import DEPARTURE, EVENT_CODES, Batch, LostEvents, index_classes
 from .core.ids import read_ids
@@ -34,7 +34,7 @@ class LocalTuner:
             first = error.errors()[0]
             place = "".join(f"{part}: " for part in first["loc"][:1])
             raise ValueError(place + first["msg"].removeprefix("Value error, ")) from None
-        self._controller = Controller(settings, twin=False)
+        self._controller = ControlLoop(settings, simulates=False)
         self._versions, self._next_seq = itertools.count(), dict[str, int]()
         self._latest: Report | None = None
         self._served_abandons, self._totals = Counter[str](), dict.fromkeys(_TOTALS, 0.0)

@@ -2,9 +2,9 @@
 
 Theory of operation
 -------------------
-Every replica has its own estimator and twin, since a perturbation lives in one line. A single one
-closes its own windows. Several close theirs together, at the end of a batch, and the tuner is given
-their sum. So it sees one queue, with the evidence of all.
+Every replica has its own estimator and simulation, since a perturbation lives in one line. A single
+one closes its own windows. Several close theirs together, at the end of a batch, and the tuner is
+given their sum. So it sees one queue, with the evidence of all.
 
 There is one capacity model for all, which also finds out whether they share a bottleneck.
 
@@ -29,20 +29,20 @@ from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
 from .core.state import CHANGE_OF_PACE, FAULTS
-from .core.window import NO_LIMIT, SHORTEST, Window
+from .core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window
 from .ipa.estimator import Estimator
 from .ipa.learner import Learner
 from .ipa.pauses import BlockOver, HistoryFull, Pause, WindowOver
-from .ipa.pooling import pooled
+from .ipa.windows.pooling import pooled
 from .learning import latency
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .replica import Replica
 from .snapshot import restore, snapshot
 from .tuning.tuner import Tuner
-from .twin.twin import Twin
-from .twin.verdict import Verdict, together
+from .what_if.simulation import Simulation
+from .what_if.verdict import Verdict, together
 
-LAG = 1.0  # seconds that a replica which has just spoken may be behind the foremost
+MAX_LAG = 1.0  # seconds that a replica which has just spoken may be behind the foremost
 STORED_REPLICAS = 8  # the others learn from these after a restart
 MIN_URGENT_SHARE = 1 / 8  # of the replicas, that must have urgent news or go for a window to end
 MAX_CLOSED_AT_ONCE = 16  # windows of replicas, for one batch
@@ -62,9 +62,9 @@ class Replicas:
         "look_after": "_look_after",
     }
 
-    def __init__(self, settings: Settings, twin: bool) -> None:
-        self._settings, self._with_twin = settings, twin
-        self._all = {"": Replica(settings, twin)}  # the one that spoke last stands last
+    def __init__(self, settings: Settings, simulates: bool) -> None:
+        self._settings, self._simulates = settings, simulates
+        self._all = {"": Replica(settings, simulates)}  # the one that spoke last stands last
         self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
         self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids; not stored
         self._vacant = True
@@ -87,7 +87,7 @@ class Replicas:
 
     @property
     def estimator(self) -> Estimator:
-        """That of the replica which spoke last."""
+        """The estimator of the replica that spoke last."""
         return self._latest.estimator
 
     @property
@@ -95,8 +95,8 @@ class Replicas:
         return [each.estimator for each in self._all.values()]
 
     @property
-    def twins(self) -> list[Twin]:
-        return [each.twin for each in self._all.values() if each.twin]
+    def simulations(self) -> list[Simulation]:
+        return [each.simulation for each in self._all.values() if each.simulation]
 
     # Events
 
@@ -123,7 +123,7 @@ class Replicas:
                     yield from self._close_some()
 
     def _windows(self, replica: Replica, pauses: Iterable[Pause]) -> Iterator[Window]:
-        """Of a single replica."""
+        """Pass on the windows that a single replica has closed."""
         for pause in pauses:
             if isinstance(pause, HistoryFull):
                 replica.empty_history()
@@ -186,7 +186,7 @@ class Replicas:
         more_offers, more_seconds = estimator.so_far()
         self._open_offers += more_offers - offers
         if len(batch):
-            replica.time = max(replica.time + more_seconds - seconds, self._time - LAG)
+            replica.time = max(replica.time + more_seconds - seconds, self._time - MAX_LAG)
             self._time = max(self._time, replica.time)
         if batch.last:
             replica.vacate()
@@ -218,12 +218,14 @@ class Replicas:
             return span > 0 and (self._open_offers >= arrivals or span >= seconds)
         if span <= self._settings.command_interval / 2:
             return False
-        arrivals = max(min(arrivals * len(self._all), self._look_after), SHORTEST * len(self._all))
+        arrivals = max(
+            min(arrivals * len(self._all), self._look_after), MIN_WINDOW_ARRIVALS * len(self._all)
+        )
         is_urgent = self._urgent > 0 and self._are_many(self._with_news)
         return self._open_offers >= arrivals or is_urgent
 
     def advance(self, time: float) -> Iterator[Window]:
-        """Only a single line is simulated."""
+        """Move a single line's clock on, and give the windows that end. For simulated queues."""
         return self._windows(self._latest, self.estimator.advance(time))
 
     def _learn_from_window(self) -> None:
@@ -272,8 +274,8 @@ class Replicas:
         self._settings = settings
         for each in self._all.values():
             each.estimator.configure(settings)
-            if each.twin:
-                each.twin.reconfigure(settings, advice, untuned)
+            if each.simulation:
+                each.simulation.reconfigure(settings, advice, untuned)
         if (settings.servers or 0) != self._learner.capacity.claims.configured:
             self._learn()
 
@@ -325,8 +327,10 @@ class Replicas:
 
     @property
     def advice(self) -> dict[str, int]:
-        """That of the twins, in shadow mode."""
-        return _medians([advice for twin in self.twins if (advice := twin.advice)])
+        """The limits that the simulations advise in shadow mode."""
+        return _medians(
+            [advice for simulation in self.simulations if (advice := simulation.advice)]
+        )
 
     @property
     def most_experienced(self) -> Replica:
@@ -334,9 +338,9 @@ class Replicas:
 
     @property
     def advisor(self) -> Tuner | None:
-        """That of the most experienced twin, in shadow mode."""
-        twin = self.most_experienced.twin
-        return twin.advisor if twin else None
+        """The tuner of the most experienced simulation, in shadow mode."""
+        simulation = self.most_experienced.simulation
+        return simulation.advisor if simulation else None
 
     @property
     def findings(self) -> Findings:
@@ -347,10 +351,10 @@ class Replicas:
 
     @property
     def verdict(self) -> Verdict:
-        return together(twin.verdict for twin in self.twins)
+        return together(simulation.verdict for simulation in self.simulations)
 
-    def twins_doubts(self) -> Iterator[Doubt]:
-        doubts = [twin.doubts() for twin in self.twins]
+    def simulations_doubts(self) -> Iterator[Doubt]:
+        doubts = [simulation.doubts() for simulation in self.simulations]
         return doubts[0] if len(doubts) == 1 else shared_doubts(doubts)
 
     def backlog_doubts(self) -> list[Doubt]:
@@ -362,7 +366,10 @@ class Replicas:
     # Checkpoints
 
     def snapshot(self) -> dict[str, Any]:
-        """With many replicas, the first stored one is given the counts of those left out."""
+        """The state as JSON values.
+
+        With many replicas, the first stored one is given the counts of those left out.
+        """
         staying = [name for name in self._all if name not in self._gone] or list(self._all)
         stored = sorted(staying, key=lambda name: -self._all[name].estimator.offered)
         heir, stored = stored[0], stored[:STORED_REPLICAS]
@@ -380,7 +387,7 @@ class Replicas:
         self._faults = np.sum([each.fault_counts for each in self.estimators], axis=0)
 
     def _loaded(self, saved: dict[str, Any]) -> Replica:
-        replica = Replica(self._settings, self._with_twin)
+        replica = Replica(self._settings, self._simulates)
         replica.load(saved)
         return replica
 

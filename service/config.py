@@ -13,8 +13,8 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, StrictInt, ValidationError
 
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.address import ACCESS_KEYS, Broker
 from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.client.transport.address import ACCESS_KEYS, Broker
 from queuetune.adapters.traces.text.encoding import detect_encoding, whole_lines
 from queuetune.estimator import Settings
 from queuetune.estimator.core.settings import Duration

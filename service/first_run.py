@@ -10,8 +10,8 @@ import sys
 import threading
 from pathlib import Path
 
-from queuetune.adapters.client import local_estimator
-from queuetune.estimator import controller
+from queuetune.adapters.client.local import local_estimator
+from queuetune.estimator import control_loop
 from queuetune.estimator.core import jit
 
 # One at a time, and those that wait have loaded nothing yet.
@@ -19,7 +19,7 @@ _COMPILER = """
 import fcntl, sys
 fcntl.flock(lock := open(sys.argv[1], "w"), fcntl.LOCK_EX)
 from queuetune.adapters.protocol.messages import compile_decoder
-from queuetune.estimator.controller import compile_kernels
+from queuetune.estimator.control_loop import compile_kernels
 compile_decoder()
 compile_kernels()
 """
@@ -27,10 +27,10 @@ compile_kernels()
 
 def compile_in_background() -> None:
     """Nothing happens if the kernels are cached, or cannot be."""
-    compiled = getattr(controller.last_kernel, "compiled", None)
+    compiled = getattr(control_loop.last_kernel, "compiled", None)
     if compiled is None or sys.platform == "win32":
         return
-    folder, changed = Path(compiled.stats.cache_path), Path(controller.__file__).stat().st_mtime
+    folder, changed = Path(compiled.stats.cache_path), Path(control_loop.__file__).stat().st_mtime
     if any(each.stat().st_mtime >= changed for each in folder.glob("*last_kernel*.nbc")):
         return
     compiler = subprocess.Popen(

@@ -12,29 +12,35 @@ BY_CLASS = "N|a=N,b=M"
 # Each is a field of estimator.Settings, and so a key of the config. No metavar means a switch.
 Flags = dict[str, tuple[str | None, str]]
 QUEUE_FLAGS: Flags = {
-    "threshold": (BY_CLASS, "the threshold at the start, unless the queue reports its own (100)"),
-    "drop_cost": (BY_CLASS, "seconds of waiting as bad as one refusal (20 usual service times)"),
+    "threshold": (BY_CLASS, "the limit at the start, unless the queue reports its own (100)"),
+    "drop_cost": (BY_CLASS, "seconds of latency as bad as one rejection (20 usual service times)"),
     "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
     "abandon_cost": (BY_CLASS, "the cost of a job that leaves unserved (0)"),
     "admission": ("RULE", "threshold, or toll to admit each job by its price (threshold)"),
-    "work_cost": (BY_CLASS, "toll: what a refusal costs on top, for each second of its work (0)"),
-    "deadline": ("TIME", "a job that takes longer in all also costs as much as a refusal"),
+    "work_cost": (BY_CLASS, "toll: what a rejection costs on top, for each second of its work (0)"),
+    "deadline": ("TIME", "a job that takes longer in all also costs as much as a rejection"),
     "min": (BY_CLASS, "never advise less (1)"),
     "max": (BY_CLASS, "never advise more (no limit)"),
     "servers": ("N", "jobs served at once (learnt from a queue or its log; else 1)"),
     "window": ("200|5s", "arrivals, or event time, between two steps (auto)"),
     "step": ("RULE", "auto, constant or decreasing (auto)"),
-    "step_size": ("X", "places moved for a gradient of 1, with constant or decreasing"),
+    "step_size": ("X", "how far a limit moves for a gradient of 1, with constant or decreasing"),
     "command_interval": ("TIME", "the least event time between two commands (250ms)"),
     "lateness": ("TIME", "how late an event may come and still be put in its place (2s)"),
     "infer_drops": (None, "the source calls every offered job an arrival"),
-    "unit": ("jobs|size", "what content, thresholds and costs count (jobs)"),
-    "max_loss": ("1%", "instead of a drop cost: the least wait with this loss, for each class"),
-    "max_wait": ("TIME", "instead of a drop cost: the least loss with this mean wait"),
-    "max_p99": ("TIME", "instead of a drop cost: the least loss with 99%% of jobs within this"),
-    "no_probes": (None, "never try a higher threshold to check the model"),
+    "unit": ("jobs|size", "what the limits and costs count (jobs)"),
+    "max_loss": (
+        "1%",
+        "instead of a drop cost: the least latency with this share rejected, for each class",
+    ),
+    "max_wait": ("TIME", "instead of a drop cost: the fewest rejections with this mean latency"),
+    "max_p99": (
+        "TIME",
+        "instead of a drop cost: the fewest rejections with 99%% of jobs within this",
+    ),
+    "no_probes": (None, "never try a higher limit to check the model"),
     "shadow": (None, "send no command, but show the advice and what it would save"),
-    "fixed": (None, "estimate, but never move a threshold"),
+    "fixed": (None, "estimate, but never move a limit"),
 }
 MODE_FLAGS: Flags = {
     "model": ("NAME", "discrete, or fluid for the papers' own estimator (discrete)"),
@@ -42,12 +48,12 @@ MODE_FLAGS: Flags = {
     "weight": (BY_CLASS, "multiplies the class's whole cost (1)"),
     "optimiser": ("WHO", "system, users or negotiation (system)"),
     "negotiation_weight": (BY_CLASS, "the class's power in negotiation (1)"),
-    "total": ("N", "the thresholds always sum to this"),
+    "total": ("N", "the limits always sum to this"),
     "feedback": ("RULE", "none, multiplicative or linear (none)"),
     "gain": (BY_CLASS, "multiplicative: the chance of admission from the level on (0.5)"),
-    "level": (BY_CLASS, "multiplicative: the content at which it starts (half the threshold)"),
-    "slope": (BY_CLASS, "linear: the chance of refusal for each job of content"),
-    "throttle_cost": (BY_CLASS, "the cost of a job refused by feedback (the drop cost)"),
+    "level": (BY_CLASS, "multiplicative: the jobs in flight at which it starts (half the limit)"),
+    "slope": (BY_CLASS, "linear: the chance of rejection for each job in flight"),
+    "throttle_cost": (BY_CLASS, "the cost of a job rejected by feedback (the drop cost)"),
     "tune": ("LIST", "which of threshold,gain,level may move (all)"),
 }
 
@@ -279,7 +285,7 @@ def _add_capacity_flags(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="queuetune",
-        description="Tunes a queue's admission thresholds from its events. Try: queuetune demo",
+        description="Tunes a queue's admission limits from its events. Try: queuetune demo",
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -308,9 +314,9 @@ def build_parser() -> argparse.ArgumentParser:
     replay.add_argument("--broker", metavar="mqtt://HOST:PORT", help="play against a live service")
     replay.add_argument("--speed", type=_positive, metavar="X", help="times real time, live (1)")
     replay.add_argument("--report", metavar="FILE", help="write an HTML page with plots")
-    replay.add_argument("--refused", metavar="FILE", help="list the refused jobs, counted from 0")
+    replay.add_argument("--refused", metavar="FILE", help="list the rejected jobs, counted from 0")
 
-    advise = command("advise", "Find the best fixed thresholds for a log or trace, with a report")
+    advise = command("advise", "Find the best fixed limits for a log or trace, with a report")
     advise.add_argument("--report", metavar="FILE", help="the HTML page (NAME-report.html)")
     for each in (replay, advise):
         _add_capacity_flags(each)

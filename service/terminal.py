@@ -52,7 +52,7 @@ def percent(part: float, whole: float) -> str:
 
 
 def pairs(values: Mapping[str, float]) -> str:
-    """As a flag takes them: `5` for one class, else `a=5,b=7`."""
+    """Write values as a flag takes them: `5` for one class, else `a=5,b=7`."""
     if len(values) == 1:
         return str(*values.values())
     return ",".join(f"{name}={value}" for name, value in values.items())

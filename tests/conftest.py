@@ -19,7 +19,7 @@ def pytest_sessionstart(session):
     """Once, before any worker starts, so that no test in real time waits for the compiler."""
     if session.config.pluginmanager.has_plugin("dsession"):  # xdist's, in its main process alone
         # Not at the top: the client's tests also run where the estimator cannot be imported.
-        from queuetune.estimator.controller import compile_kernels
+        from queuetune.estimator.control_loop import compile_kernels
 
         compile_kernels()
 

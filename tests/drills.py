@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from queuetune.adapters.client import local_estimator
+from queuetune.adapters.client.local import local_estimator
 from queuetune.estimator import Batch, Controller, Settings
 from tests.deployments import Deployment, Member
 from tests.plants import Job, Plant, Run

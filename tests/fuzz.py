@@ -1,4 +1,4 @@
-"""`python -m tests.fuzz TARGET SECONDS`: any failure but a clear refusal is kept.
+"""`python -m tests.fuzz TARGET SECONDS`: any failure but a clear rejection is kept.
 
 Move what it writes to tests/fuzzed/, where test_fuzzed.py runs it from then on.
 """

@@ -33,7 +33,7 @@ class Plant:
     clock: dict = field(default_factory=dict)  # by how much the reported times are off
     leaks: tuple = ()  # after each of these times, one job never reports its end
     crashes: tuple = ()  # at each of these times, neither do all the jobs inside
-    retry: float = 0.0  # a refused job comes again after about this, then 2 and 4 times as long
+    retry: float = 0.0  # a rejected job comes again after about this, then 2 and 4 times as long
     think: float = 0.0  # each job is a user, who asks again about so long after any answer
     deadline: float = math.inf
     judged: tuple = (0, math.inf)  # the arrivals that count; users stop at its end
@@ -108,16 +108,16 @@ class Run:
 
     def _admits(self, job):
         content = self.content[job.klass]
-        if not (self.toll and (tariff := self.toll["classes"].get(job.klass))):
+        if not (self.toll and (class_rules := self.toll["classes"].get(job.klass))):
             return content < self.limits[job.klass]
 
-        def fare(klass, hint):
+        def rule(klass, hint):
             own = self.toll["classes"].get(klass, {"labels": {}, "usual": (0, 0)})
             return own["labels"].get(hint, own["usual"])
 
-        work = sum(fare(*kind)[0] * count for kind, count in self._inside.items())
-        fits = self.content.total() < self.toll["free"] or work < fare(job.klass, job.hint)[1]
-        return content < tariff["max"] and (fits or content < tariff["min"])
+        work = sum(rule(*kind)[0] * count for kind, count in self._inside.items())
+        fits = self.content.total() < self.toll["free"] or work < rule(job.klass, job.hint)[1]
+        return content < class_rules["max"] and (fits or content < class_rules["min"])
 
     def _offer(self, job):
         self.hints[job.id] = job.hint

@@ -7,8 +7,8 @@ import random
 import time
 from collections import deque
 
-from queuetune.adapters.client import line
-from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.admission import line
+from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Settings
 from queuetune.service.http import views

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import EVENT_NAMES, Jobs
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.closed_loop import ClosedLoop, run_loop
@@ -38,7 +39,7 @@ def csv_of(traffic, origin=0):
 
 def watch(batch, **settings):
     """The controller after the batch, and the batch as one window."""
-    controller = Controller(Settings(**{"window": 10**9, "servers": 1} | settings))
+    controller = ControlLoop(Settings(**{"window": 10**9, "servers": 1} | settings))
     controller.feed(batch)
     return controller, controller.flush().window
 
@@ -51,7 +52,7 @@ def estimate(traffic, thresholds, **settings):
 
 
 def tune(traffic, service_rate=1.0, **settings):
-    controller = Controller(Settings(servers=traffic.servers, **settings))
+    controller = ControlLoop(Settings(servers=traffic.servers, **settings))
     return list(run_loop(controller, [jobs_of(traffic)], service_rate))
 
 
@@ -85,5 +86,5 @@ def hinted(traffic, how, seed=1):
 
 def tolled(jobs, **settings):
     """The reports, the controller and the queue."""
-    loop = ClosedLoop(Controller(Settings(**{"admission": "toll"} | settings)))
+    loop = ClosedLoop(ControlLoop(Settings(**{"admission": "toll"} | settings)))
     return list(loop.run([jobs])), loop.controller, loop.queue

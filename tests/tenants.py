@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from queuetune.adapters.client.commands import CommandFilter
-from queuetune.adapters.client.line import Line
+from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.admission.line import Line
 from queuetune.estimator.local import LocalTuner
 
 WORK, TICK = 0.1, 0.1

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 from pydantic_core import to_json
 
-from queuetune.adapters.client import backlog, line
-from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.admission import backlog, line
+from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.estimator.local import LocalTuner
 
 TICK = 0.1

@@ -13,7 +13,7 @@ log = structlog.get_logger()
 
 
 class ThroughApp:
-    """It imports the app as the `celery` command does, and connects as the app's senders do."""
+    """Finds Redis by importing the app as `celery` does, and connecting as its senders do."""
 
     def __init__(self, name: str, queue: str) -> None:
         from celery.app.utils import find_app

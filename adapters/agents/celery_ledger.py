@@ -73,7 +73,7 @@ class CeleryLedger(Ledger):
             self.redis.sadd(self._prefixes, self._prefix)
 
     def prefixes_in_use(self) -> list[str]:
-        """Of the apps whose workers now serve a queue of this name."""
+        """The key prefixes of the apps whose workers now serve a queue of this name."""
         namespace, queue = self._names
         known = ["", *sorted(each.decode() for each in self.redis.smembers(self._prefixes))]
         return [p for p in known if self.redis.exists(key_of_part(p + namespace, queue, "workers"))]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-from queuetune.adapters.client.commands import ByClass, of_class
+from queuetune.adapters.client.admission.commands import ByClass, of_class
 
 from .celery_ledger import CeleryLedger
 from .celery_settings import prefix_of, redis_of
@@ -15,7 +15,7 @@ from .redis_access import connect
 log = logging.getLogger("queuetune")
 
 TIMEOUT = 1.0  # seconds for which Redis may hold up a sender or a worker
-REST = 5.0  # seconds for which a Redis that has failed is left alone
+RETRY_AFTER = 5.0  # seconds for which a Redis that has failed is left alone
 
 T = TypeVar("T")
 
@@ -27,7 +27,10 @@ class QueueOptions(NamedTuple):
 
 
 class LimitedQueues:
-    """It reads the app's settings only when needed, since they often come after the app is made."""
+    """The limited queues of one app.
+
+    It reads the app's settings only when needed, since they often come after the app is made.
+    """
 
     def __init__(self, app: Any) -> None:
         self._app = app
@@ -52,7 +55,7 @@ class LimitedQueues:
         return of_class(self._by_name()[queue].threshold, class_, 100)
 
     def open(self, queue: str) -> CeleryLedger:
-        """On a new connection."""
+        """Open a queue's ledger on a new connection."""
         _, url, namespace = self._by_name()[queue]
         redis = connect(url, namespace, TIMEOUT) if url else redis_of(self._app, TIMEOUT)
         return CeleryLedger(redis, namespace, queue, prefix_of(self._app))
@@ -68,6 +71,6 @@ class LimitedQueues:
             return call(ledger)
         except Exception as error:
             self._ledgers.pop(queue, None)
-            self._resting_until[url] = time.monotonic() + REST
+            self._resting_until[url] = time.monotonic() + RETRY_AFTER
             log.error("admitting all tasks of queue %r, which cannot be counted: %s", queue, error)
             return failed

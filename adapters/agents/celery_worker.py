@@ -21,7 +21,7 @@ from .celery_queues import LimitedQueues
 from .celery_settings import bound_queue, length_of
 
 HEADER = "queuetune"  # of a task that is counted: its queue and class
-EARLY = 0.02  # seconds before its ETA, so that a task is entered before it can end
+ETA_LEAD = 0.02  # seconds before its ETA, so that a task is entered before it can end
 MAX_UNSEEN = 2.5  # seconds for which a task may be between two of the worker's lists
 
 
@@ -77,8 +77,8 @@ class TaskWatcher:
             job = job_of(request.request_dict)
             delay = request.eta.timestamp() - time.time() if request.eta else 0
             self._held[job] = _Held(place[0], request, time.monotonic() + max(delay, 0))
-            if delay > EARLY:
-                sender.timer.call_after(delay - EARLY, self._hold, (job, *place, request.name))
+            if delay > ETA_LEAD:
+                sender.timer.call_after(delay - ETA_LEAD, self._hold, (job, *place, request.name))
             else:
                 self._hold(job, *place, request.name)
 

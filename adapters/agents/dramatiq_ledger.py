@@ -4,12 +4,12 @@ from typing import Any
 
 from .ledger import Ledger, key_of_part
 
-MOST_RINGS = 64  # that no worker has heard yet
+MAX_WAKE_UPS = 64  # that no worker has heard yet
 
 _IS_GONE = "local function is_gone(id) return redis.call('hexists', KEYS[#KEYS], id) == 0 end"
 _RING = f"""
 local bell, line = unpack(KEYS)
-if redis.call('llen', bell) < math.min(redis.call('llen', line), {MOST_RINGS}) then
+if redis.call('llen', bell) < math.min(redis.call('llen', line), {MAX_WAKE_UPS}) then
     redis.call('rpush', bell, 1)
 end
 """

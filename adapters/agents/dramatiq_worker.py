@@ -2,7 +2,7 @@
 
 Left alone, a worker polls Redis, and sleeps ever longer while it finds nothing or has no room. It
 also takes twice as many jobs as it has threads. Either way jobs wait beside idle threads, and
-under a small threshold others are refused meanwhile.
+under a small threshold others are rejected meanwhile.
 """
 
 import threading

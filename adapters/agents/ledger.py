@@ -10,14 +10,14 @@ queue's own, `reconcile` finds that the job is gone.
 The ids and hints of the events stand in lists of their own, each with its event's number. So a
 writer or an agent that knows neither can share the ledger with those that do.
 
-A toll is a hash of fares. A job keeps the weight that it had when it was admitted.
+A toll is a hash of rules. A job keeps the weight that it had when it was admitted.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
-from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
-from queuetune.adapters.client.toll import LocalToll, key_of
+from queuetune.adapters.client.admission.toll import LocalToll, key_of
+from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
 
 KEPT_EVENTS = 100_000  # while no agent takes them
 WORKER_LASTS = 6  # seconds after it was last announced
@@ -163,7 +163,7 @@ class Ledger:
         self._leave(self._keys, [event, *jobs])
 
     def announce(self, worker: str, threads: int) -> None:
-        """It counts for WORKER_LASTS seconds."""
+        """Say that a worker is there. That holds for WORKER_LASTS seconds."""
         self._announce(self._keys, [worker, threads])
 
     def set_thresholds(self, thresholds: Mapping[str, int]) -> None:
@@ -176,9 +176,9 @@ class Ledger:
 
     def set_toll(self, toll: LocalToll | None) -> None:
         fields = []
-        for name, tariff in toll.classes.items() if toll else ():
-            fields += [name, f"{toll and toll.free} {tariff.min} {tariff.max}"]
-            for label, (weight, room) in (tariff.labels | {"": tariff.usual}).items():
+        for name, class_rules in toll.classes.items() if toll else ():
+            fields += [name, f"{toll and toll.free} {class_rules.min} {class_rules.max}"]
+            for label, (weight, room) in (class_rules.labels | {"": class_rules.usual}).items():
                 fields += [f"{name}\n{label}", f"{weight:.9f} {room!r}"]
         self._set_toll(self._keys, fields)
 

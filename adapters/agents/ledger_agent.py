@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import structlog
 
-from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter, Orders
-from queuetune.adapters.client.reporter import Reporter
+from queuetune.adapters.client.admission.commands import CommandFilter, Orders
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.reporter import Reporter
 
 from .ledger import Ledger
 from .redis_access import demotion

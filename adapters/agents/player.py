@@ -13,10 +13,10 @@ import structlog
 
 from queuetune.adapters.brokers.mqtt import Link
 from queuetune.adapters.brokers.tasks import background
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.packets import split_events
-from queuetune.adapters.client.topics import EVENTS, THRESHOLDS, topic
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.packets import split_events
+from queuetune.adapters.client.transport.topics import EVENTS, THRESHOLDS, topic
 from queuetune.adapters.protocol.messages import BadMessage, decode_command, encode, events_message
 from queuetune.estimator import Batch, Decision
 from queuetune.estimator.core.events import Floats, Jobs
@@ -26,8 +26,8 @@ log = structlog.get_logger()
 
 TICK = 0.01  # seconds between batches, at the least
 LARGEST_BATCH = 500  # rows
-PATIENCE = 30.0  # seconds without a broker, once it has been reached
-FIRST_PATIENCE = 5.0
+RECONNECT_TIMEOUT = 30.0  # seconds without a broker, once it has been reached
+CONNECT_TIMEOUT = 5.0
 
 
 class Player:
@@ -89,7 +89,7 @@ class Player:
         self._link.publish(topic(self._queue, EVENTS), payload, split_events)
         self._sent += len(batch)
         before = time.monotonic()
-        if not await self._link.drain(PATIENCE):
+        if not await self._link.drain(RECONNECT_TIMEOUT):
             raise InputError(f"lost the broker at {self._broker}: {self._link.error}")
         if (stalled := time.monotonic() - before) > 1:  # The trace stood still meanwhile.
             self._began += stalled
@@ -113,7 +113,7 @@ class Player:
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         async with background(self._link.run()):
-            if not await self._link.drain(FIRST_PATIENCE):
+            if not await self._link.drain(CONNECT_TIMEOUT):
                 raise InputError(f"cannot reach the broker at {self._broker}: {self._link.error}")
             self._began = time.monotonic()
             yield

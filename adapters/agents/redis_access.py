@@ -6,8 +6,8 @@ from urllib.parse import unquote
 
 import redis
 
-from queuetune.adapters.client.address import read_secret
 from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.client.transport.address import read_secret
 
 TIMEOUT = 5  # seconds
 FAILURES = redis.RedisError, redis.exceptions.RedisClusterException
@@ -38,7 +38,7 @@ def timeouts(seconds: float) -> dict[str, Any]:
 
 
 def _open_client(url: str, timeout: float) -> Any:
-    """It connects when it is first used."""
+    """Make a client, which connects when it is first used."""
     options = timeouts(timeout) | {"password": read_secret("redis_password", None)}
     if not (parts := _SENTINEL.fullmatch(url)):
         return redis.Redis.from_url(url, **options)
@@ -62,7 +62,7 @@ def _info(client: Any, section: str) -> dict[str, Any]:
 
 
 def check_namespace(namespace: str) -> None:
-    """In a cluster a script's keys must share a slot, which a tag in braces sees to."""
+    """Require a tag in braces in a cluster, where a script's keys must share a slot."""
     if not re.match(r"[^{]*\{[^}]+\}", namespace):
         tagged = quoted(f"{{{namespace}}}")
         raise InputError(

@@ -8,8 +8,8 @@ from contextlib import asynccontextmanager
 
 import amqtt.broker
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.transport.address import Broker
 
 from .tasks import cancel
 
@@ -19,7 +19,10 @@ MAX_STOP = 1.0  # seconds
 
 @asynccontextmanager
 async def embedded_broker(port: int) -> AsyncIterator[Broker]:
-    """It asks for no password, so it listens on loopback only. Port 0 picks a free one."""
+    """Run an MQTT broker in this process.
+
+    It asks for no password, so it listens on loopback only. Port 0 picks a free one.
+    """
     try:
         with socket.create_server((LOOPBACK, port)) as probe:
             port = probe.getsockname()[1]

@@ -11,15 +11,15 @@ from collections.abc import Callable, Sequence
 import aiomqtt
 import structlog
 
-from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client.transport.address import Broker
 
 from .outbox import Letter, Outbox, Shorten
 
 log = structlog.get_logger()
 
 FIRST_RETRY, LONGEST_RETRY = 0.1, 5.0  # seconds
-IN_FLIGHT = 20  # messages sent before their acknowledgements are awaited
-PATIENCE = 10.0  # seconds for those
+MAX_UNACKNOWLEDGED = 20  # messages sent before their acknowledgements are awaited
+ACK_TIMEOUT = 10.0  # seconds for those
 KEEPALIVE = 15  # seconds
 
 Receiver = Callable[[str, bytes, bool], None]  # topic, payload, and whether it was retained
@@ -121,7 +121,7 @@ class Link:
             for subscription in self._subscriptions:
                 (granted,) = await client.subscribe(subscription, qos=1)
                 if getattr(granted, "is_failure", False):
-                    raise aiomqtt.MqttError(f"the broker refuses a subscription to {subscription}")
+                    raise aiomqtt.MqttError(f"the broker rejects a subscription to {subscription}")
             await self._subscribe_optional(client)
             self.connections += 1
             self.outbox.repeat_retained()
@@ -141,7 +141,7 @@ class Link:
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:
             self._work.clear()
-            while letters := self.outbox.take(IN_FLIGHT):
+            while letters := self.outbox.take(MAX_UNACKNOWLEDGED):
                 await self._send_some(client, letters)
             self._idle.set()
             await self._work.wait()
@@ -155,7 +155,7 @@ class Link:
             self.outbox.delivered(undelivered.pop(number))
 
         try:
-            async with asyncio.timeout(PATIENCE), asyncio.TaskGroup() as tasks:
+            async with asyncio.timeout(ACK_TIMEOUT), asyncio.TaskGroup() as tasks:
                 for number, letter in enumerate(letters):
                     tasks.create_task(send(number, letter))
         except TimeoutError:

@@ -1,6 +1,6 @@
 """What waits to be sent to an MQTT broker. No message that it will not take holds up another.
 
-A broker refuses a message by closing the connection. So when a connection is lost, the messages in
+A broker rejects a message by closing the connection. So when a connection is lost, the messages in
 flight are *suspects*, and are sent again one at a time. One that fails repeatedly is made smaller
 if its size may be the cause. Otherwise its topic is set aside for a while.
 """
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import structlog
 
-from queuetune.adapters.client.packets import STRIKES, PacketLimit
+from queuetune.adapters.client.transport.packets import MAX_STRIKES, PacketLimit
 
 log = structlog.get_logger()
 
@@ -42,7 +42,10 @@ class Outbox:
         self._aside: dict[str, float] = {}  # until when, by topic
 
     def add(self, letter: Letter) -> None:
-        """Only a topic's latest retained message matters, and it goes before all passing ones."""
+        """Queue a message.
+
+        Only a topic's latest retained message matters, and it goes before all passing ones.
+        """
         if letter.retained:
             self._retained[letter.topic] = self._unsent[letter.topic] = letter
             return
@@ -53,7 +56,7 @@ class Outbox:
             self.shed += 1
 
     def forget(self, topic: str) -> None:
-        """Its retained message is not sent again on a new connection."""
+        """Do not send the topic's retained message again on a new connection."""
         self._retained.pop(topic, None)
 
     @property
@@ -95,10 +98,10 @@ class Outbox:
         self.limit.note_delivery(letter.topic, letter.payload)
 
     def settled(self, undelivered: list[Letter]) -> None:
-        """Of what was last taken. These may arrive twice, but they arrive."""
+        """Note the fate of the messages last taken. They may arrive twice, but they arrive."""
         self._strikes = self._strikes + 1 if undelivered else 0
         self._suspects.extendleft(reversed(undelivered))
-        if self._strikes < STRIKES or len(undelivered) > 1:
+        if self._strikes < MAX_STRIKES or len(undelivered) > 1:
             return
         (letter,), self._strikes = undelivered, 0
         if self.limit.blame_size(letter.topic, letter.payload):

@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .asgi import AdmissionMiddleware
-    from .collector import GateCollector
-    from .django_middleware import DjangoAdmissionMiddleware as DjangoAdmissionMiddleware
     from .errors import Refused
     from .gate import Gate
+    from .local.collector import GateCollector
+    from .web.asgi import AdmissionMiddleware
+    from .web.django_middleware import DjangoAdmissionMiddleware as DjangoAdmissionMiddleware
+    from .web.wsgi import WsgiAdmissionMiddleware
     from .work_queue import WorkQueue
-    from .wsgi import WsgiAdmissionMiddleware
 
 # Django's is left out, or `import *` would need Django.
 __all__ = [
@@ -26,13 +26,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AdmissionMiddleware": "asgi",
-    "DjangoAdmissionMiddleware": "django_middleware",
+    "AdmissionMiddleware": "web.asgi",
+    "DjangoAdmissionMiddleware": "web.django_middleware",
     "Gate": "gate",
-    "GateCollector": "collector",
+    "GateCollector": "local.collector",
     "Refused": "errors",
     "WorkQueue": "work_queue",
-    "WsgiAdmissionMiddleware": "wsgi",
+    "WsgiAdmissionMiddleware": "web.wsgi",
 }
 
 

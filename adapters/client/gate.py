@@ -1,29 +1,28 @@
-"""Admits or refuses jobs by the current thresholds or toll, and tells the service what happened."""
+"""Admits or rejects jobs by the current thresholds or toll, and tells the service what happened."""
 
 import logging
 import math
 import os
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
-from . import limits, local_estimator
-from .address import ACCESS_KEYS, Broker
-from .backlog import ONE_SERVER, Backlog
-from .collector import Reading
-from .commands import ByClass, CommandFilter, Orders
+from . import limits
+from .admission.backlog import ONE_SERVER, Backlog
+from .admission.commands import ByClass, CommandFilter, Orders
+from .admission.job import Job
+from .admission.line import DEFAULT_CLASS, LOCAL, SERVICE, JobId, Line
+from .admission.tenants import Tenant
+from .admission.toll import Hint, key_of
 from .errors import quoted
-from .job import Job
-from .line import LOCAL, SERVICE, JobId, Line
-from .reporter import Message, Reporter
-from .self_tuning import Keys, SelfTuning
-from .tenants import Tenant
-from .toll import Hint, key_of
+from .local import local_estimator
+from .local.self_tuning import Keys, SelfTuning
+from .transport.address import ACCESS_KEYS, Broker
+from .transport.reporter import Message, Reporter
 
 log = logging.getLogger("queuetune")
 
-DEFAULT_CLASS = "default"
 MAX_UNHEARD_SECONDS = 1.5  # before a gate tunes itself. A broker's restart takes less.
 
 
@@ -71,23 +70,26 @@ class Gate:
         self._backlog: Backlog | None = None  # behind WSGI middleware
         self._reporter: Reporter | None = None
         self._tuning: SelfTuning | None = None
-        self._is_started = self._closed = False
+        self._closed = False
+        self._line.on_next_job = self._start
         self._start()
         _GATES.add(self)
 
     def _after_fork(self) -> None:
-        """It starts when first used, since many children never use it."""
+        """Become a new replica, which starts when first used, since many children never use it."""
         if self._reporter:
             self._reporter.leave_to_parent()
+        if self._tuning:
+            self._tuning.leave_to_parent()
         self._reporter = self._tuning = None
-        self._is_started = False
+        self._line.on_next_job = self._start
         self._line.begin()
         if self._backlog:
             self._backlog.begin()
 
     def _start(self) -> None:
         with self._line.lock:
-            if self._is_started or self._closed:
+            if self._closed or not self._line.on_next_job:
                 return
             self._heard_at = time.monotonic()
             if self._broker:
@@ -98,7 +100,7 @@ class Gate:
             if not self._broker or (local_estimator.is_installed() and not self._keys.get("fixed")):
                 hooks = lambda: self._take(LOCAL), self._keys_to_tune_by, self._hand_back
                 self._tuning = SelfTuning(self._queue, self._line, self._commands, *hooks)
-            self._is_started = True
+            self._line.on_next_job = None
 
     def _keys_to_tune_by(self) -> Keys | None:
         """None while the service is in charge, or the operator had switched its tuning off."""
@@ -117,7 +119,7 @@ class Gate:
         self._line.obey(self._last_orders or Orders(self.thresholds, {}, None))
 
     def _max_wait(self, class_: str) -> float:
-        """That the class's jobs may keep having behind WSGI middleware."""
+        """The wait that the class's jobs may keep having behind WSGI middleware."""
         waits: Mapping[str, float] = {}
         if self._tuning and self._tuning.is_active:
             waits = self._tuning.max_waits
@@ -141,7 +143,7 @@ class Gate:
         """
         if callable(class_):
             raise TypeError("write @gate.job(), with the brackets")
-        return Job(self, (class_, size, id, None if hint is None else key_of(hint), tenant))
+        return Job(self._line, (class_, size, id, None if hint is None else key_of(hint), tenant))
 
     def admit(
         self,
@@ -154,8 +156,6 @@ class Gate:
     ) -> bool:
         """If this returns True, call `done` or `abandon` with the same arguments later."""
         key = None if hint is None else key_of(hint)
-        if not self._is_started:
-            self._start()
         return self._line.offer(class_, size, id, key, False, tenant) is not False
 
     def done(
@@ -248,11 +248,6 @@ def _check(keys: Keys) -> None:
 
 
 _GATES: weakref.WeakSet[Gate] = weakref.WeakSet()
-
-
-def local_samples() -> Iterator[Reading]:
-    for gate in list(_GATES):
-        yield from gate._tuning.samples() if gate._tuning and not gate._closed else ()
 
 
 def _after_fork() -> None:

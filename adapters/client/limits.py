@@ -1,4 +1,4 @@
-"""What the service accepts. docs/protocol.md lists these for users."""
+"""What the service accepts. docs/reference/protocol.md lists these for users."""
 
 MESSAGE_BYTES = 16 * 2**20
 CONTAINERS, VALUES = 700_000, 5_000_000  # of JSON, in one message

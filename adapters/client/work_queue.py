@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from . import limits
-from .gate import DEFAULT_CLASS, Gate
-from .tenants import Tenant
-from .toll import Hint
+from .admission.line import DEFAULT_CLASS
+from .admission.tenants import Tenant
+from .admission.toll import Hint
+from .gate import Gate
 
 Value = TypeVar("Value")
 

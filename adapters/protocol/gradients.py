@@ -4,7 +4,8 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from queuetune.estimator import Controller, Report
+from queuetune.estimator import Report
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import Floats
 
 from .messages import encode
@@ -19,7 +20,7 @@ def matrices_fit(classes: tuple[str, ...], largest: int) -> bool:
 
 
 def gradient_message(
-    report: Report, controller: Controller, matrices: bool = True
+    report: Report, controller: ControlLoop, matrices: bool = True
 ) -> dict[str, Any]:
     window, names = report.window, report.window.classes
     return {

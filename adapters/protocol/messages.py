@@ -1,4 +1,4 @@
-"""The JSON messages of docs/protocol.md."""
+"""The JSON messages of docs/reference/protocol.md."""
 
 import re
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ from queuetune.estimator.core.events import (
     EVENT_CODES,
     EVENT_NAMES,
     IS_OFFER,
-    MOST_SERVERS,
+    MAX_SERVERS,
     NO_ID,
     Floats,
     Ids,
@@ -83,7 +83,7 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "seq": Annotated[int, Field(ge=0, lt=2**63)] | None,
         "content": _Table[Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": _Table[_Count] | None,
-        "servers": Annotated[int, Field(ge=0, le=MOST_SERVERS)] | None,
+        "servers": Annotated[int, Field(ge=0, le=MAX_SERVERS)] | None,
         "replica": Any,  # These were unknown fields once, which any sender could use as it liked.
         "last": Any,
         "tolled": Any,
@@ -199,7 +199,7 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
 
 
 def _tenants(table: Any) -> dict[str, int]:
-    """They are only shown, so what is not well formed is left out."""
+    """Read the rejected tenants. They are only shown, so what is not well formed is left out."""
     entries = islice(table.items(), limits.TENANTS) if isinstance(table, dict) else ()
     return {
         name: count
@@ -211,7 +211,7 @@ def _tenants(table: Any) -> dict[str, int]:
 def _depart_served(
     served: Any, ids: Ids | None, event: NDArray[np.uint8], classes: Words
 ) -> dict[str, int]:
-    """They took a server's time like any other job. Returns how many each class had."""
+    """Turn the abandons that were served into departures, and count them by class."""
     if ids is None or not isinstance(served, list):
         return {}
     if (named := read_ids(served, len(served))) is None:

@@ -87,7 +87,7 @@ class Recorder:
         self._current.pop(queue, None)
 
     def flush(self) -> None:
-        """After an OSError, what waited is lost, and new files begin."""
+        """Write what waits. After an OSError that is lost, and new files begin."""
         files, self._unflushed = self._unflushed, {}
         try:
             for queue, file in files.values():

@@ -109,7 +109,7 @@ class Trace:
             self.has_hints, self._hints = True, tuple(interpreter.hints.numbers)
 
     def _settle(self, interpreter: Interpreter, options: Options) -> None:
-        """From stamps and durations as they were written, to arrivals and service times."""
+        """Turn stamps and durations as they were written into arrivals and service times."""
         guesses, clock, ends = self.notes.guesses, self._clock, interpreter.stamps_end
         if self._spool.unsorted and not interpreter.is_timed:
             guesses["order"] = f"{self._spool.unsorted:,} rows are out of order; sorted by time"

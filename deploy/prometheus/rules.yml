@@ -7,7 +7,7 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: The service does not answer. Queues keep their last thresholds.
+      summary: The service does not answer. Queues keep their last limits.
   - alert: QueuetuneNoBroker
     expr: queuetune_broker_connected == 0
     for: 2m
@@ -46,7 +46,7 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: Over 5% of the requests are refused. The live page says why.
+      summary: Over 5% of the requests are rejected. The live page says why.
   - alert: QueuetuneSecondService
     expr: queuetune_other_services > 0 and on (instance) count by (instance) (queuetune_shadow == 0)
     for: 15m
@@ -60,7 +60,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A queue has stopped sending events. Its thresholds are held.
+      summary: A queue has stopped sending events. Its limits are held.
   - alert: QueuetuneLagging
     expr: queuetune_lag_seconds > 30 and queuetune_silent == 0
     for: 5m
@@ -102,7 +102,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: Events are lost or impossible, so windows move no threshold.
+      summary: Events are lost or impossible, so no limit is moved.
   - alert: QueuetuneConfigRefused
     expr: queuetune_config_reload_failed == 1
     for: 5m

@@ -10,7 +10,7 @@ tests:
     alertname: QueuetuneDown
     exp_alerts:
     - exp_labels: {job: queuetune, severity: critical}
-      exp_annotations: {summary: The service does not answer. Queues keep their last thresholds.}
+      exp_annotations: {summary: The service does not answer. Queues keep their last limits.}
 - name: QueuetuneDown is quiet
   interval: 1m
   input_series:
@@ -46,7 +46,7 @@ tests:
     alertname: QueuetuneFeedSilent
     exp_alerts:
     - exp_labels: {queue: q, severity: warning}
-      exp_annotations: {summary: A queue has stopped sending events. Its thresholds are held.}
+      exp_annotations: {summary: A queue has stopped sending events. Its limits are held.}
 - name: QueuetuneFeedSilent is quiet
   interval: 1m
   input_series:
@@ -160,7 +160,7 @@ tests:
     alertname: QueuetuneDamagedStream
     exp_alerts:
     - exp_labels: {queue: q, severity: warning}
-      exp_annotations: {summary: 'Events are lost or impossible, so windows move no threshold.'}
+      exp_annotations: {summary: 'Events are lost or impossible, so no limit is moved.'}
 - name: QueuetuneDamagedStream is quiet
   interval: 1m
   input_series:
@@ -216,7 +216,7 @@ tests:
     alertname: QueuetuneRefusingMuch
     exp_alerts:
     - exp_labels: {queue: q, severity: critical}
-      exp_annotations: {summary: Over 5% of the requests are refused. The live page says why.}
+      exp_annotations: {summary: Over 5% of the requests are rejected. The live page says why.}
 - name: QueuetuneRefusingMuch is quiet
   interval: 1m
   input_series:

@@ -22,7 +22,7 @@ def admission(klass: Record, content: int) -> float:
 
 @inline
 def is_at_an_edge(klass: Record) -> bool:
-    """Whether the job just admitted could have been refused, had the queue held one more."""
+    """Whether the job just admitted could have been rejected, had the queue held one more."""
     steeper = admission(klass, klass.jobs) < admission(klass, klass.jobs - 1)
     return bool(steeper or klass.jobs >= klass.in_force)
 

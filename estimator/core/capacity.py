@@ -60,6 +60,6 @@ class Capacity(NamedTuple):
         return 1 / MAX_LIKE_FACTOR < factor < MAX_LIKE_FACTOR
 
     def with_servers(self, servers: int, origin: str) -> "Capacity":
-        """For a number that is taken on trust."""
+        """A copy with a number of servers that is taken on trust."""
         sure = self._replace(has_knee=True, is_sure=True, origin=origin)
         return sure._replace(servers=servers, median_servers=servers)

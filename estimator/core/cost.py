@@ -30,10 +30,10 @@ def default_in_words(settings: Settings, patient: bool = False) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Prices:
-    """For each class, times its weight: a job-second, a drop, and so on for each measure."""
+    """Each class's prices, times its weight: of a job-second, of a rejection, and so on."""
 
     table: Floats  # [measure, class]
-    work: Floats  # a second of refused work, on top of the drop
+    work: Floats  # a second of rejected work, on top of the drop
     weight: Floats
     hold_slope: Floats | None  # how a job-second's price grows with the class's threshold
     defaulted: tuple[str, ...]  # the classes whose drop cost was not stated
@@ -49,7 +49,7 @@ class Prices:
         return drop
 
     def for_drops_of(self, seconds: Floats) -> "Prices":
-        """With the work in the price of a drop, where each has so much of it."""
+        """These prices, where each rejection also costs the given work."""
         table = self.table.copy()
         table[LOSS] += self.work * seconds
         return replace(self, table=table, work=np.zeros_like(self.work))

@@ -19,17 +19,17 @@ Ids: TypeAlias = NDArray[np.int64]
 
 DEFAULT_CLASS = "default"
 NO_ID = -(2**63)
-MOST_SERVERS = 10**6
+MAX_SERVERS = 10**6
 
 
 class Event(IntEnum):
     """What happened to a job."""
 
     ARRIVAL = 0  # admitted
-    DROP = 1  # refused
+    DROP = 1  # rejected
     DEPARTURE = 2  # served
     ABANDON = 3  # left unserved
-    THROTTLE = 4  # refused below the threshold, by feedback
+    THROTTLE = 4  # rejected below the threshold, by feedback
 
 
 ARRIVAL, DROP, DEPARTURE, ABANDON, THROTTLE = map(int, Event)  # for kernels
@@ -87,8 +87,8 @@ class Batch:
                 object.__setattr__(self, "hint", Hints.of(self.hint))
             if len(self.hint) != len(self.time):
                 raise ValueError("time and hint must be columns of one length")
-        if self.servers is not None and not (0 <= self.servers <= MOST_SERVERS):
-            raise ValueError(f"servers must be from 0 to {MOST_SERVERS:,}")
+        if self.servers is not None and not (0 <= self.servers <= MAX_SERVERS):
+            raise ValueError(f"servers must be from 0 to {MAX_SERVERS:,}")
         if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
             raise ValueError("a time is not finite, or an event or class index is out of range")
 

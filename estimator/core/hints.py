@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 HintKey: TypeAlias = str | int | None
 
-LOWEST_STEP, HIGHEST_STEP = -60, 130
+LOWEST_STEP, HIGHEST_STEP = -60, 130  # numbers from about 1e-9 to 2^65 are told apart
 LONGEST_LABEL = 256  # characters
 ZERO = "0"  # It has no logarithm, so it is a label.
 
@@ -52,7 +52,7 @@ class Hints:
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> Self:
-        """From labels and numbers."""
+        """Read a column of labels and numbers."""
         values = values.tolist() if isinstance(values, np.ndarray) else values
         values = [None if isinstance(each, list | dict) else each for each in values]
         numbers: dict[HintKey, int] = {}

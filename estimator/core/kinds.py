@@ -10,8 +10,9 @@ from .hints import HintKey, Hints
 
 Kind: TypeAlias = tuple[str, HintKey]
 
-MOST_KINDS = 512  # Beyond them, a job counts as one of its class without a hint.
-IDLE = 20_000  # offered jobs, after which a kind that had none of them may lose its place
+MAX_KINDS = 512  # Beyond them, a job counts as one of its class without a hint.
+# Offered jobs, after which a kind that had none of them may lose its place.
+MAX_ABSENT_OFFERS = 20_000
 NO_KIND = -1
 
 # What a window adds up for each kind.
@@ -75,10 +76,14 @@ class Kinds:
         for number in known:
             if number is not None:
                 self._used_at[number] = now
-        idle = (n for n, at in enumerate(self._used_at) if now - at > IDLE and self.names[n][1])
+        idle = (
+            n
+            for n, at in enumerate(self._used_at)
+            if now - at > MAX_ABSENT_OFFERS and self.names[n][1]
+        )
         for place, kind in enumerate(kinds):
             if known[place] is None:
-                full = len(self.names) >= MOST_KINDS and kind not in self._numbers
+                full = len(self.names) >= MAX_KINDS and kind not in self._numbers
                 if full and (number := next(idle, None)) is not None:
                     del self._numbers[self.names[number]]
                     self.names[number], self._numbers[kind] = kind, number

@@ -12,10 +12,11 @@ import numpy as np
 
 from .jit import Record, inline
 
-MEMORY = 1000.0  # gaps; changes too small to be a jump are followed at this pace
-WARM_UP = 20.0  # gaps before the mean is worth testing against
-CONVINCED = 12.0  # log-likelihood ratio; a steady Poisson stream gets here about once in 10^6 gaps
-LONGEST_SURPRISE = 30.0  # mean gaps; one silence must not blunt the test for long
+MEMORY_GAPS = 1000.0  # gaps; changes too small to be a jump are followed at this pace
+WARM_UP_GAPS = 20.0  # gaps before the mean is worth testing against
+# Log-likelihood ratio; a steady Poisson stream gets here about once in 10^6 gaps.
+MIN_JUMP_EVIDENCE = 12.0
+MAX_COUNTED_GAP = 30.0  # mean gaps; one silence must not blunt the test for long
 
 _SUSPICION = np.dtype([("evidence", "f8"), ("ticks", "f8"), ("span", "f8")])
 RATE = np.dtype(
@@ -35,11 +36,11 @@ RATE = np.dtype(
 def tick(rate: Record) -> bool:
     """Close the open gap. Returns whether the rate has jumped."""
     gap, rate.open_gap = rate.open_gap, 0.0
-    if rate.ticks >= WARM_UP and rate.span > 0:
+    if rate.ticks >= WARM_UP_GAPS and rate.span > 0:
         ratio = gap * rate.ticks / rate.span
         trust = 1 / max(rate.variance, 1.0)
-        rate.tested = min(rate.tested + 1, MEMORY)
-        rate.variance += ((min(ratio, LONGEST_SURPRISE) - 1) ** 2 - rate.variance) / rate.tested
+        rate.tested = min(rate.tested + 1, MEMORY_GAPS)
+        rate.variance += ((min(ratio, MAX_COUNTED_GAP) - 1) ** 2 - rate.variance) / rate.tested
         slower = _weigh(rate.slower, (ratio / 2 - math.log(2)) * trust, gap)
         faster = _weigh(rate.faster, (math.log(2) - ratio) * trust, gap)
         if slower or faster:
@@ -47,8 +48,8 @@ def tick(rate: Record) -> bool:
             rate.ticks, rate.span = since.ticks, since.span
             rate.slower.evidence = rate.faster.evidence = 0.0
             return True
-    rate.ticks = rate.ticks * (1 - 1 / MEMORY) + 1
-    rate.span = rate.span * (1 - 1 / MEMORY) + gap
+    rate.ticks = rate.ticks * (1 - 1 / MEMORY_GAPS) + 1
+    rate.span = rate.span * (1 - 1 / MEMORY_GAPS) + gap
     return False
 
 
@@ -58,7 +59,7 @@ def _weigh(suspicion: Record, evidence: float, gap: float) -> bool:
     suspicion.evidence = max(suspicion.evidence + evidence, 0.0)
     suspicion.ticks = suspicion.ticks * going_on + 1
     suspicion.span = suspicion.span * going_on + gap
-    return bool(suspicion.evidence > CONVINCED)
+    return bool(suspicion.evidence > MIN_JUMP_EVIDENCE)
 
 
 @inline
@@ -67,6 +68,6 @@ def per_second(rate: Record) -> float:
     if rate.span <= 0:
         return 0.0
     estimate: float = rate.ticks / rate.span
-    if rate.open_gap * estimate > LONGEST_SURPRISE * max(rate.variance, 1.0):
+    if rate.open_gap * estimate > MAX_COUNTED_GAP * max(rate.variance, 1.0):
         return float(1 / rate.open_gap)
     return estimate

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from .events import MOST_SERVERS, Floats
+from .events import MAX_SERVERS, Floats
 
 ANY_CLASS = "*"
 HIGHEST_THRESHOLD = 10**12
@@ -110,14 +110,14 @@ _NEEDS = {
 # Keys that must keep their defaults under the toll.
 _NOT_WITH_TOLL = {
     "unit": "the toll weighs jobs by their time. Send the size as the hint",
-    "infer_drops": "only the queue knows which jobs the toll refused",
-    "feedback": "each is a rule for refusing jobs",
+    "infer_drops": "only the queue knows which jobs the toll rejected",
+    "feedback": "each is a rule for rejecting jobs",
     "total": "the toll gives no class places of its own",
     "optimiser": "the toll is what a job costs all classes",
-    "objective": "the toll has no threshold to weigh a job-second by",
+    "objective": "the toll has no limit to weigh a job-second by",
     "step": "the toll takes no steps",
     "model": "jobs have no size in the fluid model",
-    "tune": "the toll has only thresholds to tune",
+    "tune": "the toll has only limits to tune",
 }
 
 
@@ -135,7 +135,7 @@ class Settings(BaseModel):
     admission: Literal["threshold", "toll"] = "threshold"
     work_cost: ShareByClass = {}
     deadline: Annotated[Duration, Field(gt=0)] | None = None
-    servers: Annotated[Count, Field(ge=1, le=MOST_SERVERS)] | None = None
+    servers: Annotated[Count, Field(ge=1, le=MAX_SERVERS)] | None = None
     window: Annotated[int | str, BeforeValidator(_window)] = "auto"
     step: Literal["auto", "constant", "decreasing"] = "auto"
     step_size: Positive | None = None
@@ -184,16 +184,16 @@ class Settings(BaseModel):
         if self.feedback == "linear" and not self.slope:
             raise ValueError("feedback linear needs a slope")
         if self.feedback != "none" and self.infer_drops:
-            raise ValueError("infer_drops cannot tell which jobs the feedback refused")
+            raise ValueError("infer_drops cannot tell which jobs the feedback rejected")
         if self.feedback != "none" and self.unit == "size":
             raise ValueError("feedback counts jobs, so it cannot go with unit size")
         goals = [key for key in (*_GOALS, "total") if getattr(self, key)]
         if len(goals) > 1:
-            raise ValueError(f"{' and '.join(goals)} each decide the thresholds: give one")
+            raise ValueError(f"{' and '.join(goals)} each decide the limits: give one")
         if self.has_goal and not self.plain:
             raise ValueError(f"{goals[0]} needs step auto, optimiser system and feedback none")
         if self.has_goal and self.work_cost:
-            raise ValueError(f"{goals[0]} replaces the price of a refusal, and so work_cost too")
+            raise ValueError(f"{goals[0]} replaces the price of a rejection, and so work_cost too")
         if self.deadline and self.max_p99:
             raise ValueError("deadline prices slow jobs and max_p99 limits them: give one")
         if self.total is not None:
@@ -250,7 +250,7 @@ class Settings(BaseModel):
         return of_class(self.threshold, name, max(low, min(START_THRESHOLD, high)))
 
     def resumed(self, thresholds: Mapping[str, int], feedback: Feedback) -> Self:
-        """The same, but starting from a command. What does not fit the mode is left out."""
+        """These settings, but starting from a command. What does not fit the mode is left out."""
         update: dict[str, Any] = {"threshold": {**self.threshold, **thresholds}}
         if self.feedback == "multiplicative":
             gains = {name: gain for name, gain in feedback.get("gain", {}).items() if 0 < gain < 1}

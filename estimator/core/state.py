@@ -148,7 +148,7 @@ TALLY = np.dtype(
         ("slower_job_seconds", "f8"),  # the derivatives by the scale of all service times
         ("slower_drops", "f8"),
         ("overdue", "f8"),  # content that took longer than `overdue_after`
-        ("retries", "f8"),  # content offered under an id that was refused before
+        ("retries", "f8"),  # content offered under an id that was rejected before
         ("others_at_drops", "f8"),  # jobs of other classes and replicas, summed over the drops
         ("burst_drops", "f8"),  # the most that a busy period which ended here had, and its seconds
         ("burst_seconds", "f8"),
@@ -173,7 +173,7 @@ JOB = np.dtype(
         ("share_began", "f8"),  # on `share_worked`
     ]
 )
-# An offered job, for the twin. `fate` is the last event that it had.
+# An offered job, for the simulation. `fate` is the last event that it had.
 OFFER = np.dtype(
     [
         ("time", "f8"),
@@ -187,16 +187,16 @@ OFFER = np.dtype(
     ]
 )
 FIRST_RING = 16  # entries
-HISTORY = 2**13  # offered jobs
-MOST_JOBS = 2**21  # that a queue which is not simulated is believed to hold
-MOST_CHANGE_BYTES = 2**26
+HISTORY_JOBS = 2**13  # offered jobs
+MAX_JOBS = 2**21  # that a queue which is not simulated is believed to hold
+MAX_CHANGE_BYTES = 2**26  # of one queue's ring of changes, so that many classes cannot fill memory
 EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
 COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
 CHANGE = np.dtype([("job", "i8"), ("class_index", "i8"), ("time", "f8")])
 
 
 class Rings(NamedTuple):
-    """See waiting_line.py."""
+    """The jobs in flight and the latest offered ones, moved by ipa/events/waiting_line.py."""
 
     jobs: Records
     history: Records
@@ -239,7 +239,7 @@ class State:
         # [measure, class, column], in this window
         self.derivatives: Floats = np.zeros((len(MEASURES), 0, 0))
         self.rings = Rings(
-            np.zeros(FIRST_RING, JOB), np.zeros(HISTORY, OFFER), np.zeros(0, KIND_TALLY)
+            np.zeros(FIRST_RING, JOB), np.zeros(HISTORY_JOBS, OFFER), np.zeros(0, KIND_TALLY)
         )
         self.extra = Perturbation(
             np.zeros((0, 0), EXTRA_JOBS),
@@ -265,14 +265,17 @@ class State:
         """Whether memory is going on jobs that must have left without our hearing of it."""
         queue, rows = self.queue, self.extra.change_rows
         changes = (queue["changes_end"] - queue["changes_start"]) * rows.strides[0]
-        return bool(self.jobs_inside >= MOST_JOBS or changes >= MOST_CHANGE_BYTES)
+        return bool(self.jobs_inside >= MAX_JOBS or changes >= MAX_CHANGE_BYTES)
 
     @property
     def jobs_inside(self) -> int:
         return int(self.queue["busy"] + self.queue["line_end"] - self.queue["line_start"])
 
     def make_room(self, jobs: int = 1) -> None:
-        """For `jobs` more jobs and one more change. In a ring copied twice, no entry moves."""
+        """Grow the rings for `jobs` more jobs and one more change.
+
+        In a ring copied twice, no entry moves.
+        """
         queue, extra = self.queue, self.extra
         while self.jobs_inside + jobs > len(self.rings.jobs):
             self.rings = self.rings._replace(jobs=np.tile(self.rings.jobs, 2))
@@ -284,7 +287,7 @@ class State:
     def refill(self, content: Floats, mean_size: float) -> None:
         """Start again, unperturbed, from a queue with this content of each class."""
         queue, classes = self.queue, self.classes
-        counts = np.ceil(np.minimum(content / mean_size, MOST_JOBS / len(content))).astype(np.int64)
+        counts = np.ceil(np.minimum(content / mean_size, MAX_JOBS / len(content))).astype(np.int64)
         # The order of the jobs is unknown: spread each class evenly along the line.
         places = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in counts])
         jobs = np.zeros(len(places), JOB)
@@ -313,7 +316,7 @@ class State:
 
     @contextmanager
     def with_blank_rings(self) -> Iterator[None]:
-        """For the length of the block, the rings that grow with the line are as at the start."""
+        """Swap the rings that grow with the line for blank ones, for the length of the block."""
         rings, extra = self.rings, self.extra
         self._blank_rings()
         try:

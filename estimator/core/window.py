@@ -14,7 +14,7 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
 # The automatic window is a fixed part of all arrivals so far, within bounds: a
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
-SHORTEST = 12
+MIN_WINDOW_ARRIVALS = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
 REGROWTH = 1 / 20  # of the arrivals since windows last started short, which no window exceeds
 SETTLED = 1 / 10, 60  # the same of all arrivals, after a window that has changed nothing
@@ -25,7 +25,7 @@ _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, E
 
 def usual_length(offered: int) -> float:
     """The arrivals in an automatic window after so many, if nothing cuts it short."""
-    return max(SHORTEST, *(min(offered * part, most) for part, most in GROWTH))
+    return max(MIN_WINDOW_ARRIVALS, *(min(offered * part, most) for part, most in GROWTH))
 
 
 def window_limits(
@@ -40,7 +40,7 @@ def window_limits(
         lengths.append(min(offered * SETTLED[0], SETTLED[1], most_settled))
         # Many windows between two commands would be work for nothing.
         lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
-        return int(max(SHORTEST, *lengths)), math.inf
+        return int(max(MIN_WINDOW_ARRIVALS, *lengths)), math.inf
     return NO_LIMIT, seconds(window)
 
 
@@ -63,7 +63,7 @@ class Window:
     model: Capacity
     knows_jobs: bool  # whether ids, or a given number of servers, show each job's service time
     knows_retries: bool  # whether a retry would show by its id
-    hidden_retries: bool  # whether refused jobs clearly come back, and no id shows it
+    hidden_retries: bool  # whether rejected jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
     content: Floats  # at the end, without the leaked
     peak: float  # the most jobs in flight lately, of all classes together
@@ -102,7 +102,7 @@ class Window:
 
     @property
     def mean_size(self) -> float:
-        """Of the admitted jobs."""
+        """The mean size of the admitted jobs."""
         jobs = sum(self.tally["events"][:, ARRIVAL].tolist())
         return float(sum(self.tally["sizes"][:, ARRIVAL].tolist()) / jobs) if jobs else 1.0
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class BusyPeriodDerivatives:
-    """Of the job-seconds, and of the time at which the busy period ends."""
+    """The derivatives of a busy period's job-seconds, and of the time at which it ends."""
 
     discrete_workload: float
     fluid_workload: float

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..core.events import CONTENT_CHANGE, Batch
 from ..core.settings import Settings
-from ..core.state import CONTENT_MISMATCH, MOST_JOBS, State, grown
+from ..core.state import CONTENT_MISMATCH, MAX_JOBS, State, grown
 
+# A claim of more jobs in flight than events have come is modelled only so far, to bound memory.
 MAX_UNEARNED_JOBS = 4096
 
 
@@ -22,7 +23,7 @@ class StatedContent:
         self._earned = 0  # records
 
     def add_events(self, count: int) -> None:
-        self._earned = min(self._earned + count, MOST_JOBS)
+        self._earned = min(self._earned + count, MAX_JOBS)
 
     def agree(self, state: State, theirs: list[float], settings: Settings, events: int) -> None:
         """`theirs` is each class's content with its leaked jobs, in a batch of so many events."""
@@ -47,7 +48,7 @@ class StatedContent:
             seen = (classes["served"] + classes["content"]).sum() or max(theirs)
             size = seen / ((classes["served_jobs"] + classes["jobs"]).sum() or 1)
             content = np.array(theirs, np.float64)
-        jobs = min(float(content.sum()) / size, MOST_JOBS) if content.any() else 0.0
+        jobs = min(float(content.sum()) / size, MAX_JOBS) if content.any() else 0.0
         if jobs <= MAX_UNEARNED_JOBS + self._earned or state.queue["trusted"]:
             self._earned -= max(int(jobs) - MAX_UNEARNED_JOBS, 0)
             self.unseen = np.zeros(0)

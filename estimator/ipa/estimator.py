@@ -28,16 +28,16 @@ from ..core.state import (
     State,
     grown,
 )
-from ..core.window import NO_LIMIT, SHORTEST, Window, window_limits
+from ..core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window, window_limits
 from ..learning import blocks, hint_weights, latency
 from ..learning.findings import Findings
 from ..learning.knowledge import Knowledge
-from . import scan
-from .closing import closed
 from .content import StatedContent, content_before
+from .events import scan
 from .evidence import Evidence, evidence_in
 from .history import History
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
+from .windows.closing import closed
 
 MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
 
@@ -229,7 +229,7 @@ class Estimator:
     def assume_thresholds(
         self, thresholds: Mapping[str, int], even_if_reported: bool = False
     ) -> None:
-        """Where the queue does not say, take a command as obeyed until its events disagree."""
+        """Take a command as obeyed until the events disagree, if the queue does not say."""
         for name, threshold in thresholds.items():
             if name not in self._numbers:  # It is from before a restart.
                 continue
@@ -288,7 +288,7 @@ class Estimator:
     def shorten_window(self, arrivals: int) -> None:
         if self.settings.window == "auto" and not self._pooled:
             self._queue["offered_limit"] = min(
-                self._queue["offered_limit"], max(arrivals, SHORTEST)
+                self._queue["offered_limit"], max(arrivals, MIN_WINDOW_ARRIVALS)
             )
 
     def close_window(self) -> Window:
@@ -370,7 +370,7 @@ class Estimator:
         return self._state.with_blank_rings()
 
     def start_anew(self) -> None:
-        """As a copy of another replica's estimator: keep only what that has learnt."""
+        """Make this copy of another replica's estimator keep only what that one has learnt."""
         self.offered += int(self._queue["offered"])  # It numbers the history.
         self.history.forget()
         self.vacate()
@@ -387,7 +387,7 @@ class Estimator:
             counts[...] = 0
 
     def take_counts(self, other: "Estimator") -> None:
-        """Those since the start, of a replica that has gone."""
+        """Add the counts since the start of a replica that has gone."""
         for ours, theirs in zip(self._counts(), other._counts(), strict=True):
             ours += theirs
 
@@ -406,7 +406,7 @@ class Estimator:
 
     @property
     def content(self) -> dict[str, float]:
-        """As the queue counts it: with the jobs that have leaked."""
+        """The jobs in flight as the queue counts them: with those that have leaked."""
         classes = self._state.classes
         content = classes["content"] + classes["leaked"]
         if self.has_unseen_backlog:

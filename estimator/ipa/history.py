@@ -1,4 +1,4 @@
-"""The offered jobs that the scan has noted, until the twin takes them."""
+"""The offered jobs that the scan has noted, until the simulation takes them."""
 
 import numpy as np
 

@@ -21,11 +21,11 @@ from ..core.jit import kernel
 from ..core.settings import LATENESS, Settings
 from ..core.state import GAP, SOURCE_RESTART
 
-MOST_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
-MOST_HELD_EVENTS, MOST_HELD_BATCHES = 200_000, 2000
-PATIENCE = 4  # early batches that are held however much event time they span
-SELDOM = 4  # held batches for each that must come between two merges
-MOST_DUPLICATES = 100  # batches in a row; more are a source that has started again
+MAX_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
+MAX_HELD_EVENTS, MAX_HELD_BATCHES = 200_000, 2000  # behind a missing batch; they bound memory
+MIN_HELD_BATCHES = 4  # early batches that are held however much event time they span
+HELD_BATCHES_PER_MERGE = 4  # held batches for each that must come between two merges
+MAX_DUPLICATES = 100  # batches in a row; more are a source that has started again
 
 Released = list[Batch | LostEvents]
 
@@ -65,7 +65,7 @@ class Ordering:
         source = self._sources[name] = (
             self._sources.pop(name) if name in self._sources else Source()
         )
-        if len(self._sources) > MOST_SOURCES:
+        if len(self._sources) > MAX_SOURCES:
             del self._sources[forgotten := next(iter(self._sources))]
             self._waiting.discard(forgotten)
         if len(batch) or source.heard == -np.inf:  # Heartbeats alone must not hold others up.
@@ -83,7 +83,9 @@ class Ordering:
         self._unmerged += 1
         # A merge takes time for all that is held, so with many sources it is done more seldom.
         return (
-            released + self._merged(now) if self._unmerged > len(self._held) // SELDOM else released
+            released + self._merged(now)
+            if self._unmerged > len(self._held) // HELD_BATCHES_PER_MERGE
+            else released
         )
 
     @property
@@ -104,7 +106,7 @@ class Ordering:
         """The early batches whose missing ones are not worth waiting for any more."""
         pieces: Released = []
         waiting = [self._sources[name] for name in sorted(self._waiting)]
-        crowded = sum(len(source.early) for source in waiting) > MOST_HELD_BATCHES
+        crowded = sum(len(source.early) for source in waiting) > MAX_HELD_BATCHES
         for source in waiting:
             while source.early and (crowded or self._is_hopeless(source, now)):
                 source.next, source.waiting_since = min(source.early), min(now, source.heard)
@@ -116,8 +118,8 @@ class Ordering:
         if now - source.waiting_since >= self.lateness:
             return True
         times = [batch.time[-1] for batch in source.early.values() if len(batch)]
-        long = len(times) >= PATIENCE and max(times) - min(times) > self.lateness
-        return long or sum(map(len, source.early.values())) > MOST_HELD_EVENTS
+        long = len(times) >= MIN_HELD_BATCHES and max(times) - min(times) > self.lateness
+        return long or sum(map(len, source.early.values())) > MAX_HELD_EVENTS
 
     def _in_sequence(self, source: Source, batch: Batch, seq: int, now: float) -> Released:
         faults: Released = []
@@ -127,7 +129,7 @@ class Ordering:
             if not len(batch):
                 return []
             source.duplicates += 1
-            if batch.time[0] <= source.latest and source.duplicates <= MOST_DUPLICATES:
+            if batch.time[0] <= source.latest and source.duplicates <= MAX_DUPLICATES:
                 self.duplicates += len(batch)
                 return []
             faults, source.next, source.early = [LostEvents(SOURCE_RESTART)], seq, {}
@@ -176,7 +178,7 @@ class Ordering:
         self._unmerged = 0
         if not self._held:
             return []
-        full = len(self._held) > MOST_HELD_BATCHES or sum(map(len, self._held)) > MOST_HELD_EVENTS
+        full = len(self._held) > MAX_HELD_BATCHES or sum(map(len, self._held)) > MAX_HELD_EVENTS
         passed = () if full else (each.latest for each in self._speaking(now))
         return self._release(min(passed, default=np.inf))
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..core.events import Floats
 from ..core.jit import Record, inline
-from ..core.state import MOST_JOBS
+from ..core.state import MAX_JOBS
 
 # There is a bin for each number of jobs up to the first, and then so many for each doubling.
 EXACT_BINS, BINS_PER_DOUBLING = 32, 12
 PEAK_MEMORY = 1000  # departures
 NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak
 
-_BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MOST_JOBS / EXACT_BINS) + 1)
+_BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MAX_JOBS / EXACT_BINS) + 1)
 IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
 
 BLOCK = np.dtype(

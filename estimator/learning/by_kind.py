@@ -10,7 +10,7 @@ import math
 from ..core.jit import Record, inline
 from ..core.state import jobs_inside
 
-SHORTEST = 1e-4  # of the mean service time; the logarithm of less would swamp the others
+MIN_SERVICE_SHARE = 1e-4  # of the mean service time; the logarithm of less would swamp the others
 
 
 @inline
@@ -30,7 +30,7 @@ def add_offer(queue: Record, tally: Record, admitted: bool) -> None:
 def add_leaving(queue: Record, tally: Record, stay: float, service_time: float) -> None:
     tally.stay += stay
     if service_time >= 0:
-        log = math.log(max(service_time, SHORTEST * queue.service_time, 1e-9))
+        log = math.log(max(service_time, MIN_SERVICE_SHARE * queue.service_time, 1e-9))
         tally.served += 1
         tally.seconds += service_time
         tally.logs += log

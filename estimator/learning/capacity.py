@@ -158,14 +158,14 @@ class CapacityModel:
 
 
 def _chance_of_change(before: Claims, claims: Claims) -> float:
-    """That what was learnt of the servers under the earlier claims is void."""
+    """The chance that what was learnt of the servers under the earlier claims is void."""
     if before.given != claims.given:
         return 0.999
     return 0.0 if before.ids == claims.ids or _are_near(before.ids, claims.ids) else 0.5
 
 
 def _first_guess(claims: Claims, replicas: int, peak: float) -> Capacity:
-    """Before any block."""
+    """The model to use before any block has been seen."""
     guess = Capacity(max(peak, 1), max(peak, 1), replicas=replicas, claims=claims)
     origin = next((name for name in CLAIMED if getattr(claims, name)), None)
     return guess.with_servers(getattr(claims, origin), origin) if origin else guess

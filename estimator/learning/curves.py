@@ -15,13 +15,13 @@ import numpy as np
 
 from ..core.capacity import MAX_COUNTED_SERVERS
 from ..core.events import Floats
-from ..core.state import MOST_JOBS
+from ..core.state import MAX_JOBS
 from .blocks import IN_FLIGHT, Block
 
 OWN, SHARED = range(2)  # the layouts
 LINE = 0  # The other disciplines share the servers.
 CONTENTIONS = np.array([0.0, 0.0, 0.2, 0.5])  # of each discipline
-SERVERS = np.r_[1 : MAX_COUNTED_SERVERS + 1, np.rint(2 ** np.arange(4, 13.1, 0.25)), MOST_JOBS]
+SERVERS = np.r_[1 : MAX_COUNTED_SERVERS + 1, np.rint(2 ** np.arange(4, 13.1, 0.25)), MAX_JOBS]
 
 _JOBS = IN_FLIGHT[:, np.newaxis, np.newaxis]
 _SLOWED = np.maximum(_JOBS / SERVERS, 1) ** -CONTENTIONS[:, np.newaxis]
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
 
 
 def fit(blocks: Sequence[Block]) -> Fit:
-    """Of one block for each replica. With a single one, there is only one layout."""
+    """Fit the curves to one block of each replica. With a single one, there is only one layout."""
     if len(blocks) == 1:
         seconds, departures, first, last, _ = blocks[0]
         return Fit(float(departures.sum()), *_on_curves(seconds, departures), _more(first, last))

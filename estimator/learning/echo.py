@@ -1,11 +1,12 @@
-"""Notices refused jobs that come back though no id shows it.
+"""Notices rejected jobs that come back though no id shows it.
 
-Bursts make refusals and later offers go together too. But given the offers so far, whether a job is
-refused is the luck of the service times, which a sender can know only from being refused. So we
-take the offers in slots, and regress the length of a slot on those of earlier ones. If earlier
-refusals then still predict a shorter slot, they have an *echo*.
+Bursts make rejections and later offers go together too. But given the offers so far, whether a job
+is rejected is the luck of the service times, which a sender can know only from being rejected. So
+we take the offers in slots, and regress the length of a slot on those of earlier ones. If earlier
+rejections then still predict a shorter slot, they have an *echo*.
 
-We follow only a class with many of the refusals: in a mix, a refusal would tell whose burst it is.
+We follow only a class with many of the rejections: in a mix, a rejection would tell whose burst it
+is.
 """
 
 import math
@@ -14,16 +15,17 @@ import numpy as np
 
 from ..core.jit import Record, inline
 
-SLOT = 16  # offers
+SLOT_OFFERS = 16  # offers
 SPANS = np.array(
     [1.0, 4.0, 16.0, 64.0, 256.0]
 )  # slots, of fading means; a retry's delay is unknown
-MEMORY, SOONEST, LATEST = 8192, 32, 256  # slots; the last two between regressions
-ENOUGH = 2048  # slots; with more, any slight flaw of the regression would look certain
-ODD = 3.0  # the most that a slot's log length may differ from the usual
-POSSIBLE, CLEAR = 2.0, 4.0  # standard errors
+# All count slots: those remembered, and those between two regressions.
+MEMORY_SLOTS, MIN_REGRESSION_GAP, MAX_REGRESSION_GAP = 8192, 32, 256
+MAX_COUNTED_SLOTS = 2048  # slots; with more, any slight flaw of the regression would look certain
+MAX_LOG_LENGTH_GAP = 3.0  # the most that a slot's log length may differ from the usual
+MIN_POSSIBLE_ERRORS, MIN_CLEAR_ERRORS = 2.0, 4.0  # standard errors
 
-# The terms are 1, the mean log lengths, the mean shares refused, and the slot's own log length.
+# The terms are 1, the mean log lengths, the mean shares rejected, and the slot's own log length.
 _KNOWN = 1 + len(SPANS)
 _TERMS = _KNOWN + len(SPANS)
 
@@ -56,27 +58,31 @@ def follow(echo: Record, klass: int, now: float) -> None:
 def add_offer(echo: Record, now: float, refused: bool) -> None:
     echo.offers += 1
     echo.refusals += refused
-    if echo.offers < SLOT:
+    if echo.offers < SLOT_OFFERS:
         return
     terms, length = echo.terms, math.log(now - echo.began + 1e-9)
     if echo.slots == 0:
         for i in range(_KNOWN):
             terms[i] = length if i else 1.0
     usual = terms[_KNOWN - 2]
-    terms[_TERMS - 1] = length = min(max(length, usual - ODD), usual + ODD)
+    terms[_TERMS - 1] = length = min(
+        max(length, usual - MAX_LOG_LENGTH_GAP), usual + MAX_LOG_LENGTH_GAP
+    )
     for i in range(_TERMS):
         for j in range(i + 1):
-            echo.products[i][j] += terms[i] * terms[j] - echo.products[i][j] / MEMORY
+            echo.products[i][j] += terms[i] * terms[j] - echo.products[i][j] / MEMORY_SLOTS
     for k in range(len(SPANS)):
         terms[1 + k] += (length - terms[1 + k]) / SPANS[k]
     for k in range(len(SPANS) - 1):
-        terms[_KNOWN + k] += (echo.refusals / SLOT - terms[_KNOWN + k]) / SPANS[k]
+        terms[_KNOWN + k] += (echo.refusals / SLOT_OFFERS - terms[_KNOWN + k]) / SPANS[k]
     echo.began, echo.offers, echo.refusals, echo.slots = now, 0, 0, echo.slots + 1
 
 
 def regress(echo: Record) -> None:
     """Brings `errors` up to date, if enough has happened."""
-    if echo["slots"] < echo["regressed"] + min(max(echo["slots"] // 16, SOONEST), LATEST):
+    if echo["slots"] < echo["regressed"] + min(
+        max(echo["slots"] // 16, MIN_REGRESSION_GAP), MAX_REGRESSION_GAP
+    ):
         return
     echo["regressed"], lower = echo["slots"], echo["products"]
     products = lower + np.tril(lower, -1).T
@@ -85,4 +91,4 @@ def regress(echo: Record) -> None:
     rest = products[_KNOWN:, _KNOWN:] - mixed.T @ np.linalg.solve(known + ridge, mixed)
     spread = np.sqrt(np.maximum(rest.diagonal(), 1e-2))
     correlation = float((-rest[-1, :-1] / spread[:-1]).max() / spread[-1])
-    echo["errors"] = correlation * math.sqrt(min(products[0, 0], ENOUGH))
+    echo["errors"] = correlation * math.sqrt(min(products[0, 0], MAX_COUNTED_SLOTS))

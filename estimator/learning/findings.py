@@ -11,7 +11,7 @@ from ..core.capacity import MIN_OVERRULED_DEPARTURES, Capacity
 from ..core.doubt import ALARMS, Doubt
 from ..core.events import DROP
 from ..core.state import State, grown
-from .echo import CLEAR, POSSIBLE
+from .echo import MIN_CLEAR_ERRORS, MIN_POSSIBLE_ERRORS
 from .knowledge import Knowledge
 from .latency import percentiles
 from .retries import are_reused
@@ -43,7 +43,7 @@ class Findings:
 
     @property
     def certainty(self) -> str:
-        """Of the number of servers: `known`, `rough`, or `at_least` if all were never busy."""
+        """How sure the servers are: `known`, `rough`, or `at_least` if all were never busy."""
         if not (self._model.has_knee or self._state.queue["trusted"]):
             return "at_least"
         return "known" if self._model.can_be_simulated else "rough"
@@ -75,7 +75,7 @@ class Findings:
 
     @property
     def knows_retries(self) -> bool:
-        """Whether refused jobs have ids, by which we would know them again."""
+        """Whether rejected jobs have ids, by which we would know them again."""
         is_unique = self.has_ids and not are_reused(self._facts["ids"])
         return is_unique and bool(self.retries or self._known.refused["mark"].any())
 
@@ -95,7 +95,7 @@ class Findings:
 
     @property
     def hidden_retries(self) -> bool:
-        return bool(self._facts["echo"]["errors"] > CLEAR and not self.many_retry)
+        return bool(self._facts["echo"]["errors"] > MIN_CLEAR_ERRORS and not self.many_retry)
 
     @property
     def stalled(self) -> bool:
@@ -167,29 +167,27 @@ class Findings:
         if are_reused(self._facts["ids"]):
             yield Doubt("reused_ids", "Different jobs have the same id, so ids tell us little.")
         if self.stalled:
-            yield Doubt(
-                "stall", "No job has left for long. The thresholds are held until one does."
-            )
+            yield Doubt("stall", "No job has left for long. The limits are held until one does.")
         if (self._state.queue["shared"] or self.contention) and self._model.shared_by == 1:
             yield Doubt(
                 "sharing",
-                "Jobs share the servers or do not wait in order, which the twin cannot replay.",
+                "Jobs share the servers or do not wait in order, which cannot be simulated.",
             )
-        if self._facts["echo"]["errors"] > POSSIBLE and not self.many_retry:
+        if self._facts["echo"]["errors"] > MIN_POSSIBLE_ERRORS and not self.many_retry:
             seem = "seem to" if self.hidden_retries else "may"
             yield Doubt(
                 "retries",
-                f"Refused jobs {seem} come back. If a retry keeps its job's id, we can count them.",
+                f"Rejected jobs {seem} come back. If a retry keeps its id, we can count them.",
             )
         if self.users_wait:
             yield Doubt(
                 "waiting_users",
-                "The senders seem to wait for their answers, which the twin cannot replay.",
+                "The senders seem to wait for their answers, which cannot be simulated.",
             )
 
 
 class PooledFindings(Findings):
-    """Of several replicas. Counts are sums; the rest is that of the first."""
+    """The findings of several replicas. Counts are sums; the rest is that of the first."""
 
     def __init__(self, replicas: Sequence[Findings]) -> None:
         super().__init__(

@@ -15,7 +15,7 @@ from ..core.events import Indices
 from ..core.hints import HintKey, Hints
 from ..core.jit import Record, inline
 
-SLOTS = 127
+SLOTS = 127  # that hints are hashed to; a prime spreads them evenly
 NO_SLOT = -1
 MEMORY_JOBS, PRIOR_JOBS = 200.0, 2.0  # A hint starts at the mean, as if seen that often.
 

@@ -35,7 +35,9 @@ class Knowledge(NamedTuple):
     facts: Records  # one
     latencies: Records  # [class]
     refused: Records
-    spared: NDArray[np.float32]  # [slot of `refused`, column]: refusals that the other queue spared
+    spared: NDArray[
+        np.float32
+    ]  # [slot of `refused`, column]: rejections that the other queue spared
 
     @classmethod
     def blank(cls) -> Self:

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ..core.jit import Record, inline
 
-SHORTEST, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
-TURN = 2000  # jobs
+MIN_LATENCY, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
+JOBS_PER_HISTOGRAM = 2000  # jobs
 PERCENTILES = 50, 90, 99
 
 Histogram = NDArray[np.int64]  # for each bin
@@ -18,18 +18,18 @@ LATENCIES = np.dtype([("jobs", "i8"), ("counts", "u2", (2, BINS))])
 @inline
 def add_latency(latencies: Record, totals: Histogram, seconds: float) -> None:
     """`totals` is one more histogram, which is never emptied."""
-    counts = latencies.counts[latencies.jobs // TURN % 2]
-    if latencies.jobs % TURN == 0:
+    counts = latencies.counts[latencies.jobs // JOBS_PER_HISTOGRAM % 2]
+    if latencies.jobs % JOBS_PER_HISTOGRAM == 0:
         for b in range(BINS):
             counts[b] = 0
-    place = int(min(math.log(max(seconds / SHORTEST, 1.0)) / BIN_WIDTH, BINS - 1))
+    place = int(min(math.log(max(seconds / MIN_LATENCY, 1.0)) / BIN_WIDTH, BINS - 1))
     counts[place] += 1
     totals[place] += 1
     latencies.jobs += 1
 
 
 def share_beyond(histogram: Histogram, seconds: float) -> float:
-    is_beyond = SHORTEST * np.exp((np.arange(BINS) + 0.5) * BIN_WIDTH) > seconds
+    is_beyond = MIN_LATENCY * np.exp((np.arange(BINS) + 0.5) * BIN_WIDTH) > seconds
     return float(histogram @ is_beyond / max(histogram.sum(), 1))
 
 
@@ -39,5 +39,5 @@ def percentiles(histogram: Histogram) -> dict[int, float]:
     if not counts[-1]:
         return {}
     places = np.searchsorted(counts, np.array(PERCENTILES) / 100 * counts[-1])
-    seconds = SHORTEST * np.exp((places + 0.5) * BIN_WIDTH)
+    seconds = MIN_LATENCY * np.exp((places + 0.5) * BIN_WIDTH)
     return dict(zip(PERCENTILES, seconds.tolist(), strict=True))

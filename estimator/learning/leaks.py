@@ -15,7 +15,7 @@ from ..core.state import Records, jobs_inside
 
 # Ages in usual latencies. The lower one holds once the old jobs would fill a part of the servers.
 MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25
-MIN_OVERTAKERS = 20
+MIN_OVERTAKERS = 20  # later jobs that must have left, so that a stall does not pass for a leak
 MAX_SAMPLE_FACTOR = 6.0  # on the usual latency, so that one stream does not excuse the next
 MAX_REST = 8.0  # gaps between departures, that all rests at a floor may have been too long by
 LATENCY_MEMORY = 200  # departures

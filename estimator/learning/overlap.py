@@ -7,7 +7,7 @@ a server, whichever is later. So each c splits every latency into a wait and a s
 tell the true one:
 
 - No job can leave while c earlier ones are still inside. On a fine clock that ceiling is sharp, if
-  jobs differ in length (see overtaking.py).
+  jobs differ in length (see ranks.py).
 - Jobs that had to wait are served for as long as those that did not. Under too few servers they
   would seem quicker, and under too many slower.
 
@@ -23,14 +23,16 @@ from numpy.typing import NDArray
 from ..core.events import Floats
 from ..core.jit import kernel
 
-FEWEST = 5  # jobs that waited
-STRAYS = 0.1  # of those at a sharp ceiling, that may be seen beyond it
-SHARP = 0.2  # of an even share of the jobs that waited, at the ceiling
-PLAIN, SUBTLE = 3.0, 5.0  # standard errors of the waits, with a sharp ceiling and without
-SLOWER = 0.5  # of a latency; on a rough clock, less can come from the rounding
-UNLIKE = 0.4  # their standard deviation, over their mean
-ROUNDING = 0.002  # seconds, or a twentieth of a usual latency: arrivals so close have no sure order
-MANY = 30  # jobs that surely did not wait, which give a fair mean
+MIN_WAITING_JOBS = 5  # jobs that waited
+MAX_STRAY_SHARE = 0.1  # of those at a sharp ceiling, that may be seen beyond it
+MIN_CEILING_SHARE = 0.2  # of an even share of the jobs that waited, at the ceiling
+# Standard errors of the waits, with a sharp ceiling and without.
+MIN_SHARP_ERRORS, MIN_BLURRED_ERRORS = 3.0, 5.0
+MIN_ROUGH_SLOWDOWN = 0.5  # of a latency; on a rough clock, less can come from the rounding
+MIN_LATENCY_SPREAD = 0.4  # their standard deviation, over their mean
+# Seconds, or a twentieth of a usual latency: arrivals so close have no sure order.
+MAX_ROUNDING = 0.002
+MIN_FREE_JOBS = 30  # jobs that surely did not wait, which give a fair mean
 
 
 class LoggedCapacity(NamedTuple):
@@ -53,23 +55,27 @@ def capacity_of(came: Floats, left: Floats, rough: bool) -> LoggedCapacity:
         waits[servers:] = (departures[:-servers] - came[servers:]).clip(0)
         return _Split(latency, waits, found >= servers, found <= (servers - 1) // 2)
 
-    ceiling = int(np.argmax(beyond[1:] <= STRAYS * at_rank[1:])) + 1
-    if not rough and ceiling < peak and (at := split(ceiling)).waited.sum() >= FEWEST:
-        sharp = at_rank[ceiling] * ceiling >= SHARP * at.waited.sum()
-        if sharp and at.service_ratio() > (0.5 if ceiling > 1 else 0.7) and at.is_evident(PLAIN):
+    ceiling = int(np.argmax(beyond[1:] <= MAX_STRAY_SHARE * at_rank[1:])) + 1
+    if not rough and ceiling < peak and (at := split(ceiling)).waited.sum() >= MIN_WAITING_JOBS:
+        sharp = at_rank[ceiling] * ceiling >= MIN_CEILING_SHARE * at.waited.sum()
+        if (
+            sharp
+            and at.service_ratio() > (0.5 if ceiling > 1 else 0.7)
+            and at.is_evident(MIN_SHARP_ERRORS)
+        ):
             return LoggedCapacity(peak, ceiling, exact=True)
 
     for servers in np.unique(np.geomspace(1, peak, 150).round().astype(int)).tolist():
-        if (at := split(servers)).waited.sum() < FEWEST:
+        if (at := split(servers)).waited.sum() < MIN_WAITING_JOBS:
             break
         # With few unhindered jobs to go by, the ranks must bound it, if only loosely.
         typical, high = np.quantile(ranks[at.waited], [0.75, 0.97])
         others = latency[~at.waited]
-        unlike = len(others) < MANY and others.std() > UNLIKE * others.mean()
+        unlike = len(others) < MIN_FREE_JOBS and others.std() > MIN_LATENCY_SPREAD * others.mean()
         if servers < typical:
             continue
         if at.service_ratio() * (1 + 0.5 / servers) >= 1 or (unlike and servers >= high):
-            evident = at.is_evident(SUBTLE, SLOWER if rough else 0.0)
+            evident = at.is_evident(MIN_BLURRED_ERRORS, MIN_ROUGH_SLOWDOWN if rough else 0.0)
             return LoggedCapacity(peak, servers if evident else None)
     return LoggedCapacity(peak, None)
 
@@ -81,8 +87,8 @@ class _Split(NamedTuple):
     free: NDArray[np.bool_]  # those that surely did not, even on a rough clock
 
     def service_ratio(self) -> float:
-        """Of the jobs that waited, to the others."""
-        others = self.free if self.free.sum() >= MANY else ~self.waited
+        """The service time of the jobs that waited, over that of the others."""
+        others = self.free if self.free.sum() >= MIN_FREE_JOBS else ~self.waited
         service = (self.latency - self.waits)[self.waited].mean()
         return float(service / max(self.latency[others].mean(), 1e-300))
 
@@ -98,8 +104,8 @@ class _Split(NamedTuple):
 
 
 def _ranks(came: Floats, left: Floats) -> NDArray[np.int64]:
-    """For each job, one more than those that clearly came before it, and left after it."""
-    earlier = np.searchsorted(came, came - min(ROUNDING, np.quantile(left - came, 0.5) / 20))
+    """Each job's rank: one more than the jobs that clearly came before it and left after it."""
+    earlier = np.searchsorted(came, came - min(MAX_ROUNDING, np.quantile(left - came, 0.5) / 20))
     places = np.searchsorted(np.sort(left), left, side="right")
     ranks = np.empty(len(left), np.int64)
     _count_later(earlier, places, np.zeros(len(left) + 1, np.int64), ranks)
@@ -128,7 +134,7 @@ def _count_later(
 
 
 def servers_at_waits(began: Floats, left: Floats, waited: NDArray[np.bool_]) -> int:
-    """Where a log states the waits: how many were usually in service when one of those ended."""
+    """How many jobs were usually in service when a wait ended, in a log that states the waits."""
     at = began[waited]
     running = np.searchsorted(np.sort(began), at, "right") - np.searchsorted(
         np.sort(left), at, "right"

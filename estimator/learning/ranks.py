@@ -12,13 +12,14 @@ import numpy as np
 
 from ..core.jit import Record, inline
 
-MAX_RANK = 1024
+MAX_RANK = 1024  # bounds the scores' memory; far fewer servers can be told by ranks
 NEAR_DIVISOR = 3  # Ranks count as near each other within one such part.
 # A rank speaks only for cliffs up to this share of the jobs in flight. Where jobs share the
 # servers, the short ones all leave with ranks just below that number, which looks like a cliff.
 MAX_CLIFF_SHARE = 0.6
 # Log-likelihood ratios: of the ranks near a cliff 1% slip beyond it, and elsewhere 40% lie beyond.
 AT_SCORE, BEYOND_SCORE, LOWER_SCORE = 0.5, -3.7, -0.12
+# A score is a log-likelihood ratio. Its cap lets a cliff that has gone be given up soon.
 CLIFF_SCORE, MAX_SCORE = 6.0, 20.0
 # Jobs of equal length leave in order, like those of a single server. So a cliff below this rank
 # counts only if most jobs that ran alone differed from the one before by over this share.

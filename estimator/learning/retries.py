@@ -9,7 +9,7 @@ SLOT_BITS = 12  # The table of rejected ids has two to this power. An id may pus
 # An entry `matters` if the other queue of perturbation.py did not reject the job as well.
 REFUSED = np.dtype([("mark", "u4"), ("matters", "u1")])
 
-ADMITTED_SLOTS = 256
+ADMITTED_SLOTS = 256  # for recent admitted ids; a sample is enough to show that ids are reused
 MAX_REUSED, REUSE_MEMORY = 3.0, 20_000  # admitted ids that came again, among about so many jobs
 IDS = np.dtype([("retries", "i8"), ("reused", "f8"), ("admitted", "u4", ADMITTED_SLOTS)])
 

@@ -1,11 +1,11 @@
 """Notices a fixed number of users who each wait for their answer.
 
-They ask less often while more of them wait, so refusing them only makes them ask more often. We
+They ask less often while more of them wait, so rejecting them only makes them ask more often. We
 estimate that *reaction*: by how much the offered rate falls for each job more inside. It is one
 over a user's pause. There are two signs of it, and bursts give neither:
 
 - The gap to the next offer is longer when the content is higher.
-- With all servers busy and nothing refused, the content stands still, and each departure is soon
+- With all servers busy and nothing rejected, the content stands still, and each departure is soon
   made up for. The content of an ordinary queue is a random walk.
 """
 
@@ -15,18 +15,22 @@ import numpy as np
 
 from ..core.jit import Record, inline
 
-MEMORY, RECENT = 2000.0, 100.0  # offers
-FIRST_SIGN, LASTING_SIGN = 4.5, 2.0  # standard errors, to believe in a reaction and to go on
+MEMORY_OFFERS, RECENT_OFFERS = 2000.0, 100.0  # offers
+# The standard errors that show a reaction at first, and that keep it shown.
+MIN_FIRST_ERRORS, MIN_LASTING_ERRORS = 4.5, 2.0
 # A gap's variance over its mean squared. Paced senders have less and batches more, and both would
 # show the first sign.
-LEAST_SPREAD, MOST_SPREAD = 0.5, 1.5
+MIN_GAP_SPREAD, MAX_GAP_SPREAD = 0.5, 1.5
 
-SHORTEST, LONGEST = 32, 2**16  # departures in a stretch; each is twice as long as the last
-NARROW = 0.8  # times the root of the departures; a random walk ranges over about 2.3 times it
-DEVIATIONS = 5.0  # in the range of a standing line
-STANDS_FOR = 4  # times the stretch
-REFILLED = 0.6  # jobs more than a departure leaves, on average over time. Random arrivals give 0
-LONG_AFTER = 20  # offers for which the saving stays in doubt, for each that showed a reaction
+MIN_STRETCH, MAX_STRETCH = 32, 2**16  # departures in a stretch; each is twice as long as the last
+# Times the root of the departures; a random walk ranges over about 2.3 times it.
+MAX_STANDING_RANGE = 0.8
+RANGE_DEVIATIONS = 5.0  # in the range of a standing line
+STANDING_STRETCHES = 4  # times the stretch
+# Jobs more than a departure leaves, on average over time. Random arrivals give 0.
+MIN_REFILL_JOBS = 0.6
+# Offers for which the saving stays withheld, for each that showed a reaction.
+REMEMBERED_PER_OFFER = 20
 
 USERS = np.dtype(
     [
@@ -61,11 +65,11 @@ def add_offer(users: Record, now: float, content: int) -> None:
     gap, before = now - users.offered_at, users.content
     users.offered_at, users.content = now, content
     users.refills -= now - users.departed_at  # The departure adds all the time since the last.
-    users.weight = min(users.weight + 1, MEMORY)
+    users.weight = min(users.weight + 1, MEMORY_OFFERS)
     # Against recent means, or any two slow trends would seem to go together.
     more, longer = before - users.mean_content, gap - users.mean_gap
-    users.mean_content += more / min(users.weight, RECENT)
-    users.mean_gap += longer / min(users.weight, RECENT)
+    users.mean_content += more / min(users.weight, RECENT_OFFERS)
+    users.mean_gap += longer / min(users.weight, RECENT_OFFERS)
     if users.weight > 2:
         users.content_variance += (more**2 - users.content_variance) / users.weight
         users.gap_variance += (longer**2 - users.gap_variance) / users.weight
@@ -74,11 +78,11 @@ def add_offer(users: Record, now: float, content: int) -> None:
     users.remembered = max(users.remembered - 1, 0)
 
     square, variances = users.square_gap, users.content_variance * users.gap_variance
-    needed = LASTING_SIGN if users.by_gaps else FIRST_SIGN
+    needed = MIN_LASTING_ERRORS if users.by_gaps else MIN_FIRST_ERRORS
     clear = users.covariance > 0 and users.covariance**2 * users.weight > needed**2 * variances
-    if clear and LEAST_SPREAD * square < users.gap_variance < MOST_SPREAD * square:
+    if clear and MIN_GAP_SPREAD * square < users.gap_variance < MAX_GAP_SPREAD * square:
         users.by_gaps = users.covariance / users.content_variance / square
-        users.remembered = min(users.remembered + LONG_AFTER, LONGEST)
+        users.remembered = min(users.remembered + REMEMBERED_PER_OFFER, MAX_STRETCH)
     else:
         users.by_gaps = 0.0
 
@@ -96,23 +100,28 @@ def add_departure(users: Record, queue: Record, content: int) -> None:
         users.began, users.refills = queue.worked, 0.0
     users.low, users.high = min(users.low, content), max(users.high, content)
     users.departures += 1
-    if users.departures < max(users.stretch, SHORTEST):
+    if users.departures < max(users.stretch, MIN_STRETCH):
         return
     width = users.high - users.low + 1
-    refilled = users.refills > REFILLED * (queue.worked - users.began)
-    if width < NARROW * math.sqrt(users.departures) and refilled and queue.service_time > 0:
+    refilled = users.refills > MIN_REFILL_JOBS * (queue.worked - users.began)
+    if (
+        width < MAX_STANDING_RANGE * math.sqrt(users.departures)
+        and refilled
+        and queue.service_time > 0
+    ):
         users.remembered = min(
-            users.remembered + LONG_AFTER * (users.stretch > 0) * users.departures, LONGEST
+            users.remembered + REMEMBERED_PER_OFFER * (users.stretch > 0) * users.departures,
+            MAX_STRETCH,
         )
-        users.credit, users.ceiling = STANDS_FOR * users.departures, users.high + width
+        users.credit, users.ceiling = STANDING_STRETCHES * users.departures, users.high + width
         # The variance of such a content is the throughput over the reaction.
-        users.by_standing = queue.servers / queue.service_time / (width / DEVIATIONS) ** 2
-    users.stretch, users.departures = min(2 * users.departures, LONGEST), 0
+        users.by_standing = queue.servers / queue.service_time / (width / RANGE_DEVIATIONS) ** 2
+    users.stretch, users.departures = min(2 * users.departures, MAX_STRETCH), 0
 
 
 @inline
 def interrupt(users: Record) -> None:
-    """A job was refused, or a server was free."""
+    """A job was rejected, or a server was free."""
     users.departures = users.stretch = 0
 
 

@@ -5,7 +5,7 @@ import math
 from ..core.jit import Record, inline
 
 FIRST_DEPARTURES = 200  # until then the servers, and so the service time, are still being found
-MEMORY_DEPARTURES = 20_000
+MEMORY_DEPARTURES = 20_000  # far more than a short incident has
 MAX_USUAL_FACTOR = 2.0  # a service time that is further off is an incident
 # An incident is the new normal once it has lasted so long, or has had so many times the jobs.
 MAX_INCIDENT_SECONDS, MAX_INCIDENT_SHARE = 3600.0, 10.0
@@ -17,13 +17,16 @@ MAX_UNHINDERED_FACTOR, MAX_UNHINDERED_JOBS = 1.5, 5
 
 @inline
 def add_latency(facts: Record, found: int, latency: float) -> None:
-    """Of a job with an id, which `found` so many in flight. A long one counts at once."""
+    """Note the latency of a job with an id, which `found` so many in flight.
+
+    A long one counts at once.
+    """
     if found <= MAX_UNHINDERED_JOBS:
         facts.unhindered += (latency - facts.unhindered) / (2 if latency > facts.unhindered else 8)
 
 
 class UsualTime:
-    """Of a job's service, or of its latency."""
+    """A job's usual service time or latency, which an incident does not move."""
 
     STORED = {"seconds": "seconds", "departures": "_departures", "incident": "_incident"}
 

@@ -1,1 +1,1 @@
-"""A queue on paper."""
+"""A simulated queue."""

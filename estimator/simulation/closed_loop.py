@@ -1,4 +1,4 @@
-"""The closed loop on paper: a simulated queue that obeys a controller."""
+"""The closed loop in the simulation: a simulated queue that obeys a controller."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Protocol
@@ -12,7 +12,7 @@ from .queue import SimulatedQueue
 
 
 class Steering(Protocol):
-    """The Controller, or the twin's PaperTuner."""
+    """The ControlLoop, or the tuner of a what-if simulation."""
 
     @property
     def settings(self) -> Settings: ...

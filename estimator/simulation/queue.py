@@ -1,6 +1,6 @@
 """A simulated FCFS queue with thresholds or a toll: offered jobs in, real events out.
 
-It tells only what a live queue would know: a departure is reported when it happens, and a refused
+It tells only what a live queue would know: a departure is reported when it happens, and a rejected
 job's size is never looked at. Jobs that are given a patience leave if they must wait longer.
 """
 
@@ -30,7 +30,7 @@ from ..core.jit import Record, inline, kernel
 from ..core.kinds import kinds_in
 from ..core.settings import Feedback, Settings
 from ..core.state import Records, grown
-from ..core.toll import Toll, fare_of
+from ..core.toll import Toll, rule_of
 from . import heap
 from .waits import BINS, bin_of, quantile_of
 
@@ -96,7 +96,7 @@ class _Log(NamedTuple):
 
 
 _NO_LOG, _NO_PATIENCE, _NO_FARES = _Log.of(0, 0, 0), np.zeros(0), np.zeros((0, 2))
-_BY_THRESHOLD = 0.0, math.nan  # the fare of a class that the toll does not name
+_BY_THRESHOLD = 0.0, math.nan  # the rule of a class that the toll does not name
 
 
 class SimulatedQueue:
@@ -155,9 +155,9 @@ class SimulatedQueue:
         tables: dict[str, Mapping[str, float]] = {**(feedback or {}), "threshold": thresholds}
         self._toll = toll
         if toll:
-            self._queue["free"], tariffs = toll["free"], toll["classes"].items()
-            tables["min"] = {name: tariff["min"] for name, tariff in tariffs}
-            tables["max"] = {name: tariff["max"] for name, tariff in tariffs}
+            self._queue["free"], by_class = toll["free"], toll["classes"].items()
+            tables["min"] = {name: class_rules["min"] for name, class_rules in by_class}
+            tables["max"] = {name: class_rules["max"] for name, class_rules in by_class}
         for field, values in tables.items():
             for name, value in values.items():
                 self._commanded.setdefault(name, {})[field] = value
@@ -179,7 +179,10 @@ class SimulatedQueue:
         return quantile_of(self._state.waits[classes].sum(axis=0), part)
 
     def take_waits(self) -> Floats:
-        """Of all classes, in the bins of waits.py, since the last call. The first call has none."""
+        """Count all classes' latencies since the last call, in the bins of waits.py.
+
+        The first call has none.
+        """
         counts: Floats = np.zeros(BINS)
         if self._state.waits.shape[1]:
             counts = self._state.waits.sum(axis=0)
@@ -220,23 +223,23 @@ class SimulatedQueue:
             self._set_servers(jobs.servers)
         work = jobs.size if jobs.work is None else jobs.work
         patience = _NO_PATIENCE if jobs.patience is None else jobs.patience
-        columns = jobs.time, jobs.size, work, patience, jobs.class_index, self._fares(jobs)
+        columns = jobs.time, jobs.size, work, patience, jobs.class_index, self._rules(jobs)
         self._queue["written"] = start = 0
         while (start := _run(self._state, *columns, self._service_rate, until, log, start)) >= 0:
             full = "impatient" if self._queue["leaving"] == len(self._state.impatient) else "line"
             self._state = self._state._replace(**{full: np.tile(getattr(self._state, full), 2)})
 
-    def _fares(self, jobs: Jobs) -> Floats:
+    def _rules(self, jobs: Jobs) -> Floats:
         """Each job's weight and room."""
         if not (self._toll and len(jobs)):
             return _NO_FARES
         kinds, which = kinds_in(jobs.classes, jobs.class_index, jobs.hint)
-        tariffs = self._toll["classes"]
-        fares = [
-            fare_of(tariffs[name], hint) if name in tariffs else _BY_THRESHOLD
+        by_class = self._toll["classes"]
+        rules = [
+            rule_of(by_class[name], hint) if name in by_class else _BY_THRESHOLD
             for name, hint in kinds
         ]
-        return np.array(fares, np.float64)[which]
+        return np.array(rules, np.float64)[which]
 
 
 def simulate(settings: Settings, jobs: Iterable[Jobs], service_rate: float = 1.0) -> Records:
@@ -256,7 +259,7 @@ def _run(
     work: Floats,
     patience: Floats,
     class_index: Indices,
-    fares: Floats,
+    rules: Floats,
     service_rate: float,
     until: float,
     log: _Log,
@@ -276,7 +279,7 @@ def _run(
         queue.offered += 1
         klass.outcome.offered += size
         chance = admission(klass, klass.jobs)
-        weight, room = (fares[n, 0], fares[n, 1]) if len(fares) else _BY_THRESHOLD
+        weight, room = (rules[n, 0], rules[n, 1]) if len(rules) else _BY_THRESHOLD
         service = work[n] / service_rate
         if _is_refused(queue, klass, room):
             event = DROP
@@ -363,7 +366,7 @@ def _leave(state: _State, job: Record, event: int, log: _Log) -> None:
 
 @inline
 def _start_service(state: _State, now: float) -> None:
-    """Of the first jobs in the line, while servers are free."""
+    """Start to serve the first jobs in the line, while servers are free."""
     queue = state.queue[0]
     while queue.line_start < queue.line_end and queue.busy < queue.servers:
         job = state.line[queue.line_start & (len(state.line) - 1)]

@@ -10,14 +10,14 @@ from ..core.cost import PriceList, default_drop_cost
 from ..core.events import Floats, Jobs
 from ..core.settings import Settings, of_classes
 from ..core.state import Records
-from ..tuning.goals import TAIL
-from ..tuning.shared_buffer import project, whole_places
+from ..tuning.goals import MAX_OVERDUE_SHARE
+from ..tuning.steps.shared_buffer import project, whole_places
 from .queue import SimulatedQueue
 
-RATIO = 1.25  # between thresholds, where not every one is tried
-BUDGET = 2 * 10**8  # simulated jobs for the dense part of one curve
-DENSEST = 1000  # thresholds in it
-SMOOTHED = 0.2  # the width over which costs are smoothed, in the logarithm of the threshold
+SPARSE_STEP_FACTOR = 1.25  # between thresholds, where not every one is tried
+MAX_DENSE_JOBS = 2 * 10**8  # simulated jobs for the dense part of one curve
+MAX_DENSE_POINTS = 1000  # thresholds in it
+SMOOTHING_WIDTH = 0.2  # the width over which costs are smoothed, in the logarithm of the threshold
 
 Combination = tuple[int, ...]
 
@@ -45,9 +45,9 @@ class Point:
 
 
 def _smoothed(x: Floats, y: Floats) -> Floats:
-    """By a straight line through each point's neighbours, which is also right at the ends."""
+    """Smooth by a straight line through each point's neighbours, which also suits the ends."""
     apart = x - x[:, None]
-    weights = np.exp(-0.5 * (apart / SMOOTHED) ** 2)
+    weights = np.exp(-0.5 * (apart / SMOOTHING_WIDTH) ** 2)
     weights /= weights.sum(1, keepdims=True)
     middle = (weights * apart).sum(1)
     centred = apart - middle[:, None]
@@ -78,7 +78,9 @@ class Sweep:
         self.service_time = self.work / max(count, 1)
         self.default_drop_cost = default_drop_cost(settings, self.service_time, patient)
         self.price_list = PriceList(settings, classes)
-        self._dense = int(min(max(BUDGET / max(count, 1) / len(classes), 12), DENSEST))
+        self._dense = int(
+            min(max(MAX_DENSE_JOBS / max(count, 1) / len(classes), 12), MAX_DENSE_POINTS)
+        )
         unit = size / max(count, 1) if settings.unit == "size" else 1
         self._busy = int(((settings.servers or 1) - 1) * unit) + 1  # A goal never cuts below this.
         # With sizes, thresholds much closer than a job's size are all the same.
@@ -123,7 +125,9 @@ class Sweep:
             return max(point.mean_wait() / self.settings.max_wait - 1, 0.0)
         if self.settings.max_p99:
             admitted = (point.outcome["offered"] - point.outcome["dropped"]).sum()
-            return max(float(point.outcome["overdue"].sum() / (TAIL * admitted or 1)) - 1, 0.0)
+            return max(
+                float(point.outcome["overdue"].sum() / (MAX_OVERDUE_SHARE * admitted or 1)) - 1, 0.0
+            )
         limits = of_classes(self.settings.max_loss, self.classes, 1.0)
         losses: Floats = point.outcome["dropped"] / np.maximum(point.outcome["offered"], 1e-300)
         return float(np.maximum(losses / limits - 1, 0).sum())
@@ -153,7 +157,7 @@ class Sweep:
     def steadiest(self, best: Point) -> Point:
         """The bottom of the smoothed curves, for jobs whose times are partly made up.
 
-        Which jobs a threshold happens to refuse makes a short trace's curve jagged, and the
+        Which jobs a threshold happens to reject makes a short trace's curve jagged, and the
         deepest dip is then luck that the real jobs did not have.
         """
         if self.settings.has_goal or self.settings.total:
@@ -186,7 +190,7 @@ class Sweep:
     def _ladder(self, low: int, high: int) -> Iterator[int]:
         while low < high:
             yield low
-            low = max(low + self._grain, int(low * RATIO))
+            low = max(low + self._grain, int(low * SPARSE_STEP_FACTOR))
         yield high
 
     def curve(self, around: Point, j: int, dense: bool = True) -> list[Point]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.events import Floats
 from ..core.state import MEASURES, TALLY, WORKLOAD, grown
 from ..core.window import Window
-from ..ipa.average import Average
+from ..ipa.windows.average import Average
 from ..tuning.tuner import Report
 
 
@@ -54,7 +54,7 @@ class Totals:
 
     @property
     def cost(self) -> Floats:
-        """Of each class. A default drop cost has its final value throughout."""
+        """Each class's cost. A default price has its final value throughout."""
         costs = self.latest.prices.table * self.window.amounts
         costs[WORKLOAD] = self._holding
         total: Floats = costs.sum(axis=0) + self.latest.prices.work * self.lost_work

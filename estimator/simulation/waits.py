@@ -7,12 +7,12 @@ import numpy as np
 from ..core.events import Floats
 from ..core.jit import inline, kernel
 
-SHORTEST, WIDTH, BINS = 1e-9, 0.01, 4200
+MIN_WAIT, BIN_WIDTH, BINS = 1e-9, 0.01, 4200
 
 
 @inline
 def bin_of(wait: float) -> int:
-    return int(min(math.log(max(wait / SHORTEST, 1.0)) / WIDTH, BINS - 1))
+    return int(min(math.log(max(wait / MIN_WAIT, 1.0)) / BIN_WIDTH, BINS - 1))
 
 
 @kernel
@@ -25,4 +25,4 @@ def quantile_of(counts: Floats, part: float) -> float:
     """The wait that this part of the jobs stayed within."""
     if not (total := counts.sum()):
         return 0.0
-    return SHORTEST * math.exp((np.searchsorted(counts.cumsum(), part * total) + 0.5) * WIDTH)
+    return MIN_WAIT * math.exp((np.searchsorted(counts.cumsum(), part * total) + 0.5) * BIN_WIDTH)

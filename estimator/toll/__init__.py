@@ -1,1 +1,1 @@
-"""What each kind of job takes, and what it costs the others. Start at fares.py."""
+"""What each kind of job takes, and what it costs the others. Start at rules.py."""

@@ -10,18 +10,18 @@ import numpy as np
 from ..core.events import Floats
 from ..core.state import Records
 
-CLEAR = 3.0  # standard errors, of the power and of the differences among all kinds
-STRIKING = 4.0  # the same for one kind, of which there are many to choose from
+MIN_COMMON_ERRORS = 3.0  # standard errors, of the power and of the differences among all kinds
+MIN_SINGLE_ERRORS = 4.0  # the same for one kind, of which there are many to choose from
 PRIOR_JOBS = 2.0  # for which a variance of 1 counts
-LEAST_VARIANCE = 0.01
+MIN_VARIANCE = 0.01  # so that a few equal jobs do not make a kind's time seem certain
 
 
 def variance_within(rows: Records) -> float:
-    """Of the logarithm of a service time, among jobs of one kind."""
+    """The variance of the logarithm of a service time, among jobs of one kind."""
     served = rows["served"]
     squares = (rows["squares"] - rows["logs"] ** 2 / np.maximum(served, 1e-300)).sum()
     degrees = np.maximum(served - 1, 0).sum()
-    return float(max((squares + PRIOR_JOBS) / (degrees + PRIOR_JOBS), LEAST_VARIANCE))
+    return float(max((squares + PRIOR_JOBS) / (degrees + PRIOR_JOBS), MIN_VARIANCE))
 
 
 def expected_times(rows: Records, steps: Floats) -> Floats:
@@ -34,15 +34,16 @@ def expected_times(rows: Records, steps: Floats) -> Floats:
     offset = np.where(is_number, steps - middle, 0.0)
     spread = max(served @ offset**2, 1e-300)
     slope = served @ (offset * above) / spread
-    slope *= _beyond_chance(slope**2 * spread / within, CLEAR)
+    slope *= _beyond_chance(slope**2 * spread / within, MIN_COMMON_ERRORS)
     shape = np.exp(np.clip(slope * offset, -30, 30))
     prior = shape * rows["seconds"].sum() / (served @ shape)
 
     squares, degrees = served * (above - slope * offset) ** 2, np.minimum(served, 1).sum() - 1
-    excess = squares.sum() - within * (degrees + CLEAR * np.sqrt(2 * max(degrees, 1)))
+    excess = squares.sum() - within * (degrees + MIN_COMMON_ERRORS * np.sqrt(2 * max(degrees, 1)))
     between = max(excess, 0.0) / max(count - served @ served / count, 1.0)
     trust = np.maximum(
-        served * between / (served * between + within), _beyond_chance(squares / within, STRIKING)
+        served * between / (served * between + within),
+        _beyond_chance(squares / within, MIN_SINGLE_ERRORS),
     )
     expected: Floats = prior ** (1 - trust) * (rows["seconds"] / jobs).clip(1e-4 * prior) ** trust
 

@@ -1,4 +1,4 @@
-"""From a window to a command: turns the dials, and decides when their advice is worth sending."""
+"""From a window to a command: moves the targets, and decides when they are worth sending."""
 
 from dataclasses import dataclass, field
 
@@ -9,13 +9,13 @@ from ..core.events import Floats
 from ..core.settings import Feedback, Settings
 from ..core.toll import Toll
 from ..core.window import Window
-from ..toll.census import Census
-from ..toll.fares import Fares
-from .dials import Gains, Levels, SharedThresholds
+from ..toll.job_mix import JobMix
+from ..toll.rules import TollRules
 from .limits import BoundedLimits, limits_for
 from .policy import STEPPING, Mode, mode_without_probes, next_mode
-from .probes import Probes
-from .tollkeeper import Tollkeeper
+from .safeguards.probes import Probes
+from .targets import Gains, Levels, SharedThresholds
+from .toll_policy import TollPolicy
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,21 +40,21 @@ class Decider:
         "since_command": "_since_command",
         "mode": "mode",
         "before_probe": "before_probe",
-        "tollkeeper": "tollkeeper",
+        "tollkeeper": "toll_policy",
     }
 
-    def __init__(self, settings: Settings, census: Census) -> None:
+    def __init__(self, settings: Settings, job_mix: JobMix) -> None:
         self.commanded: dict[str, int] = {}
         self.start: dict[str, int] = {}  # advice from before, for the classes not yet commanded
-        self.tollkeeper = Tollkeeper(settings, census) if settings.admission == "toll" else None
+        self.toll_policy = TollPolicy(settings, job_mix) if settings.admission == "toll" else None
         self._settings = settings
         self.thresholds = (
             SharedThresholds(settings, settings.total) if settings.total else limits_for(settings)
         )
         self._gains, self._levels = Gains(settings), Levels(settings)
-        dials: dict[str, BoundedLimits | SharedThresholds | Gains | Levels]
-        dials = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
-        self._tuned = [dials[name] for name in settings.parameters if name in settings.tune]
+        parameters: dict[str, BoundedLimits | SharedThresholds | Gains | Levels]
+        parameters = {"threshold": self.thresholds, "gain": self._gains, "level": self._levels}
+        self._tuned = [parameters[name] for name in settings.parameters if name in settings.tune]
         self._since_command, self.mode = np.inf, Mode.STARTING
         # The limits and the toll that a probe has replaced, while its own are in force.
         self.before_probe: tuple[dict[str, int], Toll | None] | None = None
@@ -93,36 +93,38 @@ class Decider:
             "a probe has shown that less costs more": probes.floor if probes else np.zeros(0),
         }
         floors = {reason: floor for reason, floor in found.items() if len(floor)}
-        if self.tollkeeper:
-            self.tollkeeper.watch(window, stated, objection=next(iter(floors), ""))
-        fares = self._fares(window, stated)
-        toll = fares.toll() if fares else None
+        if self.toll_policy:
+            self.toll_policy.watch(window, stated, objection=next(iter(floors), ""))
+        rules = self._rules(window, stated)
+        toll = rules.toll() if rules else None
         steps = self.mode in STEPPING and not window.tolled
-        for dial in self._tuned:
+        for parameter in self._tuned:
             if steps:
-                dial.turn(window, prices)
+                parameter.turn(window, prices)
             else:
-                dial.skip()
-        if fares and window.tolled:
-            for index, target in enumerate(fares.thresholds().tolist()):
+                parameter.skip()
+        if rules and window.tolled:
+            for index, target in enumerate(rules.thresholds().tolist()):
                 self.thresholds.put(index, target, "it follows the toll")
         if limits:
             limits.protect(window, prices, floors, steps and limits in self._tuned)
 
         reasons: list[str] = []
         changed: set[str] = set()
-        for dial in self._tuned:
-            if dial is self._levels:  # At the threshold a level would have no effect or gradient.
-                dial.high = np.maximum(self.thresholds.advice - 1, 1)
-            dial.bound()
+        for parameter in self._tuned:
+            if (
+                parameter is self._levels
+            ):  # At the threshold a level would have no effect or gradient.
+                parameter.high = np.maximum(self.thresholds.advice - 1, 1)
+            parameter.bound()
             if may_command:
-                updates = dial.update_advice(window.classes)
+                updates = parameter.update_advice(window.classes)
                 reasons += updates.values()
                 changed |= updates.keys()
         # A queue learns its feedback rule from us, so each new class needs a command.
         if may_command and window.feedback and len(self.commanded) < len(window.classes):
             reasons = reasons or [f"{self._settings.feedback} feedback starts"]
-        if may_command and self.tollkeeper and (news := self.tollkeeper.news(toll)):
+        if may_command and self.toll_policy and (news := self.toll_policy.news(toll)):
             reasons.append(news)
         has_commanded = self.commanded and self._since_command < np.inf
         if may_command and window.tolled and not (reasons or toll or has_commanded):
@@ -131,15 +133,17 @@ class Decider:
             return None
         return self._command(window, reasons, changed, self.thresholds.advice, toll)
 
-    def _fares(self, window: Window, prices: Prices, factor: Floats | float = 1.0) -> Fares | None:
-        keeper = self.tollkeeper
-        return keeper.fares(window, prices, factor) if keeper and not keeper.why_not else None
+    def _rules(
+        self, window: Window, prices: Prices, factor: Floats | float = 1.0
+    ) -> TollRules | None:
+        keeper = self.toll_policy
+        return keeper.rules(window, prices, factor) if keeper and not keeper.why_not else None
 
     def _switch_probe(self, window: Window, prices: Prices, probes: Probes) -> Decision:
         """Begin or end one."""
         begins, usual = not self.before_probe, self.thresholds.advice
         limits = dict(zip(window.classes, map(int, usual), strict=True))
-        toll = self.tollkeeper.sent if self.tollkeeper else None
+        toll = self.toll_policy.sent if self.toll_policy else None
         self.before_probe = (limits, toll) if begins else None
         self.thresholds.skip()
         sent = [self.commanded.get(*each) for each in zip(window.classes, usual, strict=True)]
@@ -147,8 +151,8 @@ class Decider:
         why = "a brief probe, to check the model" if begins else "the probe is over"
         moved = {window.classes[index]: index for index in (old != new).nonzero()[0].tolist()}
         reasons = [f"{name} {old[i]:.12g} -> {new[i]:.12g}: {why}" for name, i in moved.items()]
-        fares = self._fares(window, prices, np.maximum(new, 1) / np.maximum(usual, 1))
-        return self._command(window, reasons, set(moved), new, fares.toll() if fares else None)
+        rules = self._rules(window, prices, np.maximum(new, 1) / np.maximum(usual, 1))
+        return self._command(window, reasons, set(moved), new, rules.toll() if rules else None)
 
     def _follow_queue(self, window: Window) -> None:
         """Until a class has had a command or advice, we start from what is found in force."""
@@ -187,8 +191,8 @@ class Decider:
         feedback = {
             key: dict(zip(names, each.tolist(), strict=True)) for key, each in values.items()
         }
-        if self.tollkeeper:
-            self.tollkeeper.sent = toll
+        if self.toll_policy:
+            self.toll_policy.sent = toll
         return Decision(
             window.end, window.offered, dict(self.commanded), "; ".join(reasons), feedback, toll
         )

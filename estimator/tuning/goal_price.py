@@ -1,4 +1,4 @@
-"""Under a goal, finds the price of a refusal at which the toll just meets it.
+"""Under a goal, finds the price of a rejection at which the toll just meets it.
 
 A higher price always means less loss and longer waits, so it is moved against the excess over the
 goal. Debts are kept and paid back as in goals.py.
@@ -14,11 +14,12 @@ from ..core.events import IS_OFFER, Event, Floats
 from ..core.settings import Settings, of_classes
 from ..core.state import grown
 from ..core.window import Window
-from .goals import LOSS_AIM, TAIL, TAIL_AIM, WAIT_AIM, Account
+from .goals import LOSS_AIM, MAX_OVERDUE_SHARE, TAIL_AIM, WAIT_AIM, Account
 
-PACE = 400.0  # jobs at twice the allowance, that move a price by a factor of e
-FASTEST, CALMEST = 1.0, 0.1  # steps of the logarithm in a window: to mend a goal, and to use it up
-FARTHEST = 12.0  # of that logarithm
+JOBS_PER_PRICE_STEP = 400.0  # jobs at twice the allowance, that move a price by a factor of e
+# Steps of the logarithm in a window: to mend a goal, and to use it up.
+MAX_MENDING_STEP, MAX_RELAXING_STEP = 1.0, 0.1
+MAX_LOG_PRICE_FACTOR = 12.0  # of that logarithm
 
 
 class GoalPrice:
@@ -37,7 +38,11 @@ class GoalPrice:
     def watch(self, window: Window) -> None:
         used, allowed, jobs = self._amounts(window)
         excess = self._account.excess(used, allowed) / np.maximum(self._aim * allowed, 1e-300)
-        step = np.clip(excess * jobs / PACE, -CALMEST, FASTEST) * (allowed > 0) * window.tolled
+        step = (
+            np.clip(excess * jobs / JOBS_PER_PRICE_STEP, -MAX_RELAXING_STEP, MAX_MENDING_STEP)
+            * (allowed > 0)
+            * window.tolled
+        )
         # A price moves toward the limit only while it makes a difference.
         refuses = window.count(Event.DROP) > 0
         if self._settings.max_loss:
@@ -45,7 +50,7 @@ class GoalPrice:
         else:
             step = -step if refuses.any() else -step.clip(0)
         logs = grown(self._logs, len(window.classes) - len(self._logs))
-        self._logs = np.clip(logs + step, -FARTHEST, FARTHEST)
+        self._logs = np.clip(logs + step, -MAX_LOG_PRICE_FACTOR, MAX_LOG_PRICE_FACTOR)
 
     def _amounts(self, window: Window) -> tuple[Floats, Floats, Floats]:
         """What was used and allowed, and by how many jobs."""
@@ -57,13 +62,17 @@ class GoalPrice:
             jobs = window.count(Event.ARRIVAL).sum(keepdims=True)
             return window.job_seconds.sum(keepdims=True), settings.max_wait * jobs, jobs
         jobs = (events @ ~IS_OFFER).sum(keepdims=True)
-        return window.tally["overdue"].sum(keepdims=True), TAIL * jobs, jobs
+        return window.tally["overdue"].sum(keepdims=True), MAX_OVERDUE_SHARE * jobs, jobs
 
     def doubts(self) -> Iterator[Doubt]:
         broken = self._account.share > 1
-        if self._settings.max_loss and (broken & (self._logs >= FARTHEST)).any():
-            yield Doubt(GOAL, "The goal cannot be met: max refuses too much even without a toll.")
-        elif not self._settings.max_loss and broken.any() and self._logs.min() <= -FARTHEST / 2:
+        if self._settings.max_loss and (broken & (self._logs >= MAX_LOG_PRICE_FACTOR)).any():
+            yield Doubt(GOAL, "The goal cannot be met: max rejects too much even without a toll.")
+        elif (
+            not self._settings.max_loss
+            and broken.any()
+            and self._logs.min() <= -MAX_LOG_PRICE_FACTOR / 2
+        ):
             yield Doubt(
                 GOAL, "The goal cannot be met: even jobs that find a server idle take too long."
             )

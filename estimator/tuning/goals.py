@@ -5,7 +5,7 @@ the IPA derivative of the same measure, is a Newton step, and both are handed to
 as saving and harm. Excess that has built up is a debt, which is paid back by aiming lower for a
 while.
 
-That step is slow beside a burst, and a refusal cannot be taken back. So as the allowance of drops
+That step is slow beside a burst, and a rejection cannot be taken back. So as the allowance of drops
 runs out, a threshold is kept high enough for the next burst.
 """
 
@@ -19,14 +19,14 @@ from ..core.events import CONTENT_CHANGE, IS_OFFER, Event, Floats
 from ..core.settings import Settings, of_classes
 from ..core.state import LOSS, WORKLOAD, grown
 from ..core.window import Window
-from .step import Signal
+from .steps.step import Signal
 
 LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7  # of the goal; the rest is a reserve
-MEMORY = 200  # windows over which the past counts
-PAYBACK = 4.0  # a debt is to be paid within one such part of that past
-HASTE = 15.0  # steps toward a wait grow by this much with the distance from it
-TAIL = 0.01  # of the jobs, that may be overdue
-IN_TIME = 0.85  # of the jobs that the servers finish within the limit
+MEMORY_WINDOWS = 200  # windows over which the past counts
+PAYBACK_DIVISOR = 4.0  # a debt is to be paid within one such part of that past
+STEP_GROWTH_BY_GAP = 15.0  # steps toward a wait grow by this much with the distance from it
+MAX_OVERDUE_SHARE = 0.01  # of the jobs, that may be overdue
+IN_TIME_SHARE = 0.85  # of the jobs that the servers finish within the limit
 TAIL_STEEPNESS = 4.0  # that share goes about as the threshold to this power
 BURST_MARGIN = 2.0  # the next burst may be so many times the largest recent one
 BURST_FADING = 0.02  # each window
@@ -69,21 +69,21 @@ class Account:
         if more := len(used) - len(self.used):
             self.used, self.allowed = grown(self.used, more), grown(self.allowed, more)
         # A surplus fades along with the past, but a debt has to be paid.
-        faded = self.allowed / MEMORY
-        self.used = self.used - np.minimum(faded, self.used / MEMORY) + used
+        faded = self.allowed / MEMORY_WINDOWS
+        self.used = self.used - np.minimum(faded, self.used / MEMORY_WINDOWS) + used
         self.allowed = self.allowed - faded + allowed
-        payback = np.clip(1 - PAYBACK * (self.part - 1), 0.2, 1.5)
+        payback = np.clip(1 - PAYBACK_DIVISOR * (self.part - 1), 0.2, 1.5)
         excess: Floats = used - self._aim * allowed * payback
         return excess
 
     @property
     def share(self) -> Floats:
-        """Of the allowance."""
+        """The share of the allowance that has been used."""
         return self.used / np.maximum(self.allowed, 1e-300)
 
     @property
     def part(self) -> Floats:
-        """Of what we aim to use."""
+        """The same use, as a part of what we aim to use."""
         return self.share / self._aim
 
 
@@ -129,7 +129,7 @@ class LossGoal:
         if not (limit := self._limits[index]):
             return ""
         loss = self._account.share[index] * limit
-        why = f"the loss has been {100 * loss:.3g}% lately, against a limit of {100 * limit:g}%"
+        why = f"{100 * loss:.3g}% were rejected lately, against a goal of {100 * limit:g}%"
         return f"{why}, and a burst would break that" if self._raised[index] else why
 
     def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
@@ -155,14 +155,18 @@ class WaitGoal:
         allowed = self._limit * window.count(Event.ARRIVAL).sum(keepdims=True)
         excess = self._account.excess(window.job_seconds.sum(keepdims=True), allowed)
         distance = np.clip((self._account.part - 1) * np.sign(excess), 0, 1)
-        excess *= np.where(excess > 0, (1 + HASTE * distance) ** 2, 1 + 2 * HASTE * distance)
+        excess *= np.where(
+            excess > 0,
+            (1 + STEP_GROWTH_BY_GAP * distance) ** 2,
+            1 + 2 * STEP_GROWTH_BY_GAP * distance,
+        )
         excess *= window.mean_size
 
         holding = window.derivatives[WORKLOAD].sum(axis=0)
         priority = signal.drop_cost / max(signal.drop_cost.mean(), 1e-300)
         saved = -priority @ window.derivatives[LOSS]
-        self._holding += float(holding @ signal.measured_at) - self._holding / MEMORY
-        self._saved += float(saved @ signal.measured_at) - self._saved / MEMORY
+        self._holding += float(holding @ signal.measured_at) - self._holding / MEMORY_WINDOWS
+        self._saved += float(saved @ signal.measured_at) - self._saved / MEMORY_WINDOWS
         price = max(self._holding / self._saved if self._saved > 0 else 0.0, 2 * self._limit)
         saving = price * saved if len(saved) > 1 else holding
         harm = holding + excess / signal.measured_at.sum()
@@ -175,11 +179,13 @@ class WaitGoal:
 
     def explain(self, index: int) -> str:
         wait = self._account.share[0] * self._limit
-        return f"the mean wait has been {wait:.3g} s lately, against a limit of {self._limit:g} s"
+        return (
+            f"the mean latency has been {wait:.3g} s lately, against a limit of {self._limit:g} s"
+        )
 
     def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
         broken = at_floor.all() and (self._account.share > 1).any()
-        return f"even at the lowest thresholds {self.explain(0)}" if broken else ""
+        return f"even at the lowest limits {self.explain(0)}" if broken else ""
 
 
 class TailGoal:
@@ -195,7 +201,7 @@ class TailGoal:
 
     def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
         left = window.tally["sizes"] @ ~IS_OFFER / window.mean_size
-        allowed = TAIL * left.sum(keepdims=True)
+        allowed = MAX_OVERDUE_SHARE * left.sum(keepdims=True)
         overdue = window.tally["overdue"].sum(keepdims=True) / window.mean_size
         excess, ones = self._account.excess(overdue, allowed), np.ones(len(left))
         refused = window.count(Event.DROP) > 0  # Only then is there a reason to rise.
@@ -213,13 +219,13 @@ class TailGoal:
         """A job that finds about as many as the servers can finish in time will be overdue."""
         jobs = np.inf
         if window.service_time and window.backlog:
-            jobs = IN_TIME * self._limit * window.servers / window.service_time
+            jobs = IN_TIME_SHARE * self._limit * window.servers / window.service_time
         return np.zeros(len(targets)), np.full(len(targets), jobs * window.mean_size)
 
     def explain(self, index: int) -> str:
-        share = 100 * TAIL * self._account.share[0]
+        share = 100 * MAX_OVERDUE_SHARE * self._account.share[0]
         return f"{share:.3g}% of the jobs took over {self._limit:g} s lately, against a limit of 1%"
 
     def out_of_reach(self, at_floor: Mask, at_max: Mask) -> str:
         broken = at_floor.all() and (self._account.share > 1).any()
-        return f"even at the lowest thresholds {self.explain(0)}" if broken else ""
+        return f"even at the lowest limits {self.explain(0)}" if broken else ""

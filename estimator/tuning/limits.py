@@ -17,23 +17,23 @@ from ..core.events import Floats
 from ..core.settings import Settings
 from ..core.state import THRESHOLD, WORKLOAD, grown
 from ..core.window import Window
-from . import bounds
-from .auto_step import AutoStep
-from .bounds import Bound, Range
-from .dials import Dial
 from .goals import Goal, Mask, goal_of
-from .prepaid_wait import PrepaidWait
-from .situation import Recent, Situation, situations
-from .step import Signal
+from .safeguards import bounds
+from .safeguards.bounds import Bound, Range
+from .safeguards.situation import Recent, Situation, situations
+from .steps.auto_step import AutoStep
+from .steps.prepaid_wait import PrepaidWait
+from .steps.step import Signal
+from .targets import Targets
 
 REJECTIONS_PER_HIDDEN_RETRY = 2.5  # that one rejection leads to, if clients try up to three times
 MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
 MIN_BROKEN_GOAL_JOBS = 500  # before we say so, since an excess may still be paid back
 
 
-class BoundedLimits(Dial):
+class BoundedLimits(Targets):
     STORED = {
-        **Dial.STORED,
+        **Targets.STORED,
         "prepaid": "_prepaid",
         "leaked": "_leaked",
         "floor": "_floor",
@@ -66,7 +66,7 @@ class BoundedLimits(Dial):
         self._propose(signal)
 
     def _propose_within_reach(self, signal: Signal) -> None:
-        """For a signal that would go on raising a limit that is never reached."""
+        """Propose a move, unless it would raise a limit that is never reached."""
         most = np.maximum(self.targets, 2 * self._recent.peak + 1)
         self._propose(signal)
         self.targets = np.minimum(self.targets, most)
@@ -90,7 +90,9 @@ class BoundedLimits(Dial):
             if self._in_force[index : index + 1].any():  # Or the target has them already.
                 self.targets[index] = max(self.targets[index] + change[index], 0.1)
                 more = change[index] > 0
-                self._notes[index] = "long jobs hold places" if more else "long jobs have left"
+                self._notes[index] = (
+                    "long jobs fill a part of the limit" if more else "long jobs have left"
+                )
 
     def protect(
         self, window: Window, prices: Prices, given: Mapping[str, Floats], stepped: bool
@@ -217,7 +219,10 @@ class GoalLimits(BoundedLimits):
         self._goal_bounds = self._goal.bounds(self.targets, window)
 
     def _idle_servers(self, now: Situation) -> Bound | None:
-        """Under a goal there is no price, and each class may fill the servers by itself."""
+        """The floor that keeps the servers busy.
+
+        Under a goal there is no price, and each class may fill the servers by itself.
+        """
         others = None if now.others is None else now.limit * (now.model.shared_by - 1)
         alone = now._replace(classes=1, rejecting_classes=1, others=others, price=0.0)
         return bounds.idle_servers(alone)

@@ -22,7 +22,7 @@ from enum import StrEnum
 from ..core.cost import Prices
 from ..core.window import Window
 from .limits import BoundedLimits
-from .probes import Probes
+from .safeguards.probes import Probes
 
 
 class Mode(StrEnum):

@@ -12,15 +12,15 @@ from ..core.events import Event, Floats
 from ..core.settings import Feedback, Settings
 from ..core.toll import Toll
 from ..core.window import Window
-from ..ipa.average import BATCHES, Average
-from ..ipa.capacity_value import CapacityValue
+from ..ipa.windows.average import MAX_BATCHES, Average
+from ..ipa.windows.capacity_value import CapacityValue
 from ..learning.findings import Findings
-from ..toll.census import Census
+from ..toll.job_mix import JobMix
 from .decider import Decider, Decision
 from .limits import BoundedLimits
-from .miscount import Miscount
 from .policy import Mode
-from .probes import Probes
+from .safeguards.miscount import Miscount
+from .safeguards.probes import Probes
 
 RECENT_BATCH = 8  # windows; the recent average spans 32 such batches
 _THE_QUEUE = "unit", "model", "feedback", "slope", "infer_drops", "lateness"
@@ -43,7 +43,7 @@ class Report:
 
     @property
     def feedback_gradient(self) -> dict[str, Floats]:
-        """Of the total cost in this window, by each class's gain and level, if it has them."""
+        """This window's cost gradient by each class's gain and level, if it has them."""
         return self.prices.feedback_gradient(self.window)
 
 
@@ -74,18 +74,18 @@ class Tuner:
         "owes_advice": "_owes_advice",
         "recent": "_recent",
         "capacity": "_capacity",
-        "census": "census",
+        "census": "job_mix",
     }
 
     def __init__(self, settings: Settings, watcher: Watcher) -> None:
         self.settings, self._watcher = settings, watcher
-        self.census = Census()
-        self._decider = Decider(settings, self.census)
+        self.job_mix = JobMix()
+        self._decider = Decider(settings, self.job_mix)
         self._probes, self._miscount = Probes(settings), Miscount()
         self._owed: tuple[dict[str, int], Toll | None] | None = None  # what a probe replaced
         self._owes_advice = False  # whether the queue has yet to be sent what was only advised
         self._recent = Average(RECENT_BATCH)
-        self._capacity = CapacityValue(settings, memory=RECENT_BATCH * BATCHES)
+        self._capacity = CapacityValue(settings, memory=RECENT_BATCH * MAX_BATCHES)
         self._price_list = PriceList(settings, ())
 
     @property
@@ -95,13 +95,13 @@ class Tuner:
 
     @property
     def advice(self) -> dict[str, int]:
-        """For the classes that we have had any for."""
+        """The advised limits, of only those classes that have had any advice."""
         return self._decider.start | self._decider.commanded
 
     @property
     def why_no_toll(self) -> str:
         """Empty while there is one, and where none is asked for."""
-        keeper = self._decider.tollkeeper
+        keeper = self._decider.toll_policy
         return (
             "" if keeper is None else "tuning is paused" if self.settings.fixed else keeper.why_not
         )
@@ -117,8 +117,8 @@ class Tuner:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
         if isinstance(self._decider.thresholds, BoundedLimits):
             yield from self._decider.thresholds.doubts()
-        if self._decider.tollkeeper:
-            yield from self._decider.tollkeeper.doubts()
+        if self._decider.toll_policy:
+            yield from self._decider.toll_policy.doubts()
 
     def describes_same_queue(self, settings: Settings) -> bool:
         return all(getattr(settings, key) == getattr(self.settings, key) for key in _THE_QUEUE)
@@ -133,7 +133,7 @@ class Tuner:
         changed = {key for key, value in settings if value != getattr(before, key)}
         # A new decider starts from the advice. The old one would also keep the step's evidence.
         if changed - _NO_BEARING_ON_LIMITS or old.before_probe or settings.shadow:
-            self._decider = Decider(settings, self.census)
+            self._decider = Decider(settings, self.job_mix)
             self.start_from(self._owed[0] if self._owed else advice)
 
     def start_from(self, advice: Mapping[str, int]) -> None:
@@ -163,8 +163,8 @@ class Tuner:
     def forget_commands(self) -> None:
         """The next step starts from what is in force."""
         self._decider.commanded, self._decider.start = {}, {}
-        if self._decider.tollkeeper:
-            self._decider.tollkeeper.sent = None
+        if self._decider.toll_policy:
+            self._decider.toll_policy.sent = None
 
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
@@ -173,7 +173,7 @@ class Tuner:
         lost_work = work = None
         if self.settings.admission == "toll":
             given = self._watcher.findings.servers_are_given
-            lost_work, drops = self.census.add(window, stated, given), window.count(Event.DROP)
+            lost_work, drops = self.job_mix.add(window, stated, given), window.count(Event.DROP)
             work = np.where(drops > 0, lost_work / np.maximum(drops, 1), window.service_time)
             prices = stated.for_drops_of(work)
         gradient = prices.derivatives(window).sum(axis=(0, 1))

@@ -18,4 +18,4 @@ def run(args: argparse.Namespace) -> None:
         if args.json:
             print(json.dumps(advice.as_json() | {"report": str(path)}))
         else:
-            print(f"{advice.as_text()}\nEvery threshold, with plots: {path}")
+            print(f"{advice.as_text()}\nEvery limit, with plots: {path}")

@@ -11,9 +11,9 @@ from queuetune.adapters.agents.haproxy.admin import Admin
 from queuetune.adapters.agents.haproxy.agent import HaproxyAgent
 from queuetune.adapters.agents.haproxy.config import config_lines
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.errors import InputError, needs_extra, quoted
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.service.config import load_config
 from queuetune.service.logs import configure_logs, log
 

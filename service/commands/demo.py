@@ -9,7 +9,7 @@ import numpy as np
 from queuetune.adapters.agents.player import Player
 from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator import Settings
-from queuetune.estimator.controller import compile_kernels
+from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.queue import SimulatedQueue
@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> None:
     settings = SETTINGS.model_copy(update={"admission": flags.defaults.admission})
     configure_logs("warning")
     print(
-        f"One server, {SERVICE_TIME * 1000:.0f} ms a job, two bursty classes. A refused web job is "
-        f"as bad as {SETTINGS.drop_cost['web']:g} s\nof waiting, a batch job as "
+        f"One server, {SERVICE_TIME * 1000:.0f} ms a job, two bursty classes. A rejected web job "
+        f"is as bad as {SETTINGS.drop_cost['web']:g} s\nof latency, a batch job as "
         f"{SETTINGS.drop_cost['batch']:g} s.\n",
         flush=True,
     )
@@ -76,7 +76,7 @@ async def _demo(config: Config, seconds: float) -> None:
         while service.not_ready():  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         print(f"Broker {service.broker}, live page {service.url}\n")
-        print("           thresholds  cost per second so far")
+        print("               limits  cost per second so far")
         print("   time    web  batch    tuned   never tuned")
         player = Player(service.broker, QUEUE, LENGTH / seconds, origin=0.0)
         async with player.connected():
@@ -94,7 +94,7 @@ async def _demo(config: Config, seconds: float) -> None:
 
     untuned.offer(jobs[shown:], until=np.inf)
     cost, start_cost = _cost(tuned), _cost(untuned)
-    print(f"\nCost {number(cost)}: {against(cost, start_cost)} than with the starting thresholds.")
+    print(f"\nCost {number(cost)}: {against(cost, start_cost)} than with the starting limits.")
     if player.decisions:
         print(f"{len(player.decisions)} commands; last: {player.decisions[-1].reason}.")
     if not kinds:

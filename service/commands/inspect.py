@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _burstiness(trace: Trace) -> dict[str, float] | None:
-    """Of the jobs in each slot: the variance over the mean, and the most over the mean."""
+    """The variance and the peak of the jobs in each slot, both over their mean."""
     slots = trace.jobs // JOBS_A_SLOT
     if slots < 5 or not trace.duration:
         return None

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.estimator import Batch, Controller, Decision, Event, Report
-from queuetune.estimator.controller import compile_kernels
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.estimator import Batch, Decision, Event, Report
+from queuetune.estimator.control_loop import ControlLoop, compile_kernels
 from queuetune.estimator.core.events import IS_OFFER
 from queuetune.estimator.core.state import Records
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 
 @contextmanager
 def _refusals(args: argparse.Namespace) -> Iterator[Watch]:
-    """Writes the number of each refused job that it is shown, if that was asked for."""
+    """Writes the number of each rejected job that it is shown, if that was asked for."""
     if not args.refused:
         yield lambda _: None
         return
@@ -81,7 +81,7 @@ def _refusals(args: argparse.Namespace) -> Iterator[Watch]:
 
 def replay(trace_run: TraceRun, advance: Advance, watch: Watch = lambda _: None) -> Result:
     trace = trace_run.trace
-    controller = Controller(trace_run.settings, twin=trace.has_events)
+    controller = ControlLoop(trace_run.settings, simulates=trace.has_events)
     untuned = _OTHER_CORE.submit(_untuned, trace_run)
     loop = None if trace.has_events else ClosedLoop(controller, trace_run.service_rate, watch)
 
@@ -117,7 +117,9 @@ async def _play(
 
     configure_logs("warning")
     trace, settings = trace_run.trace, trace_run.settings
-    watcher = Controller(settings.model_copy(update={"fixed": True, "shadow": False}), twin=False)
+    watcher = ControlLoop(
+        settings.model_copy(update={"fixed": True, "shadow": False}), simulates=False
+    )
     totals = Totals()
     queue = SimulatedQueue(settings, trace_run.service_rate)
 
@@ -138,7 +140,7 @@ async def _play(
             advance(batch.offered)
     totals.add(watcher.flush())
     if not player.decisions and obey:
-        warn(f"no thresholds came back: does `queuetune serve --broker {broker}` run?")
+        warn(f"no limits came back: does `queuetune serve --broker {broker}` run?")
     thresholds = watcher.thresholds | (player.decisions[-1].thresholds if player.decisions else {})
     result = Result(trace_run, watcher, totals, player.decisions, thresholds, _untuned(trace_run))
     return result if trace.has_events else replace(result, outcome=queue.outcome)

@@ -11,7 +11,7 @@ import sys
 from queuetune.adapters.brokers.tasks import cancel
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.protocol.messages import compile_decoder
-from queuetune.estimator.controller import compile_kernels
+from queuetune.estimator.control_loop import compile_kernels
 from queuetune.service.config import load_config
 from queuetune.service.first_run import compile_in_background
 from queuetune.service.logs import configure_logs, log

@@ -5,16 +5,16 @@ import asyncio
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError, needs_extra
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.estimator.core.settings import Duration
 from queuetune.service.config import load_config
 
 with needs_extra("nats"):
     from queuetune.adapters.brokers.nats import layout
-    from queuetune.adapters.client.nats_connection import FAILURES, connect
+    from queuetune.adapters.client.transport.nats_connection import FAILURES, connect
 
-PATIENCE = 30.0  # seconds; a new cluster needs some to elect its leader
+SETUP_TIMEOUT = 30.0  # seconds; a new cluster needs some to elect its leader
 
 
 def run(args: argparse.Namespace) -> None:
@@ -43,7 +43,7 @@ async def _create(broker: Broker, replicas: int | None, seconds: float, size: in
     try:
         async with asyncio.timeout(5):
             client = await connect(broker, note)
-        async with client, asyncio.timeout(PATIENCE):
+        async with client, asyncio.timeout(SETUP_TIMEOUT):
             replicas = replicas or (3 if len(client.servers) >= 3 else 1)
             while True:
                 try:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.events import Floats, Jobs
 from queuetune.estimator.simulation.closed_loop import run_loop
@@ -39,7 +40,7 @@ def path(settings: Settings, jobs: Jobs, **changes: Any) -> Floats:
     """A row for each window: the thresholds in force, then any gains and levels."""
     settings = Settings.model_validate(settings.model_dump() | changes)
     rows = []
-    for report in run_loop(Controller(settings), [jobs]):
+    for report in run_loop(ControlLoop(settings), [jobs]):
         window = report.window
         if len(window.classes) == len(jobs.classes):
             order = list(map(window.classes.index, jobs.classes))

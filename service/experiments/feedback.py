@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from queuetune.estimator import Controller, FluidPath, Settings, simulate_multiplicative
+from queuetune.estimator import FluidPath, Settings, simulate_multiplicative
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.state import GAIN, LOSS, THROTTLING, WORKLOAD
 from queuetune.estimator.simulation.closed_loop import run_loop
@@ -51,7 +52,7 @@ def _queue_errors(jobs: Jobs) -> dict[str, float]:
         return SETTINGS.model_copy(update={"gain": {"*": gain}, "fixed": True, "window": 10**9})
 
     step, totals = 0.02, Totals()
-    for report in run_loop(Controller(at(PROBE)), [jobs]):
+    for report in run_loop(ControlLoop(at(PROBE)), [jobs]):
         totals.add(report)
     (down,), (up,) = (simulate(at(PROBE + each), [jobs]) for each in (-step, step))
     fields = {"workload": "job_seconds", "loss": "dropped", "throttled": "throttled"}

@@ -38,7 +38,7 @@ def _traffic(seed: int) -> Jobs:
 
 
 def _valley(surface: Floats) -> int:
-    """It is so flat that noise decides its lowest point. A parabola through it does not."""
+    """The vertex of a parabola through the valley, whose own lowest point is only noise."""
     near = np.arange(-12, 13) + 12 + int(surface[12:-12].argmin())
     curve, slope, _ = np.polyfit(near + 1, surface[near], 2)
     return round(float(-slope / (2 * curve)))

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from queuetune.estimator import Controller, Settings, busy_period_derivatives
+from queuetune.estimator import Settings, busy_period_derivatives
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.state import LOSS, WORKLOAD
 from queuetune.estimator.simulation.closed_loop import run_loop
@@ -34,7 +35,7 @@ def _differences(jobs: Jobs) -> dict[str, Any]:
         values = {"threshold": threshold, "model": "fluid", "fixed": True, "window": 10**9}
         return Settings.model_validate(values)
 
-    (report,) = run_loop(Controller(at(THRESHOLD)), [jobs])
+    (report,) = run_loop(ControlLoop(at(THRESHOLD)), [jobs])
     (before,), (after,) = (simulate(at(THRESHOLD + more), [jobs]) for more in (0, 1))
     derivatives = report.window.derivatives[:, 0, 0]
     loss = after["dropped"] - before["dropped"]

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, StrictBool, ValidationError
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.protocol.messages import encode
 from queuetune.service.live.overrides import Overrides
 from queuetune.service.live.registry import Registry

@@ -13,7 +13,8 @@ from queuetune.service.live.registry import Registry
 from .health import health
 from .web import by_turns
 
-# name: (labels, meaning). A name that ends in _total is a counter. docs/metrics.md has the same.
+# name: (labels, meaning). A name that ends in _total is a counter.
+# docs/reference/metrics.md has the same.
 METRICS = FIGURES | {
     "health": ("queue", "The live page's verdict: 0 good, 1 warning, 2 bad"),
     "recent_latency_seconds": ("queue statistic", "The mean, p50 and p99 that the page shows"),
@@ -21,7 +22,7 @@ METRICS = FIGURES | {
     "admit_all": ("queue", "1 while the operator has switched all rejections off"),
     "messages_total": ("queue", "Event messages accepted"),
     "rejected_messages_total": ("queue reason", "Messages skipped"),
-    "duplicate_events_total": ("queue", "Events dropped because their number was seen before"),
+    "duplicate_events_total": ("queue", "Events skipped because their number was seen before"),
     "lag_seconds": ("queue", "Age of the newest event when it was handled"),
     "silence_seconds": ("queue", "Time since the last message"),
     "silent": ("queue", "1 after 30 s without a message"),
@@ -31,7 +32,7 @@ METRICS = FIGURES | {
     "inbox_bytes": ("", "Messages waiting to be handled"),
     "unsent_messages_total": (
         "",
-        "Messages shed since the broker was slow or away, or refused them",
+        "Messages shed since the broker was slow or away, or rejected them",
     ),
     "shortened_messages_total": ("", "Messages cut down to the size that the broker takes"),
     "other_services": ("", "On MQTT: other queuetune services that use the same broker"),

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Sequence
 
 from queuetune.adapters.protocol.messages import Command, encode
-from queuetune.estimator import Controller
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.snapshot import restore, snapshot
 
 from .migrations import FORMAT_VERSION, migrated
@@ -38,7 +38,7 @@ def pack_controls(queue: LiveQueue) -> bytes:
     settings, command = queue.controller.settings, queue.command
     if command and command.has_our_limits:
         settings = settings.resumed(command.thresholds, command.feedback_tables)
-    blank = LiveQueue(queue.name, Controller(settings), queue.overrides)
+    blank = LiveQueue(queue.name, ControlLoop(settings), queue.overrides)
     blank.command = command and command.model_copy(update={"reason": ""})
     return pack(blank)
 
@@ -54,7 +54,7 @@ def unpack(name: str, checkpoint: bytes, commands: Sequence[bytes] = ()) -> Live
         if saved["format"] > FORMAT_VERSION:
             raise BadCheckpoint(f"format {saved['format']} needs a newer queuetune")
         saved = migrated(saved)
-        controller = Controller.restored(saved["controller"])
+        controller = ControlLoop.restored(saved["controller"])
         queue = LiveQueue(name, controller, Overrides.model_validate(saved["overrides"]))
         queue.command = saved["command"] and Command.model_validate(saved["command"])
         queue.decisions.extend(saved["decisions"])
@@ -71,7 +71,7 @@ def unpack(name: str, checkpoint: bytes, commands: Sequence[bytes] = ()) -> Live
 
 
 def last_heard(checkpoint: bytes) -> float:
-    """On the receiver's clock, without unpacking the rest; zero if it does not say."""
+    """When the queue last spoke, on the receiver's clock, or zero. The rest is not unpacked."""
     try:
         return float(json.loads(zlib.decompress(checkpoint))["senders"]["latest"])
     except (zlib.error, ValueError, KeyError, TypeError):

@@ -7,7 +7,7 @@ CLASSES_KEPT = 8  # the first so many, in a sample
 
 
 class Sample(NamedTuple):
-    """Of the `seconds` up to `at`. Lists have an entry for each class, in their order."""
+    """A queue's figures for the `seconds` up to `at`. Lists have an entry for each class."""
 
     at: float
     seconds: float
@@ -54,7 +54,7 @@ class Sample(NamedTuple):
 
 
 class Action(NamedTuple):
-    """With the figures of the last second or two before it."""
+    """A decision or control, with the figures of the last second or two before it."""
 
     at: float
     by: Literal["queuetune", "operator"]

@@ -15,8 +15,8 @@ from .publisher import Disk, Publisher
 from .queue import LiveQueue
 from .registry import Registry
 
-SAMPLING = 20  # samples for the page per second, of all queues together
-QUICKEST, SLOWEST = 1.0, 30.0  # seconds between two of one queue
+SAMPLES_PER_SECOND = 20  # samples for the page per second, of all queues together
+MIN_SAMPLE_GAP, MAX_SAMPLE_GAP = 1.0, 30.0  # seconds between two of one queue
 
 
 class Intake:
@@ -28,7 +28,7 @@ class Intake:
 
     @property
     def rejected(self) -> dict[tuple[str, str], int]:
-        """By queue and reason."""
+        """The count of skipped messages, by queue and reason."""
         tables = {name: queue.rejected for name, queue in self._registry.queues.items()}
         tables[""] = self._strays
         return {(name, why): n for name, table in tables.items() for why, n in table.items()}
@@ -67,7 +67,9 @@ class Intake:
 
     def _feed(self, queue: LiveQueue, released: Released, now: float) -> None:
         queue.unsaved, reports = True, []
-        spacing = min(max(len(self._registry.queues) / SAMPLING, QUICKEST), SLOWEST)
+        spacing = min(
+            max(len(self._registry.queues) / SAMPLES_PER_SECOND, MIN_SAMPLE_GAP), MAX_SAMPLE_GAP
+        )
         for piece in released:
             if isinstance(piece, LostEvents):
                 queue.note_loss(piece)

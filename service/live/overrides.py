@@ -28,7 +28,7 @@ class Overrides(BaseModel):
         return self.model_copy(update=change.model_dump(exclude_unset=True) | {"pin": pins})
 
     def in_words(self) -> str:
-        """Of a change."""
+        """Describe a change of the controls."""
         names = {"paused": "pause", "shadow": "shadow mode", "admit_all": "admit all"}
         states = {True: "on", False: "off", None: "back to the default"}
         given = (key for key in names if key in self.model_fields_set)

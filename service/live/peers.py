@@ -5,10 +5,10 @@ import time
 
 from queuetune.service.logs import log
 
-BEAT = 2.0  # seconds between a service's signs of life
-LASTS = 4 * BEAT
-LASTS_BY_COMMAND = 120.0  # seconds, where the broker's rules keep those signs from us
-MOST = 100
+HEARTBEAT = 2.0  # seconds between a service's signs of life
+GONE_AFTER = 4 * HEARTBEAT
+GONE_AFTER_COMMAND = 120.0  # seconds, where the broker's rules keep those signs from us
+MAX_PEERS = 100
 
 
 class Peers:
@@ -25,19 +25,19 @@ class Peers:
     @property
     def is_alone(self) -> bool:
         """Whether we have listened for long enough, and heard no other service."""
-        return time.monotonic() - self._began > 2 * BEAT and not self.present
+        return time.monotonic() - self._began > 2 * HEARTBEAT and not self.present
 
     def note_beat(self, name: str, last: bool) -> None:
-        self._note(name, 0.0 if last else LASTS)
+        self._note(name, 0.0 if last else GONE_AFTER)
         self._beating = (self._beating | {name}) & self._until.keys()
 
     def note_command(self, name: str) -> None:
         if name not in self._beating:
-            self._note(name, LASTS_BY_COMMAND)
+            self._note(name, GONE_AFTER_COMMAND)
 
     def _note(self, name: str, seconds: float) -> None:
         present = self.present
-        if name == self.name or (name not in present and len(present) >= MOST):
+        if name == self.name or (name not in present and len(present) >= MAX_PEERS):
             return
         if seconds and name not in present:
             why = "where both command a queue, the one that started later gives way"

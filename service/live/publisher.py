@@ -5,7 +5,7 @@ from typing import Protocol, cast
 
 from queuetune.adapters.brokers.outbox import Shorten
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.topics import GRADIENT, RECEIPT, THRESHOLDS, topic
+from queuetune.adapters.client.transport.topics import GRADIENT, RECEIPT, THRESHOLDS, topic
 from queuetune.adapters.protocol.gradients import gradient_message, matrices_fit, shorten_gradient
 from queuetune.adapters.protocol.messages import Command, FeedbackTables, encode, shorten_command
 from queuetune.estimator import Batch, Decision, Report
@@ -26,11 +26,11 @@ class Outlet(Protocol):
     def retain(self, topic: str, payload: bytes, shorten: Shorten | None = None) -> None: ...
 
     def forget(self, topic: str) -> None:
-        """What was retained there need not be sent again."""
+        """Do not send again what was retained on this topic."""
 
 
 class Disk(Protocol):
-    """It deals with its own failures, since tuning goes on without it."""
+    """Stores commands. It deals with its own failures, since tuning goes on without it."""
 
     def save(self, queue: LiveQueue) -> None: ...
     def save_commands(self, queue: LiveQueue, commands: list[Command], now: float) -> None: ...
@@ -75,7 +75,7 @@ class Publisher:
             self._outlet.publish(topic(queue.name, RECEIPT), receipt, lambda *_: [b"{}"])
 
     def save_and_command(self, queue: LiveQueue, decisions: list[Decision], now: float) -> None:
-        """In the other order, a crash could give one version to two different commands."""
+        """Store a command and then send it, so that a crash cannot give one version to two."""
         commands = self._next_commands(queue, decisions, now)
         self._disk.save(queue)
         self._send(queue, commands)
@@ -103,7 +103,7 @@ class Publisher:
             self._outlet.retain(topic(queue.name, THRESHOLDS), payload, shorten_command)
 
     def forget(self, name: str, clear: bool = False) -> None:
-        """With `clear`, the broker forgets the queue's last command too."""
+        """Forget a queue. With `clear`, the broker forgets its last command too."""
         if clear:
             self._outlet.retain(topic(name, THRESHOLDS), b"")
         self._outlet.forget(topic(name, THRESHOLDS))

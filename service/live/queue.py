@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, Command, Events
-from queuetune.estimator import Batch, Controller, Report, Settings
+from queuetune.estimator import Batch, Report, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
 from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
 from queuetune.estimator.figures import events_as_sent
@@ -20,7 +21,7 @@ from .history import Action
 from .overrides import Overrides
 from .senders import Senders
 from .tenants import RejectedTenants
-from .timeline import SAME_CLOCK, Timeline
+from .timeline import MAX_CLOCK_OFFSET, Timeline
 
 SILENCE = 30.0  # seconds without a message, after which a feed is flagged
 DECISIONS_KEPT = 50
@@ -39,7 +40,7 @@ class LiveQueue:
         "usual_latency": "usual_latency",
     }
 
-    def __init__(self, name: str, controller: Controller, overrides: Overrides) -> None:
+    def __init__(self, name: str, controller: ControlLoop, overrides: Overrides) -> None:
         self.name, self.overrides = name, overrides
         self.configured = controller.settings  # without the overrides, and what commands have set
         self.command: Command | None = None  # the last one
@@ -65,7 +66,7 @@ class LiveQueue:
         self._told_silent = False
         self._use(controller)
 
-    def _use(self, controller: Controller) -> None:
+    def _use(self, controller: ControlLoop) -> None:
         self.controller, self.senders = controller, Senders(controller.settings)
         self.served_abandons: dict[str, int] = {}  # by class
         self.start_timeline()
@@ -120,7 +121,7 @@ class LiveQueue:
 
     @property
     def events(self) -> dict[str, dict[str, int]]:
-        """Since the start, by class and kind, as they were sent."""
+        """The count of events since the start, by class and kind, as they were sent."""
         return events_as_sent(self.controller, self.served_abandons)
 
     def follow(self, command: Command) -> None:
@@ -132,7 +133,7 @@ class LiveQueue:
 
     def check_silence(self) -> None:
         if self.silent and not self._told_silent:
-            self.log.warning("silent feed, thresholds held", queue=self.name)
+            self.log.warning("silent feed, limits held", queue=self.name)
         self._told_silent = self.silent
 
     def take(self, events: Events, now: float) -> Released:
@@ -174,10 +175,10 @@ class LiveQueue:
 
     def _measure_lag(self, event_time: float) -> None:
         offset = time.time() - event_time
-        if abs(offset) < SAME_CLOCK:
+        if abs(offset) < MAX_CLOCK_OFFSET:
             self.lag = max(offset, 0.0)
             return
-        if not 0 <= offset - self._least_offset < SAME_CLOCK:
+        if not 0 <= offset - self._least_offset < MAX_CLOCK_OFFSET:
             self._least_offset = offset
         self.lag = offset - self._least_offset
 

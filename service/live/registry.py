@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.protocol.messages import BadMessage, Command
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.service.config import Config
 from queuetune.service.logs import Throttle, log
 
@@ -33,10 +34,10 @@ class Shelf(Protocol):
         """Returns whether it is safely there."""
 
     def fetch(self, name: str) -> tuple[bytes, list[bytes]] | None:
-        """Its checkpoint, and the commands since."""
+        """A stored queue's checkpoint, and the commands since."""
 
     async def names(self) -> list[str]:
-        """Of all stored queues."""
+        """The names of all stored queues."""
 
     async def delete(self, name: str) -> bool:
         """Returns whether it was there."""
@@ -69,7 +70,7 @@ class Registry:
         admits_all = self.admits_all or bool(last.admit_all if last else admits_all)
         overrides = Overrides(admit_all=admits_all or None)
         settings = _settings(name, self.config, last, overrides)
-        queue = self.queues[name] = LiveQueue(name, Controller(settings), overrides)
+        queue = self.queues[name] = LiveQueue(name, ControlLoop(settings), overrides)
         queue.configured = self.config.settings(name)
         queue.command, queue.commanded_by = last, last.service if last else None
         price = settings.drop_cost or "the default"
@@ -101,7 +102,7 @@ class Registry:
         self.publisher.repeat_command(queue)  # The broker may have lost it, or never got it.
 
     def make_room(self) -> bool:
-        """For one more queue, at the expense of the one silent for longest that can be stored."""
+        """Make room for one more queue, by storing the one that has been silent for longest."""
         if len(self.queues) < limits.QUEUES:
             return True
         silent = heapq.nsmallest(CANDIDATES, self.queues.values(), attrgetter("heard_at"))
@@ -122,7 +123,7 @@ class Registry:
         return stored
 
     def forget(self, name: str) -> None:
-        """It is stored, or another worker has it now."""
+        """Take a queue out of memory, since it is stored or another worker has it now."""
         self.queues.pop(name, None)
         self.publisher.forget(name)
 
@@ -141,7 +142,7 @@ class Registry:
         return True
 
     def note_command(self, name: str, command: Command) -> None:
-        """It is on the broker: the echo of ours, one from before a restart, or another's."""
+        """Note a command on the broker: our echo, one from before a restart, or another's."""
         queue, peers = self.queues.get(name), self.publisher.peers
         if queue and peers and peers.goes_first(command.service):
             if not self.publisher.gives_way(queue):
@@ -177,7 +178,7 @@ class Registry:
         self.send_due_commands()
 
     def send_due_commands(self) -> None:
-        """Those that a restart, a new config or a new class calls for. Call it every second."""
+        """Send what a restart, a new config or a new class calls for. Call it every second."""
         peers = self.publisher.peers
         is_alone = not peers or peers.is_alone  # Or the limits may be another service's.
         for queue in filter(may_be_due, self.queues.values()):
@@ -191,7 +192,7 @@ class Registry:
                 log.warning("admit all is on", queues=len(names), first=names[0])
 
     def is_in_shadow(self, queue: LiveQueue) -> bool:
-        """By the operator's choice, and not only while it admits all."""
+        """Whether the operator chose shadow mode, which admit all does not count as."""
         return queue.configured.shadow if queue.overrides.shadow is None else queue.overrides.shadow
 
     def admit_all(self, is_on: bool) -> None:

@@ -5,7 +5,8 @@ from collections import deque
 from itertools import zip_longest
 from typing import NamedTuple
 
-from queuetune.estimator import Controller, Report
+from queuetune.estimator import Report
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.learning import latency
 from queuetune.estimator.learning.usual import UsualTime
 
@@ -15,12 +16,12 @@ from .history import CLASSES_KEPT, Sample
 SHORT_SPAN, LONG_SPAN, MIN_OFFERS = 10.0, 60.0, 20
 MOMENT = 1.0  # seconds behind the figures of a decision
 # Event times further than this from our clock count from some other origin, as in a replay.
-SAME_CLOCK = 86_400.0  # seconds
+MAX_CLOCK_OFFSET = 86_400.0  # seconds
 MAX_UNSAVED = 120  # samples
 
 
 class Counts(NamedTuple):
-    """Of all classes, since the timeline began."""
+    """The counts of all classes together, since the timeline began."""
 
     at: float  # on our clock
     seconds: float  # of event time
@@ -30,7 +31,7 @@ class Counts(NamedTuple):
     finished: int
     timed_out: int
     latencies: latency.Histogram
-    by_hint: dict[tuple[str, str], tuple[int, int]]  # offered and refused, under a toll
+    by_hint: dict[tuple[str, str], tuple[int, int]]  # offered and rejected, under a toll
 
 
 class Traffic(NamedTuple):
@@ -75,7 +76,7 @@ class Timeline:
     """`served_abandons` are by class, and count among the controller's departures."""
 
     def __init__(
-        self, controller: Controller, served_abandons: dict[str, int], usual: UsualTime
+        self, controller: ControlLoop, served_abandons: dict[str, int], usual: UsualTime
     ) -> None:
         self.latest: Report | None = None
         self.unsaved: deque[Sample] = deque(maxlen=MAX_UNSAVED)
@@ -94,7 +95,7 @@ class Timeline:
         self._has_gap = True
 
     def add(self, reports: list[Report], event_time: float | None, spacing: float) -> None:
-        """After each batch, with the time of its last event. Samples are `spacing` apart."""
+        """Take note after a batch, with the time of its last event. Samples are `spacing` apart."""
         for report in reports:
             self.latest, window = report, report.window
             self._seconds += window.duration
@@ -168,7 +169,7 @@ class Timeline:
     def _count(self) -> Counts:
         controller, now = self._controller, time.time()
         seconds, job_seconds = controller.so_far()
-        if self._event_time and abs(now - self._event_time) < SAME_CLOCK:
+        if self._event_time and abs(now - self._event_time) < MAX_CLOCK_OFFSET:
             seconds += now - self._event_time  # A lull is time too, though no event says so yet.
         events = controller.events.values()
         refused = sum(each["drop"] + each["throttle"] for each in events)

@@ -16,7 +16,7 @@ from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.learner import Learner
 from queuetune.estimator.ipa.pauses import HistoryFull
 from queuetune.estimator.simulation.sweep import Point, Sweep
-from queuetune.estimator.twin.rebuild import Rebuilder
+from queuetune.estimator.what_if.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
 from .reading import LatencyCheck, reading_of
@@ -25,7 +25,7 @@ from .trace_run import PLAUSIBLE_LOAD, TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
 ROWS_SHOWN = 14
-HEAVY = 0.05  # of the jobs refused
+MIN_EXPLAINED_LOSS = 0.05  # of the jobs rejected
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Advice:
         return [] if self.sweep.settings.has_goal else list(self.sweep.by_price(PRICE_FACTORS))
 
     def price_rows(self) -> list[list[str]]:
-        rows = [["--drop-cost", "threshold", "rejected", "median latency", "p99 latency"]]
+        rows = [["--drop-cost", "limit", "rejected", "median latency", "p99 latency"]]
         for prices, point in self.by_price():
             price = "/".join(dict.fromkeys(map(duration, prices.values())))
             latencies = duration(point.median_wait), duration(point.p99_waits[-1])
@@ -100,43 +100,43 @@ class Advice:
         return [run.heading, *reading_of(run), *check]
 
     def why_loss(self) -> str | None:
-        """If the best thresholds refuse much."""
+        """If the best thresholds reject much."""
         run, best, load = self.run, self.best, self.run.load or 0
-        if best.loss() < HEAVY:
+        if best.loss() < MIN_EXPLAINED_LOSS:
             return None
         price, service = min(self.drop_costs().values()), self.sweep.service_time
         if load > PLAUSIBLE_LOAD[1] and not (run.trace.logged or run.rate_given):
             return (
-                f"Do not use this: the loss is so high only because the sizes were taken for "
+                f"Do not use this: so much is rejected only because the sizes were taken for "
                 f"seconds, which makes the load {number(load)}. Give --load or --service-rate."
             )
         if price < service and not self.sweep.settings.has_goal:
             return (
-                f"So much is refused because a refusal is priced at {duration(price)}, below the "
-                f"{duration(service)} that a job takes without any wait. Is --drop-cost too low?"
+                f"So much is rejected because a rejection is priced at {duration(price)}, below "
+                f"the {duration(service)} that a job takes with no wait. Is --drop-cost too low?"
             )
         if load > 1:
             return (
-                f"So much is refused because more is offered than the servers can do: at a load of "
-                f"{load:.2f}, {1 - 1 / load:.0%} of the work cannot be served under any limit."
+                f"So much is rejected because more is offered than the servers can do: at a load "
+                f"of {load:.2f}, {1 - 1 / load:.0%} of the work cannot be served under any limit."
             )
         if self.sweep.settings.has_goal:
-            return "So much is refused because the goal allows no longer line in the bursts."
+            return "So much is rejected because the goal allows no longer line in the bursts."
         return (
-            "So much is refused because the jobs come in bursts, whose waits would cost more than "
-            "the refusals. A higher --drop-cost admits more."
+            "So much is rejected because the jobs come in bursts, whose waits would cost more than "
+            "the rejections. A higher --drop-cost admits more."
         )
 
     def verdict(self) -> list[str]:
         best, settings = self.best, self.sweep.settings
         lines = [
-            f"Best: --threshold {pairs(self.named(best))}. Cost {number(best.cost)}, mean wait "
+            f"Best: --threshold {pairs(self.named(best))}. Cost {number(best.cost)}, mean latency "
             f"{duration(best.mean_wait())}, p99 {duration(best.p99_waits[-1])}, "
-            f"loss {best.loss():.2%}."
+            f"rejected {best.loss():.2%}."
         ]
         if self.run.trace.is_spread and best is not self.sweep.best_so_far:
             lines.append(
-                "Another threshold costs a little less, but by the luck of how the stamps were "
+                "Another limit costs a little less, but by the luck of how the stamps were "
                 "spread. This one is at the bottom of the smoothed curve."
             )
         lines += filter(None, [self.why_loss()])
@@ -149,18 +149,18 @@ class Advice:
             )
         if self.sweep.miss(best):
             lines.append(
-                "No thresholds within min and max meet the goal without leaving servers idle. "
+                "No limits within min and max meet the goal without leaving servers idle. "
                 "These come closest."
             )
         elif settings.has_goal:
-            least = "wait" if settings.max_loss else "loss"
+            least = "latency" if settings.max_loss else "rejection"
             lines.append(f"That is the least {least} that meets the goal.")
         if self.start:
             lines.append(
                 f"Its cost is {against(best.cost, self.start.cost)} than the "
                 f"{number(self.start.cost)} of {pairs(self.named(self.start))}."
                 if best.cost != self.start.cost
-                else "That costs the same as the thresholds you gave."
+                else "That costs the same as the limits you gave."
             )
         if self.toll:
             lines.append(self.toll.verdict(settings.has_goal))
@@ -173,7 +173,9 @@ class Advice:
         return lines + self.caveats
 
     def rows(self, j: int, points: Iterable[Point]) -> list[list[str]]:
-        rows = [[f"threshold of {self.sweep.classes[j]}", "cost", "mean wait", "p99 wait", "loss"]]
+        rows = [
+            [f"limit of {self.sweep.classes[j]}", "cost", "mean latency", "p99 latency", "rejected"]
+        ]
         for point in points:
             waits = duration(point.mean_wait()), duration(point.p99_waits[-1])
             name = f"{point.thresholds[j]}{' (best)' * (point is self.best)}"
@@ -213,7 +215,7 @@ def advise(run: TraceRun) -> Advice:
             caveats.append(f"The figures are those of the busiest of {replicas} replicas.")
         if findings.many_retry:
             caveats.append(
-                "Refused jobs are retried, but not in this simulation: admit more than it says."
+                "Rejected jobs are retried, but not in this simulation: admit more than it says."
             )
         if findings.servers > 1 and not findings.has_ids:
             caveats.append(
@@ -237,7 +239,7 @@ def advise(run: TraceRun) -> Advice:
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:
-    """Its name, and how many there are."""
+    """The name of the busiest replica, and how many replicas there are."""
     jobs = Counter[str]()
     for batch in run.record():
         jobs[batch.replica] += batch.offered

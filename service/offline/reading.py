@@ -48,7 +48,7 @@ def fates_in_words(trace: Trace) -> str | None:
     how = "and would have run for longer than they count for"
     how = "and count as demand of a usual size" if logged.takes_waits_out else how
     parts = {
-        "were refused, and count as demand of a usual size": logged.refused,
+        "were rejected, and count as demand of a usual size": logged.refused,
         f"timed out or hung up, {how}": logged.timed_out,
     }
     told = "; ".join(f"{count:,} {what}" for what, count in parts.items() if count)

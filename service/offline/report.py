@@ -50,30 +50,30 @@ _PLOTS: Any = {
 
 
 def write_report(path: Path, advice: Advice, result: Result | None = None) -> None:
-    title = f"Thresholds for {Path(advice.run.trace.name).name}"
+    title = f"Limits for {Path(advice.run.trace.name).name}"
     parts = [f"<h1>{escape(title)}</h1>", _text(advice.preface())]
     parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
         parts.append(_for_any_screen(partial(_draw_path, advice=advice, result=result)))
     if kinds := (result and result.controller.kinds) or (advice.toll and advice.toll.kinds):
-        parts += ["<h2>Whom the toll refuses</h2>", _table(hint_rows(kinds, None))]
+        parts += ["<h2>Whom the toll rejects</h2>", _table(hint_rows(kinds, None))]
     parts += [
-        "<h2>Waiting against loss</h2>",
-        _text(["Fewer refusals mean longer waits. Your drop cost chooses a point of this curve."]),
+        "<h2>Latency against rejections</h2>",
+        _text(["Fewer rejections mean longer latencies. Your price picks a point of this curve."]),
         _for_any_screen(partial(_draw_trade_off, advice=advice)),
         _table(_price_rows(advice)),
     ]
     for j, name in enumerate(advice.sweep.classes):
-        parts.append(f"<h2>The threshold of {escape(name)}</h2>")
+        parts.append(f"<h2>The limit of {escape(name)}</h2>")
         if len(advice.curves) > 1:
             others = "share the rest" if advice.sweep.settings.total else "stay at their best"
-            parts.append(_text([f"The other thresholds {others}. Figures are for all jobs."]))
+            parts.append(_text([f"The other limits {others}. Figures are for all jobs."]))
         if j < CLASSES_PLOTTED:
             plots = (_plot(partial(_draw_curve, advice=advice, j=j, what=what)) for what in _CURVES)
             parts.append(f'<div class="plots">{"".join(plots)}</div>')
         rows = _table(advice.rows(j, advice.curves[j]))
-        parts.append(f"<details><summary>Every threshold tried</summary>{rows}</details>")
+        parts.append(f"<details><summary>Every limit tried</summary>{rows}</details>")
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -98,7 +98,14 @@ def _table(rows: list[list[str]]) -> str:
 
 
 def _price_rows(advice: Advice) -> list[list[str]]:
-    rows = [["If a refusal is as bad as waiting", "best of those tried", "mean wait", "loss"]]
+    rows = [
+        [
+            "If a rejection is as bad as a latency of",
+            "best of those tried",
+            "mean latency",
+            "rejected",
+        ]
+    ]
     for prices, point in advice.sweep.by_price((0.01, *PRICE_FACTORS, 100)):
         price = ", ".join(dict.fromkeys(map(duration, prices.values())))
         cells = pairs(advice.named(point)), duration(point.mean_wait()), f"{point.loss():.2%}"
@@ -162,7 +169,7 @@ def _draw_trade_off(axes: Axes, advice: Advice) -> None:
     for point, label, colour in marks:
         if point:
             axes.plot(point.loss(), point.mean_wait(), "o", color=colour, label=label)
-    axes.set(xlabel="loss", ylabel="mean wait")
+    axes.set(xlabel="rejected", ylabel="mean latency")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     _logarithmic(axes, "y", duration)
     axes.legend()
@@ -180,7 +187,7 @@ def _draw_path(axes: Axes, advice: Advice, result: Result) -> None:
         times, values = zip(*first, *steps, last, strict=True)
         lines += axes.step([time / seconds for time in times], values, where="post")
         axes.axhline(best, color=lines[-1].get_color(), linestyle=":", linewidth=1)
-    axes.set(ylabel="threshold (dotted: best fixed)", xlabel=f"time ({unit})")
+    axes.set(ylabel="limit (dotted: best fixed)", xlabel=f"time ({unit})")
     _logarithmic(axes, "y")
     axes.legend(
         lines, [name[:24] for name in names], loc="lower left", bbox_to_anchor=(0, 1), ncols=2

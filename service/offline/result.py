@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from queuetune.adapters.protocol.gradients import by_class
-from queuetune.estimator import Controller, Decision, Event
+from queuetune.estimator import Decision, Event
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS
 from queuetune.estimator.core.events import IS_OFFER, Floats
 from queuetune.estimator.core.settings import of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
-from queuetune.estimator.ipa.capacity_value import CapacityValue
+from queuetune.estimator.ipa.windows.capacity_value import CapacityValue
 from queuetune.estimator.simulation.totals import Totals
-from queuetune.estimator.tuning.goals import TAIL
+from queuetune.estimator.tuning.goals import MAX_OVERDUE_SHARE
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
 from .reading import reading_of
@@ -25,7 +26,7 @@ from .trace_run import TraceRun
 @dataclass(frozen=True)
 class Result:
     run: TraceRun
-    controller: Controller
+    controller: ControlLoop
     totals: Totals
     decisions: list[Decision]
     thresholds: dict[str, int]
@@ -144,9 +145,9 @@ class Result:
         return self.start is not None and not (settings.fixed or settings.shadow)
 
     def as_text(self) -> str:
-        legend = "Wait includes service. Gradient is the cost per second of one more place."
+        legend = "Gradient is the cost per second of a limit one higher."
         if self._tuned:
-            legend += "\nLeft of each arrow: the starting thresholds, kept throughout."
+            legend += "\nLeft of each arrow: the starting limits, kept throughout."
         parts = [
             "\n".join([self.run.heading, *reading_of(self.run)]),
             table(self._rows(self.as_json())),
@@ -157,7 +158,7 @@ class Result:
 
     def _rows(self, result: dict[str, Any]) -> list[list[str]]:
         settings = self.run.settings
-        rows = [["class", "threshold", "mean wait", "loss", "cost", "gradient"]]
+        rows = [["class", "limit", "mean latency", "rejected", "cost", "gradient"]]
         for i, (name, now) in enumerate(result["classes"].items()):
             cells = [str(self.thresholds[name]), duration(now["mean_wait"])]
             cells += [f"{now['loss']:.2%}", number(now["cost"])]
@@ -182,10 +183,10 @@ class Result:
         if settings.max_wait:
             wait = window.job_seconds.sum() / max(window.count(Event.ARRIVAL).sum(), 1)
             met, limit = wait <= settings.max_wait, duration(settings.max_wait)
-            found = f"the mean wait is {duration(wait)}"
+            found = f"the mean latency is {duration(wait)}"
         elif settings.max_p99:
             left = window.tally["sizes"][:, ~IS_OFFER].sum()
-            met, limit = window.tally["overdue"].sum() <= TAIL * left, "1%"
+            met, limit = window.tally["overdue"].sum() <= MAX_OVERDUE_SHARE * left, "1%"
             share = percent(window.tally["overdue"].sum(), left)
             found = f"{share} took over {duration(settings.max_p99)}"
         elif covered := [name for name in classes if limits[name]]:
@@ -198,8 +199,8 @@ class Result:
 
     def _toll(self, lost_work: float | None) -> str:
         if self.controller.tolled:
-            work = "" if lost_work is None else f" Of all work, {lost_work:.2%} was refused."
-            return f"The toll decides; the thresholds are for a queue that knows none.{work}"
+            work = "" if lost_work is None else f" Of all work, {lost_work:.2%} was rejected."
+            return f"The toll decides; the limits are for a queue that knows none.{work}"
         if why := self.controller.why_no_toll:
             cure = "" if self.run.trace.has_hints else " Name the hints with --hint-column."
             return f"At the end there was no toll, since {why}.{cure}"
@@ -214,7 +215,7 @@ class Result:
         elif self._tuned and cost != start_cost:
             remarks = [
                 f"Cost {number(cost)}: {against(cost, start_cost)} than the "
-                f"{number(start_cost)} of keeping the starting thresholds."
+                f"{number(start_cost)} of keeping the starting limits."
             ]
         if self.advice:
             remarks.append(f"Nothing was changed. The advice is {pairs(result['advice'])}.")

@@ -1,4 +1,4 @@
-"""What a toll does with a trace, and whom it refuses."""
+"""What a toll does with a trace, and whom it rejects."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.sweep import Point, Sweep
-from queuetune.estimator.toll.census import KindFigures
+from queuetune.estimator.toll.job_mix import KindFigures
 from queuetune.service.terminal import against, duration, number, percent
 
 ROWS_SHOWN = 12
@@ -44,14 +45,14 @@ class TollTrial:
     def verdict(self, has_goal: bool) -> str:
         ours, best = self.point, self.best
         if not best.refusing and not ours.refusing:
-            return "A toll would refuse nothing either."
+            return "A toll would reject nothing either."
         if self.why_not:
             return f"A toll would not start, since {self.why_not}."
         cost = f"cost {number(ours.cost)}, {against(ours.cost, best.cost)}, and have"
         return (
-            f"With --admission toll it would {'have' if has_goal else cost} a mean wait of "
+            f"With --admission toll it would {'have' if has_goal else cost} a mean latency of "
             f"{duration(ours.mean_wait())} and a p99 of {duration(ours.p99_waits[-1])}. It would "
-            f"refuse {ours.loss():.2%} of the jobs and {self.lost_work(ours):.2%} of the work, "
+            f"reject {ours.loss():.2%} of the jobs and {self.lost_work(ours):.2%} of the work, "
             f"against {best.loss():.2%} and {self.lost_work(best):.2%}."
         )
 
@@ -67,7 +68,7 @@ def with_toll(settings: Settings) -> Settings | None:
 
 def try_toll(settings: Settings, sweep: Sweep, best: Point, jobs: Iterable[Jobs]) -> TollTrial:
     start = dict(zip(sweep.classes, best.thresholds, strict=True))
-    controller = Controller(settings.model_copy(update={"threshold": start}), twin=False)
+    controller = ControlLoop(settings.model_copy(update={"threshold": start}), simulates=False)
     loop = ClosedLoop(controller, sweep.service_rate, bins=True)
     tolled = sum(report.window.tolled for report in loop.run(jobs))
     point = sweep.point_of(best.thresholds, loop.queue)
@@ -76,10 +77,10 @@ def try_toll(settings: Settings, sweep: Sweep, best: Point, jobs: Iterable[Jobs]
 
 
 def hint_rows(kinds: Sequence[KindFigures], most: int | None = ROWS_SHOWN) -> list[list[str]]:
-    """Of the `most` kinds that bring the most work."""
+    """A table of the `most` kinds that bring the most work."""
     work = np.array([kind.offered * (kind.seconds or 0) for kind in kinds])
     several = len({kind.class_ for kind in kinds}) > 1
-    rows = [["hint", "learnt time", "jobs", "refused"]]
+    rows = [["hint", "learnt time", "jobs", "rejected"]]
     for kind in (kinds[n] for n in sorted((-work).argsort(kind="stable")[:most])):
         name = f"{kind.class_}: {kind.hint}" if several else kind.hint
         time = duration(kind.seconds) if kind.seconds else "-"

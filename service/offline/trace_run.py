@@ -14,9 +14,9 @@ from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
 from queuetune.estimator import Batch, Settings
-from queuetune.estimator.core.events import MOST_SERVERS
+from queuetune.estimator.core.events import MAX_SERVERS
 from queuetune.estimator.core.settings import ANY_CLASS, START_THRESHOLD
-from queuetune.estimator.tuning.shared_buffer import whole_places
+from queuetune.estimator.tuning.steps.shared_buffer import whole_places
 from queuetune.service.config import load_config
 from queuetune.service.terminal import duration, progress, warn
 
@@ -134,7 +134,7 @@ def _servers(trace: Trace, has_rate: bool) -> int:
     """A rate or a load describes one server, unless the log shows how many there are."""
     logged = trace.logged
     return (
-        min(logged.servers, MOST_SERVERS)
+        min(logged.servers, MAX_SERVERS)
         if logged and (logged.capacity.servers or not has_rate)
         else 1
     )
@@ -156,7 +156,7 @@ def _check_sizes(trace: Trace) -> None:
     if trace.sizeless == trace.jobs:
         raise InputError(f"--unit size: {trace.name} has no sizes; see --size-column")
     if trace.mean_size < 1:
-        warn("thresholds are whole numbers, so sizes below 1 are too small: use a smaller unit")
+        warn("limits are whole numbers, so sizes below 1 are too small: use a smaller unit")
 
 
 def _queue_name(args: argparse.Namespace) -> str:

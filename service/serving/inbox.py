@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-CAPACITY = 128 * 2**20  # bytes
+MAX_WAITING_BYTES = 128 * 2**20  # bytes
 OVERHEAD = 200  # bytes that a message takes beside its payload
 SLICE = 0.004  # seconds of handling, after which the socket gets as long
 SENDING_TURNS = 5  # of the event loop, that a command needs to reach the socket
@@ -32,7 +32,7 @@ class Inbox:
         self,
         handle: Callable[[str, bytes], None],
         shed: Callable[[str], None],
-        capacity: int = CAPACITY,
+        capacity: int = MAX_WAITING_BYTES,
     ) -> None:
         self.bytes = 0
         self._handle, self._shed, self._capacity = handle, shed, capacity

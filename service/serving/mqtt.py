@@ -7,12 +7,13 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from queuetune.adapters.brokers.mqtt import Link
-from queuetune.adapters.client import limits, topics
-from queuetune.adapters.client.address import Broker
+from queuetune.adapters.client import limits
+from queuetune.adapters.client.transport import topics
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
-from queuetune.service.live.peers import BEAT, Peers
+from queuetune.service.live.peers import HEARTBEAT, Peers
 from queuetune.service.storage.store import Store
 
 from .inbox import Inbox
@@ -47,7 +48,7 @@ class MqttService(Service):
     def _receive_of_queue(self, queue: str, kind: str, payload: bytes, retained: bool) -> None:
         if kind == topics.THRESHOLDS:
             self.intake.on_command(queue, payload, retained)
-        elif len(payload) > limits.MESSAGE_BYTES:  # Refused at once, so that it takes no room.
+        elif len(payload) > limits.MESSAGE_BYTES:  # Rejected at once, so that it takes no room.
             self.intake.on_events(queue, payload)
         else:
             self._inbox.put(queue, payload)
@@ -78,7 +79,7 @@ class MqttService(Service):
         while not self._leaving:
             await self._link.connected.wait()
             self._link.publish(f"{topics.SERVICES}/{self._peers.name}", ONLINE)
-            await asyncio.sleep(BEAT)
+            await asyncio.sleep(HEARTBEAT)
 
     async def _tick(self) -> None:
         connections = 1

@@ -15,10 +15,15 @@ from queuetune.adapters.brokers.nats.leases import Lease, Leases
 from queuetune.adapters.brokers.nats.values import Values
 from queuetune.adapters.brokers.outbox import Shorten
 from queuetune.adapters.client import limits
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.nats_connection import FAILURES, HEADERS, check_library, connect
-from queuetune.adapters.client.topics import GRADIENT, split_topic
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.nats_connection import (
+    FAILURES,
+    HEADERS,
+    check_library,
+    connect,
+)
+from queuetune.adapters.client.transport.topics import GRADIENT, split_topic
 from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
 from queuetune.service.live.queue import LiveQueue
@@ -31,7 +36,7 @@ ROUND = 1.0  # seconds between renewals
 
 
 class NatsWorker(Service):
-    """It is its queues' outlet and their shelf, by way of their partitions."""
+    """One worker of a fleet. Its partitions send its queues' commands and store their state."""
 
     def __init__(self, load: Callable[[], Config], broker: Broker) -> None:
         check_library(broker)
@@ -65,7 +70,7 @@ class NatsWorker(Service):
     retain = publish
 
     def forget(self, topic: str) -> None:
-        """Only the stream of commands keeps one."""
+        """Do nothing, since only the stream of commands keeps a command."""
 
     def put_away(self, queue: LiveQueue) -> bool:
         if not queue.unsaved and (partition := self._partition_of(queue.name)):
@@ -73,7 +78,7 @@ class NatsWorker(Service):
         return not queue.unsaved
 
     def fetch(self, name: str) -> None:
-        """Its partition has looked before it hands a message over."""
+        """Nothing is found here, since a partition looks before it hands a message over."""
 
     async def names(self) -> list[str]:
         with self._asking() as client:

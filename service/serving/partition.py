@@ -26,8 +26,8 @@ from queuetune.adapters.brokers.nats.reader import Stored, read
 from queuetune.adapters.brokers.nats.values import Conflict
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.nats_connection import FAILURES, HEADERS
-from queuetune.adapters.client.topics import THRESHOLDS, subject
+from queuetune.adapters.client.transport.nats_connection import FAILURES, HEADERS
+from queuetune.adapters.client.transport.topics import THRESHOLDS, subject
 from queuetune.adapters.protocol.messages import Command, decode_command, shorten_command
 from queuetune.service.live.checkpoint import BadCheckpoint, last_heard, pack, pack_controls
 from queuetune.service.live.intake import Intake
@@ -208,7 +208,7 @@ class Partition:
             stored.failing = False
         except NotTaken as error:
             if not stored.failing:
-                event = "cannot write the state; trying its thresholds and controls alone"
+                event = "cannot write the state; trying its limits and controls alone"
                 log.error(event, queue=queue.name, why=str(error))
             stored.failing = True
             with contextlib.suppress(NotTaken):

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 from queuetune.adapters.brokers.tasks import background
-from queuetune.adapters.client.address import read_secret
 from queuetune.adapters.client.errors import InputError, needs_extra
+from queuetune.adapters.client.transport.address import read_secret
 from queuetune.service.config import Config, ServiceSettings
 from queuetune.service.http.api import routes
 from queuetune.service.http.metrics import collect

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.protocol.recording import Recorder
 from queuetune.estimator.figures import MetricValue
 from queuetune.service.config import Config
@@ -61,7 +61,7 @@ class Service(ABC):
             yield "rejected_messages_total", labels, count
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
-        """They run until after `finish`."""
+        """The service's background tasks. They run until after `finish`."""
         return [self._keeper.run(self.registry), self._look_after_queues()]
 
     async def _look_after_queues(self) -> None:
@@ -76,7 +76,7 @@ class Service(ABC):
         self.archive.take(self.registry.queues.values())
 
     def admit_all(self, is_on: bool) -> None:
-        """For every queue, and those that come later."""
+        """Switch admit all for every queue, and for those that come later."""
         self._keeper.save_admit_all(is_on)
         self.registry.admit_all(is_on)
 
@@ -90,7 +90,7 @@ class Service(ABC):
                 raise InputError(f"a change of {', '.join(changed)} needs a restart")
             self.registry.reconfigure(config)
         except InputError as error:
-            log.error("config refused, the old one stays", why=str(error))
+            log.error("config rejected, the old one stays", why=str(error))
             self._reload_failed = True
             raise
         self._reload_failed = False

@@ -95,7 +95,7 @@ class Archive:
         )
 
     def samples(self, name: str, span: float) -> list[Sample]:
-        """Of the last so many seconds, from the finest series that reaches back so far."""
+        """The samples of the last so many seconds, from the finest series that has them all."""
         step = min((step for step, most in SPANS.items() if most >= span), default=max(SPANS))
         query = "SELECT sample FROM samples WHERE name = ? AND step = ? AND slot >= ? ORDER BY slot"
         rows = self._rows(query, name, step, int((time.time() - span) // step))
@@ -104,7 +104,7 @@ class Archive:
     def actions(
         self, name: str, span: float, most: int, before: int | None, by: str | None
     ) -> list[tuple[int, Action]]:
-        """With their ids, the latest first. `before` is such an id."""
+        """The actions with their ids, the latest first. `before` is such an id."""
         rows = self._rows(
             "SELECT id, action FROM actions WHERE name = ? AND id < ? AND at >= ? "
             "AND by = coalesce(?, by) ORDER BY id DESC LIMIT ?",

@@ -22,9 +22,11 @@ from queuetune.service.logs import log
 from .store import Store
 
 INTERVAL = 1.0  # seconds between rounds
-AT_ONCE, A_ROUND = 10, 200  # checkpoints, each of which takes about a millisecond
-SHARE, RESERVE = 0.02, 0.4  # of the time; and the seconds of it that can be saved up
-OVERDUE = 60.0  # seconds, after which a changed queue is saved whatever that costs
+# Each checkpoint takes about a millisecond.
+CHECKPOINTS_AT_ONCE, MAX_CHECKPOINTS_A_ROUND = 10, 200
+# The share of the time for checkpoints, and the seconds of it that can be saved up.
+MAX_TIME_SHARE, MAX_SAVED_SECONDS = 0.02, 0.4
+MAX_UNSAVED_SECONDS = 60.0  # seconds, after which a changed queue is saved whatever that costs
 
 
 class Keeper:
@@ -34,7 +36,9 @@ class Keeper:
         self.failing: set[str] = set()  # what cannot be written at present
         self._store, self._recorder = store, recorder
         self._shelf = store or Store(None)
-        self._spent_until = -RESERVE / SHARE  # the time by which our share has paid for all so far
+        self._spent_until = (
+            -MAX_SAVED_SECONDS / MAX_TIME_SHARE
+        )  # the time by which our share has paid for all so far
 
     def load(self, registry: Registry) -> None:
         registry.admits_all = self._shelf.is_on("admit_all")
@@ -47,7 +51,7 @@ class Keeper:
 
     @property
     def _credit(self) -> float:
-        return min((time.monotonic() - self._spent_until) * SHARE, RESERVE)
+        return min((time.monotonic() - self._spent_until) * MAX_TIME_SHARE, MAX_SAVED_SECONDS)
 
     def save(self, queue: LiveQueue) -> None:
         self._save([queue])
@@ -55,7 +59,9 @@ class Keeper:
     def save_commands(self, queue: LiveQueue, commands: list[Command], now: float) -> None:
         if not (store := self._store):
             return
-        if self._credit > RESERVE / 2 or queue.saved_classes != len(queue.controller.classes):
+        if self._credit > MAX_SAVED_SECONDS / 2 or queue.saved_classes != len(
+            queue.controller.classes
+        ):
             self._save([queue])
         else:
             packed = [pack_command(command, now) for command in commands]
@@ -87,11 +93,16 @@ class Keeper:
         while True:
             await asyncio.sleep(INTERVAL)
             self._flush_recordings()
-            oldest = heapq.nsmallest(A_ROUND, _unsaved(registry), lambda queue: queue.saved_at)
-            for start in range(0, len(oldest) if self._store else 0, AT_ONCE):
-                if self._credit < 0 and oldest[start].saved_at > time.monotonic() - OVERDUE:
+            oldest = heapq.nsmallest(
+                MAX_CHECKPOINTS_A_ROUND, _unsaved(registry), lambda queue: queue.saved_at
+            )
+            for start in range(0, len(oldest) if self._store else 0, CHECKPOINTS_AT_ONCE):
+                if (
+                    self._credit < 0
+                    and oldest[start].saved_at > time.monotonic() - MAX_UNSAVED_SECONDS
+                ):
                     break
-                some = oldest[start : start + AT_ONCE]
+                some = oldest[start : start + CHECKPOINTS_AT_ONCE]
                 self._save([queue for queue in some if registry.queues.get(queue.name) is queue])
                 await asyncio.sleep(0.01)
 
@@ -101,11 +112,11 @@ class Keeper:
 
     def _save(self, queues: list[LiveQueue]) -> None:
         if (store := self._store) and queues:
-            credit, began = max(self._credit, -RESERVE), time.monotonic()
+            credit, began = max(self._credit, -MAX_SAVED_SECONDS), time.monotonic()
             checkpoints = {queue.name: pack(queue) for queue in queues}
             failed = not self._attempt("state", lambda: store.save(checkpoints))
             now = time.monotonic()
-            self._spent_until = now - (credit - (now - began)) / SHARE
+            self._spent_until = now - (credit - (now - began)) / MAX_TIME_SHARE
             for queue in queues:
                 queue.unsaved, queue.saved_at = failed, now
                 queue.saved_classes = -1 if failed else len(queue.controller.classes)

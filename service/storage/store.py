@@ -78,7 +78,7 @@ class Store:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        """All or none. An older file is brought up to date only now, so a refused one is not."""
+        """All or none. An older file is brought up to date only now, so a rejected one is not."""
         with self._explaining(), self._db:
             self._db.execute("BEGIN")
             for version in range(self._version + 1, FORMAT_VERSION + 1):

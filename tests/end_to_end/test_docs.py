@@ -11,7 +11,7 @@ from queuetune.service.config import ServiceSettings, load_config
 from queuetune.service.http.metrics import METRICS
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language, page):
@@ -22,30 +22,32 @@ def first_column(page):
     return set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / page).read_text()))
 
 
-@pytest.mark.parametrize("example", blocks("python", "library.md"), ids=lambda text: text[:40])
+@pytest.mark.parametrize(
+    "example", blocks("python", "reference/library.md"), ids=lambda text: text[:40]
+)
 def test_library_examples_hold(example):
     assert "assert" in example
     exec(example, {})
 
 
 def test_the_example_config_loads(write):
-    path = write(blocks("toml", "configuration.md")[0])
+    path = write(blocks("toml", "reference/configuration.md")[0])
     config = load_config(build_parser().parse_args(["serve", "--config", str(path)]))
     assert config.settings("checkout").drop_cost == {"paying": 20, "*": 2}
 
 
 def test_the_example_messages_decode():
-    events, command = blocks("json", "protocol.md")[:2]
+    events, command = blocks("json", "reference/protocol.md")[:2]
     assert [len(decode_events(line.encode()).batch) for line in events.splitlines()] == [1, 2]
     assert decode_command(command.encode()).thresholds == {"a": 13}
 
 
 def test_every_key_and_metric_is_listed():
-    assert first_column("configuration.md") == {
+    assert first_column("reference/configuration.md") == {
         *Settings.model_fields,
         *ServiceSettings.model_fields,
     }
-    assert first_column("metrics.md") >= METRICS.keys()
+    assert first_column("reference/metrics.md") >= METRICS.keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

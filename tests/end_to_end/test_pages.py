@@ -41,7 +41,7 @@ def test_names_stay_text_and_nothing_is_fetched_from_elsewhere(mosquitto, serve,
         for name in (odd, ".."):
             client.send(f"queuetune/{name}/events", message_of(STARVED) | {"class": "<b>__proto__"})
     expect(page.locator("h2")).to_have_text(["..", odd], timeout=20_000)
-    for words in ("<b>__proto__: in flight", "Servers", "one more place saves"):
+    for words in ("<b>__proto__: in flight", "Servers", "a limit one higher saves"):
         expect(page.locator("section").last).to_contain_text(words)
     expect(page.locator("#overview a")).to_have_text(["..", odd])
     assert (page.locator("canvas").count(), page.locator("img, b").count()) == (10, 0)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.protocol.messages import encode
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.deployments import Deployment, Member
 from tests.plants import best_fixed
 from tests.reference import bursty
@@ -27,7 +28,7 @@ def by_turns(batches, seconds):
 def test_the_gradient_is_the_sum_of_the_replicas_own_whatever_their_clocks_say():
     traffic = [bursty(seed, 20_000, [0.5, 0.5]) for seed in range(3)]
     batches = [batch_of(each, [6, 9]) for each in traffic]
-    controller = Controller(Settings(servers=1, fixed=True))
+    controller = ControlLoop(Settings(servers=1, fixed=True))
     windows = [r.window for part in by_turns(batches, 10.0) for r in controller.feed(part)]
     windows.append(controller.flush().window)
     order = np.argsort(controller.classes)
@@ -100,7 +101,7 @@ def test_shadow_mode_advises_for_replicas():
 
 
 def test_a_replica_without_jobs_is_none():
-    controller, one = Controller(Settings()), Batch.from_rows([(0, "arrival", "a")])
+    controller, one = ControlLoop(Settings()), Batch.from_rows([(0, "arrival", "a")])
     controller.feed(replace(one[:0], replica="parent", servers=4))
     assert controller.replicas == 0
     for name in "xy":
@@ -121,11 +122,11 @@ def test_a_replica_without_jobs_is_none():
 @pytest.mark.parametrize("count", [3, 20])
 def test_a_checkpoint_keeps_the_counts_of_any_number_of_replicas(count):
     parts = list(by_turns([batch_of(bursty(n, 1000, [0.9]), [6]) for n in range(count)], 20.0))
-    controller = Controller(Settings(servers=1, drop_cost=5))
+    controller = ControlLoop(Settings(servers=1, drop_cost=5))
     for part in parts[: len(parts) // 2]:
         controller.feed(part)
     saved = json.loads(encode(controller.snapshot()))
-    resumed = Controller.restored(saved)
+    resumed = ControlLoop.restored(saved)
     assert len(saved["state"]["replicas"]) == min(count, 8)
     assert (resumed.events, resumed.thresholds) == (controller.events, controller.thresholds)
     for part in parts[len(parts) // 2 :]:
@@ -152,7 +153,12 @@ def test_a_checkpoint_keeps_the_counts_of_any_number_of_replicas(count):
 )
 def test_any_mix_of_replicas_faults_and_restarts_is_taken(mode):
     for seed in range(25):
-        rng, controller, now, sent = np.random.default_rng(seed), Controller(Settings(**mode)), 0, 0
+        rng, controller, now, sent = (
+            np.random.default_rng(seed),
+            ControlLoop(Settings(**mode)),
+            0,
+            0,
+        )
         for _ in range(30):
             count, name = rng.choice([0, 1, 30, 300]), str(rng.choice(["", "x", "y"]))
             times = now + rng.exponential(rng.choice([1e-5, 0.01, 3]), count).cumsum()
@@ -164,7 +170,7 @@ def test_any_mix_of_replicas_faults_and_restarts_is_taken(mode):
             for report in controller.feed(batch):
                 assert np.isfinite(report.gradient).all()
             if rng.random() < 0.1:
-                controller = Controller.restored(json.loads(encode(controller.snapshot())))
+                controller = ControlLoop.restored(json.loads(encode(controller.snapshot())))
             if rng.random() < 0.1:
                 controller.follow({"a": 5, "z": 1}, {})
             now, sent = max([now, *times]), sent + count

@@ -69,7 +69,7 @@ class EnvoyAdmin:
         return body
 
     def clusters(self, only: str | None = None) -> dict[str, Any]:
-        """By name. An older Envoy ignores the filter."""
+        """Envoy's clusters by name. An older Envoy ignores the filter."""
         query = {"format": "json"} | ({"filter": f"^{re.escape(only)}$"} if only else {})
         try:
             listed = json.loads(self._ask(f"/clusters?{urlencode(query)}"))

@@ -9,10 +9,10 @@ import msgpack
 import structlog
 
 from queuetune.adapters.agents.proxy import AdminError, LogListener, Warnings
-from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter
+from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.reporter import Message, Reporter
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.reporter import Message, Reporter
 
 from .admin import MAX_LIMIT, ClusterState, EnvoyAdmin
 from .config import Entry, log_cluster, read_entry
@@ -37,7 +37,7 @@ _OWN_LINE = (
 
 
 class _FluentdMessages:
-    """Of one connection, in Forward mode: each is a tag, and a list of times with their records."""
+    """Reads one connection in Forward mode: each message is a tag, and timed records."""
 
     def __init__(self) -> None:
         self._unpacker = msgpack.Unpacker(
@@ -140,7 +140,7 @@ class EnvoyAgent:
         self._requests.corrections = 0
 
     def _apply(self) -> None:
-        """Also when Envoy has lost the limit, as after a restart."""
+        """Give Envoy the limit, also when it has lost it, as after a restart."""
         limit = None if self._is_blind else self._wanted
         is_due = limit != self._sent or (
             self._is_commanded and limit not in (None, self._state.limit)

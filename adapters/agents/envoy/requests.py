@@ -9,12 +9,12 @@ import heapq
 import itertools
 from collections import deque
 
-from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
-from queuetune.adapters.client.routes import NO_ROUTE, Routes
+from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
+from queuetune.adapters.client.web.routes import NO_ROUTE, Routes
 
 from .config import Entry
 
-HELD = 0.08  # seconds; four times the interval at which Envoy sends
+HOLD_SECONDS = 0.08  # seconds; four times the interval at which Envoy sends
 LASTING_POLLS = 5  # at which the counts must all differ the same way
 KEPT_EVENTS = 100_000  # while the broker is away
 CLASS = "default"
@@ -38,7 +38,9 @@ class Requests:
             heapq.heappush(self._held, (time, next(self._numbers), news))
 
     def release(self, now: float) -> None:
-        while self._held and not now - HELD < self._held[0][0] < now + 1:  # The clock may step.
+        while (
+            self._held and not now - HOLD_SECONDS < self._held[0][0] < now + 1
+        ):  # The clock may step.
             time, number, news = heapq.heappop(self._held)
             self._released = max(self._released, time) if time > self._released - 1 else time
             if isinstance(news, int):
@@ -55,7 +57,10 @@ class Requests:
             self._tell("arrival", number, self._routes.label(entry.method, entry.path))
 
     def _end(self, entry: Entry, number: int) -> None:
-        """With no status, the client has gone or Envoy has given up, and the app may work on."""
+        """Report a request's end.
+
+        With no status, the client has gone or Envoy has given up, and the app may work on.
+        """
         event = "departure" if entry.status else "abandon"
         if entry.id in self._inside:
             if (job := self._inside.pop(entry.id)) is not None:

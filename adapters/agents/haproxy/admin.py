@@ -20,7 +20,7 @@ StatsRow = dict[str, str]
 
 
 class ClassCounts(NamedTuple):
-    """Of one class."""
+    """HAProxy's own counts of one class."""
 
     offered: int
     content: int
@@ -83,4 +83,4 @@ class Admin:
         commands = list(commands)
         for start in range(0, len(commands), COMMANDS_AT_ONCE):
             if answer := self._ask(";".join(commands[start : start + COMMANDS_AT_ONCE])).strip():
-                raise AdminError(f"HAProxy refuses a limit: {answer.splitlines()[0]}")
+                raise AdminError(f"HAProxy rejects a limit: {answer.splitlines()[0]}")

@@ -10,15 +10,15 @@ from contextlib import closing, suppress
 import structlog
 
 from queuetune.adapters.agents.proxy import AdminError, LogListener, Warnings
-from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter, Orders
+from queuetune.adapters.client.admission.commands import CommandFilter, Orders
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.limits import CLASSES
-from queuetune.adapters.client.reporter import Message, Reporter
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.reporter import Message, Reporter
 
 from .admin import Admin, ClassCounts
 from .audit import PERIOD, Audit, Mismatch
-from .config import LARGEST, Ended, is_name, read_line, setting
+from .config import MAX_LIMIT, Ended, is_name, read_line, setting
 from .review import problems_in, read_config
 from .sequence import Sequence
 from .servers import Servers
@@ -28,7 +28,7 @@ log = structlog.get_logger()
 POLL, SERVERS_EVERY = 0.02, 0.5  # seconds
 MAX_LINE_BYTES = 2**16
 LOG_CONNECTS_WITHIN = 2.0  # seconds. HAProxy tries once a second.
-DISTRUST = 60.0  # seconds without limits, after the events were last found wrong
+LIFTED_SECONDS = 60.0  # seconds without limits, after the events were last found wrong
 
 _NO_LINES = "Has each frontend the log lines of --print-config, this --log-port, and no logasap?"
 _SOME_LINES = (
@@ -39,7 +39,7 @@ Limits = tuple[int | None, int | None]  # on a class's own content, and on the b
 
 
 class _Lines:
-    """Of one connection."""
+    """Reads the log lines of one connection."""
 
     def __init__(self) -> None:
         self._rest = b""
@@ -140,7 +140,7 @@ class HaproxyAgent:
         if self._has_old_config:  # It does not count the exempt requests.
             found.discard(Mismatch.UNSEEN)
         if Mismatch.EARLY in found:
-            self._distrust_until = time.monotonic() + DISTRUST
+            self._distrust_until = time.monotonic() + LIFTED_SECONDS
         if Mismatch.SHUT in found:
             with self._lock:
                 self._ignores_toll = True
@@ -197,9 +197,12 @@ def _review(admin: Admin, backend: str) -> None:
 
 def _limits_of(orders: Orders) -> dict[str, Limits]:
     limits: dict[str, Limits] = {
-        name: (min(n, LARGEST), None) for name, n in orders.thresholds.items()
+        name: (min(n, MAX_LIMIT), None) for name, n in orders.thresholds.items()
     }
-    for name, tariff in orders.toll.classes.items() if orders.toll else ():
-        total = min(max(tariff.total, tariff.min, 1), LARGEST)
-        limits[name] = min(tariff.max, LARGEST), total if tariff.min < tariff.max else None
+    for name, class_rules in orders.toll.classes.items() if orders.toll else ():
+        total = min(max(class_rules.total, class_rules.min, 1), MAX_LIMIT)
+        limits[name] = (
+            min(class_rules.max, MAX_LIMIT),
+            total if class_rules.min < class_rules.max else None,
+        )
     return {name: each for name, each in limits.items() if is_name(name)}

@@ -28,7 +28,10 @@ class Mismatch(Enum):
 
 @dataclass
 class Audit:
-    """Of one period. The first three are counts at its start."""
+    """Compares the log with HAProxy's counts over one period.
+
+    The first three fields are counts at its start.
+    """
 
     began: float
     requests: int  # of the backend
@@ -39,7 +42,7 @@ class Audit:
     logged_jobs: int = 0
 
     def mismatches(self, requests: int, tracked: int) -> Iterator[Mismatch]:
-        """With the two counts at its end."""
+        """What disagrees in the period, given the two counts at its end."""
         requests, tracked = requests - self.requests, tracked - self.tracked
         if requests - tracked > max(MIN_REQUESTS, MAX_UNSEEN_SHARE * requests):
             yield Mismatch.UNSEEN

@@ -19,8 +19,8 @@ from typing import NamedTuple
 from queuetune.adapters.client.errors import InputError, quoted
 
 DEFAULT_CLASS, EXEMPT = "default", "none"
-START = 10_000  # so that the lines alone refuse nothing
-LARGEST = 2**31 - 2  # limit
+START_LIMIT = 10_000  # so that the lines alone reject nothing
+MAX_LIMIT = 2**31 - 2  # limit
 
 # Only such a name is sure to stay one word in a config, a command and a log line.
 is_name = re.compile(r"[\w.:-]{1,60}", re.ASCII).fullmatch
@@ -135,7 +135,7 @@ def _rules(
     classes = [(DEFAULT_CLASS, ""), *classes]
     rules = [f"set-var({class_}) str({name}){condition}" for name, condition in classes]
     rules += [f"track-sc2 var({class_}) table {table}"]
-    for name, value in ({"*": START} | dict(thresholds)).items():
+    for name, value in ({"*": START_LIMIT} | dict(thresholds)).items():
         own = name != "*" and f" if {{ var({class_}) -m str {checked_name('--threshold', name)} }}"
         rules += [f"set-var({limit}) int({_stored(value)}){own or ''}"]
     rules += [
@@ -158,7 +158,7 @@ def _rules(
 
 
 def _stored(limit: int) -> int:
-    return min(limit, LARGEST) + 1
+    return min(limit, MAX_LIMIT) + 1
 
 
 def setting(table: str, class_: str, limit: int | None, total: int | None) -> str:

@@ -16,13 +16,13 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from queuetune.adapters.client.reporter import LARGEST_BATCH, Message, new_source
+from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
 
 from .admin import ClassCounts
 from .config import Ended
 
-HELD = 0.15  # seconds; HAProxy sends a line far sooner
-LASTING = 1.0  # seconds for which the content must be off at every poll
+HOLD_SECONDS = 0.15  # seconds; HAProxy sends a line far sooner
+MIN_MISMATCH_SECONDS = 1.0  # seconds for which the content must be off at every poll
 KEPT_EVENTS = 100_000  # while the broker is away
 
 TimedEvent = tuple[float, str, str, str]  # the time, event, class and id
@@ -52,26 +52,29 @@ class Sequence:
 
     @property
     def jobs(self) -> tuple[int, int]:
-        """In flight at the latest released poll: by that poll, and by the events."""
+        """The jobs in flight at the latest released poll: by that poll, and by the events."""
         return self._polled_jobs, sum(each.content for each in self._classes.values())
 
     def _class(self, name: str) -> _Class:
         return self._classes.setdefault(name, _Class(0, 0))
 
     def follows(self, pid: int, now: float, counts: Mapping[str, ClassCounts]) -> bool:
-        """Not after a reload, a counter that starts again, a long pause or a clock step."""
+        """Whether a poll continues the last.
+
+        It does not after a reload, a counter that starts again, a long pause or a clock step.
+        """
         grown = all(
             name in counts and counts[name].offered >= old.offered
             for name, old in self.counts.items()
         )
-        return pid == self.pid and grown and 0 <= now - self.polled < 5 * LASTING
+        return pid == self.pid and grown and 0 <= now - self.polled < 5 * MIN_MISMATCH_SECONDS
 
     def add_poll(self, now: float, counts: Mapping[str, ClassCounts]) -> None:
         for name, each in counts.items():
             self._add_offers(self._class(name), each.offered, now)
         self.polled, self.counts = now, counts
         self._polls.append((now, counts))
-        while self._polls[0][0] <= now - HELD:
+        while self._polls[0][0] <= now - HOLD_SECONDS:
             time, earlier = self._polls.popleft()
             self._release(time)
             self._polled_jobs = sum(each.content for each in earlier.values())
@@ -118,7 +121,7 @@ class Sequence:
 
     def _compare(self, state: _Class, time: float, content: int) -> None:
         state.surplus.append((time, state.content - content))
-        if time - state.surplus[0][0] >= LASTING:
+        if time - state.surplus[0][0] >= MIN_MISMATCH_SECONDS:
             surpluses = [each for _, each in state.surplus]
             state.surplus.clear()
             if lasting := max(min(surpluses), 0) + min(max(surpluses), 0):

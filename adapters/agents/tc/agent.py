@@ -6,9 +6,9 @@ from collections import deque
 
 import structlog
 
-from queuetune.adapters.client.address import Broker
-from queuetune.adapters.client.commands import CommandFilter
-from queuetune.adapters.client.reporter import Message, Reporter, new_source
+from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.transport.address import Broker
+from queuetune.adapters.client.transport.reporter import Message, Reporter, new_source
 from queuetune.adapters.protocol.messages import events_message
 
 from .buffers import BufferCounter

@@ -11,8 +11,9 @@ from collections import deque
 
 from .netlink import Reading
 
-MEMORY = 200.0  # buffers
-MERGED, DOUBT = 1.1, 4.0  # more segments than so many times the buffers, plus so many, show GSO
+MEMORY_BUFFERS = 200.0  # buffers
+# More segments than so many times the buffers, plus so many, show GSO.
+MIN_SEGMENTS_FACTOR, MIN_EXTRA_SEGMENTS = 1.1, 4.0
 
 
 class BufferCounter:
@@ -29,10 +30,10 @@ class BufferCounter:
         sent_bytes, self._last = reading.sent_bytes - self._last.sent_bytes, reading
         seen_bytes, seen = self._take(sent_bytes)
         unseen = segments * (1 - seen_bytes / sent_bytes) if sent_bytes > 0 else segments
-        kept = (1 - 1 / MEMORY) ** seen
+        kept = (1 - 1 / MEMORY_BUFFERS) ** seen
         self._segments = self._segments * kept + segments - unseen
         self._buffers = self._buffers * kept + seen
-        if self._segments <= MERGED * self._buffers + DOUBT:
+        if self._segments <= MIN_SEGMENTS_FACTOR * self._buffers + MIN_EXTRA_SEGMENTS:
             self._sent += segments
         else:
             self._sent += seen + max(unseen * self._buffers / self._segments, unseen >= 0.5)
@@ -40,7 +41,7 @@ class BufferCounter:
         return reading._replace(sent=round(self._sent) % 2**32)
 
     def _take(self, wanted: float) -> tuple[float, float]:
-        """From the front of the backlog: as many of these bytes as it has, and their buffers."""
+        """Take up to so many bytes from the backlog's front. Returns them, and their buffers."""
         taken = buffers = 0.0
         while self._runs and taken < wanted:
             run = self._runs[0]

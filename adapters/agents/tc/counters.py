@@ -16,7 +16,10 @@ CLASSES = ("default",)
 
 
 class Unfolder:
-    """With `sized`, each packet gets the mean size of those that came in its interval."""
+    """Turns readings of the counters into events.
+
+    With `sized`, each packet gets the mean size of those that came in its interval.
+    """
 
     def __init__(self, first: Reading, sized: bool) -> None:
         self._last, self._sized = first, sized

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nats.aio.client import Client
 from nats.js.errors import APIError
 
-from queuetune.adapters.client.nats_connection import HEADERS, TOO_LARGE
+from queuetune.adapters.client.transport.nats_connection import HEADERS, TOO_LARGE
 
 from .layout import CHECKPOINTS
 from .values import Values

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from nats.aio.client import Client
 
-from queuetune.adapters.client.topics import subject
+from queuetune.adapters.client.transport.topics import subject
 
 from .layout import COMMANDS, StreamLayout
 from .values import Values

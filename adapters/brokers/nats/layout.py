@@ -13,8 +13,8 @@ from nats.js import api
 from nats.js.errors import NotFoundError
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.nats_connection import TIMEOUT
-from queuetune.adapters.client.topics import subject
+from queuetune.adapters.client.transport.nats_connection import TIMEOUT
+from queuetune.adapters.client.transport.topics import subject
 
 FORMAT_VERSION = 1
 EVENTS, COMMANDS = "queuetune-events", "queuetune-commands"  # streams, and their subjects' roots

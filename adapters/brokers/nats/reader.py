@@ -9,7 +9,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js import api
 
-from queuetune.adapters.client.nats_connection import FAILURES, TIMEOUT
+from queuetune.adapters.client.transport.nats_connection import FAILURES, TIMEOUT
 
 from .layout import EVENTS, PROBE
 

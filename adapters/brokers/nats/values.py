@@ -8,7 +8,7 @@ from nats.aio.client import Client
 from nats.js.api import Header
 from nats.js.errors import APIError, NotFoundError
 
-from queuetune.adapters.client.nats_connection import TIMEOUT
+from queuetune.adapters.client.transport.nats_connection import TIMEOUT
 
 _WRONG_LAST_SEQUENCE = 10071
 

@@ -166,7 +166,7 @@ class _Chooser:
         return time, start if stamp == "start" else None, end, stamp
 
     def size(self, has_end: bool) -> tuple[str | None, bool]:
-        """Its column, and whether that is a duration."""
+        """The column of a job's size, and whether that is a duration."""
         flag, layout = self._options.size_column, self._layout
         if flag == "bytes" and not _named(flag, "", self._names, quiet=True):
             return usual("bytes", self._names) or _named("size", "size", self._names), False

@@ -8,8 +8,8 @@ from queuetune.estimator.core.hints import HintKey, hint_of
 
 from .numbers import read_numbers
 
-MOST = 5000  # different ones; a job with any other has none
-FEW = 64  # So few different whole numbers may be codes, whose order means nothing.
+MAX_HINTS = 5000  # different ones; a job with any other has none
+MAX_CODES = 64  # So few different whole numbers may be codes, whose order means nothing.
 
 
 class HintReader:
@@ -17,7 +17,7 @@ class HintReader:
         self.numbers: dict[HintKey, int] = {None: 0}
         self._decimal = decimal
         values = read_numbers(sample, decimal).drop_nulls()
-        are_codes = values.n_unique() <= FEW and bool((values == values.round()).all())
+        are_codes = values.n_unique() <= MAX_CODES and bool((values == values.round()).all())
         self.is_numeric = 2 * len(values) > sample.count() and not are_codes
 
     def read(self, column: pl.Series) -> NDArray[np.int16]:
@@ -31,6 +31,6 @@ class HintReader:
         return column.replace_strict(found, numbers, default=0, return_dtype=pl.Int16).to_numpy()
 
     def _number(self, hint: HintKey) -> int:
-        if hint not in self.numbers and len(self.numbers) >= MOST:
+        if hint not in self.numbers and len(self.numbers) >= MAX_HINTS:
             return 0
         return self.numbers.setdefault(hint, len(self.numbers))

@@ -22,7 +22,7 @@ from .numbers import choose_decimal
 from .requests import GAVE_UP, REFUSED
 from .times import TimeReader
 
-IN_DISORDER = 0.002  # of the lines; several writers cause a little
+MAX_DISORDER_SHARE = 0.002  # of the lines; several writers cause a little
 REFUSALS, TIMEOUTS = [429, 503], [408, 460, 499, 504]  # HTTP statuses
 FEW_CLASSES = 6  # comparing with each of so many is faster than hashing
 
@@ -89,7 +89,7 @@ class Interpreter:
         if self.columns.stamp != "unclear":
             return self.columns.stamp == "end"
         steps = self._times.read(self._time_text(sample)).drop_nulls().diff()
-        return bool((steps < 0).sum() <= IN_DISORDER * len(steps))
+        return bool((steps < 0).sum() <= MAX_DISORDER_SHARE * len(steps))
 
     def _note_guesses(self, names: list[str], sample: pl.DataFrame) -> None:
         columns, layout, guesses = self.columns, self._layout, self._notes.guesses

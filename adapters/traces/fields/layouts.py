@@ -21,7 +21,7 @@ def number(name: str) -> pl.Expr:
 
 
 def method_and_url_in(request: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
-    """Of a request's first line."""
+    """The method and the URL in a request's first line."""
     return request.str.extract("^([A-Z]+) "), request.str.extract(r"^[A-Z]+ +(\S+)")
 
 

@@ -3,7 +3,7 @@
 import polars as pl
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.routes import DEEPEST, ID, ID_PATTERN
+from queuetune.adapters.client.web.routes import ID, ID_PATTERN, MAX_SEGMENTS
 
 from ..reading import PROBLEM, Layout, Notes, Options
 from .columns import ROUTE, column_named, usual
@@ -30,7 +30,7 @@ class Requests:
         self._filters = bool(layout.is_log or options.only)
 
     def _method_and_url(self) -> tuple[pl.Expr | None, pl.Expr | None]:
-        """From columns of their own, or from a request's first line."""
+        """Read the method and URL from columns of their own, or from a request's first line."""
         if ROUTE in self.names:
             return None, None
         method, url, line = (usual(role, self.names) for role in ("method", "url", "request line"))
@@ -66,11 +66,11 @@ class Requests:
         return jobs
 
     def _routes(self, table: pl.DataFrame, url: pl.Expr) -> pl.Series:
-        """As the ASGI middleware would label them."""
+        """The requests' routes, as the ASGI middleware would label them."""
         paths = table.select(url.str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")).to_series()
         found = paths.drop_nulls().unique()
         folded = pl.element().filter(pl.element() != "").str.replace(f"^(?:{ID_PATTERN})$", ID)
-        routes = "/" + found.str.split("/").list.eval(folded).list.head(DEEPEST).list.join("/")
+        routes = "/" + found.str.split("/").list.eval(folded).list.head(MAX_SEGMENTS).list.join("/")
         labels = paths.replace_strict(found, routes, default=None, return_dtype=pl.String)
         if self._method is None:
             return labels

@@ -88,7 +88,7 @@ def _pcapng(file: BinaryIO) -> Iterator[Packet]:
 
 
 def _interface(body: bytes, order: str) -> tuple[int, int, int]:
-    """Its link type, ticks per second, and offset in seconds."""
+    """An interface's link type, ticks per second, and offset in seconds."""
     (link,), ticks, offset, place = struct.unpack_from(f"{order}H", body), 10**6, 0, 8
     while place + 4 < len(body):
         code, length = struct.unpack_from(f"{order}HH", body, place)

@@ -31,7 +31,7 @@ def _record(line: str) -> dict[str, str]:
 
 
 def count_timed(lines: pl.Series) -> int:
-    """Of these lines, those with a pair that may say how long a job took."""
+    """How many of these lines have a pair that may say how long a job took."""
     keys = (list(_record(line)) for line in lines)
     return sum(bool(usual("duration", each) or usual("size", each)) for each in keys)
 

@@ -14,7 +14,8 @@ from ..reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
 from .lines import TEXT, first_lines, tables_of
 from .templates import DURATIONS, pattern_of, template_of
 
-SOME, MOST = 0.1, 0.7  # of the first lines: that make a file a log, and a field one of its own
+# The shares of the first lines that make a file a log, and a field one of its own.
+MIN_FITTING_SHARE, MIN_FIELD_SHARE = 0.1, 0.7
 # The median above which a bare number is taken for microseconds, and that for %D.
 MIN_BARE_MICROSECONDS, MIN_MICROSECONDS = 2000, 100
 
@@ -132,7 +133,7 @@ def _of_fields(names: list[str]) -> Layout:
 
 
 def _time_at_server(names: list[str]) -> tuple[pl.Expr, str | None]:
-    """In milliseconds, by HAProxy's timers; and what is wrong with that."""
+    """The milliseconds at the server by HAProxy's timers, and what is wrong with them."""
 
     def summed(*timers: str) -> pl.Expr:
         return sum(
@@ -191,7 +192,7 @@ def open_log(
     """None unless a good part of the first lines are of one of these formats."""
     sample = first_lines(head)
     for name, pattern, layout in _LOGS:
-        if len(sample) and sample.str.contains(pattern).sum() >= SOME * len(sample):
+        if len(sample) and sample.str.contains(pattern).sum() >= MIN_FITTING_SHARE * len(sample):
             opened = _opened(name, pattern, layout, itertools.chain([head], rest))
             if pattern is _ACCESS and opened.layout:
                 tails = (
@@ -221,7 +222,7 @@ def open_log_as(
     except pl.exceptions.ComputeError:
         raise InputError("--log-format: it has too many fields") from None
     opened = _opened("custom-log", pattern, None, itertools.chain([head], rest))
-    if fitting < SOME * len(sample):
+    if fitting < MIN_FITTING_SHARE * len(sample):
         raise InputError(f"--log-format: it does not fit a line such as {quoted(sample[-1])}")
     if opened.layout and opened.layout.duration == "duration_d":
         found = sample.str.extract_groups(pattern).struct.field("duration_d")
@@ -248,7 +249,7 @@ def _with_duration(layout: Layout, tails: pl.Series, options: Options, notes: No
     """An access log's layout, with the duration that its lines may have at their end."""
     for tool, pattern, unit, stamp in _TAILS:
         found = tails.str.extract(pattern).drop_nulls()
-        if len(found) < MOST * len(tails):
+        if len(found) < MIN_FIELD_SHARE * len(tails):
             continue
         if unit is None:
             what = "the number at each line's end"

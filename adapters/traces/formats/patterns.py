@@ -109,7 +109,7 @@ def _layout_of(names: list[str]) -> Layout:
 
 
 def as_usual(stamp: pl.Expr) -> pl.Expr:
-    """With the date first. A stamp without a year, or without a date, gets one in 2000."""
+    """Rewrite stamps with the date first. One without a year or a date is put in 2000."""
     return (
         stamp.str.replace(r"^([A-Z][a-z]{2}) +(\d+) (\S+) (\d{4})$", "${2} ${1} ${4} ${3}")
         .str.replace(r"^([A-Z][a-z]{2}) +(\d+) (\S+)$", "${2} ${1} 2000 ${3}")
@@ -146,7 +146,7 @@ _GUESSES = (
 
 
 def unknown_text(lines: pl.Series) -> InputError:
-    """It quotes a typical line, and has a pattern that reads it."""
+    """The error for an unknown format. It quotes a typical line, and a pattern that reads it."""
     texts = [line[:2000] for line in lines] or [""]
     suggested = [_suggestion(line) for line in texts]
     ranked = Counter(filter(None, suggested))

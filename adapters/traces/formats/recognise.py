@@ -24,9 +24,8 @@ from .patterns import MIXED_LOGS, MixedLog, count_fitting, open_by_pattern, unkn
 from .sacct import open_sacct
 
 MIXED_SAMPLE = 3000  # lines. A program may write many before its first request.
-MAX_KEPT_EMPTY_BYTES = (
-    20  # before the first line. A format's own search for its start does the rest.
-)
+# Empty bytes before the first line. A format's own search for its start does the rest.
+MAX_KEPT_EMPTY_BYTES = 20
 
 
 def recognise(

@@ -58,7 +58,7 @@ def open_sacct(head: bytes, rest: Iterator[bytes]) -> OpenedFile | None:
 
 
 def _without_header(first: list[str]) -> list[str] | None:
-    """In their usual order: submit, perhaps eligible, start and end."""
+    """Name the times by their usual order: submit, perhaps eligible, start and end."""
     times = [n for n, field in enumerate(first) if _TIME.fullmatch(field)]
     if len(times) not in (3, 4) or not re.fullmatch(r"\d[\w.+\[\]%,-]*", first[0]):
         return None

@@ -105,7 +105,7 @@ _KINDS: tuple[tuple[str, str, Callable[[re.Match[str]], str]], ...] = (
 
 
 def template_of(given: str) -> str:
-    """From what stands in a config: the string alone, or its whole directive."""
+    """The format in what stands in a config: the string alone, or its whole directive."""
     if re.match(r"\s*(log[_-]format|LogFormat)\s", given):
         try:
             words = shlex.split(given.strip().removesuffix(";"))[1:]
@@ -123,7 +123,7 @@ def template_of(given: str) -> str:
 
 
 def pattern_of(template: str) -> str:
-    """Of a field that stands twice, the first counts."""
+    """A regular expression for the format. Of a field that stands twice, the first counts."""
     pattern, seen = "", set(_ANONYMOUS)
     for number, part in enumerate(re.split(r"\$\{(\w+)\}", template)):
         if number % 2 == 0:

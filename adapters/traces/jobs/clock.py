@@ -8,8 +8,9 @@ from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.state import Records
 
 TICKS = {60.0: "minute", 1.0: "second"}
-WALL_CLOCK, LONG = 3e8, 200  # a time, and rows; a short table of small numbers may well be exact
-SHARED = 0.1  # of the rows, that have the stamp of the one before
+# A short table of small numbers may well be exact.
+MIN_EPOCH_TIME, MIN_TELLING_ROWS = 3e8, 200
+MIN_SHARED_STAMPS = 0.1  # of the rows, that have the stamp of the one before
 
 
 class Clock:
@@ -27,17 +28,17 @@ class Clock:
         if self._ticks:
             self._rows += len(stamps)
             self._shared += len(stamps) - len(np.unique(stamps))
-            self._is_wall = bool(stamps[0] > WALL_CLOCK)
+            self._is_wall = bool(stamps[0] > MIN_EPOCH_TIME)
 
     @property
     def tick(self) -> float:
         """Zero if the stamps are fine, or are taken as exact."""
-        ticks = self._ticks if self._rows >= LONG else self._ticks[-1:] * self._is_wall
+        ticks = self._ticks if self._rows >= MIN_TELLING_ROWS else self._ticks[-1:] * self._is_wall
         return max(ticks, default=0.0)
 
     def makes_bursts(self, rate: float, mean_size: float) -> bool:
         crowded = rate * self.tick >= 1 or mean_size < self.tick
-        return crowded and self._shared >= SHARED * self._rows
+        return crowded and self._shared >= MIN_SHARED_STAMPS * self._rows
 
 
 def spread(chunks: Iterable[Records], tick: float, evenly: bool) -> Iterator[Records]:

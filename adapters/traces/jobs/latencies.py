@@ -18,13 +18,14 @@ from queuetune.estimator.learning.overlap import (
 
 from .spool import SERVED, TIMED_OUT, TURNED_AWAY, Spool
 
-STATED = 0.05  # of all latency; if stated waits are more, they show the line
-ENOUGH = 100  # served jobs, to draw the sizes of refused ones from
+MIN_STATED_WAIT_SHARE = 0.05  # of all latency; if stated waits are more, they show the line
+MIN_DRAWN_FROM = 100  # served jobs, to draw the sizes of rejected ones from
 # With this share of timeouts, work that nobody waited for may have held the servers. So only the
 # jobs with no such request before them show service times, if there are so many of those.
 MIN_TIMEOUT_SHARE, MIN_CLEAN_JOBS = 0.02, 30
 TIMEOUT_SHADOW = 2.0  # usual timeouts after such a request came, for which it may delay others
 MIN_TELLING_JOBS = 10  # that found the fewest others, and that had to wait
+MIN_FREE_JOBS = 3  # for a mean latency; fewer give noise
 # The true servers, over those found from so few jobs. Their latencies may still hold some waiting.
 MIN_ROUGH_SHARE, MAX_ROUGH_SHARE = 0.5, 1.5
 
@@ -42,7 +43,7 @@ class Logged:
 
     @property
     def servers(self) -> int:
-        """Where no limit has shown, so many that no job waits."""
+        """The servers that the log shows, or else so many that no job waits."""
         return self.capacity.servers or self.capacity.peak
 
 
@@ -66,7 +67,7 @@ def study(spool: Spool, may_wait_within: bool, rough: bool, servers: int | None)
 
     came, wait, size = (busiest[name].astype(np.float64) for name in ("time", "wait", "size"))
     came -= came[:1].sum()
-    stated = wait.sum() > STATED * (wait + size).sum()
+    stated = wait.sum() > MIN_STATED_WAIT_SHARE * (wait + size).sum()
     is_served, server_range, shadow = busiest["fate"] == SERVED, None, 0.0
     has_timeouts = len(busiest) and 1 - is_served.mean() >= MIN_TIMEOUT_SHARE and is_served.any()
     if has_timeouts := bool(has_timeouts and may_wait_within and not stated):
@@ -114,9 +115,21 @@ def _roughly(
     is_line = latency[found >= np.quantile(found, 0.75)].mean() > 2 * unhindered
     if not is_line or has_waited.sum() < MIN_TELLING_JOBS or not gaps[has_waited].any():
         return seen._replace(exact=False), (1, max(seen.peak, 1))
-    servers = seen.servers if seen.exact and seen.servers else unhindered / gaps[has_waited].mean()
+    gap = float(gaps[has_waited].mean())
+    shown = seen.servers if seen.exact else None
+    servers = shown or _jobs_at_once(found[is_free], latency[is_free] / gap)
     low, high = max(int(servers * MIN_ROUGH_SHARE), 1), math.ceil(servers * MAX_ROUGH_SHARE)
     return LoggedCapacity(seen.peak, max(round(servers), 1)), (low, max(high, seen.servers or 0))
+
+
+def _jobs_at_once(found: NDArray[np.intp], in_gaps: Floats) -> float:
+    """The mean latency of the jobs that found a server free, in gaps between departures.
+
+    That is the number of servers. Jobs that found as many ahead had to wait, and are left out.
+    """
+    while MIN_FREE_JOBS <= (is_free := found < in_gaps.mean()).sum() < len(found):
+        found, in_gaps = found[is_free], in_gaps[is_free]
+    return float(in_gaps.mean())
 
 
 def as_served(chunks: Iterable[Records], logged: Logged) -> Iterator[Records]:
@@ -143,7 +156,7 @@ def as_served(chunks: Iterable[Records], logged: Logged) -> Iterator[Records]:
 def _draw_sizes(rows: Records, luck: np.random.Generator) -> None:
     """A job whose service was not seen gets the size of another, if possible with its hint."""
     served, refused = rows[~np.isnan(rows["size"])], np.flatnonzero(rows["fate"] == TURNED_AWAY)
-    if len(served) >= ENOUGH:
+    if len(served) >= MIN_DRAWN_FROM:
         served, hints = served[served["hint"].argsort(kind="stable")], rows["hint"][refused]
         first, last = (np.searchsorted(served["hint"], hints, side) for side in ("left", "right"))
         first, last = np.where(last > first, (first, last), [[0], [len(served)]])

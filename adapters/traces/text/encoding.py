@@ -24,7 +24,7 @@ codecs.register_error("queuetune-1252", _as_windows_1252)
 
 
 def detect_encoding(head: bytes) -> str:
-    """By the byte-order mark, or by the zeros that UTF-16 puts beside each Latin letter."""
+    """Tell the encoding by its byte-order mark, or by UTF-16's zeros beside Latin letters."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

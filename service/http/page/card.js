@@ -64,7 +64,7 @@ function trafficCharts(queue, classes) {
 function costCharts(classes) {
   return [
     new Chart("Cost per second", number, [{ label: "cost", colour: "blue", read: (s) => s.cost }]),
-    ...classes.map((name, n) => new Chart(`${name}: cost gradient, for one more place`, number, [
+    ...classes.map((name, n) => new Chart(`${name}: cost gradient, for a limit one higher`, number, [
       { label: "gradient", colour: "blue", read: (s) => s.gradient[n] },
       { label: "± error", colour: "faint", dashed: true, read: (s) => s.error?.[n] },
     ])),

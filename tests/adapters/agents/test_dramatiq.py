@@ -16,8 +16,8 @@ from dramatiq.middleware import AsyncIO
 
 from queuetune.adapters.agents.dramatiq_ledger import DramatiqLedger as Ledger
 from queuetune.adapters.agents.ledger_agent import LedgerAgent
-from queuetune.adapters.client.commands import CommandFilter
-from queuetune.adapters.client.toll import LocalTariff, LocalToll
+from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.admission.toll import LocalClassRules, LocalToll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
 from queuetune.adapters.protocol.messages import encode
 from tests import apps
@@ -316,8 +316,8 @@ def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broke
         dramatiq.actor(lambda: None, actor_name=n, broker=broker) for n in ("quick", "slow")
     )
     ledger = Ledger(guide.redis, "dramatiq", "default")
-    tariff = LocalTariff(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
-    ledger.set_toll(LocalToll(1, {"default": tariff}))
+    class_rules = LocalClassRules(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
+    ledger.set_toll(LocalToll(1, {"default": class_rules}))
 
     def send(*actors):
         for actor in actors:

@@ -88,8 +88,15 @@ def as_listen(text):
 
 
 def toll(**totals):
-    tariff = {"min": 0, "max": 10**12, "usual": [1, 1], "labels": {}, "first_step": 0, "steps": []}
-    return {"free": 1, "classes": {name: tariff | {"total": n} for name, n in totals.items()}}
+    class_rules = {
+        "min": 0,
+        "max": 10**12,
+        "usual": [1, 1],
+        "labels": {},
+        "first_step": 0,
+        "steps": [],
+    }
+    return {"free": 1, "classes": {name: class_rules | {"total": n} for name, n in totals.items()}}
 
 
 @contextmanager

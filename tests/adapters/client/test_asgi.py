@@ -2,8 +2,8 @@
 
 import asyncio
 import json
+import re
 import socket
-import subprocess
 import sys
 
 import pytest
@@ -13,6 +13,7 @@ from starlette.responses import Response, StreamingResponse
 
 from queuetune.adapters.client import AdmissionMiddleware
 from tests import apps
+from tests.conftest import ROOT
 from tests.guides import Guide
 from tests.plants import Job, Run, best_fixed
 from tests.processes import eventually, fetch
@@ -172,27 +173,32 @@ def test_two_processes_are_tuned_as_one_queue_from_the_price_alone(tmp_path, ser
         eventually(lambda: metric("events_total") == len(jobs) + len(outcome.latencies))
         assert metric("events_total", event="drop") == outcome.refused
         assert (metric("queues"), metric("replicas"), metric("stream_faults_total")) == (1, 2, 0)
-        # A learnt number errs high for a while whenever a busy machine delays a few reports.
-        assert metric("servers") == 8 if workers else metric("servers") >= 8
+        assert 8 <= metric("servers") <= (8 if workers else 16)
     halves = [[Job(time, n, work) for n, (time, work) in enumerate(jobs[k::2])] for k in (0, 1)]
     best = sum(best_fixed(plant(4), half, {"a": 1})[1] for half in halves)
     untuned = sum(Run(plant(4), {"a": 100}, {"a": 1}).play(half).cost for half in halves)
     assert outcome.cost < 1.7 * best < untuned
 
 
-def test_the_guide(tmp_path):
-    with Guide("guides/python.md", tmp_path) as guide:
-        app, other = guide.blocks("python")
-        (tmp_path / "app.py").write_text(app)
-        guide.run(guide.blocks("sh")[0])
+def test_the_tutorial(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    with Guide("tutorial.md", tmp_path) as guide:
+        (tmp_path / "app.py").write_text(guide.blocks("python")[0])
+        start, spike = guide.blocks("sh")
+        guide.run(start)
         url, service = f"http://127.0.0.1:{guide.ports[8000]}", guide.service
         eventually(lambda: fetch(f"{url}/health") == (200, '"ok"') and service.metric("queues"), 90)
-        outcome = apps.request_all(guide.ports[8000], apps.load(1, 10, [150], 0), 0.4)
-        assert 0.2 < outcome.loss < 0.6  # It can serve 100 per second.
+        printed = guide.output(*spike.replace("--seconds 15", "--seconds 6").split())
+        calm, overloaded = map(int, re.findall(r"(\d+)% rejected", printed))
+        assert calm == 0
+        assert 25 < overloaded < 65  # It can serve half.
         assert json.loads(service.get("/api/queues/site")[1])["in_force"]["default"] < 30
-    assert (
-        subprocess.check_output([sys.executable, "-c", other], text=True) == "sending\nrefused 2\n"
-    )
+
+
+def test_the_guide_for_other_programs(tmp_path):
+    with Guide("guides/python.md", tmp_path) as guide:
+        (source,) = guide.blocks("python")
+        assert guide.output(sys.executable, "-c", source) == "sending\nrefused 2\n"
 
 
 def test_a_refusal_says_when_to_come_back(alone):

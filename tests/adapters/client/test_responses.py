@@ -6,7 +6,8 @@ import socket
 import pytest
 from starlette.responses import StreamingResponse
 
-from queuetune.adapters.client import AdmissionMiddleware, Gate, streams
+from queuetune.adapters.client import AdmissionMiddleware, Gate
+from queuetune.adapters.client.web import streams
 from queuetune.adapters.protocol.messages import decode_events, encode
 from tests import apps
 from tests.processes import eventually, free_port

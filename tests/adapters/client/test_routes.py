@@ -1,6 +1,6 @@
 import pytest
 
-from queuetune.adapters.client.routes import MOST_LABELS, Routes
+from queuetune.adapters.client.web.routes import MAX_LABELS, Routes
 
 
 @pytest.mark.parametrize(
@@ -31,4 +31,4 @@ def test_a_word_is_an_id_if_the_app_says_so_or_there_are_many():
     paths = [f"/{one}/{other}" for one in words[:40] for other in words[:40]]
     for path in paths:
         routes.learn("GET", path)
-    assert 100 < len({routes.label("GET", path) for path in paths}) <= MOST_LABELS
+    assert 100 < len({routes.label("GET", path) for path in paths}) <= MAX_LABELS

@@ -12,7 +12,8 @@ import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from queuetune.adapters.client import Gate, GateCollector, Refused, local_estimator
+from queuetune.adapters.client import Gate, GateCollector, Refused
+from queuetune.adapters.client.local import local_estimator
 from queuetune.service.http.metrics import METRICS
 from tests.drills import alone, draw
 from tests.processes import eventually, free_port

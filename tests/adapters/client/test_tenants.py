@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.client import Gate, Refused, limits
-from queuetune.adapters.client.commands import CommandFilter
-from queuetune.adapters.client.line import Line
+from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.admission.line import Line
 from queuetune.estimator.local import LocalTuner
 from tests.tenants import offers, share
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from queuetune.adapters.client import Gate, WsgiAdmissionMiddleware
-from queuetune.adapters.client.waits import Waits
+from queuetune.adapters.client.web.waits import Waits
 from tests.guides import Guide
 from tests.plants import Job, Plant, best_fixed
 from tests.processes import eventually, fetch, is_listening

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from queuetune.adapters.client.address import Broker
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.protocol.messages import BadMessage, decode_events, encode, events_message
 from queuetune.estimator import Batch
 from queuetune.estimator.core.events import EVENT_NAMES, NO_ID

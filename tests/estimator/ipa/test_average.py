@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from queuetune.estimator import Controller, Settings
-from queuetune.estimator.ipa.average import Average
+from queuetune.estimator.ipa.windows.average import Average
 from tests.reference import bursty
 from tests.support import batch_of
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.plants import Run
 from tests.scenarios import QUEUES, Driver, Scenario, plant
 
@@ -77,15 +78,15 @@ def results(controller, batches):
 @pytest.mark.parametrize("size", [7, 333])
 def test_nothing_depends_on_where_batches_are_cut(record, size):
     parts = [record[start : start + size] for start in range(0, len(record), size)]
-    whole = results(Controller(Settings(drop_cost=1)), [record])
-    assert results(Controller(Settings(drop_cost=1)), parts) == whole
+    whole = results(ControlLoop(Settings(drop_cost=1)), [record])
+    assert results(ControlLoop(Settings(drop_cost=1)), parts) == whole
     assert whole[1] == {"a": 1}
 
 
 def test_what_was_learnt_outlives_a_restart(record):
-    controller = Controller(Settings(drop_cost=1))
+    controller = ControlLoop(Settings(drop_cost=1))
     controller.feed(record[:5000])
-    restored = Controller.restored(json.loads(json.dumps(controller.snapshot())))
+    restored = ControlLoop.restored(json.loads(json.dumps(controller.snapshot())))
     assert results(restored, [record[5000:]]) == results(controller, [record[5000:]])
     assert restored.findings.latency == controller.findings.latency
 
@@ -93,7 +94,7 @@ def test_what_was_learnt_outlives_a_restart(record):
 @pytest.mark.parametrize("seed", range(6))
 def test_senseless_ids_lose_no_job(record, seed):
     ids = np.random.default_rng(seed).integers(0, 10**seed, len(record))
-    honest, confused = (Controller(Settings(drop_cost=1)) for _ in range(2))
+    honest, confused = (ControlLoop(Settings(drop_cost=1)) for _ in range(2))
     honest.feed(replace(record, id=None))
     reports = confused.feed(replace(record, id=ids))
     assert confused.events == honest.events

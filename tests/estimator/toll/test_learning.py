@@ -7,8 +7,8 @@ import pytest
 
 from queuetune.estimator import Batch, Controller, Settings
 from queuetune.estimator.core.hints import Hints
-from queuetune.estimator.core.kinds import IDLE, MOST_KINDS, Kinds
-from queuetune.estimator.core.toll import fare_of
+from queuetune.estimator.core.kinds import MAX_ABSENT_OFFERS, MAX_KINDS, Kinds
+from queuetune.estimator.core.toll import rule_of
 from tests.reference import Traffic, bursty, poisson
 from tests.support import batch_of, decisions_of, hinted, jobs_of, tolled
 
@@ -51,8 +51,8 @@ def test_each_label_gets_its_time_and_a_stranger_that_of_the_offered_jobs(server
         routes(1, 12_000, times, 1.2, servers), drop_cost=20, servers=servers
     )
     assert times_of(controller) == pytest.approx({"a": 0.1, "b": 0.6, "c": 2.3}, rel=0.1)
-    tariff = decisions_of(reports)[-1].toll["classes"]["a"]
-    assert fare_of(tariff, "new")[0] == pytest.approx(1.0, rel=0.2)
+    class_rules = decisions_of(reports)[-1].toll["classes"]["a"]
+    assert rule_of(class_rules, "new")[0] == pytest.approx(1.0, rel=0.2)
 
 
 def test_the_same_label_is_learnt_for_each_class():
@@ -80,9 +80,9 @@ def test_a_change_is_followed_within_some_hundred_jobs(times):
 
 def test_a_number_beyond_those_seen_is_guessed_from_them():
     jobs = hinted(poisson(1, 4000, 1.2), "exact")
-    tariff = decisions_of(tolled(jobs, drop_cost=20)[0])[-1].toll["classes"]["a"]
+    class_rules = decisions_of(tolled(jobs, drop_cost=20)[0])[-1].toll["classes"]["a"]
     (step,) = Hints.of([731 * 1.5 * jobs.size.max()]).names
-    assert fare_of(tariff, step)[0] == pytest.approx(1.5 * jobs.size.max(), rel=0.25)
+    assert rule_of(class_rules, step)[0] == pytest.approx(1.5 * jobs.size.max(), rel=0.25)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -95,7 +95,7 @@ def test_hints_that_say_nothing_change_nothing(seed):
 
 
 def test_endless_labels_take_bounded_memory_and_a_real_one_is_still_learnt():
-    jobs = routes(1, 3 * IDLE, {"junk": (0.5, 0.5), "late": (0.5, 3.0)}, 0.6)
+    jobs = routes(1, 3 * MAX_ABSENT_OFFERS, {"junk": (0.5, 0.5), "late": (0.5, 3.0)}, 0.6)
     real = (jobs.hint.index == 1) & (np.arange(len(jobs)) > len(jobs) / 2)
     labels = ["late" if each else f"junk-{n}" for n, each in enumerate(real)]
     controller = tolled(replace(jobs, hint=Hints.of(labels)), drop_cost=20)[1]
@@ -106,9 +106,9 @@ def test_endless_labels_take_bounded_memory_and_a_real_one_is_still_learnt():
 
 def test_a_kind_in_use_keeps_its_number():
     kinds = Kinds()
-    kinds.numbers([("a", str(n)) for n in range(MOST_KINDS)], 0)
-    assert kinds.numbers([("a", "new"), ("b", "new")], 1).tolist() == [MOST_KINDS, MOST_KINDS + 1]
-    assert kinds.numbers([("a", "new"), ("a", "0")], IDLE + 1).tolist() == [1, 0]
+    kinds.numbers([("a", str(n)) for n in range(MAX_KINDS)], 0)
+    assert kinds.numbers([("a", "new"), ("b", "new")], 1).tolist() == [MAX_KINDS, MAX_KINDS + 1]
+    assert kinds.numbers([("a", "new"), ("a", "0")], MAX_ABSENT_OFFERS + 1).tolist() == [1, 0]
 
 
 def test_whatever_cannot_be_a_hint_is_none():

@@ -1,4 +1,4 @@
-"""The toll in the closed loop: on paper, and on queues as they are in production."""
+"""The toll in the closed loop: in the simulation, and on queues as they are in production."""
 
 from dataclasses import replace
 
@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.traffic import best_fixed, real_cases
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import IS_OFFER
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import SimulatedQueue
@@ -26,7 +27,9 @@ def test_the_real_cases(traces, how, target):
     ratios = []
     for case in real_cases():
         prices = dict(zip(case.traffic.names, case.drop_cost.tolist(), strict=True))
-        loop = ClosedLoop(Controller(Settings(admission="toll", drop_cost=prices), twin=False))
+        loop = ClosedLoop(
+            ControlLoop(Settings(admission="toll", drop_cost=prices), simulates=False)
+        )
         ratios.append(cost_of(loop.run([hinted(case.traffic, how)])) / case.best_cost)
     assert np.exp(np.log(ratios).mean()) < target
 
@@ -34,7 +37,7 @@ def test_the_real_cases(traces, how, target):
 def seen_by_controller(jobs, **settings):
     """The batches that have offers, and the decisions."""
     batches = []
-    loop = ClosedLoop(Controller(Settings(admission="toll", **settings)), watch=batches.append)
+    loop = ClosedLoop(ControlLoop(Settings(admission="toll", **settings)), watch=batches.append)
     return batches, decisions_of(loop.run([jobs]))
 
 
@@ -193,7 +196,7 @@ def test_without_ids_or_servers_there_is_no_toll_and_it_says_why():
 
 
 def test_a_toll_is_lifted_when_the_mode_is_left():
-    loop = ClosedLoop(Controller(Settings(admission="toll", drop_cost=30)))
+    loop = ClosedLoop(ControlLoop(Settings(admission="toll", drop_cost=30)))
     assert decisions_of(loop.offer(JOBS[:3000]))[-1].toll
     assert loop.controller.reconfigure(Settings(drop_cost=30))
     assert decisions_of(loop.offer(JOBS[3000:3100]))[0].toll is None

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from queuetune.estimator.core.capacity import Capacity
-from queuetune.estimator.tuning import bounds
-from queuetune.estimator.tuning.bounds import Bound, Range, resolve
-from queuetune.estimator.tuning.situation import Situation
+from queuetune.estimator.tuning.safeguards import bounds
+from queuetune.estimator.tuning.safeguards.bounds import Bound, Range, resolve
+from queuetune.estimator.tuning.safeguards.situation import Situation
 from tests.reference import mmck
 
 KNOWN = Capacity(service_time=0.1, usual_service_time=0.1).with_servers(8, "ids")

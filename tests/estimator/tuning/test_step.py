@@ -6,9 +6,9 @@ import pytest
 from queuetune.estimator import Batch, Controller, Settings
 from queuetune.estimator.core.events import LostEvents
 from queuetune.estimator.core.state import GAP
-from queuetune.estimator.tuning.auto_step import AutoStep
 from queuetune.estimator.tuning.limits import BoundedLimits
-from queuetune.estimator.tuning.step import Signal
+from queuetune.estimator.tuning.steps.auto_step import AutoStep
+from queuetune.estimator.tuning.steps.step import Signal
 
 SERVED = "arrival", "departure"
 
@@ -52,10 +52,10 @@ def test_no_window_moves_a_target_more_than_threefold():
 
 
 def test_a_target_that_was_put_elsewhere_starts_without_evidence():
-    def after_one_window(dial):
-        dial.start_from(0, 12)
-        dial._propose(Signal(np.full(1, 5.0), np.zeros(1), np.ones(1), np.full(1, 12.0), 1.0))
-        return dial.targets[0]
+    def after_one_window(parameter):
+        parameter.start_from(0, 12)
+        parameter._propose(Signal(np.full(1, 5.0), np.zeros(1), np.ones(1), np.full(1, 12.0), 1.0))
+        return parameter.targets[0]
 
     settled = BoundedLimits(Settings())
     settled.start_from(0, 10)

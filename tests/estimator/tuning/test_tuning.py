@@ -49,7 +49,7 @@ def test_bounds_hold_and_every_decision_says_why():
     assert decisions[-1].thresholds == {"a": 3, "b": 12}
     assert "50 is outside min and max" in decisions[0].reason
     assert all(" -> " in each.reason and len(each.reason) > 30 for each in decisions)
-    assert "one more place saves" in decisions[-1].reason
+    assert "a limit one higher saves" in decisions[-1].reason
 
 
 def test_commands_keep_their_distance():

@@ -31,7 +31,7 @@ MODES = [
     {"max_wait": 0.05, "window": "1s"},
 ]
 NEWER_MODES = [{"admission": "toll"}, {"admission": "toll", "max_wait": 0.05, "shadow": True}]
-# What docs/guarantees.md says is learnt again after format 2, and what has another form now.
+# What docs/guides/upgrading.md says is learnt again after format 2, and what has another form now.
 NOT_CARRIED = (
     r"/known/(bins|facts/(servers|curve|ranks|first_line|floor))|/guard/|/runaway/|/scouts|/tried"
     r"|/sources/|/goal$|/probing|twin/service_time|history_start|/shut|/scouted_after"
@@ -126,7 +126,7 @@ def without_a_field(saved):
     ("damage", "words"),
     [
         (lambda saved: saved["queue"].pop("cost"), "queue lacks cost"),
-        (lambda saved: only_replica(saved)["twin"].update(x=1), "twin has the unknown x"),
+        (lambda saved: only_replica(saved)["twin"].update(x=1), "simulation has the unknown x"),
         (without_a_field, "state.tally lacks"),
         (lambda saved: saved.update(format=FORMAT_VERSION + 1), "needs a newer queuetune"),
     ],
@@ -159,9 +159,9 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
 
     kept = Counter(value for _, value in leaves(opened(pack(queue))))
     for path, value in leaves(then):
-        # The twin's history is not stored, the config overtakes the settings, and two arrays
-        # have a new layout. The checks below show that those have kept their meaning. The twin's
-        # service time has become the price that it stood for.
+        # The simulation's history is not stored, the config overtakes the settings, and two arrays
+        # have a new layout. The checks below show that those have kept their meaning. The
+        # simulation's service time has become the price that it stood for.
         moved = r"history_start|/settings/|/line\.|serving_start|/derivatives|ler/service_time"
         if not re.search(moved, path):
             kept[value] -= 1
@@ -175,7 +175,7 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
             (command["version"], command["thresholds"])
         ]
 
-    dial = dial_of(queue)
+    parameter = dial_of(queue)
     live.feed(STREAM[25:])
     assert not live.intake.rejected
     assert not any(queue.controller.faults.values())
@@ -184,7 +184,7 @@ def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
     assert events >= sum(len(each["time"]) for each in STREAM[:-5])
     assert None not in live.gradients[0]["gradient"]["standard_error"].values()
     if command:
-        assert dial_of(queue) != dial
+        assert dial_of(queue) != parameter
         queue.reconfigure(
             queue.controller.settings.model_copy(update={"max": {"a": 0}, "min": {"a": 0}})
         )
@@ -227,8 +227,8 @@ def test_format_2_comes_back_with_its_limits_advice_and_history(tmp_path, number
     assert then["format"] == 2
     assert (list(queue.decisions), queue.cost) == (then["decisions"], then["queue"]["cost"])
     if settings.shadow:
-        paper = only_replica(then)["twin"]["paper"]["tuner"]
-        assert queue.controller.thresholds == decode(paper["tuner"]["decider"]["commanded"]) != {}
+        line = only_replica(then)["twin"]["paper"]["tuner"]
+        assert queue.controller.thresholds == decode(line["tuner"]["decider"]["commanded"]) != {}
     else:
         assert queue.controller.thresholds.items() >= command["thresholds"].items()
         assert [each["version"] for each in live.commands] == [command["version"]]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from queuetune.adapters.client.commands import HIGHEST
+from queuetune.adapters.client.admission.commands import MAX_LIMIT
 from queuetune.adapters.client.errors import InputError
 from queuetune.estimator import Settings
 from queuetune.service.config import Config
@@ -29,7 +29,7 @@ def reload(site, **settings):
 def test_shadow_mode_gives_the_queue_its_own_limit_back(monkeypatch, how, admission):
     site = overloaded(monkeypatch, admission=admission)
     assert site.limit < 30
-    assert bool(site.line.classes["a"].tariff) == (admission == "toll")
+    assert bool(site.line.classes["a"].class_rules) == (admission == "toll")
     if how == "control":
         site.control(shadow=True)
         assert site.live.commands[-1]["thresholds"] == {"a": 70}  # for a queue that knows no more
@@ -38,7 +38,7 @@ def test_shadow_mode_gives_the_queue_its_own_limit_back(monkeypatch, how, admiss
     else:
         site.live = Live(Settings(shadow=True))
         site.run(2, 120)
-    assert (site.limit, site.line.classes["a"].tariff) == (70, None)
+    assert (site.limit, site.line.classes["a"].class_rules) == (70, None)
     commands = len(site.live.commands)
     assert len(site.run(10, 120).live.commands) == commands
 
@@ -97,7 +97,7 @@ def test_admit_all_stops_every_rejection_at_once_and_loses_nothing(monkeypatch, 
     site.control(admit_all=True)
     assert site.run(5, 120, hints=HINTS).refused == 0
     assert site.line.offer("a new class", 1, None, None, False) is None
-    assert site.line.classes["a new class"].threshold == HIGHEST
+    assert site.line.classes["a new class"].threshold == MAX_LIMIT
     shown = site.shown
     assert (shown["admit_all"], shown["shadow"], shown["level"]) == (True, False, "bad")
     assert shown["verdict"].startswith("Admit all is on")

@@ -132,7 +132,7 @@ def test_silence_is_flagged_once_and_closes_no_window(logs):
         live.intake.tick(time.time() + 1000)
         live.registry.check_silence()
     assert (live.queues["q"].silent, live.gradients) == (True, [])
-    assert [line["event"] for line in logs] == ["silent feed, thresholds held"]
+    assert [line["event"] for line in logs] == ["silent feed, limits held"]
 
 
 def test_rubbish_and_floods_elsewhere_change_no_decision():
@@ -146,7 +146,7 @@ def test_rubbish_and_floods_elsewhere_change_no_decision():
 
 
 def test_arrivals_that_never_leave_do_not_fill_the_memory(monkeypatch):
-    monkeypatch.setattr(state, "MOST_JOBS", 1024)
+    monkeypatch.setattr(state, "MAX_JOBS", 1024)
     controller = Controller(Settings())
     controller.feed(replace(EVENTS, event=EVENTS.event * 0))
     assert sum(controller.content.values()) <= 1025

@@ -5,9 +5,9 @@ import json
 
 import pytest
 
-from queuetune.adapters.client import line as client
-from queuetune.adapters.client.commands import CommandFilter
-from queuetune.adapters.client.toll import hint_of, key_of
+from queuetune.adapters.client.admission import line as client
+from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.admission.toll import hint_of, key_of
 from queuetune.adapters.protocol.messages import shorten_command
 from queuetune.estimator import Settings
 from queuetune.estimator.core.hints import Hints
@@ -111,18 +111,18 @@ def test_a_replica_that_knows_only_thresholds_stays_well_tuned_beside_one_that_k
 
 def test_the_gate_keeps_its_own_max_and_a_pin_holds():
     live, commands = play([line := Line(1, high=4)], jobs=1000)
-    assert line.gate.classes["a"].tariff.max == 4 < commands[-1]["toll"]["classes"]["a"]["max"]
+    assert line.gate.classes["a"].class_rules.max == 4 < commands[-1]["toll"]["classes"]["a"]["max"]
     live.registry.override("q", Overrides(pin={"a": 3}))
     live.feed([line.message(start) for start in range(1000, 1400, 40)])
-    tariff = live.commands[-1]["toll"]["classes"]["a"]
-    assert (tariff["min"], tariff["max"], live.commands[0].get("toll")) == (3, 3, None)
+    class_rules = live.commands[-1]["toll"]["classes"]["a"]
+    assert (class_rules["min"], class_rules["max"], live.commands[0].get("toll")) == (3, 3, None)
 
 
 def test_a_command_that_is_too_large_loses_its_toll_and_a_bad_toll_is_ignored():
     command = play([Line(1)], jobs=1000)[1][-1]
     (short,) = map(json.loads, shorten_command(json.dumps(command).encode(), 200))
     assert (short["thresholds"], short.get("toll")) == (command["thresholds"], None)
-    tariff = command["toll"]["classes"]["a"]
+    class_rules = command["toll"]["classes"]["a"]
     for bad in ({"usual": [1, -1]}, {"steps": 5}, {"max": "9"}, {"first_step": 1e999}):
-        toll = {"free": 1, "classes": {"a": tariff | bad}}
+        toll = {"free": 1, "classes": {"a": class_rules | bad}}
         assert CommandFilter(1, None).accept(json.dumps(command | {"toll": toll}).encode()) is None

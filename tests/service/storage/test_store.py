@@ -33,7 +33,7 @@ def test_controls_and_decisions_are_kept_and_a_new_config_applies(tmp_path):
 
 @pytest.mark.parametrize("reserve", [10.0, 0.0])
 def test_a_command_is_stored_before_it_leaves(tmp_path, monkeypatch, reserve):
-    monkeypatch.setattr("queuetune.service.storage.keeper.RESERVE", reserve)
+    monkeypatch.setattr("queuetune.service.storage.keeper.MAX_SAVED_SECONDS", reserve)
 
     class Watched(Live):
         def retain(self, topic, payload, shorten):
@@ -139,7 +139,7 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(tmp_path, sql, words):
 
 
 def test_commands_that_were_stored_without_a_checkpoint_are_gone_on_from(tmp_path, monkeypatch):
-    monkeypatch.setattr("queuetune.service.storage.keeper.RESERVE", 0.0)
+    monkeypatch.setattr("queuetune.service.storage.keeper.MAX_SAVED_SECONDS", 0.0)
     with closing(Store(tmp_path)) as store:
         before = Live(SETTINGS, store)
         before.feed(STREAM[:25])

@@ -1,0 +1,1 @@
+"""Whether a job is admitted, and the events that follow from that."""

@@ -1,0 +1,88 @@
+"""A queue's own check of the commands that it is sent."""
+
+import logging
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pydantic_core import from_json
+
+from ..errors import quoted
+from .toll import LocalToll, read_toll
+
+log = logging.getLogger("queuetune")
+
+MAX_LIMIT = 10**12
+
+ByClass = int | Mapping[str, int]
+
+
+def of_class(table: ByClass, name: str, default: int) -> int:
+    return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+class Orders(NamedTuple):
+    thresholds: dict[str, int]
+    feedback: dict[str, dict[str, float]]
+    toll: LocalToll | None
+    # Of the operator, and never both. `thresholds` say the same, as far as the service can.
+    restore: bool = False  # The queue is to have the limits that it had before any command.
+    admit_all: bool = False  # It is to reject nothing, whatever its `max`.
+
+
+class CommandFilter:
+    """Lets through only commands that are newer and well formed, and clamps them to our bounds."""
+
+    def __init__(self, low: ByClass, high: ByClass | None) -> None:
+        self.version = -1
+        self._low, self._high = low, MAX_LIMIT if high is None else high
+        named = [name for table in (low, high) if isinstance(table, Mapping) for name in table]
+        for name in ["*", *named]:
+            if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, MAX_LIMIT):
+                raise ValueError("min must be from 0 to max")
+
+    def anew(self) -> "CommandFilter":
+        """A fresh copy with the same bounds, for a sender that counts its own versions."""
+        return CommandFilter(self._low, self._high)
+
+    def clamp(self, name: str, threshold: int) -> int:
+        return max(
+            of_class(self._low, name, 1), min(threshold, of_class(self._high, name, MAX_LIMIT))
+        )
+
+    def accept(self, payload: bytes) -> Orders | None:
+        try:
+            command = from_json(payload)
+            version, thresholds = command["version"], command["thresholds"]
+            feedback = command.get("feedback") or {}
+            toll = read_toll(command["toll"]) if command.get("toll") else None
+            numbers = [value for table in feedback.values() for value in table.values()]
+            sound = all(
+                type(value) is int and value >= 0 for value in [version, *thresholds.values()]
+            )
+            sound &= all(
+                type(value) in (int, float) and 0 <= value <= MAX_LIMIT for value in numbers
+            )
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+            sound = False
+        if not sound:
+            if payload:  # An empty one only clears the retained command.
+                log.warning("ignored a bad command: %s", quoted(payload))
+            return None
+        if version <= self.version:
+            return None
+        self.version = version
+        if command.get("admit_all") is True:
+            return Orders(dict.fromkeys(thresholds, MAX_LIMIT), {}, None, admit_all=True)
+        clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
+        return Orders(
+            clamped, feedback, toll and self._clamped(toll), command.get("restore") is True
+        )
+
+    def _clamped(self, toll: LocalToll) -> LocalToll:
+        """A min of 1 only means that no class is shut out, which a free place sees to."""
+        by_class = {}
+        for name, each in toll.classes.items():
+            least = self.clamp(name, each.min)
+            least = least if least > 1 else min(least, each.min)
+            by_class[name] = each._replace(min=least, max=self.clamp(name, each.max))
+        return LocalToll(max(toll.free, 1), by_class)

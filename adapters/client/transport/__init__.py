@@ -1,0 +1,1 @@
+"""Events to the service and commands from it, over MQTT or NATS."""

@@ -1,0 +1,1 @@
+"""The middleware for ASGI, WSGI and Django."""

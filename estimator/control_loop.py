@@ -1,0 +1,346 @@
+"""Tunes one queue. Replay and the live service run this same object, and see nothing behind it.
+
+ControlLoop
+    Replicas        events in, windows of derivatives out
+        Estimator   one for each replica, and most queues have only one
+        Simulation  what other limits would have cost there
+    Tuner           windows in, reports and decisions out
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .core.cost import default_drop_cost, default_in_words
+from .core.doubt import ALARMS, GOAL, Doubt
+from .core.events import Batch, Jobs, LostEvents
+from .core.jit import kernel
+from .core.settings import Feedback, Number, Settings
+from .core.window import Window
+from .ipa.ordering import Ordering
+from .learning import latency
+from .learning.findings import Findings
+from .replicas import Replicas
+from .simulation.closed_loop import run_loop
+from .snapshot import restore, snapshot
+from .toll.job_mix import KindFigures
+from .tuning.decider import Decision
+from .tuning.safeguards.max_waits import max_waits
+from .tuning.tuner import Report, Tuner
+from .what_if.forecast import Comparison, Forecast
+from .what_if.prices import PriceRow, at_other_prices
+
+
+class ControlLoop:
+    def __init__(self, settings: Settings, *, simulates: bool = True) -> None:
+        """No decision needs the simulation, so a caller who knows the true saving may omit it."""
+        self._replicas = Replicas(settings, simulates or settings.shadow)
+        self._tuner = Tuner(settings, self._replicas)
+        self._doubts: list[Doubt] | None = None  # until something happens
+
+    # Events
+
+    def feed(self, batch: Batch) -> list[Report]:
+        """Take the next events. Returns a report for each window that they complete."""
+        reports = list(map(self._report, self._replicas.feed(batch)))
+        self._doubts = None
+        return reports
+
+    def advance(self, time: float) -> list[Report]:
+        """Nothing has happened until `time`. That may complete a window that closes by time."""
+        reports = list(map(self._report, self._replicas.advance(time)))
+        self._doubts = None
+        return reports
+
+    def flush(self) -> Report:
+        """Report on the unfinished window, as at the end of a trace. It decides nothing."""
+        report = self._report(self._replicas.close_window(), may_decide=False)
+        for simulation in self._replicas.simulations:
+            simulation.catch_up(everything=True)
+        return report
+
+    def _report(self, window: Window, may_decide: bool = True) -> Report:
+        report, simulations = self._tuner.report(window, may_decide), self._replicas.simulations
+        self._doubts = None
+        wrong = simulations and (self._tuner.is_contradicted or self.findings.contradicts_config)
+        for simulation in simulations:
+            if report.decision:
+                simulation.note_command(report.decision.thresholds)
+            if wrong:
+                simulation.withdraw_saving()
+        return report
+
+    # What else we may be told
+
+    def note_loss(self, lost: LostEvents) -> None:
+        self._replicas.note_loss(lost)
+
+    def reconfigure(self, settings: Settings, untuned: Mapping[str, int] | None = None) -> bool:
+        """Go on under other settings, with all that was learnt.
+
+        Returns False, unchanged, if they describe another queue. After shadow mode, savings count
+        from the `untuned` thresholds, or else from those in force.
+        """
+        if not self._tuner.describes_same_queue(settings):
+            return False
+        advice, sign = self.advice, self.settings.shadow - settings.shadow
+        for name, jobs in self._replicas.estimator.findings.leaked.items() if sign else ():
+            if name in advice:  # They hold places in the real queue, and none in a simulated one.
+                advice[name] = max(advice[name] + sign * jobs, 1)
+        self._tuner.reconfigure(settings, advice)
+        self._replicas.configure(settings, advice, {**self.in_force, **(untuned or {})})
+        self._doubts = None
+        return True
+
+    def successor(self, settings: Settings) -> "ControlLoop":
+        """A new loop for settings that describe another queue, starting from this one's advice."""
+        new = ControlLoop(settings)
+        if settings.unit == self.settings.unit:
+            new._tuner.start_from(self.advice)
+            new._replicas.configure(settings, self.advice, {})
+        return new
+
+    def owed_decision(self) -> Decision | None:
+        """The decision that `reconfigure` calls for: to end a probe, or to leave shadow mode."""
+        decision = self._tuner.owed_decision(self._replicas.estimator.clock, self._replicas.offered)
+        if decision is None:
+            return None
+        for simulation in self._replicas.simulations:
+            simulation.note_command(decision.thresholds)
+        return replace(decision, feedback=self.feedback)
+
+    def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
+        """A decision that is not ours, and holds from now on."""
+        self._replicas.assume_thresholds(thresholds)
+        clock, offered = self._replicas.estimator.clock, self._replicas.offered
+        return Decision(clock, offered, thresholds, reason, self.feedback)
+
+    def follow(self, thresholds: Mapping[str, int], feedback: Feedback) -> None:
+        """Go on from a command that we know nothing of, or have forgotten."""
+        known = {name: thresholds[name] for name in self.classes if name in thresholds}
+        for estimator in self._replicas.estimators:
+            estimator.assume_thresholds(known, even_if_reported=True)
+        for simulation in self._replicas.simulations:
+            simulation.note_command(known)
+        self._replicas.assume_feedback(feedback)
+        self._tuner.forget_commands()
+
+    def assume_feedback(self, feedback: Feedback) -> None:
+        """The queue follows this rule, which it got from elsewhere."""
+        self._replicas.assume_feedback(feedback)
+
+    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
+        self._replicas.estimator.report_thresholds(thresholds)
+
+    def trust(self) -> None:
+        """The events are simulated: however odd, they are true."""
+        self._replicas.estimator.trust()
+
+    # What we make of the queue
+
+    @property
+    def settings(self) -> Settings:
+        return self._tuner.settings
+
+    @property
+    def thresholds(self) -> dict[str, int]:
+        """The advice for every class seen so far."""
+        return self.in_force | self.advice
+
+    @property
+    def advice(self) -> dict[str, int]:
+        """The advised limits, of only those classes that have had any advice."""
+        return (self.settings.shadow and self._replicas.advice) or self._tuner.advice
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """What the jobs met in shadow mode, and what they would have met under the advice."""
+        if not self.settings.shadow:
+            return None
+        comparison = sum(
+            (simulation.comparison for simulation in self._replicas.simulations), Comparison()
+        )
+        return comparison.forecast(self.findings.knows_tail)
+
+    def at_other_prices(self) -> list[PriceRow]:
+        """What the latest jobs would have met. This simulates them some dozen times."""
+        return at_other_prices(self._replicas.most_experienced.estimator)
+
+    @property
+    def saving(self) -> float | None:
+        """The cost saved so far; in shadow mode, what following the advice would have saved.
+
+        None while it cannot be trusted, for a reason that is among the `doubts`.
+        """
+        return self._replicas.verdict.saving if self._trusts_simulation else None
+
+    @property
+    def saving_ratio(self) -> float | None:
+        """The saving, as a part of the cost without tuning."""
+        return self._replicas.verdict.saving_ratio if self._trusts_simulation else None
+
+    @property
+    def price_of_anarchy(self) -> float | None:
+        """The cost so far, over that of the same jobs with the optimiser `system`."""
+        return self._replicas.verdict.price_of_anarchy
+
+    @property
+    def alarm(self) -> list[str]:
+        """The classes on which reality contradicts the model. The `doubts` say how."""
+        causes = {doubt.cause for doubt in self.doubts}.intersection(ALARMS)
+        if causes == {"order"}:
+            return sorted(
+                {name for simulation in self._replicas.simulations for name in simulation.alarm}
+            )
+        return sorted(self.classes) if causes else []
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        if self._doubts is None:
+            simulations = self._replicas.simulations_doubts()
+            self._doubts = [*self.findings.doubts(), *self._tuner.doubts(), *simulations]
+            self._doubts += self._replicas.backlog_doubts()
+        return list(self._doubts)
+
+    @property
+    def _trusts_simulation(self) -> bool:
+        return bool(self._replicas.simulations) and all(
+            doubt.cause == GOAL for doubt in self.doubts
+        )
+
+    @property
+    def findings(self) -> Findings:
+        """The servers, latencies, retries and leaks."""
+        return self._replicas.findings
+
+    @property
+    def default_drop_cost_in_words(self) -> str:
+        return default_in_words(self.settings, self._replicas.estimator.patient)
+
+    @property
+    def max_waits(self) -> dict[str, float]:
+        """The seconds that each class's jobs may keep having to wait, where the queue sees that."""
+        estimator = self._replicas.estimator
+        usual = estimator.capacity.usual_service_time
+        return max_waits(
+            self.settings, self.classes, default_drop_cost(self.settings, usual, estimator.patient)
+        )
+
+    @property
+    def kinds(self) -> list[KindFigures]:
+        """The figures of each kind of job under a toll.
+
+        In shadow mode, the rejections are those that it would have made.
+        """
+        if self.settings.admission != "toll":
+            return []
+        real = () if self.settings.shadow else self._replicas.estimators
+        return list(self._advisor.job_mix.figures(each.open_kinds for each in real))
+
+    @property
+    def why_no_toll(self) -> str:
+        """Empty while there is one, and where none is asked for."""
+        return self._advisor.why_no_toll
+
+    @property
+    def _advisor(self) -> Tuner:
+        return (self.settings.shadow and self._replicas.advisor) or self._tuner
+
+    # What we have seen of it
+
+    @property
+    def replicas(self) -> int:
+        return len(self._replicas)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self._replicas.estimator.classes
+
+    @property
+    def content(self) -> dict[str, float]:
+        return _summed(each.content for each in self._replicas.estimators)
+
+    @property
+    def in_force(self) -> dict[str, int]:
+        return self._replicas.in_force
+
+    @property
+    def reported(self) -> dict[str, int]:
+        """The thresholds in force that the last replica to speak has itself stated."""
+        return self._replicas.estimator.reported
+
+    @property
+    def tolled(self) -> bool:
+        """Whether the last replica to speak goes by a toll."""
+        return self._replicas.estimator.tolled
+
+    @property
+    def feedback(self) -> Feedback:
+        return self._replicas.estimator.feedback
+
+    @property
+    def events(self) -> dict[str, dict[str, int]]:
+        """The count of events since the start, by class and kind."""
+        tables = [each.events for each in self._replicas.estimators]
+        return {name: _summed(table[name] for table in tables) for name in self.classes}
+
+    @property
+    def flow_events(self) -> dict[str, int]:
+        return _summed(each.flow_events for each in self._replicas.estimators)
+
+    @property
+    def faults(self) -> dict[str, int]:
+        return self._replicas.faults
+
+    @property
+    def latency_counts(self) -> latency.Histogram:
+        """A histogram of the jobs with ids that have left, since this object was made."""
+        return self._replicas.latencies.copy()
+
+    def so_far(self) -> tuple[float, float]:
+        """The seconds and the job-seconds of the open window."""
+        return self._replicas.so_far()
+
+    def room(self) -> tuple[int, float]:
+        """The arrivals left in the open window, and the time at which it ends."""
+        return self._replicas.estimator.room()
+
+    # Checkpoints
+
+    def snapshot(self) -> dict[str, Any]:
+        """The whole state as JSON values, which `restored` takes."""
+        state = {"tuner": snapshot(self._tuner), **self._replicas.snapshot()}
+        return {"settings": self.settings.model_dump(mode="json"), "state": state}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        simulates = all(each["twin"] for each in saved["state"]["replicas"].values())
+        controller = cls(Settings.model_validate(saved["settings"]), simulates=simulates)
+        restore(controller._tuner, saved["state"]["tuner"], "tuner")
+        controller._replicas.load(saved["state"])
+        return controller
+
+
+def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
+    total, *others = tables
+    for table in others:
+        for key, value in table.items():
+            total[key] += value
+    return total
+
+
+def compile_kernels() -> None:
+    """Some twenty seconds once after installing, and half a second to load after that."""
+    jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
+    for _ in run_loop(ControlLoop(Settings()), [jobs]):
+        pass
+    ControlLoop(Settings()).feed(Batch.from_rows([(0.0, "arrival", "any")]))
+    Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
+    last_kernel()
+
+
+@kernel
+def last_kernel() -> None:
+    """The kernel that is compiled last. Once it is in numba's cache, so are the others."""

@@ -1,0 +1,1 @@
+"""The kernels that run for each event. Begin with scan.py."""

@@ -1,0 +1,1 @@
+"""What is made of the sums at the end of a window, and over several."""

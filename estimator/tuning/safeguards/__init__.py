@@ -1,0 +1,1 @@
+"""What keeps a step from doing harm. Begin with bounds.py."""

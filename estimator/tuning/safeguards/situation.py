@@ -1,0 +1,139 @@
+"""What the safeguards of bounds.py are told about a class, and how that is read from a window."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.capacity import Capacity
+from ...core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Event, Floats
+from ...core.jit import kernel
+from ...core.state import Records, grown
+from ...core.window import Window, usual_length
+
+MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
+RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing
+SATURATED_OFFERS = 200  # over which the share that leaves is averaged while all servers are busy
+NOISE_DEVIATIONS = 2.0  # standard deviations, by which fewer jobs may have left by chance
+# In lossy busy periods. With less evidence, the step has no limit of its own to stand by.
+MIN_STEP_EVIDENCE = 2.0
+_OF_TALLY = "others_at_drops", "burst_drops", "burst_seconds"
+
+
+class Situation(NamedTuple):
+    """What the safeguards know of one class on one replica.
+
+    Amounts are in jobs, without those that were set aside.
+    """
+
+    model: Capacity
+    limit: float  # in force
+    in_flight: float
+    peak: float  # of that, lately
+    total_in_flight: float  # these two are of all classes
+    total_peak: float
+    classes: int
+    price: float = math.inf  # the seconds of latency that are as bad as a rejection
+    load: float = 0.0  # of this class and those priced no lower: offered rate over throughput
+    is_cheapest: bool = True  # whether no class has a lower price
+    demand: float = 0.0  # servers that the offered jobs of all classes would keep busy
+    saturated_for: float = 0.0  # seconds since a server was free
+    is_growing: bool = False  # whether clearly more jobs came than left in the last window
+    rejecting_classes: int = 0
+    others: float | None = None  # jobs of other classes and replicas that its rejected jobs found
+    burst: float = 0.0  # jobs rejected in a busy period that has just ended, if they were many
+    burst_seconds: float = 0.0
+    stuck: float = 0.0  # jobs of which none has left for long
+    step_evidence: float = 0.0  # the lossy busy periods that the step's target rests on
+
+    @property
+    def is_rejecting(self) -> bool:
+        return self.others is not None
+
+    @property
+    def step_has_learnt(self) -> bool:
+        return self.step_evidence >= MIN_STEP_EVIDENCE
+
+
+class Recent:
+    """Each class's recent peak of jobs in flight, and the windows since its last rejection."""
+
+    STORED = {"peak": "peak", "silence": "_silence", "saturated": "_saturated"}
+
+    def __init__(self) -> None:
+        self.peak, self._silence = np.zeros(0), np.zeros(0)
+        self._saturated = np.zeros(2)  # offers and departures since a server was free, fading
+
+    def add(self, window: Window) -> None:
+        if more := len(window.classes) - len(self.peak):
+            self.peak = grown(self.peak, more)
+            self._silence = np.pad(self._silence, (0, more), constant_values=RECENT_WINDOWS)
+        _add(window.tally, usual_length(window.offered), self.peak, self._silence)
+        if window.saturated_for < window.duration:
+            self._saturated[:] = 0
+        else:
+            self._saturated *= math.exp(-window.offers / SATURATED_OFFERS)
+            self._saturated += window.offers, sum(window.count(Event.DEPARTURE).tolist())
+
+    @property
+    def seen_load(self) -> float:
+        """The least number of jobs offered for each that left, since a server was last free."""
+        offers, departures = self._saturated.tolist()
+        return offers and float(offers / (departures + NOISE_DEVIATIONS * math.sqrt(offers)))
+
+    def is_silent(self, index: int) -> bool:
+        return bool(self._silence[index] > RECENT_WINDOWS)
+
+
+@kernel
+def _add(tally: Records, usual_offers: float, peak: Floats, silence: Floats) -> None:
+    offers = 0.0
+    for i in range(len(tally)):
+        offers += tally[i].events[ARRIVAL] + tally[i].events[DROP] + tally[i].events[THROTTLE]
+    windows = min(offers / usual_offers, 1.0)  # Some end early.
+    for i in range(len(tally)):
+        rejected = tally[i].events[DROP] + tally[i].events[THROTTLE]
+        silence[i] = 0.0 if rejected else silence[i] + windows
+        peak[i] = max(peak[i] * (1 - windows / RECENT_WINDOWS), tally[i].peak)
+
+
+def situations(window: Window, prices: list[float], recent: Recent, size: float) -> list[Situation]:
+    """One for each class. `prices` are in seconds, and `size` is that of a mean job."""
+    model, classes, events = window.model, len(prices), window.tally["events"].tolist()
+    content, rates = window.content.tolist(), window.arrival_rate.tolist()
+    is_by_limit = not (window.stalled or window.damaged or window.tolled)
+    drops = [each[DROP] * is_by_limit for each in events]
+    has_throughput = model.has_knee and model.service_time
+    throughput = window.replicas * model.throughput if has_throughput else math.inf
+    if has_throughput and not model.is_sure and recent.seen_load:  # Such a model errs high.
+        throughput = min(throughput, sum(rates) / recent.seen_load or math.inf)
+    growth = sum(each[ARRIVAL] + each[DROP] - MIN_OVERLOAD * each[DEPARTURE] for each in events)
+    of_all = {
+        "model": model,
+        "total_in_flight": sum(content) / size,
+        "total_peak": window.peak,
+        "classes": classes,
+        "demand": sum(rates) / window.replicas * min(model.service_time, model.usual_service_time),
+        "saturated_for": window.saturated_for,
+        "is_growing": growth > 1,
+        "rejecting_classes": classes - drops.count(0.0),
+    }
+    by_class = window.in_force - window.leaked, recent.peak, window.stuck
+    limits, peaks, stuck = (each.tolist() for each in by_class)
+    others, bursts, seconds = (window.tally[each].tolist() for each in _OF_TALLY)
+    return [
+        Situation(
+            limit=limits[i] / size,
+            in_flight=content[i] / size,
+            peak=peaks[i] / size,
+            price=price,
+            load=sum([r for r, p in zip(rates, prices, strict=True) if p >= price]) / throughput,
+            is_cheapest=price == min(prices),
+            others=others[i] / drops[i] if drops[i] else None,
+            burst=bursts[i] / size * is_by_limit,
+            burst_seconds=seconds[i],
+            stuck=stuck[i] / size,
+            **of_all,  # type: ignore[arg-type]
+        )
+        for i, price in enumerate(prices)
+    ]

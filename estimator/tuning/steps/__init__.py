@@ -1,0 +1,1 @@
+"""From a gradient to a new target, by each of the rules."""

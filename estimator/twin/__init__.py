@@ -1,1 +1,0 @@
-"""What would have happened under other thresholds. Start at twin.py."""

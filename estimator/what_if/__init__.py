@@ -1,0 +1,1 @@
+"""What would have happened under other limits, by simulating the same jobs."""
