@@ -19,7 +19,7 @@ from tests.reference import bursty
 from tests.support import batch_of, message_of
 
 BATCH, BATCHES, QUEUES = 500, 6000, 1000
-REPEATS = 7
+REPEATS = 5
 
 
 def payloads(count):

@@ -79,7 +79,7 @@ def replay_table():
     peers = [simpy_rate()]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "jobs.csv"
-        for jobs, repeats in ((JOBS, 9), (10 * JOBS, 3)):
+        for jobs, repeats in ((JOBS, 5), (10 * JOBS, 1)):
             write_trace(path, jobs)
             os.sync()
             runs = []

@@ -18,9 +18,7 @@ from queuetune.estimator.core import jit
 _COMPILER = """
 import fcntl, sys
 fcntl.flock(lock := open(sys.argv[1], "w"), fcntl.LOCK_EX)
-from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator.control_loop import compile_kernels
-compile_decoder()
 compile_kernels()
 """
 

@@ -13,19 +13,16 @@ import math
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import zstandard
 
 
 def message(data):
-    from queuetune.adapters.protocol import messages
     from tests.faults import Live
 
     live = Live()
-    with mock.patch.object(messages, "SHORT", 0):
-        for line in data.split(b"\n")[:5]:
-            live.intake.on_events("q", line, now=0.0)
+    for line in data.split(b"\n")[:5]:
+        live.intake.on_events("q", line, now=0.0)
     live.intake.tick(math.inf)
     assert not [reason for _, reason in live.intake.rejected if reason == "internal_error"]
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,19 +32,21 @@ from queuetune.estimator.core.events import (
     IS_OFFER,
     MAX_SERVERS,
     NO_ID,
-    Floats,
     Ids,
+    Indices,
     index_classes,
 )
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.ids import read_ids
-from queuetune.estimator.core.jit import kernel
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
 from queuetune.estimator.core.toll import Toll
 
-from .fast_decode import Words, lift_arrays
 
-SHORT = 4000  # bytes; pydantic alone reads such a message faster than with the short cut
+class _Names(NamedTuple):
+    """A column of names, as the different ones and each entry's index among them."""
+
+    index_of_each: Indices
+    names: tuple[str, ...]
 
 
 class BadMessage(Exception):
@@ -152,14 +154,14 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     """`sized` says whether the queue counts sizes. If not, they are checked but not kept."""
     _check_size(payload)
     payload = payload.removeprefix(b"\xef\xbb\xbf")
-    fields = (len(payload) > SHORT and _by_short_cut(payload)) or _as_columns(payload)
+    fields = _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
-    event, classes = _codes(fields.get("event", [])), _words(fields.get("class"), len(time))
+    event, classes = _codes(fields.get("event", [])), _names(fields.get("class"), len(time))
     sizes, ids = fields.get("size"), read_ids(fields.get("id"), len(time))
     for key, column in (("event", event), ("class", classes[0]), ("size", sizes)):
         if column is not None and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
-    if not _is_within(time, limits.TIME):
+    if not np.abs(time).max(initial=0) <= limits.TIME:  # so that NaN fails too
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
     content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
@@ -209,7 +211,7 @@ def _tenants(table: Any) -> dict[str, int]:
 
 
 def _depart_served(
-    served: Any, ids: Ids | None, event: NDArray[np.uint8], classes: Words
+    served: Any, ids: Ids | None, event: NDArray[np.uint8], classes: _Names
 ) -> dict[str, int]:
     """Turn the abandons that were served into departures, and count them by class."""
     if ids is None or not isinstance(served, list):
@@ -227,11 +229,6 @@ def _hints(column: Any, count: int) -> Hints | None:
     return Hints.of(column) if sound else None
 
 
-def compile_decoder() -> None:
-    """Or the first long message would wait for that."""
-    decode_events(b'{"time": [0], "event": ["drop"]}'.ljust(SHORT + 1))
-
-
 def _check_size(payload: bytes) -> None:
     if len(payload) > limits.MESSAGE_BYTES:
         raise BadMessage("too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
@@ -247,35 +244,16 @@ def _check_parts(payload: bytes) -> None:
         raise BadMessage("invalid", f"over {limits.VALUES:,} values are no events")
 
 
-def _codes(column: Words | list[str]) -> NDArray[np.uint8]:
-    names = column.names if isinstance(column, Words) else column
-    codes = np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, names)), np.uint8)
-    return codes.take(column.index_of_each) if isinstance(column, Words) else codes
+def _codes(events: list[str]) -> NDArray[np.uint8]:
+    return np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, events)), np.uint8)
 
 
-def _words(column: Words | list[Any] | str | None, count: int) -> Words:
-    """One name, or none, stands for all `count` events."""
-    if isinstance(column, Words):
-        return column
+def _names(column: list[Any] | str | None, count: int) -> _Names:
+    """Read the classes. One name, or none, stands for all `count` events."""
     if isinstance(column, list):
         named = column if all(column) else [name or DEFAULT_CLASS for name in column]
-        return Words(*index_classes(named))
-    return Words(np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0))
-
-
-def _by_short_cut(payload: bytes) -> dict[str, Any] | None:
-    """What `_as_columns` would give, if the message is a sound batch in the plainest spelling."""
-    rest, arrays = lift_arrays(payload) or (b"", {})
-    events, sizes = arrays.get("event"), arrays.get("size")
-    if not (isinstance(events, Words) and EVENT_CODES.keys() >= set(events.names)):
-        return None
-    if sizes is not None and (sizes < 0).any():
-        return None
-    try:
-        fields: dict[str, Any] = dict(_COLUMNS.validate_json(rest))
-    except ValidationError:
-        return None
-    return fields | arrays if fields.keys() >= arrays.keys() else None
+        return _Names(*index_classes(named))
+    return _Names(np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0))
 
 
 def _as_columns(payload: bytes) -> dict[str, Any]:
@@ -296,14 +274,6 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
         raise _explained(error) from None
     keys = "time", "event", "class", "size", "id", "hint"
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
-
-
-@kernel
-def _is_within(times: Floats, limit: float) -> bool:
-    within = True
-    for time in times:
-        within &= abs(time) <= limit
-    return within
 
 
 def _explained(error: ValidationError) -> BadMessage:

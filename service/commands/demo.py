@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from queuetune.adapters.agents.player import Player
-from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator import Settings
 from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.core.events import Jobs
@@ -42,7 +41,6 @@ def run(args: argparse.Namespace) -> None:
     )
     compile_in_background()
     compile_kernels()
-    compile_decoder()
     asyncio.run(_demo(Config(service, settings), args.seconds))
 
 

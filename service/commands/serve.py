@@ -10,7 +10,6 @@ import sys
 
 from queuetune.adapters.brokers.tasks import cancel
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.protocol.messages import compile_decoder
 from queuetune.estimator.control_loop import compile_kernels
 from queuetune.service.config import load_config
 from queuetune.service.first_run import compile_in_background
@@ -28,7 +27,6 @@ def run(args: argparse.Namespace) -> None:
     if not is_in_fleet:  # Its workers must agree to the last digit.
         compile_in_background()
     compile_kernels()
-    compile_decoder()
     gc.freeze()  # Or each full collection would walk the compiler, and delay a command for long.
     loop = asyncio.new_event_loop()
     try:

@@ -26,7 +26,6 @@ def many(item, size=15_000_000):
 def table(value):
     return b",".join(b'"%d":%b' % (n, value) for n in range(1_000_000))
 
-compile_decoder()
 for make in (
     lambda: b"[%b]" % many(b"{}"),
     lambda: b"[%b]" % many(b"[]"),

@@ -72,7 +72,7 @@ def test_replicas_that_each_live_a_few_seconds_go_on_from_what_was_learnt():
     assert (controller.replicas, controller.content) == (0, {"a": 0})
     assert controller.events["a"]["drop"] == pods.outcome.refused
     assert controller.findings.servers == 6
-    assert controller._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
+    assert controller._loop._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
 
 
 def test_a_replica_that_hangs_raises_the_alarm_and_the_others_are_still_tuned():

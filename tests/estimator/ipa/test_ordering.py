@@ -39,7 +39,7 @@ def test_the_lateness_ends_it_on_our_clock(ordering):
 
 
 def test_too_many_held_batches_end_it(ordering, monkeypatch):
-    monkeypatch.setattr(module, "MOST_HELD_BATCHES", 5)
+    monkeypatch.setattr(module, "MAX_HELD_BATCHES", 5)
     assert [len(push(ordering, seq, 0.1)) for seq in range(2, 8)] == [0] * 5 + [7]
 
 

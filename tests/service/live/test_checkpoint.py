@@ -126,7 +126,7 @@ def without_a_field(saved):
     ("damage", "words"),
     [
         (lambda saved: saved["queue"].pop("cost"), "queue lacks cost"),
-        (lambda saved: only_replica(saved)["twin"].update(x=1), "simulation has the unknown x"),
+        (lambda saved: only_replica(saved)["twin"].update(x=1), "twin has the unknown x"),
         (without_a_field, "state.tally lacks"),
         (lambda saved: saved.update(format=FORMAT_VERSION + 1), "needs a newer queuetune"),
     ],

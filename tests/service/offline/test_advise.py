@@ -126,7 +126,7 @@ def test_finds_the_best_of_each_real_case(cli, traces, tmp_path):
     [
         (["--max-loss", "b=5%"], "is met: b loses"),
         (["--max-loss", "5%", "--max", 1], "is MISSED"),
-        (["--max-wait", "8s"], "is met: the mean wait"),
+        (["--max-wait", "8s"], "is met: the mean latency"),
     ],
 )
 def test_a_replay_says_whether_its_goal_was_met(cli, write, flags, words):
