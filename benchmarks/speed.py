@@ -137,7 +137,7 @@ def client_table():
     peer = min(cost(with_semaphore) for _ in range(REPEATS))
     yield ["`threading.BoundedSemaphore`", f"{peer:.2f}", "1"]
     with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
-        gate = Gate("bench", broker.url)
+        gate = Gate("bench", broker.url, fixed=True)  # Or it would tune itself, with no service.
         eventually(lambda: gate.connected)
         ways = {"`with gate.job()`": with_job, "`admit` and `done`": admit_and_done}
         for name, job in (ways | {"`with gate.job(hint=1500)` under a toll": with_toll}).items():

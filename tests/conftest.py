@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from queuetune.service.cli import main
+from tests import processes
 from tests.processes import Mosquitto, Serve
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -22,6 +23,11 @@ def pytest_sessionstart(session):
         from queuetune.estimator.control_loop import compile_kernels
 
         compile_kernels()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    processes.may_use_programs = item.get_closest_marker("system") is not None
 
 
 @pytest.hookimpl(wrapper=True)

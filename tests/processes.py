@@ -31,7 +31,11 @@ def _ports(pid):
     return iter(range(12_000 + first, 32_000))
 
 
+may_use_programs = True  # conftest.py sets it for each test, by its mark
+
+
 def program(name, folder=""):
+    assert may_use_programs, f"mark this test `system`, since it needs {name}"
     found = shutil.which(name, path=f"{folder}:{os.environ['PATH']}:/usr/sbin:/sbin")
     if found is None:
         pytest.skip(f"{name} is not installed")

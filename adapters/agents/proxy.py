@@ -16,8 +16,10 @@ log = structlog.get_logger()
 MAX_CONNECTIONS = 1024  # Envoy has one for each thread, and after a reload both processes connect.
 WARN_EVERY = 30.0  # seconds
 
-Item = TypeVar("Item")
-Splitter = Callable[[bytes], list[Item]]  # It raises ValueError if the stream is not what it reads.
+_Item = TypeVar("_Item")
+Splitter = Callable[
+    [bytes], list[_Item]
+]  # It raises ValueError if the stream is not what it reads.
 
 
 class AdminError(Exception):
@@ -36,20 +38,20 @@ class Warnings:
             log.warning(event, why=why)
 
 
-class LogListener(Generic[Item]):
+class LogListener(Generic[_Item]):
     """Takes a proxy's log on a loopback port. Each connection gets a splitter of its own."""
 
-    def __init__(self, port: int, new_splitter: Callable[[], Splitter[Item]]) -> None:
+    def __init__(self, port: int, new_splitter: Callable[[], Splitter[_Item]]) -> None:
         try:
             self._server = socket.create_server(("127.0.0.1", port))
         except (OSError, OverflowError) as error:
             raise InputError(f"--log-port: {error}. Does another agent run?") from None
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._server, selectors.EVENT_READ)
-        self._splitters: dict[socket.socket, Splitter[Item]] = {}
+        self._splitters: dict[socket.socket, Splitter[_Item]] = {}
         self._new_splitter = new_splitter
 
-    def read_for(self, seconds: float) -> list[Item]:
+    def read_for(self, seconds: float) -> list[_Item]:
         items, due = [], time.monotonic() + seconds
         while (left := due - time.monotonic()) > 0:
             for key, _ in self._selector.select(left):
@@ -73,7 +75,7 @@ class LogListener(Generic[Item]):
         if len(self._splitters) > MAX_CONNECTIONS:
             self._drop(connection)
 
-    def _read(self, connection: socket.socket) -> list[Item]:
+    def _read(self, connection: socket.socket) -> list[_Item]:
         try:
             if data := connection.recv(2**20):
                 return self._splitters[connection](data)

@@ -15,6 +15,7 @@ def test_a_finding_stays_mended(path):
     TARGETS[path.name.partition("-")[0]](path.read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 def test_damaged_input_is_read_or_refused(target):
     luck, samples = random.Random(1), seeds(target)

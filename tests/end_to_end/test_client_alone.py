@@ -53,6 +53,7 @@ def site(tmp_path_factory):
     return site
 
 
+@pytest.mark.slow
 def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path):
     site = install(tmp_path, "adapters/client")
     assert add(site, *PROJECT["dependencies"]) < 20e6
@@ -68,6 +69,7 @@ def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path):
     assert done.stderr.strip().endswith("pip install './adapters/client[local]'")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "app", [WebApp(1, 0), WebApp(4, 1), WebApp(1, 4)], ids=["FastAPI", "Django", "Django, threads"]
 )

@@ -104,6 +104,7 @@ def mqtt_client(port, *topics):
     return Client(port, *topics, prepare=log_in)
 
 
+@pytest.mark.system
 def test_every_listener_hears_a_command_and_a_late_comer_is_reminded(cluster):
     """One of the three is the leader of the commands, whose clients NATS 2.9 would leave out."""
     topic, events = "queuetune/plain/thresholds", QUEUES["q0"]
@@ -124,6 +125,7 @@ def test_every_listener_hears_a_command_and_a_late_comer_is_reminded(cluster):
         eventually(lambda: late.send("queuetune/plain/events", {}) or late.on(topic))
 
 
+@pytest.mark.system
 def test_an_mqtt_queue_is_tuned_through_the_listener(cluster, cli, write):
     login = "--username", "queue", "--password-file", cluster.folder / "queue"
     live = "--broker", f"mqtt://127.0.0.1:{cluster.mqtt_ports[0]}", *login, "--speed", 700
@@ -134,6 +136,7 @@ def test_an_mqtt_queue_is_tuned_through_the_listener(cluster, cli, write):
     assert sum(worker.metric("threshold", queue="trace") > 0 for worker in cluster.workers) == 1
 
 
+@pytest.mark.system
 def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
     async def main():
         errors = []
@@ -159,6 +162,7 @@ def test_a_queue_cannot_publish_thresholds_and_a_stale_write_fails(cluster):
     asyncio.run(main())
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("republishes", "holds_lease", "heard"), [(False, True, 1), (False, False, 0), (True, True, 1)]
 )
@@ -182,6 +186,7 @@ def test_a_stored_command_is_passed_on_once(tmp_path, monkeypatch, republishes, 
         asyncio.run(main(cluster))
 
 
+@pytest.mark.system
 def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
     login = {"username": "queue", "password_file": cluster.folder / "queue"}
 
@@ -247,6 +252,7 @@ def test_decisions_survive_a_kill_a_pause_and_the_loss_of_the_leader(cluster):
     assert sum(worker.metric("stream_faults_total") for worker in left) == 0
 
 
+@pytest.mark.system
 def test_one_node_with_tls_and_a_native_client(pki, tmp_path, cli):  # noqa: F811
     tls = f'tls {{cert_file: "{tmp_path}/broker.pem", key_file: "{tmp_path}/broker.key"}}\n'
     trust = tmp_path / "ca.pem"
@@ -267,6 +273,7 @@ def test_one_node_with_tls_and_a_native_client(pki, tmp_path, cli):  # noqa: F81
     assert not any(secret in worker.log.read_text() + wrong for secret in PASSWORDS.values())
 
 
+@pytest.mark.system
 def test_a_worker_goes_on_from_a_checkpoint_of_format_1(tmp_path):
     checkpoint = released(tmp_path, "state-1.sql", "0")
     then = opened(checkpoint)
@@ -302,6 +309,7 @@ def offer_until(gate, condition):
     eventually(check, 60)
 
 
+@pytest.mark.system
 def test_worker_and_gate_outlive_a_wrong_password_and_a_new_stream(tmp_path, cli):
     login = {"username": "queue", "password_file": tmp_path / "queue"}
 
@@ -335,6 +343,7 @@ def test_worker_and_gate_outlive_a_wrong_password_and_a_new_stream(tmp_path, cli
         assert "set up again" in worker.log.read_text()
 
 
+@pytest.mark.system
 def test_what_is_too_large_for_nats_stops_nothing_else(tmp_path):
     async def main(cluster, worker):
         async with await cluster.connect() as client:
@@ -358,6 +367,7 @@ def test_what_is_too_large_for_nats_stops_nothing_else(tmp_path):
     assert not worker.logged("partition starts again")
 
 
+@pytest.mark.system
 def test_a_silent_queue_leaves_a_worker_comes_back_and_can_be_deleted(tmp_path, write):
     def send(message):
         async def main():

@@ -48,6 +48,7 @@ def operator(write, mosquitto, serve):
     assert SECRET not in service.log.read_text() + service.get("/api/queues/q")[1]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("key", ["paused", "shadow"])
 def test_commands_stop_and_start_again(operator, key):
     assert operator.post("queues/q", {key: True})[1][key]
@@ -58,6 +59,7 @@ def test_commands_stop_and_start_again(operator, key):
     assert operator.traffic() > 0
 
 
+@pytest.mark.system
 def test_admit_all_for_every_queue_outlives_a_restart_with_the_history(
     mosquitto, serve, write, tmp_path
 ):
@@ -83,6 +85,7 @@ def test_admit_all_for_every_queue_outlives_a_restart_with_the_history(
     assert second.get("/api/queues/old?span=soon")[0] == 400
 
 
+@pytest.mark.system
 def test_a_pin_is_sent_at_once_and_held_until_lifted(operator):
     assert operator.post("queues/q", {"pin": {"a": 77}})[1]["pin"] == {"a": 77}
     eventually(lambda: operator.client.on(THRESHOLDS)[-1]["thresholds"] == {"a": 77})
@@ -93,6 +96,7 @@ def test_a_pin_is_sent_at_once_and_held_until_lifted(operator):
     assert operator.service.metric("threshold") < 20
 
 
+@pytest.mark.system
 def test_mistakes_and_strangers_change_nothing(operator, serve, mosquitto):
     assert operator.post("queues/q", {"paused": True}, token="guess")[0] == 401
     assert operator.post("reload", token="")[0] == 401
@@ -103,6 +107,7 @@ def test_mistakes_and_strangers_change_nothing(operator, serve, mosquitto):
     assert Operator(serve("--broker", mosquitto.url), None).post("reload")[0] == 403
 
 
+@pytest.mark.system
 def test_a_reload_applies_a_good_config_and_refuses_a_bad_one(operator, write):
     service = operator.service
     for text, words in (("[defaults]\nmaxx = 3", "did you mean max"), ("state = 'x'", "restart")):
@@ -118,6 +123,7 @@ def test_a_reload_applies_a_good_config_and_refuses_a_bad_one(operator, write):
     assert (service.metric("drop_cost"), service.metric("threshold")) == (70, 3)
 
 
+@pytest.mark.system
 def test_what_is_learnt_shows_in_the_metrics_the_api_and_the_log(mosquitto, serve):
     rows, scenario = [], Scenario(plant(4, leaks=(10,)), 70, seconds=60)
     Run(scenario.plant, {"a": 20}, {"a": 1}, lambda new, _: rows.extend(new)).play(scenario.jobs())
@@ -174,6 +180,7 @@ def pki(tmp_path):
     return "".join(f"{key} {tmp_path / name}\n" for key, name in files.items())
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("proof", ["password", "certificate"])
 def test_tls(pki, tmp_path, write, serve, monkeypatch, proof):
     access = {"ca_file": tmp_path / "ca.pem"}

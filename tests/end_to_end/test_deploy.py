@@ -34,6 +34,7 @@ from tests.support import batch_of, message_of
 DEPLOY = ROOT / "deploy"
 
 
+@pytest.mark.system
 def test_only_the_service_can_publish_thresholds_and_an_unheard_gate_says_so(
     tmp_path, serve, caplog
 ):
@@ -85,6 +86,7 @@ def test_only_the_service_can_publish_thresholds_and_an_unheard_gate_says_so(
         anonymous.wait_for(lambda: "Not authorized" in anonymous.get("/readyz")[1])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("password", ["12345678", "1e5abc", "true", 'a "b" \\n $c {', "0x1f"])
 def test_any_password_works_for_nats(tmp_path, password):
     path, port = f"{Path(program('nats-server')).parent}:{os.environ['PATH']}", free_port()
@@ -105,11 +107,13 @@ def test_any_password_works_for_nats(tmp_path, password):
         assert (answer(password), answer("other")) == ("+OK", "-ER")
 
 
+@pytest.mark.system
 def test_the_alert_rules():
     for check in (["check", "config", "prometheus.yml"], ["test", "rules", "rules_test.yml"]):
         subprocess.run([program("promtool"), *check], cwd=DEPLOY / "prometheus", check=True)
 
 
+@pytest.mark.system
 def test_every_dashboard_query_has_data_from_the_demo(tmp_path):
     demo_port, port = free_port(), free_port()
     config = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "500ms")
@@ -137,6 +141,7 @@ def test_every_dashboard_query_has_data_from_the_demo(tmp_path):
             eventually(lambda query=query: has_data(query), 60)
 
 
+@pytest.mark.system
 def test_the_systemd_units(tmp_path):
     for unit in (DEPLOY / "systemd").iterdir():
         text = unit.read_text().replace("/opt/queuetune/bin/queuetune", QUEUETUNE)

@@ -74,6 +74,7 @@ def start_service(node, guide, pod):
     return service
 
 
+@pytest.mark.system
 def test_with_only_a_price_it_tunes_an_envoy_and_an_upgrade_keeps_all(
     cluster, helm, guide, tmp_path
 ):
@@ -116,6 +117,7 @@ def test_with_only_a_price_it_tunes_an_envoy_and_an_upgrade_keeps_all(
     assert fetch(f"{guide.service.url}/api/queues/app", b'{"paused": true}', token)[0] == 200
 
 
+@pytest.mark.system
 def test_with_nats_it_gives_a_fleet(cluster, helm, guide, tmp_path, monkeypatch):
     config = tmp_path / "nats.conf"
     config.write_text(
@@ -142,6 +144,7 @@ def test_with_nats_it_gives_a_fleet(cluster, helm, guide, tmp_path, monkeypatch)
         )
 
 
+@pytest.mark.system
 def test_it_brings_our_rules_and_dashboard_if_asked(cluster, helm):
     for kind in ("ServiceMonitor", "PrometheusRule"):
         anything = {
@@ -168,6 +171,7 @@ def test_it_brings_our_rules_and_dashboard_if_asked(cluster, helm):
     assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "value",
     [
@@ -185,6 +189,7 @@ def test_a_mistake_in_the_values_is_rejected(tmp_path, value):
     assert "schema" in done.stderr
 
 
+@pytest.mark.system
 def test_whole_numbers_from_a_values_file_reach_the_service(tmp_path):
     """Helm reads each as a float."""
     keys = {"window": 200, "max": {"a b": 5}, "drop_cost": 2}
@@ -202,6 +207,7 @@ def test_the_schema_knows_every_key_and_the_chart_has_our_version():
     assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == version
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("admitted", "rejected", "value"), [(60, 30, 1.5), (60, 0, 0), (0, 0, 0)])
 def test_the_autoscalers_query(guide, tmp_path, admitted, rejected, value):
     series = [

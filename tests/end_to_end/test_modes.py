@@ -28,6 +28,7 @@ def test_an_example_in_replay(cli, write, example):
     assert "Cost" in cli.text("replay", write(TRACE), "--config", example)
 
 
+@pytest.mark.system
 def test_every_example_live_in_one_service(cli, write, mosquitto, serve):
     tables = [path.read_text().replace("[defaults]", f"[queues.{path.stem}]") for path in EXAMPLES]
     config = "--config", write("\n".join(tables), "all.toml")
@@ -72,6 +73,7 @@ def reproduce(cli, tmp_path):
     return reproduce
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "best"), [("games-symmetric", 30), ("games-asymmetric", 23)])
 def test_games(reproduce, name, best):
     result = reproduce(name)
@@ -88,6 +90,7 @@ def test_games(reproduce, name, best):
     assert (swings[1:] * swings[:-1] < 0).all()
 
 
+@pytest.mark.slow
 def test_anarchy(reproduce):
     result = reproduce("anarchy")
     for game, price in ((result, 1.1), (result["threshold_weighted"], 1.04)):

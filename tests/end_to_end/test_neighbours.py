@@ -49,6 +49,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10)
 """
 
 
+@pytest.mark.slow
 def test_large_rubbish_is_refused_at_its_first_error_in_bounded_memory():
     assert int(subprocess.check_output([sys.executable, "-c", RUBBISH])) < 1000  # MB
 
@@ -63,6 +64,7 @@ def wide(start, classes=256):
     }
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("stated", [False, True])
 def test_a_gradient_too_large_for_the_broker_is_shortened_and_holds_up_nobody(
     tmp_path, serve, stated
@@ -85,6 +87,7 @@ def test_a_gradient_too_large_for_the_broker_is_shortened_and_holds_up_nobody(
     assert "too large" in service.log.read_text()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("stated", [None, "4KB"])
 def test_a_gate_splits_its_batches_for_the_broker_and_loses_none(tmp_path, serve, stated, caplog):
     with Mosquitto(tmp_path, LIMITED.format(4000)) as broker:
@@ -98,6 +101,7 @@ def test_a_gate_splits_its_batches_for_the_broker_and_loses_none(tmp_path, serve
     assert ("splitting batches" in caplog.text) == (stated is None)
 
 
+@pytest.mark.system
 def test_of_two_services_the_younger_gives_way_until_the_other_has_gone(mosquitto, serve):
     elder, younger = (serve("--broker", mosquitto.url, "--drop-cost", 50) for _ in range(2))
     for each in (elder, younger):
@@ -124,6 +128,7 @@ def test_of_two_services_the_younger_gives_way_until_the_other_has_gone(mosquitt
         assert eventually(lambda: late.on("queuetune/status")) == [{"status": "online"}]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("state", [False, True])
 def test_a_silent_queue_leaves_memory_comes_back_whole_and_can_be_deleted(
     mosquitto, serve, tmp_path, write, state

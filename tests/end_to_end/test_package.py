@@ -9,9 +9,12 @@ import sys
 import tomllib
 from collections import Counter
 
+import pytest
+
 from tests.conftest import ROOT
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in ("estimator", "adapters", "service"):
@@ -93,6 +96,7 @@ def test_the_client_has_the_projects_version():
     assert ours == clients
 
 
+@pytest.mark.slow
 def test_a_first_run_waits_for_no_compiler_and_gives_the_same_answer(tmp_path, cli):
     arguments = "replay", str(ROOT / "examples/access.log"), "--drop-cost", "1s"
     script = (

@@ -16,6 +16,8 @@ from tests.scenarios import Scenario, plant
 from tests.service.live.test_tolls import Line
 from tests.support import csv_of, message_of
 
+pytestmark = pytest.mark.system
+
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 

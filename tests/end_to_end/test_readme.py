@@ -15,6 +15,7 @@ from tests.processes import QUEUETUNE, Process, eventually, program
 MACHINE = "ip link set lo up && mount -t tmpfs none /run && mkdir /run/haproxy && echo up; sleep 1h"
 
 
+@pytest.mark.slow
 def test_the_output_is_real(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     with Guide("../README.md", tmp_path) as readme:
@@ -43,6 +44,7 @@ def readme(tmp_path):
             yield readme
 
 
+@pytest.mark.system
 @pytest.mark.celery
 @pytest.mark.haproxy
 def test_each_way_in_leads_to_the_service(readme, tmp_path):

@@ -21,6 +21,7 @@ STARVED = batch_of(poisson(1, 2000, 0.9), [2])
 ONE_DROP = {"time": 1, "event": "drop"}
 
 
+@pytest.mark.system
 def test_real_traffic_is_tuned_through_mosquitto(cli, traces, mosquitto, serve):
     case = real_case(traces, "azure-both")
     prices = "--drop-cost", "code=2.992,conv=11.97"
@@ -45,6 +46,7 @@ def test_real_traffic_is_tuned_through_mosquitto(cli, traces, mosquitto, serve):
     assert service.metric("stream_faults_total") == service.metric("rejected_messages_total") == 0
 
 
+@pytest.mark.slow
 def test_without_a_broker_it_brings_its_own(cli, write, serve):
     port = free_port()
     service = serve("--embedded-port", port, "--drop-cost", 40)
@@ -59,6 +61,7 @@ def test_without_a_broker_it_brings_its_own(cli, write, serve):
     assert service.stop() == 0
 
 
+@pytest.mark.system
 def test_queues_are_independent_and_decide_as_the_library_does(write, mosquitto, serve):
     config = write("[defaults]\ndrop_cost = 50\n[queues.cheap]\ndrop_cost = 0.5\n", "c.toml")
     service = serve("--broker", mosquitto.url, "--config", config)
@@ -87,6 +90,7 @@ def test_queues_are_independent_and_decide_as_the_library_does(write, mosquitto,
     eventually(lambda: service.metric("duplicate_events_total") == 2 * len(STARVED))
 
 
+@pytest.mark.system
 def test_a_bad_message_is_counted_logged_and_skipped(mosquitto, serve):
     service = serve("--broker", mosquitto.url)
     with Client(mosquitto.port) as client:
@@ -99,6 +103,7 @@ def test_a_bad_message_is_counted_logged_and_skipped(mosquitto, serve):
     assert any("explode" in line["detail"] for line in service.logged("message skipped"))
 
 
+@pytest.mark.system
 def test_lag_is_the_age_of_the_newest_event(mosquitto, serve):
     service = serve("--broker", mosquitto.url)
     with Client(mosquitto.port) as client:
@@ -106,6 +111,7 @@ def test_lag_is_the_age_of_the_newest_event(mosquitto, serve):
     assert 600 <= eventually(lambda: service.metric("lag_seconds")) < 640
 
 
+@pytest.mark.system
 def test_it_waits_for_the_broker_and_restores_what_a_restart_of_it_loses(mosquitto, serve):
     mosquitto.kill()
     service = serve("--broker", mosquitto.url, ready=False)
@@ -126,6 +132,7 @@ def test_it_waits_for_the_broker_and_restores_what_a_restart_of_it_loses(mosquit
         assert eventually(lambda: client.on("queuetune/status")) == [{"status": "online"}]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("remembered_by", ["broker", "state"])
 def test_versions_grow_across_a_restart_even_if_the_clock_is_behind(
     mosquitto, serve, tmp_path, remembered_by
@@ -155,6 +162,7 @@ def test_versions_grow_across_a_restart_even_if_the_clock_is_behind(
         assert min(m["version"] for m in client.on("queuetune/q/thresholds")) >= before["version"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_the_status_says_offline_however_it_ends(mosquitto, serve, end):
     service = serve("--broker", mosquitto.url)
@@ -165,12 +173,14 @@ def test_the_status_says_offline_however_it_ends(mosquitto, serve, end):
     assert bool(service.logged("stopped")) == (end == "stop")
 
 
+@pytest.mark.slow
 def test_a_replay_without_a_broker_says_so(cli, write):
     url = f"mqtt://127.0.0.1:{free_port()}"
     assert cli.run("replay", write("time,size\n0,1\n1,1\n"), "--broker", url) == 2
     assert f"cannot reach the broker at {url}" in cli.err
 
 
+@pytest.mark.system
 def test_shadow_mode_publishes_no_command_and_shows_its_advice(mosquitto, serve):
     service = serve("--broker", mosquitto.url, "--shadow", "--drop-cost", 50)
     with Client(mosquitto.port, "queuetune/q/+") as client:
@@ -182,6 +192,7 @@ def test_shadow_mode_publishes_no_command_and_shows_its_advice(mosquitto, serve)
     assert service.metric("saving_ratio") > 0.3
 
 
+@pytest.mark.system
 def test_sizes_are_tuned_live(cli, write, mosquitto, serve):
     flags, traffic = ("--unit", "size", "--drop-cost", 40), bursty(1, 5000, [0.9])
     service = serve("--broker", mosquitto.url, *flags)
@@ -204,6 +215,7 @@ def test_a_reload_during_the_start_waits_for_it(serve):
     service.wait_for(lambda: "config reloaded" in service.log.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attempt", range(3))
 def test_it_stops_in_time_whatever_its_clients_do(serve, tmp_path, attempt):
     service = serve("--embedded-port", port := free_port(), "--state", tmp_path / "state")

@@ -49,6 +49,7 @@ def best_cost(scenario, seeds):
     return sum(scenario.fixed(limits["a"], seed).cost for seed in seeds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [2, 200])
 @pytest.mark.parametrize(
     ("name", "telling", "count"),
@@ -136,6 +137,7 @@ def test_a_checkpoint_keeps_the_counts_of_any_number_of_replicas(count):
     assert math.isclose(resumed.thresholds["a"], controller.thresholds["a"], abs_tol=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode",
     [

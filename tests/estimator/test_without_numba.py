@@ -23,6 +23,7 @@ print(json.dumps([driver.reasons, controller.thresholds, controller.findings.ser
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"admission": "toll"}, {"shadow": True}], ids=str)
 def test_the_decisions_are_the_same(settings):
     def decisions(how):

@@ -20,7 +20,7 @@ KEPT_EVENTS = 100_000  # while the broker is away
 CLASS = "default"
 
 
-class Requests:
+class RequestEvents:
     def __init__(self, now: float, active: int) -> None:
         self.replica = new_source()
         self.starts = self.corrections = 0  # so far

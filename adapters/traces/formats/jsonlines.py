@@ -11,7 +11,7 @@ from pydantic_core import from_json
 from queuetune.adapters.client.errors import InputError
 
 from ..reading import OpenedFile
-from .records import Record, grouped, opened
+from .records import NumberedFields, grouped, opened
 
 LARGEST_VALUE = 64 * 2**20  # characters of one object that is spread over lines
 # These bound what flattening a line may take. Whatever lies beyond them is left out.
@@ -41,7 +41,7 @@ def open_json_lines(blocks: Iterator[bytes]) -> OpenedFile:
     return opened("jsonl", grouped(_lines(blocks)))
 
 
-def _lines(blocks: Iterable[bytes]) -> Iterator[Record]:
+def _lines(blocks: Iterable[bytes]) -> Iterator[NumberedFields]:
     lines = (line.strip() for block in blocks for line in block.splitlines())
     for number, line in enumerate(lines, 1):
         if line and not line.startswith((b"//", b"#", b"```")):
@@ -53,7 +53,7 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[Record]:
                 yield from ((number, each) for each in _records(value))
 
 
-def _values(blocks: Iterator[bytes], is_har: bool) -> Iterator[Record]:
+def _values(blocks: Iterator[bytes], is_har: bool) -> Iterator[NumberedFields]:
     """Objects one after another, within any arrays. They are numbered in place of lines."""
     decoder, text, place, number = json.JSONDecoder(), "", 0, 0
     for block in itertools.chain(blocks, [None]):

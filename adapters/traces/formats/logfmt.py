@@ -8,7 +8,7 @@ import polars as pl
 from ..fields.columns import usual
 from ..reading import OpenedFile
 from ..text.stamps import DATED
-from .records import MAX_KEYS, Record, grouped, opened
+from .records import MAX_KEYS, NumberedFields, grouped, opened
 
 MIN_PAIRS = 2  # in a line
 
@@ -37,7 +37,7 @@ def count_timed(lines: pl.Series) -> int:
 
 
 def open_logfmt(blocks: Iterator[bytes]) -> OpenedFile:
-    def records() -> Iterator[Record]:
+    def records() -> Iterator[NumberedFields]:
         lines = (line for block in blocks for line in block.decode().split("\n")[:-1])
         for number, line in enumerate(lines, 1):
             if line.strip() and not line.startswith("#"):

@@ -15,11 +15,11 @@ AT_ONCE = 20_000  # records in a table
 MAX_CHARACTERS = 2**25  # of the values in a table
 MAX_KEYS = 200  # The commonest among the first records become the columns.
 
-Record = tuple[int, dict[str, Any] | str]  # a line's number, and its fields or its problem
+NumberedFields = tuple[int, dict[str, Any] | str]  # a line's number, and its fields or its problem
 
 
-def grouped(records: Iterator[Record]) -> Iterator[list[Record]]:
-    group: list[Record] = []
+def grouped(records: Iterator[NumberedFields]) -> Iterator[list[NumberedFields]]:
+    group: list[NumberedFields] = []
     characters = 0
     for record in records:
         group.append(record)
@@ -30,7 +30,7 @@ def grouped(records: Iterator[Record]) -> Iterator[list[Record]]:
     yield group
 
 
-def opened(name: str, groups: Iterator[list[Record]]) -> OpenedFile:
+def opened(name: str, groups: Iterator[list[NumberedFields]]) -> OpenedFile:
     first = next(groups)
     keys = (key for _, each in first if isinstance(each, dict) for key in each)
     counts = Counter(key for key in keys if not key.startswith("\0"))
@@ -42,7 +42,7 @@ def opened(name: str, groups: Iterator[list[Record]]) -> OpenedFile:
     return OpenedFile(name, names, tables, filled=commonest)
 
 
-def _table(records: list[Record], names: list[str]) -> pl.DataFrame:
+def _table(records: list[NumberedFields], names: list[str]) -> pl.DataFrame:
     def problem_of(record: dict[str, Any] | str) -> str | None:
         if isinstance(record, str):
             return record

@@ -163,6 +163,7 @@ def queue(guide, broker):
     return Queue(guide, broker)
 
 
+@pytest.mark.system
 def test_the_guide(guide, tmp_path):
     (tmp_path / "tasks.py").write_text(guide.blocks("python")[0])
     guide.run(guide.blocks("sh")[0])
@@ -178,6 +179,7 @@ def test_the_guide(guide, tmp_path):
     assert metric("content") == metric("stream_faults_total") == 0
 
 
+@pytest.mark.system
 def test_a_refusal_is_an_exception_and_what_was_accepted_is_never_refused(queue):
     ways = "work.delay, work.s().delay, lambda: app.send_task('tasks.work'), "
     ways += "group(work.s(), work.s()).delay, chord([work.s()], work.s()).delay"
@@ -192,6 +194,7 @@ def test_a_refusal_is_an_exception_and_what_was_accepted_is_never_refused(queue)
     assert queue.hints == {None, "tasks.work", "tasks.flaky", "tasks.parent"}
 
 
+@pytest.mark.system
 def test_prefetched_revoked_expired_and_killed_tasks_are_counted_right(queue):
     queue.ledger.set_thresholds({"default": 9})
     queue.start_worker("--concurrency", 1)
@@ -205,6 +208,7 @@ def test_prefetched_revoked_expired_and_killed_tasks_are_counted_right(queue):
     assert queue.events["arrival"] - 2 == queue.events["abandon"] in (3, 4)
 
 
+@pytest.mark.system
 def test_a_killed_worker_and_a_purge_leak_nothing_and_the_capacity_follows(queue):
     queue.ledger.set_thresholds({"default": 9})
     worker = queue.start_worker("--autoscale", "5,1")
@@ -236,6 +240,7 @@ def test_without_redis_tasks_are_admitted_and_without_any_it_says_what_to_give(c
     assert "give it redis=" in caplog.text
 
 
+@pytest.mark.system
 def test_a_backlog_behind_a_rate_limit_stays_counted(queue):
     queue.ledger.set_thresholds({"default": 40})
     queue.start_worker("--concurrency", 2)
@@ -244,6 +249,7 @@ def test_a_backlog_behind_a_rate_limit_stays_counted(queue):
     assert not queue.events["abandon"]
 
 
+@pytest.mark.system
 def test_a_backlog_stays_counted_through_a_warm_shutdown(queue):
     queue.ledger.set_thresholds({"default": 40})
     worker = queue.start_worker("--concurrency", 2)
@@ -256,6 +262,7 @@ def test_a_backlog_stays_counted_through_a_warm_shutdown(queue):
     queue.settles_at(arrival=20, departure=20)
 
 
+@pytest.mark.system
 def test_a_backlog_stays_counted_with_late_acks_and_no_prefetch(guide, broker):
     queue = Queue(guide, broker, ")\napp.conf.update(task_acks_late=True")
     queue.ledger.set_thresholds({"default": 40})
@@ -265,6 +272,7 @@ def test_a_backlog_stays_counted_with_late_acks_and_no_prefetch(guide, broker):
     assert queue.events["departure"] == queue.events["arrival"] == int(queue.redis.get("done"))
 
 
+@pytest.mark.system
 def test_with_no_worker_the_senders_find_that_tasks_have_vanished(queue, broker):
     queue.run("work.apply_async(expires=0.5); work.apply_async(expires=0.5)")
     if not broker:  # RabbitMQ discards them itself.
@@ -273,6 +281,7 @@ def test_with_no_worker_the_senders_find_that_tasks_have_vanished(queue, broker)
     assert not queue.run("result = refused(work.delay)")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("pool", ["prefork", "threads"])
 def test_tasks_that_end_while_the_ledger_is_away_are_let_go(guide, pool):
     server = apps.start_redis(guide, port := free_port())
@@ -288,6 +297,7 @@ def test_tasks_that_end_while_the_ledger_is_away_are_let_go(guide, pool):
     queue.settles_at(arrival=2, departure=2)
 
 
+@pytest.mark.system
 def test_gevent_chords_and_beat(guide):
     beat = "{'tick': {'task': 'tasks.work', 'schedule': 0.2}}"
     queue = Queue(guide, None, f")\napp.conf.update(beat_schedule={beat}")
@@ -301,6 +311,7 @@ def test_gevent_chords_and_beat(guide):
     assert not queue.events["drop"]
 
 
+@pytest.mark.system
 def test_a_task_that_outlasts_the_visibility_timeout_leaks_nothing(guide):
     options = "task_acks_late=True, broker_transport_options={'visibility_timeout': 1}"
     queue = Queue(guide, None, f")\napp.conf.update({options}")
@@ -358,6 +369,7 @@ def ways(guide, tmp_path):
     ]
 
 
+@pytest.mark.system
 def test_senders_and_the_agent_reach_redis_as_celery_does(ways, tmp_path, monkeypatch, caplog):
     monkeypatch.syspath_prepend(tmp_path)
     for n, settings in enumerate(ways):
@@ -372,6 +384,7 @@ def test_senders_and_the_agent_reach_redis_as_celery_does(ways, tmp_path, monkey
         assert ledger.take()["event"] == ["arrival", "arrival", "drop"]
 
 
+@pytest.mark.system
 def test_the_counts_may_be_in_a_cluster(guide, caplog):
     flags = f"--cluster-enabled yes --cluster-port {free_port()} --cluster-announce-ip 127.0.0.1"
     apps.start_redis(guide, port := free_port(), *flags.split())
@@ -384,6 +397,7 @@ def test_the_counts_may_be_in_a_cluster(guide, caplog):
     assert "namespace='{celery}'" in caplog.text
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "route",
     [
@@ -421,6 +435,7 @@ def test_a_task_is_charged_to_the_queue_that_gets_it(guide, route):
         assert store.hlen(f"queuetune:v1:celery:{name}:jobs") == store.llen(name), name
 
 
+@pytest.mark.system
 def test_apps_with_their_own_key_prefix_are_counted_apart(guide):
     store = redis.Redis(port=guide.ports[6379])
     for prefix in ("a:", "b:"):

@@ -67,6 +67,7 @@ def guide(tmp_path):
         yield guide
 
 
+@pytest.mark.system
 def test_the_guide_with_several_producers_and_workers(guide, tmp_path):
     (tmp_path / "tasks.py").write_text(guide.blocks("python")[0])
     guide.run(guide.blocks("sh")[0])
@@ -85,6 +86,7 @@ def test_the_guide_with_several_producers_and_workers(guide, tmp_path):
     assert service.metric("content") == service.metric("stream_faults_total") == 0
 
 
+@pytest.mark.system
 def test_retries_are_never_refused_and_a_killed_worker_leaks_nothing(guide, tmp_path):
     (tmp_path / "trouble.py").write_text(TROUBLE.format(port=guide.ports[6379]))
     ledger, events = Ledger(guide.redis, "dramatiq", "default"), []
@@ -106,6 +108,7 @@ def test_retries_are_never_refused_and_a_killed_worker_leaks_nothing(guide, tmp_
     assert events.count("arrival") == events.count("departure") == 4
 
 
+@pytest.mark.system
 def test_a_job_that_never_reached_dramatiq_is_let_go(guide):
     ledger = Ledger(guide.redis, "dramatiq", "default")
     for job in ("lost", "queued"):
@@ -118,6 +121,7 @@ def test_a_job_that_never_reached_dramatiq_is_let_go(guide):
     assert (message["seq"], message["event"], message["content"]) == (2, ["abandon"], {"a b": 1})
 
 
+@pytest.mark.system
 def test_a_ledger_with_events_of_a_release_that_knew_no_ids_goes_on(guide):
     ledger, key = Ledger(guide.redis, "dramatiq", "default"), "queuetune:v1:dramatiq:default"
     guide.redis.rpush(f"{key}:events", "1.000001 arrival a b")
@@ -151,6 +155,7 @@ def start_worker(broker):
         worker.stop()
 
 
+@pytest.mark.system
 def test_what_an_async_actor_sends_is_never_refused(broker, start_worker):
     broker.add_middleware(AsyncIO())
     done = []
@@ -166,6 +171,7 @@ def test_what_an_async_actor_sends_is_never_refused(broker, start_worker):
     eventually(lambda: done == [0, 1, 2, 3, 4], 10)
 
 
+@pytest.mark.system
 def test_a_group_is_sent_whole_or_not_at_all(broker):
     work, free = (
         dramatiq.actor(lambda: None, actor_name=name, queue_name=name, broker=broker)
@@ -186,6 +192,7 @@ def test_a_group_is_sent_whole_or_not_at_all(broker):
     assert broker.client.llen("dramatiq:default") == 6
 
 
+@pytest.mark.system
 def test_a_worker_is_woken_and_takes_no_more_jobs_than_it_has_threads(
     broker, start_worker, monkeypatch
 ):
@@ -208,6 +215,7 @@ def test_a_worker_is_woken_and_takes_no_more_jobs_than_it_has_threads(
     eventually(lambda: started == [1, 2], 2)
 
 
+@pytest.mark.system
 def test_workers_are_scaled_and_the_service_knows_only_the_price(tmp_path):
     jobs, seen = apps.load(1, 20, [30, 30, 90, 90], 0.1), []
     with apps.job_queue(tmp_path, drop_cost=1) as guide:
@@ -237,6 +245,7 @@ def start_agent(guide, url, *flags):
     return agent
 
 
+@pytest.mark.system
 def test_the_agent_follows_a_sentinel_to_the_new_master(guide, tmp_path, cli):
     first, second, watcher = guide.ports[6379], free_port(), free_port()
     guide.redis.config_set("repl-diskless-sync-delay", 0)
@@ -266,6 +275,7 @@ def test_the_agent_follows_a_sentinel_to_the_new_master(guide, tmp_path, cli):
     eventually(lambda: guide.service.metric("events_total", event="drop") == 1)
 
 
+@pytest.mark.system
 def test_a_cluster_works_with_the_namespace_that_it_asks_for(guide, cli):
     ports, bus = [free_port(), free_port()], [free_port(), free_port()]
     for n, port in enumerate(ports):
@@ -301,6 +311,7 @@ def test_on_a_broker_that_is_not_redis_jobs_still_run():
     worker.stop()
 
 
+@pytest.mark.system
 def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold(guide):
     ledger, jobs = Ledger(guide.redis, "dramatiq", "default"), map(str, itertools.count())
     agent = LedgerAgent(lambda _: ledger, CommandFilter(1, 3), dry_run=False)
@@ -311,6 +322,7 @@ def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold
         ledger.leave("departure", *ids)
 
 
+@pytest.mark.system
 def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broker):
     quick, slow = (
         dramatiq.actor(lambda: None, actor_name=n, broker=broker) for n in ("quick", "slow")

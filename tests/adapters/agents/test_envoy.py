@@ -13,7 +13,7 @@ import pytest
 
 from queuetune.adapters.agents.envoy.admin import EnvoyAdmin
 from queuetune.adapters.agents.envoy.config import Entry, config_lines
-from queuetune.adapters.agents.envoy.requests import Requests
+from queuetune.adapters.agents.envoy.requests import RequestEvents
 from tests import apps, envoy
 from tests.guides import Guide
 from tests.processes import Client, Mosquitto, eventually, fetch, free_port
@@ -100,6 +100,7 @@ class Bench:
             yield
 
 
+@pytest.mark.system
 def test_the_guide(guide):
     printed = guide.output(*guide.blocks("sh")[0].split())
     app = [envoy.route("/", "app")], [envoy.cluster("app", guide.pool)]
@@ -114,6 +115,7 @@ def test_the_guide(guide):
     assert np.median(answers.seconds[answers.served & (answers.sent > 10)]) < 0.6
 
 
+@pytest.mark.system
 def test_only_the_clusters_own_requests_count_and_are_limited(guide):
     checks = {"timeout": "1s", "interval": "0.05s", "no_traffic_interval": "0.05s"}
     checks |= {"unhealthy_threshold": 1, "healthy_threshold": 1, "http_health_check": {"path": "/"}}
@@ -131,6 +133,7 @@ def test_only_the_clusters_own_requests_count_and_are_limited(guide):
     assert "warning" not in agent.log.read_text()
 
 
+@pytest.mark.system
 def test_each_try_counts_and_a_rejection_is_not_retried(guide):
     policy = {"retry_on": "5xx,reset", "num_retries": 2, "per_try_timeout": "0.1s"}
     bench = Bench(guide, routes=[envoy.route("/again", "app", retry_policy=policy)])
@@ -142,6 +145,7 @@ def test_each_try_counts_and_a_rejection_is_not_retried(guide):
     bench.has_had(arrival=4, abandon=4, drop=1)
 
 
+@pytest.mark.system
 def test_grpc_calls_and_streams_on_one_connection(guide):
     def stream(request, context):
         yield b"first"
@@ -174,6 +178,7 @@ def test_grpc_calls_and_streams_on_one_connection(guide):
     bench.has_had(arrival=3, departure=3, drop=1)
 
 
+@pytest.mark.system
 def test_the_limit_is_bounded_follows_a_restart_and_is_restored(guide):
     bench = Bench(guide, circuit_breakers={"thresholds": [{"max_requests": 77}]})
     with bench.holding(2):
@@ -202,6 +207,7 @@ def test_the_limit_is_bounded_follows_a_restart_and_is_restored(guide):
     assert (agent.stop(), bench.admin.state().limit) == (0, 77)
 
 
+@pytest.mark.system
 def test_a_listener_without_our_lines_lifts_the_limit(guide):
     bare = envoy.listener(port := free_port(), [envoy.route("/", "app")])
     bench = Bench(guide, edit=lambda config: config["static_resources"]["listeners"].append(bare))
@@ -212,6 +218,7 @@ def test_a_listener_without_our_lines_lifts_the_limit(guide):
     eventually(lambda: bench.status() and bench.admin.state().limit == 3)
 
 
+@pytest.mark.system
 def test_what_cannot_work_is_said_at_the_start(guide, cli):
     def without_admin_layer(config):
         config["layered_runtime"] = {"layers": [{"name": "a", "static_layer": {}}]}
@@ -237,7 +244,7 @@ def test_what_cannot_work_is_said_at_the_start(guide, cli):
 
 
 def test_a_lost_end_is_set_right_by_envoys_own_count():
-    requests = Requests(0, 0)
+    requests = RequestEvents(0, 0)
     for n in range(3):
         requests.add(n, Entry(n, True, str(n), False, "GET", "/", 0, False))
     for n, active in enumerate([1, 3, 2, 1, 2, 2]):

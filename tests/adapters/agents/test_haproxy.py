@@ -39,6 +39,7 @@ def printed(guide, *flags):
     )
 
 
+@pytest.mark.system
 def test_the_guide(guide):
     haproxy = apps.start_haproxy(guide, printed(guide), [guide.pool])
     guide.run(guide.blocks("sh")[1])
@@ -163,6 +164,7 @@ class Bench:
         return [each.result()[0] == 200 for each in answers]
 
 
+@pytest.mark.system
 def test_limits_hold_by_class_within_the_agents_bounds_and_are_restored(guide, tmp_path):
     bench = Bench(guide, tmp_path, "--threshold", "3", "--header", "x-tier=gold")
     agent = bench.start_agent("--min", "2", "--max", "bulk=2")
@@ -190,6 +192,7 @@ def test_limits_hold_by_class_within_the_agents_bounds_and_are_restored(guide, t
     assert bench.messages[-1]["last"]
 
 
+@pytest.mark.system
 def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
     bench = Bench(guide, tmp_path)
     agent = bench.start_agent("--dry-run")
@@ -199,6 +202,7 @@ def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
     eventually(lambda: bench.messages[-1].get("thresholds") == {"default": 10_000})
 
 
+@pytest.mark.system
 def test_a_toll_limits_the_total_content(guide, tmp_path):
     bench = Bench(guide, tmp_path)
     bench.start_agent()
@@ -218,6 +222,7 @@ def test_a_toll_limits_the_total_content(guide, tmp_path):
     )
 
 
+@pytest.mark.system
 def test_it_outlives_a_reload_and_its_own_death(guide, tmp_path):
     bench = Bench(guide, tmp_path)
     agent = bench.start_agent()
@@ -241,6 +246,7 @@ def test_it_outlives_a_reload_and_its_own_death(guide, tmp_path):
     assert [event for event, _ in bench.events] == ["arrival", "drop", "departure"] * 2
 
 
+@pytest.mark.system
 def test_abandons_and_the_live_servers_are_reported(guide, tmp_path):
     servers = [f"{guide.pool} maxconn 1", f"{guide.pool} maxconn 2"]
     bench = Bench(guide, tmp_path, servers=servers, edit=adding(defaults="option abortonclose"))
@@ -258,6 +264,7 @@ def test_abandons_and_the_live_servers_are_reported(guide, tmp_path):
     eventually(lambda: fetch(guide.url) and bench.messages[-1]["servers"] == 1)
 
 
+@pytest.mark.system
 def test_without_log_lines_it_says_so_and_the_content_stays_right(guide, tmp_path):
     bench = Bench(guide, tmp_path, "--log-port", str(free_port()))
     agent = bench.start_agent()
@@ -304,6 +311,7 @@ def test_bad_flags_are_explained(cli, flags, words):
     assert words in cli.error("agent", "haproxy", "--backend", "app", *flags)
 
 
+@pytest.mark.system
 def test_a_config_without_the_lines_is_explained(guide, cli):
     apps.start_haproxy(guide, printed(guide), [guide.pool])
     assert "add the lines" in cli.error(
@@ -311,6 +319,7 @@ def test_a_config_without_the_lines_is_explained(guide, cli):
     )
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("edit", [str, as_listen])
 def test_a_toll_counts_no_exempt_request_and_admits_exactly_its_total(guide, tmp_path, edit):
     bench = Bench(guide, tmp_path, edit=edit)
@@ -322,6 +331,7 @@ def test_a_toll_counts_no_exempt_request_and_admits_exactly_its_total(guide, tmp
     assert "warning" not in agent.log.read_text()
 
 
+@pytest.mark.system
 def test_a_config_of_the_first_release_works_and_is_not_left_shut(guide, tmp_path):
     released = (Path(__file__).parent / "haproxy-0.1.cfg").read_text()
     released = released.replace("SOCKET", guide.socket).replace("5514", str(guide.ports[5514]))
@@ -337,6 +347,7 @@ def test_a_config_of_the_first_release_works_and_is_not_left_shut(guide, tmp_pat
     assert "rejected while none is in flight" in agent.log.read_text()
 
 
+@pytest.mark.system
 def test_clients_that_hang_up_do_not_get_past_maxconn(guide, tmp_path):
     bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 2"])
     bench.start_agent()
@@ -349,6 +360,7 @@ def test_clients_that_hang_up_do_not_get_past_maxconn(guide, tmp_path):
     assert (times[4] - times[0] > 0.9, times[6] - times[0] > 1.9) == (True, True)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("options", "edit", "expected"),
     [
@@ -365,6 +377,7 @@ def test_the_servers_are_those_that_haproxy_really_uses(guide, tmp_path, options
     assert bench.messages[-1]["servers"] == expected
 
 
+@pytest.mark.system
 def test_what_the_operators_own_rules_answer_is_neither_abandoned_nor_our_rejection(
     guide, tmp_path
 ):
@@ -377,6 +390,7 @@ def test_what_the_operators_own_rules_answer_is_neither_abandoned_nor_our_reject
     assert {event for event, _ in bench.events} == {"arrival", "departure"}
 
 
+@pytest.mark.system
 def test_a_log_in_the_format_of_rfc_5424_stays_valid(guide, tmp_path):
     bench = Bench(guide, tmp_path, edit=adding(frontend="log stdout format rfc5424 local0"))
     fetch(guide.url)
@@ -388,6 +402,7 @@ def test_a_log_in_the_format_of_rfc_5424_stays_valid(guide, tmp_path):
     assert line[1] == "-" or version < "3.1"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
@@ -424,6 +439,7 @@ def test_only_the_options_that_reach_our_frontends_count():
     assert problem == ("frontend bare lacks the log lines of --print-config", False)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("edit", "words"),
     [

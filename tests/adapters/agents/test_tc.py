@@ -38,6 +38,7 @@ def wait_for_queue(guide, router):
     )
 
 
+@pytest.mark.system
 def test_the_guide_lowers_the_cost_and_restores_the_limit(tmp_path):
     with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
         shape, start = guide.blocks("sh")
@@ -52,6 +53,7 @@ def test_the_guide_lowers_the_cost_and_restores_the_limit(tmp_path):
         assert router.fifo()["options"]["limit"] == 1000
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("dry_run", [False, True])
 def test_a_bfifo_is_tuned_in_bytes_unless_the_run_is_dry(tmp_path, dry_run):
     with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
@@ -94,6 +96,7 @@ def metric(guide, router, pattern):
     return sum(map(float, re.findall(rf"(?m)^queuetune_{pattern}.* (\S+)$", text)))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("segments", [1, 9])
 def test_buffers_are_counted_and_not_their_segments(tmp_path, segments):
     times = bursty(1, 1500, [0.95], burst=100).time / 400
@@ -109,6 +112,7 @@ def test_buffers_are_counted_and_not_their_segments(tmp_path, segments):
         assert arrivals == pytest.approx(len(times) - kernel["drops"], rel=0.3 * (segments > 1))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("frame", "segments"), [(1400, 40), (9000, 1)])
 def test_a_bfifo_keeps_room_for_its_largest_buffers(tmp_path, frame, segments):
     with (
@@ -125,6 +129,7 @@ def test_a_bfifo_keeps_room_for_its_largest_buffers(tmp_path, frame, segments):
         assert router.fifo()["options"]["limit"] >= 2 * frame * segments
 
 
+@pytest.mark.system
 def test_the_transmit_queues_of_a_device_are_replicas(tmp_path):
     with (
         linked_namespace("numtxqueues 2 numrxqueues 2") as router,

@@ -151,6 +151,7 @@ def test_no_worker_is_lost_whenever_a_waiting_request_is_cancelled(alone, turns)
     assert alone.content == {"default": 0}
 
 
+@pytest.mark.slow
 def test_a_client_that_hangs_up_in_line_abandons_and_its_handler_never_runs(tmp_path):
     with apps.web_app(tmp_path, "uvicorn --workers 2", workers=1, drop_cost=1000) as guide:
         clients = [socket.create_connection(("127.0.0.1", guide.ports[8000])) for _ in range(10)]
@@ -164,6 +165,7 @@ def test_a_client_that_hangs_up_in_line_abandons_and_its_handler_never_runs(tmp_
         assert metric("events_total", event="abandon") == 10 - metric("replicas")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("server", "workers"), [*zip(apps.SERVERS, [4, None], strict=True)])
 def test_two_processes_are_tuned_as_one_queue_from_the_price_alone(tmp_path, server, workers):
     jobs = apps.load(1, 20, [120], 0.1)
@@ -180,6 +182,7 @@ def test_two_processes_are_tuned_as_one_queue_from_the_price_alone(tmp_path, ser
     assert outcome.cost < 1.7 * best < untuned
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     with Guide("tutorial.md", tmp_path) as guide:
@@ -212,6 +215,7 @@ def test_a_refusal_says_when_to_come_back(alone):
     assert (sent[0]["status"], dict(sent[0]["headers"])[b"retry-after"]) == (503, b"7")
 
 
+@pytest.mark.slow
 def test_a_toll_needs_no_annotation_and_refuses_the_costly_route(tmp_path):
     jobs, flags = apps.with_routes(apps.load(1, 20, [120], 0.1)), ("--admission", "toll")
     with apps.web_app(tmp_path, "uvicorn --workers 2", drop_cost=1, flags=flags) as guide:

@@ -30,6 +30,7 @@ def test_imports_neither_numpy_nor_numba():
     assert not {"numpy", "numba"} & set(loaded)
 
 
+@pytest.mark.system
 def test_many_threads_give_one_consistent_stream(mosquitto, serve):
     service = serve("--broker", mosquitto.url, "--servers", 8, "--fixed")
 
@@ -48,6 +49,7 @@ def test_many_threads_give_one_consistent_stream(mosquitto, serve):
     assert service.metric("stream_faults_total") == service.metric("content") == 0
 
 
+@pytest.mark.system
 def test_commands_are_clamped_and_old_or_bad_ones_ignored(mosquitto):
     with Client(mosquitto.port) as client, Gate("q", mosquitto.url, min=2, max={"a": 9}) as gate:
         client.send(THRESHOLDS, {"version": 5, "thresholds": {"a": 50, "b": 0}}, retain=True)
@@ -67,6 +69,7 @@ def test_commands_are_clamped_and_old_or_bad_ones_ignored(mosquitto):
         assert sum(gate.admit("c") for _ in range(4000)) == pytest.approx(1000, rel=0.1)
 
 
+@pytest.mark.system
 def test_with_unit_size_the_content_is_the_sum_of_the_sizes(mosquitto):
     with Client(mosquitto.port, EVENTS) as client:
         with Gate("q", mosquitto.url, threshold=1000, unit="size") as gate:
@@ -83,6 +86,7 @@ def test_with_unit_jobs_a_size_counts_as_one(alone):
     assert [alone.admit(size=500) for _ in range(4)] == [True] * 3 + [False]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("content", [0, 3, 8])
 def test_linear_feedback_refuses_in_proportion_to_the_content(mosquitto, content):
     command = {"version": 1, "thresholds": {"a": 99}, "feedback": {"slope": {"a": 0.1}}}
@@ -96,6 +100,7 @@ def test_linear_feedback_refuses_in_proportion_to_the_content(mosquitto, content
     assert sum(admitted) / 4000 == pytest.approx(1 - 0.1 * content, abs=0.03)
 
 
+@pytest.mark.system
 def test_without_a_broker_it_keeps_its_thresholds_and_a_bounded_buffer(mosquitto):
     with Gate("q", mosquitto.url, buffer=100) as gate:
         with Client(mosquitto.port) as client:
@@ -134,6 +139,7 @@ def intercepting(port, first_byte, answer=lambda _: b""):
             relay.shutdown()
 
 
+@pytest.mark.system
 def test_a_batch_that_is_never_acknowledged_is_sent_again(mosquitto):
     with (
         Client(mosquitto.port, EVENTS) as client,
@@ -150,6 +156,7 @@ def test_a_batch_that_is_never_acknowledged_is_sent_again(mosquitto):
     ]
 
 
+@pytest.mark.system
 def test_a_refused_subscription_is_asked_for_again(mosquitto, caplog):
     def refusal(request):
         return b"\x90\x03" + request[2:4] + b"\x80"
@@ -226,6 +233,7 @@ def test_a_job_leaves_however_its_code_ends(alone):
         alone.job()(lambda: (yield))
 
 
+@pytest.mark.system
 def test_the_gate_sends_ids_and_its_workers(mosquitto):
     with Client(mosquitto.port, EVENTS) as client, Gate("q", mosquitto.url) as gate:
         _queues = WorkQueue(gate, 3), WorkQueue(gate, 2)
@@ -255,6 +263,7 @@ with gate.job("a"):
 """
 
 
+@pytest.mark.system
 def test_after_a_fork_each_process_is_a_replica_until_it_dies(mosquitto, serve, tmp_path):
     with Client(mosquitto.port) as client:
         client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 5}}, retain=True)
@@ -333,6 +342,7 @@ for _ in range(10):
 """
 
 
+@pytest.mark.system
 def test_a_child_that_closes_right_after_its_jobs_sends_them_all(mosquitto):
     with Client(mosquitto.port, EVENTS) as client:
         subprocess.run([sys.executable, "-c", CHILDREN, mosquitto.url], check=True)

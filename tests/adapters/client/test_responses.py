@@ -139,6 +139,7 @@ def test_a_file_that_the_server_sends_ends_the_response(gate):
     assert asyncio.run(request(AdmissionMiddleware(app, gate, workers=1, hold_streams=True))) == 200
 
 
+@pytest.mark.slow
 def test_timeouts_under_a_real_server_are_counted_and_turn_the_verdict(tmp_path):
     with apps.web_app(tmp_path, "uvicorn --workers 2", workers=None, drop_cost=1000) as guide:
         clients = [socket.create_connection(("127.0.0.1", guide.ports[8000])) for _ in range(6)]

@@ -106,6 +106,7 @@ def test_a_fault_in_the_tuning_lifts_its_limit_and_reaches_no_request(monkeypatc
     assert "ZeroDivisionError" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["spike", "slow database", "choking", "bursts"])
 def test_it_does_on_a_bad_day_what_the_service_does(family):
     drill = draw(family, 1)
@@ -145,6 +146,7 @@ def test_forked_workers_share_their_figures(tmp_path, monkeypatch):
     assert app.returncode == 0
 
 
+@pytest.mark.slow
 def test_it_takes_over_from_a_service_that_is_away_and_hands_back(serve, caplog):
     caplog.set_level(logging.INFO, "queuetune")
     port = free_port()
@@ -159,6 +161,7 @@ def test_it_takes_over_from_a_service_that_is_away_and_hands_back(serve, caplog)
         assert 30 <= limit(gate) <= 33
 
 
+@pytest.mark.system
 def test_it_does_not_take_over_from_a_service_in_shadow_mode(mosquitto, serve):
     service = serve("--broker", mosquitto.url, "--shadow", "--drop-cost", "30ms")
     with Gate("a", mosquitto.url) as gate, overloaded(gate):

@@ -12,6 +12,7 @@ from tests.tenants import offers, share
 OTHERS = {"one": [0.5], "five": [0.1] * 5, "10,000": [0.5e-4] * 10_000, "most of it": [0.16] * 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("servers", [4, 16])
 @pytest.mark.parametrize("others", OTHERS)
 def test_a_noisy_tenant_costs_the_others_little_from_its_first_minute(others, servers):
@@ -50,6 +51,7 @@ class Summing(LocalTuner):
         return report.gradient[0] * report.window.duration
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loads", "limit"), [([0.9, 0.15, 0.15], 4), ([2, 0.25, 0.25], 10)])
 def test_the_gradient_is_the_finite_difference(loads, limit):
     rows = offers(1, 4, 1500, loads)

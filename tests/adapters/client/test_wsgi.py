@@ -116,6 +116,7 @@ def test_the_header_counts_only_if_trusted_and_whatever_the_proxys_clock(monkeyp
 WORKERS = {"sync": (4, 1, 100, False), "sync, pooled": (4, 1, 100, True), "threads": (1, 4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", WORKERS)
 def test_a_first_spike_costs_little_more_than_the_best_limit_with_no_backlog(monkeypatch, workers):
     jobs = spans_of(1, 0.1, (60, 16, 1), (30, 80, 1))
@@ -127,6 +128,7 @@ def test_a_first_spike_costs_little_more_than_the_best_limit_with_no_backlog(mon
     assert not worker.alarms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", WORKERS)
 def test_a_sudden_slowdown_lets_no_wait_grow(monkeypatch, workers):
     jobs = [(n / 16, 0.1 if n < 1600 else 1.0) for n in range(1, 2400)]

@@ -134,6 +134,7 @@ def test_inspect_shows_its_guesses_and_what_it_skipped(cli, write):
     assert [facts[key] for key in ("jobs", "duration", "skipped", "rate")] == [2, 1, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "format_", "jobs"),
     [

@@ -22,6 +22,7 @@ def random_path(seed, classes, spells=40, silences=False):
     return FluidPath.of(rng.exponential(8, spells), inflow, capacity), rng.uniform(1, 4, classes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("silences", [False, True])
 @pytest.mark.parametrize("classes", [1, 2, 3, 5])
 @pytest.mark.parametrize("seed", range(5))
@@ -47,6 +48,7 @@ def by_gain(seed, at):
     return result.workload, result.loss, *slopes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("simulate", "span"), [(by_threshold, (2, 3)), (by_gain, (0.6, 0.9))])
 def test_the_derivatives_are_unbiased(simulate, span):
     """Their mean adds up to the change of the mean, over a span that reorders many events."""
@@ -81,6 +83,7 @@ def test_the_path_is_that_of_thin_slices_in_a_line():
     assert result.loss == pytest.approx(loss / path.spells.sum(), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["discrete", "fluid"])
 def test_the_streaming_estimator_approaches_it_as_jobs_get_small(model):
     path, thresholds = random_path(3, 2, spells=200)

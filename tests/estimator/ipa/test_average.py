@@ -20,6 +20,7 @@ def test_the_error_covers_dependence_between_windows():
     assert np.mean(errors) == pytest.approx(np.std(means), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_gradients_error_is_its_spread_between_runs():
     means, errors = [], []
     for seed in range(60):

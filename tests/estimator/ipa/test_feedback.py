@@ -28,6 +28,7 @@ def observe(traffic, **settings):
     return watch(events, **settings)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [{"gain": 0.7, "level": 4}, {"gain": 0.3, "level": 8}])
 def test_multiplicative_derivatives_are_exact_for_poisson_traffic(values):
     values = values | {"threshold": 10}
@@ -62,6 +63,7 @@ def test_under_linear_feedback_the_extra_job_is_at_most_one_and_fades_sooner_wit
     assert steep.mean() < 0.7 * gentle.mean()
 
 
+@pytest.mark.slow
 def test_the_gains_derivatives_with_two_bursty_classes():
     traffic, settings = bursty(1, 2e6, [0.55, 0.55]), {"threshold": 12, "level": 5}
     window = observe(traffic, feedback="multiplicative", gain=0.6, **settings)

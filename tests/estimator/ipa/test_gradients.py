@@ -10,6 +10,7 @@ from tests.support import estimate, relative_error, watch
 WORKLOAD, LOSS, ABANDONS = range(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "servers", "threshold"),
     [(0.5, 1, 1), (0.9, 1, 2), (0.9, 1, 10), (1.1, 1, 10), (0.9, 8, 6), (0.9, 8, 12), (1, 32, 40)],
@@ -20,6 +21,7 @@ def test_equals_the_step_to_the_next_threshold_of_mmck(load, servers, threshold)
     assert estimate(traffic, [threshold])[:2, 0, 0] / traffic.time[-1] == pytest.approx(step, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("thresholds", "traffic"),
     [
@@ -56,6 +58,7 @@ def test_follows_jobs_that_give_up_at_random():
     assert estimated[ABANDONS] == pytest.approx(traffic.differences([12])[ABANDONS, 0, 0], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("timeout", "more"), [(None, {}), (15, {}), (12, {"sizes": [0.5, 2]}), (2, {"servers": 8})]
 )

@@ -40,6 +40,7 @@ def test_constant_service_gives_the_two_closed_forms(jobs):
     assert result.fluid_end == pytest.approx(jobs) == result.discrete_end
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("traffic", "thresholds"),
     [

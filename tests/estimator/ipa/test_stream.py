@@ -22,6 +22,7 @@ def outcome(batches, **settings):
     return [*reports, controller.flush()]
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, len(BATCH)), max_size=30), st.sampled_from(["auto", 7, "13s"]))
 def test_batch_cuts_change_nothing(cuts, window):
     edges = [0, *sorted(cuts), len(BATCH)]

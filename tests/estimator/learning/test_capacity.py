@@ -40,6 +40,7 @@ def pool(servers, seconds=0.1):
     return lambda jobs: np.minimum(jobs, servers) / seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("servers", [1, 4, 12])
 def test_the_knee_and_the_service_time_are_found(servers, seed):
@@ -68,6 +69,7 @@ def test_slower_jobs_are_told_from_a_line_and_do_not_move_the_usual_time(seed):
         assert queue.model.capacity.usual_service_time == pytest.approx(0.1, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_contention_is_told_from_plain_sharing(seed):
     def choking(jobs):
@@ -81,6 +83,7 @@ def test_contention_is_told_from_plain_sharing(seed):
     assert max(contentions(35, pool(4))) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_shared_bottleneck_is_told_from_servers_of_their_own(seed):
     def database(jobs):
@@ -91,6 +94,7 @@ def test_a_shared_bottleneck_is_told_from_servers_of_their_own(seed):
     assert (3 * shared.median_servers, own.median_servers) == pytest.approx((6, 2), rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("origin", ["stated", "configured", "ids"])
 def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed):

@@ -41,6 +41,7 @@ def test_without_ids_no_latency_is_claimed():
     )
 
 
+@pytest.mark.slow
 def test_retries_are_counted_in_the_gradient():
     scenario = Scenario(plant(6, retry=0.3), 108, seconds=1500)
     true = (scenario.fixed(14).cost - scenario.fixed(11).cost) / 3
@@ -50,6 +51,7 @@ def test_retries_are_counted_in_the_gradient():
     assert abs(slope_of(watched(scenario, 12, "events", servers=6)[1])) < 0.6 * abs(true)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("servers", "threshold", "error"), [(1, 10, 0.15), (6, 50, 0.1)])
 def test_the_gradient_of_missed_deadlines_matches_finite_differences(servers, threshold, error):
     scenario = Scenario(plant(servers, deadline=0.5), 22 * servers, 3.0, 6000 / servers)
@@ -118,6 +120,7 @@ def test_jobs_of_a_large_pool_that_become_slower_are_not_long_taken_for_a_line(a
     assert Scenario(pool, 60, seconds=at + 40, shape={"spread": 0.3}).tuned(telling)[0].loss < 0.05
 
 
+@pytest.mark.slow
 def test_servers_that_are_added_behind_a_tight_threshold_are_soon_used():
     scenario = Scenario(plant({0: 2, 20: 6}), 110, 0.3, 26)
     for seed in range(20):

@@ -25,6 +25,7 @@ def test_events_alone_show_about_how_many_there_are(name):
     assert (origin, driver.controller.alarm) == ("events", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["Poisson", "heavy tails", "sizes in runs"])
 def test_ids_show_exactly_how_many(shape):
     assert found(replace(QUEUES["6 servers"], shape=SHAPES[shape]), "ids")[:2] == (6, "ids")
@@ -91,6 +92,7 @@ def test_a_pool_at_a_light_load_refuses_nothing_and_claims_nothing(telling):
     assert not driver.controller.saving or driver.controller.saving < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("telling", ["events", "ids"])
 @pytest.mark.parametrize(("true", "configured"), [(8, 1), (8, 2), (48, 8), (6, 64)])
 def test_a_wrong_configured_number_raises_the_alarm_and_soon_does_no_harm(
@@ -104,6 +106,7 @@ def test_a_wrong_configured_number_raises_the_alarm_and_soon_does_no_harm(
     assert outcome.cost < 1.1 * found(scenario, telling, servers=true)[3].cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("telling", ["events", "ids"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_right_configured_number_is_never_disputed(telling, shape):

@@ -94,6 +94,7 @@ def test_hints_that_say_nothing_change_nothing(seed):
     assert decisions_of(with_hints) == decisions_of(plain) != []
 
 
+@pytest.mark.slow
 def test_endless_labels_take_bounded_memory_and_a_real_one_is_still_learnt():
     jobs = routes(1, 3 * MAX_ABSENT_OFFERS, {"junk": (0.5, 0.5), "late": (0.5, 3.0)}, 0.6)
     real = (jobs.hint.index == 1) & (np.arange(len(jobs)) > len(jobs) / 2)

@@ -20,6 +20,7 @@ TRAFFIC = bursty(1, 15_000, [1.0], spread=1.2)
 JOBS = hinted(TRAFFIC, "noisy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "target"), [("exact", 0.57), ("labels", 0.61), ("unrelated", 1.04)]
 )
@@ -145,6 +146,7 @@ def with_routes(scenario, **routes):
     return replace(scenario, routes=routes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["overload", "autoscaled", "shared machine", "retries", "deadline"]
 )
@@ -155,6 +157,7 @@ def test_production_queues_cost_much_less_than_under_thresholds(name):
     assert not driver.controller.alarm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["calm pool", "scale-up", "stall", "slowdown", "many leaks", "waiting users"]
 )
@@ -163,6 +166,7 @@ def test_an_incident_does_no_more_harm_than_under_thresholds(name):
     assert scenario.tuned("ids", admission="toll")[0].cost < 1.02 * scenario.tuned("ids")[0].cost
 
 
+@pytest.mark.slow
 def test_probes_go_on_under_a_toll_and_the_saving_is_true():
     scenario = with_routes(QUEUES["overload"])
     outcome, driver = scenario.tuned("stated", 20, admission="toll")
@@ -176,6 +180,7 @@ def test_probes_go_on_under_a_toll_and_the_saving_is_true():
     )
 
 
+@pytest.mark.slow
 def test_a_queue_that_knows_no_toll_is_tuned_as_without_one():
     scenario, costs = with_routes(QUEUES["overload"]), np.zeros(2)
     for seed in (1, 2, 3):  # Single runs differ by 4% either way.

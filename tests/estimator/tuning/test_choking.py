@@ -8,6 +8,7 @@ from tests.plants import Run
 from tests.scenarios import Driver, Scenario, plant
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("telling", ["events", "ids"])
 def test_an_app_that_chokes_from_its_first_second_recovers(telling):
     scenario = Scenario(plant(4, line="none", waste=0.04, judged=(20, 40)), 92, 0.5, 40)
@@ -16,6 +17,7 @@ def test_an_app_that_chokes_from_its_first_second_recovers(telling):
         assert outcome.cost < 1.3 * scenario.fixed(6, seed).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slow_share", [0.1, 0.5, 1.0])
 def test_a_large_pool_that_fills_with_long_jobs_soon_admits_them_all(slow_share):
     scenario = Scenario(plant(10_000, judged=(15, 25)), 80, 1.0, 25)

@@ -21,6 +21,7 @@ from tests.plants import Plant
 SEEDS = range(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", BAD_DAYS)
 def test_a_first_bad_minute_costs_little_more_than_the_best_fixed_limit(family):
     ratios = [draw(family, seed).tuned()[0].cost / best_cost(family, seed) for seed in SEEDS]
@@ -28,6 +29,7 @@ def test_a_first_bad_minute_costs_little_more_than_the_best_fixed_limit(family):
     assert math.exp(np.log(ratios).mean()) < (1.35 if family == "slow database" else 1.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["spike", "slow database", "cold start", "shared database"])
 def test_with_no_price_few_clients_time_out(family):
     for seed in SEEDS:
@@ -35,6 +37,7 @@ def test_with_no_price_few_clients_time_out(family):
         assert timed_out(drill, drill.tuned(drop_cost={})[0]) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", HARMLESS_DAYS)
 def test_a_harmless_day_has_hardly_a_rejection(family):
     losses = [draw(family, seed).tuned()[0].loss for seed in SEEDS]
@@ -56,6 +59,7 @@ def test_streams_are_told_from_leaks(family, alarm):
         assert (pilot.controller.alarm, pilot.controller.saving) == (alarm, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", [0.5, 30])
 def test_a_burst_that_is_soon_cleared_is_admitted_the_second_time(between):
     for seed in SEEDS[:2]:
@@ -84,6 +88,7 @@ def test_replicas_behind_one_database_are_not_given_its_servers_each():
         assert controller.saving is None
 
 
+@pytest.mark.slow
 def test_nothing_is_rejected_with_a_server_idle_even_if_service_costs_more_than_the_price():
     for seed in SEEDS:
         drill = replace(spike(seed, 8), drop_cost=0.03)

@@ -18,6 +18,7 @@ def settled(reports):
     return held[np.argsort(reports[-1].window.classes)]
 
 
+@pytest.mark.slow
 def test_the_threshold_weighted_gradient_has_the_product_rule_and_weights():
     traffic, weight = bursty(1, 1e6, [0.6, 0.5]), np.array([1, 3])
 
@@ -35,6 +36,7 @@ def test_the_threshold_weighted_gradient_has_the_product_rule_and_weights():
     assert gradient == pytest.approx(true, rel=0.07)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 5), st.integers(10, 90), st.sampled_from(["system", "users", "negotiation"]))
 def test_published_thresholds_sum_to_the_total_within_their_bounds(classes, total, optimiser):
     traffic = poisson(total, 1500, 1.3, classes=classes)
@@ -55,6 +57,7 @@ def test_a_class_that_comes_late_gets_its_part_of_the_total():
     assert (len(decisions[0].thresholds), len(decisions[-1].thresholds)) == (2, 3)
 
 
+@pytest.mark.slow
 def test_three_classes_share_a_total_near_its_best_split():
     traffic, prices = bursty(1, 200_000, [0.5, 0.3, 0.2]), np.array([40, 60, 120])
 
@@ -70,6 +73,7 @@ def test_three_classes_share_a_total_near_its_best_split():
     assert cost([ours[name] for name in "abc"]) < 1.03 * min(map(cost, splits))
 
 
+@pytest.mark.slow
 def test_users_take_turns_and_settle_where_neither_gains_alone():
     traffic = poisson(1, 400_000, 1.1, classes=2)
     reports = tune(traffic, optimiser="users", threshold=3, drop_cost=40, command_interval=0)
@@ -83,6 +87,7 @@ def test_users_take_turns_and_settle_where_neither_gains_alone():
     assert a + b > 1.5 * settled(tune(traffic, threshold=3, drop_cost=40)).sum()
 
 
+@pytest.mark.slow
 def test_negotiation_weights_move_the_split_and_equal_ones_give_the_systems():
     traffic, settings = poisson(1, 100_000, 1.2, classes=2), {"total": 30, "drop_cost": 60}
 

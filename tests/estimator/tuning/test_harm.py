@@ -31,6 +31,7 @@ def after(name, telling, seed=1):
     return INCIDENTS[name].tuned(telling, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "telling"), [(1, "events"), (1, "ids"), *OTHER_SEEDS])
 @pytest.mark.parametrize("name", QUEUES)
 def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telling, seed):
@@ -42,6 +43,7 @@ def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telli
             assert outcome.cost < QUEUES[name].fixed(start, seed).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "telling"), [*((1, each) for each in TELLINGS), *OTHER_SEEDS])
 @pytest.mark.parametrize("name", INCIDENTS)
 def test_incidents_pass(name, telling, seed):

@@ -125,6 +125,7 @@ def play(scenario, seed):
         yield rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_scenario(name, seed):

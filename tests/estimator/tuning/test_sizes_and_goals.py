@@ -37,6 +37,7 @@ def by_size(traffic, thresholds):
     return np.array(measures), rows + sorted(inside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loads", "more"), [([0.95], {}), ([0.5, 0.5], {"sizes": [0.5, 1.5]}), ([1], {"servers": 4})]
 )
@@ -118,6 +119,7 @@ def test_max_wins_over_a_loss_that_cannot_be_held():
     assert "held at max" in decisions[-1].reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1, 500])
 @pytest.mark.parametrize("loads", [[1.0], [0.6, 0.4]])
 def test_max_wait_loses_little_more_than_the_best_fixed_thresholds(start, loads):

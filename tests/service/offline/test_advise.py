@@ -112,6 +112,7 @@ def test_shadow_replay_changes_nothing_and_says_what_it_would_save(cli, write):
     assert "Following it would have cost" in cli.text(*flags, "--shadow")
 
 
+@pytest.mark.slow
 def test_finds_the_best_of_each_real_case(cli, traces, tmp_path):
     for case in json.loads((traces / "cases.json").read_text())[::2]:
         prices = ",".join(f"{name}={price}" for name, price in case["drop_cost"].items())

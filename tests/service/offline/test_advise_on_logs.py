@@ -46,6 +46,7 @@ def regret(traffic, advice):
     )
 
 
+@pytest.mark.system
 def test_a_real_nginx_in_front_of_a_busy_pool(advise, tmp_path):
     port, pool, jobs = free_port(), free_port(), apps.load(1, 40, [110, 40, 100, 60], 0.05)
     user = "user root;" if os.geteuid() == 0 else ""
@@ -68,6 +69,7 @@ def test_a_real_nginx_in_front_of_a_busy_pool(advise, tmp_path):
     assert 3 <= advice["servers"] <= 6  # Whole seconds show that only roughly.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tool", "servers"), [*product(["nginx", "Traefik", "Envoy"], [1, 4, 16]), ("Apache", 4)]
 )
@@ -77,6 +79,7 @@ def test_the_advice_is_near_the_best(advise, write, tool, servers):
     assert regret(traffic, advice) < 1.1
 
 
+@pytest.mark.slow
 def test_a_short_log_in_whole_seconds_is_not_advised_a_lucky_dip(advise, write):
     time, service = np.array(apps.load(1, 20, [110, 40, 100, 60], 0.05)).T.copy()
     advised, luckiest = [], []
@@ -88,6 +91,7 @@ def test_a_short_log_in_whole_seconds_is_not_advised_a_lucky_dip(advise, write):
     assert max(advised) < 1.1 < max(luckiest)
 
 
+@pytest.mark.slow
 def test_whole_seconds_get_the_advice_of_exact_times(advise, write):
     traffic = in_seconds(poisson(1, 20_000, 0.9), 0.01)
     rows = zip(traffic.time + logs.EPOCH, traffic.service, strict=True)
@@ -100,6 +104,7 @@ def test_whole_seconds_get_the_advice_of_exact_times(advise, write):
     )
 
 
+@pytest.mark.slow
 def test_a_log_that_never_saturated_says_so_and_a_what_if_is_checked(advise, write, cli):
     traffic = in_seconds(poisson(1, 3000, 0.1, 60))
     path = write(logs.FINE["Envoy"](logs.requests_of(traffic)))

@@ -83,6 +83,7 @@ def fill(folder):
     return folder / "filler"
 
 
+@pytest.mark.system
 def test_a_full_disk_is_flagged_and_stops_nothing(small_disk):
     with closing(Store(small_disk)) as store:
         live = Live(SETTINGS, store)
@@ -100,6 +101,7 @@ def test_a_full_disk_is_flagged_and_stops_nothing(small_disk):
         assert unpack("q", *store.fetch("q")).command.version == live.commands[-1]["version"]
 
 
+@pytest.mark.system
 def test_on_a_full_disk_a_new_state_is_refused_and_an_old_one_opens(small_disk):
     old, new = small_disk / "old", small_disk / "new"
     with closing(Store(old)) as store:
