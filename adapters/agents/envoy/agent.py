@@ -16,7 +16,7 @@ from queuetune.adapters.client.transport.reporter import Message, Reporter
 
 from .admin import MAX_LIMIT, ClusterState, EnvoyAdmin
 from .config import Entry, log_cluster, read_entry
-from .requests import CLASS, Requests
+from .requests import CLASS, RequestEvents
 
 log = structlog.get_logger()
 
@@ -76,7 +76,7 @@ class EnvoyAgent:
         self._begin(self._state)
 
     def _begin(self, state: ClusterState) -> None:
-        self._requests = Requests(time.time(), state.active)
+        self._requests = RequestEvents(time.time(), state.active)
         self._polled_at = self._audited_at = time.monotonic()
         self._audited = state.total, 0
 

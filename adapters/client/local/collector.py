@@ -18,7 +18,7 @@ from typing import Any
 
 log = logging.getLogger("queuetune")
 
-MetricValue = tuple[str, str, dict[str, str], float]  # a metric's name, meaning, labels and value
+Collected = tuple[str, str, dict[str, str], float]  # a metric's name, meaning, labels and value
 
 FORMAT = 1  # of the files
 MAX_AGE = 10.0  # seconds. Of an older file only the counters are used, since its process has gone.
@@ -29,10 +29,10 @@ _HIGHEST = {"latency_seconds", "model_alarm"}
 
 
 # What gives the figures of each gate that tunes itself in this process.
-SOURCES: set[Callable[[], list[MetricValue]]] = set()
+SOURCES: set[Callable[[], list[Collected]]] = set()
 
 
-def _own_samples() -> list[MetricValue]:
+def _own_samples() -> list[Collected]:
     return [each for source in list(SOURCES) for each in source()]
 
 
@@ -46,7 +46,7 @@ class SharedFile:
     def __init__(self) -> None:
         self._name, self._has_failed = f"queuetune_{os.getpid()}_{secrets.token_hex(4)}", False
 
-    def write(self, samples: Callable[[], list[MetricValue]], is_last: bool = False) -> None:
+    def write(self, samples: Callable[[], list[Collected]], is_last: bool = False) -> None:
         if not (folder := _folder()) or not (found := samples()):
             return
         content = {"format": FORMAT, "time": 0 if is_last else time.time(), "samples": found}
@@ -59,7 +59,7 @@ class SharedFile:
             self._has_failed = True
 
 
-def _samples_in(folder: Path) -> Iterator[MetricValue]:
+def _samples_in(folder: Path) -> Iterator[Collected]:
     for path in folder.glob("queuetune_*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):
             content = json.loads(path.read_bytes())

@@ -13,7 +13,7 @@ from ..admission.commands import CommandFilter, Orders
 from ..admission.line import LOCAL, Line
 from ..transport.reporter import LARGEST_BATCH, Message
 from . import local_estimator
-from .collector import SOURCES, MetricValue, SharedFile
+from .collector import SOURCES, Collected, SharedFile
 
 log = logging.getLogger("queuetune")
 
@@ -56,7 +56,7 @@ class SelfTuning:
     def is_active(self) -> bool:
         return self._tuner is not None
 
-    def samples(self) -> list[MetricValue]:
+    def samples(self) -> list[Collected]:
         with local_estimator.running():
             return list(self._tuner.samples(self._queue)) if self._tuner else []
 
