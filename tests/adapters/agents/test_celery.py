@@ -185,7 +185,7 @@ def test_a_refusal_is_an_exception_and_what_was_accepted_is_never_refused(queue)
     ways += "group(work.s(), work.s()).delay, chord([work.s()], work.s()).delay"
     canvas = "chain(group([work.s()] * 3), work.s(), work.s()).delay()"
     sends = f"flaky.delay(); {canvas}; parent.delay(); work.apply_async(countdown=1)"
-    assert queue.run(f"{sends}\nresult = list(map(rejected, [{ways}]))") == [True] * 5
+    assert queue.run(f"{sends}\nresult = list(map(refused, [{ways}]))") == [True] * 5
     assert queue.look()["content"] == {"default": 4, "parents": 1}
     queue.ledger.set_thresholds({"default": 0})
     queue.start_worker("--concurrency", 2)
