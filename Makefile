@@ -14,7 +14,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 -m "not (system or slow)" $(ARGS)
 
-# About 25 minutes.
+# About 20 minutes.
 test-all: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
