@@ -116,7 +116,7 @@ ABLATIONS = {
     "Setting long jobs aside": patch(Estimator, "assume_capacity", _without_set_aside),
     "Probes": patch(probes.Probes, "plan", _nothing),
     "Signs of waiting users": patch(closing, "reaction", lambda _: 0.0),
-    "Signs of hidden retries": patch(findings, "CLEAR", math.inf),
+    "Signs of hidden retries": patch(findings, "MIN_CLEAR_ERRORS", math.inf),
 }
 LASTING = [
     *((name, shape, "ids") for name in ("6 servers", "contention") for shape in list(SHAPES)[2:]),
