@@ -59,7 +59,9 @@ def tc_table():
         offered = len(sent) / (sent[-1] - sent[0])
         # The packet that htb is sending has left the fifo, so the queue holds one more.
         traffic = Traffic(sent, np.zeros(len(sent), int), np.full(len(sent), 1 / rate))
-        errors = ours / traffic.differences([LIMIT + 1])[:2, 0, 0] - 1
+        if not (true := traffic.differences([LIMIT + 1])[:2, 0, 0]).all():
+            continue  # The sender could not keep up, so no burst filled the fifo.
+        errors = ours / true - 1
         for n, row in zip(THINNED if rate == RATES[-1] else [1], errors, strict=False):
             rates = f"{offered:,.0f}", f"{readings / n:,.0f}", f"{n * offered / readings:.1f}"
             yield [*rates, *(f"{each:+.0%}" for each in row)]
