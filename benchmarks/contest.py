@@ -216,7 +216,7 @@ def _mean(ratios):
 
 
 def contest_table():
-    yield ["Case", "Proxy", "Goodput", "Rejected", "Median", "p99", "Cost (least to most)", "Lag"]
+    yield ["Case", "Proxy", "Rejected", "p99", "Cost (least to most)", "Lag"]
     for name in CASES:
         for kind, outcomes in measured(name).items():
             latencies = np.concatenate([each.latencies for each in outcomes])
@@ -224,9 +224,8 @@ def contest_table():
             yield [
                 name * (kind == OURS),
                 kind,
-                f"{len(latencies) / len(SEEDS) / SECONDS:.1f}",
                 f"{np.mean([each.loss for each in outcomes]):.0%}",
-                *(f"{1000 * each:.0f} ms" for each in np.quantile(latencies, [0.5, 0.99])),
+                f"{1000 * np.quantile(latencies, 0.99):.0f} ms",
                 "1"
                 if kind == FIXED
                 else f"{_mean(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
@@ -237,7 +236,7 @@ def contest_table():
         for kind in (OURS, HAPROXY, TUNED, DEFAULT)
     }
     for kind, each in means.items():
-        yield ["**All**" * (kind == OURS), kind, "", "", "", "", f"**{_mean(each):.2f}**", ""]
+        yield ["**All**" * (kind == OURS), kind, "", "", f"**{_mean(each):.2f}**", ""]
     draw(means)
 
 

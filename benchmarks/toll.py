@@ -88,7 +88,7 @@ def _on_8_servers(case):
 
 def _runs():
     real = list(real_cases())
-    for how in ("exact", "noisy", "unrelated"):
+    for how in ("exact", "unrelated"):
         yield f"14 cases, {how}", [(case, hinted(case.traffic, how)) for case in real]
     yield (
         "14 cases on 8 servers, exact",
