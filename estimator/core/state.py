@@ -235,6 +235,7 @@ class State:
         queue["parameters"] = len(settings.parameters)
         queue["lateness"] = LATENESS if settings.lateness is None else settings.lateness
         self.classes: Records = np.zeros(0, CLASS)
+        self._columns_of, self._columns = self.classes, dict[str, Floats]()
         self.tally: Records = np.zeros(0, TALLY)
         # [measure, class, column], in this window
         self.derivatives: Floats = np.zeros((len(MEASURES), 0, 0))
@@ -259,6 +260,14 @@ class State:
         self.extra = Perturbation(
             grown(jobs, 1, more), grown(columns, more), changes, grown(rows, 0, more)
         )
+
+    def column(self, field: str) -> Floats:
+        """A view of one field of `classes`. It is kept, since numpy takes long to make one."""
+        if self._columns_of is not self.classes:
+            self._columns_of, self._columns = self.classes, {}
+        if field not in self._columns:
+            self._columns[field] = self.classes[field]
+        return self._columns[field]
 
     @property
     def overgrown(self) -> bool:

@@ -8,8 +8,10 @@ window is damaged.
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..core.events import CONTENT_CHANGE, Batch
+from ..core.events import CONTENT_CHANGE, Batch, Floats, Indices
+from ..core.jit import kernel
 from ..core.settings import Settings
 from ..core.state import CONTENT_MISMATCH, MAX_JOBS, State, grown
 
@@ -60,6 +62,16 @@ class StatedContent:
 
 
 def content_before(batch: Batch, after: Mapping[str, float]) -> dict[str, float]:
-    changes = np.bincount(batch.class_index, CONTENT_CHANGE[batch.event], len(batch.classes))
-    change = dict(zip(batch.classes, changes.tolist(), strict=True))
-    return {name: jobs - int(change.get(name, 0)) for name, jobs in after.items()}
+    changes = np.zeros(len(batch.classes))
+    _add_changes(changes, batch.event, batch.class_index)
+    before = dict(after)
+    for name, change in zip(batch.classes, changes.tolist(), strict=True):
+        if name in before:
+            before[name] -= change
+    return before
+
+
+@kernel
+def _add_changes(changes: Floats, events: NDArray[np.uint8], class_index: Indices) -> None:
+    for n in range(len(events)):
+        changes[class_index[n]] += CONTENT_CHANGE[events[n]]

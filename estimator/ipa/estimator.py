@@ -1,33 +1,17 @@
 """Batches of events in, windows out."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..core.capacity import Capacity
 from ..core.cost import default_drop_cost
-from ..core.events import (
-    DEPARTURE,
-    EVENT_NAMES,
-    IS_OFFER,
-    Batch,
-    Indices,
-)
+from ..core.events import DEPARTURE, IS_OFFER, Batch, Indices
 from ..core.jit import Record
 from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
-from ..core.settings import ANY_CLASS, Feedback, Settings
-from ..core.state import (
-    CHANGE_OF_PACE,
-    CONTENT_MISMATCH,
-    FLOW_EVENTS,
-    SOURCE_RESTART,
-    Records,
-    State,
-    grown,
-)
+from ..core.settings import Settings
+from ..core.state import CHANGE_OF_PACE, CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
 from ..core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window, window_limits
 from ..learning import blocks, hint_weights, latency
 from ..learning.findings import Findings
@@ -36,6 +20,7 @@ from .content import StatedContent, content_before
 from .events import scan
 from .evidence import Evidence, evidence_in
 from .history import History
+from .observed_queue import ObservedQueue
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
 from .windows.closing import closed
 
@@ -44,18 +29,14 @@ MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford sho
 _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
 
 
-class Estimator:
-    """Drives the compiled scan: grows its state, names its classes and cuts its windows."""
+class Estimator(ObservedQueue):
+    """Drives the compiled scan: grows its state and cuts its windows."""
 
     STORED = {
-        "classes": "classes",
+        **ObservedQueue.STORED,
         "offered": "offered",
-        "numbers": "_numbers",
-        "reported": "_reported",
-        "state": "_state",
         "served": "_served",
         "served_seconds": "_served_seconds",
-        "in_doubt": "_in_doubt",
         "known": "_known",
         "restarted_at": "_restarted_at",
         "patient": "patient",
@@ -66,16 +47,11 @@ class Estimator:
     }
 
     def __init__(self, settings: Settings) -> None:
-        self.classes: tuple[str, ...] = ()
+        super().__init__(settings)
         self.offered = 0  # jobs in the closed windows
         self.kinds = Kinds()
-        self._feedback_keys = tuple(settings.start_feedback(ANY_CLASS))
-        self._numbers: dict[str, int] = {}
-        self._reported: dict[str, int] = {}
-        self._state = State(settings)
-        self._queue, self.history = self._state.queue, History(self._state)
+        self.history = History(self._state)
         self._served = self._served_seconds = 0.0
-        self._in_doubt, self._stated = False, StatedContent()
         self._known = Knowledge.blank()
         self.stated_servers = 0  # by the queue; zero if it has not
         self.patient = self.exact_servers = False  # as its batches say
@@ -199,54 +175,6 @@ class Estimator:
         arrays = state.queues, state.classes, state.tally, state.extra, state.derivatives
         return scan.scan(*arrays, state.rings, self._known, events, known_as, start)
 
-    def _known_as(self, batch: Batch) -> Indices:
-        return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
-
-    def add_classes(self, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in self._numbers:
-                self._add_class(name)
-
-    def _add_class(self, name: str) -> None:
-        self._numbers[name] = len(self.classes)
-        self.classes += (name,)
-        stated = not {name, ANY_CLASS}.isdisjoint(self.settings.threshold)
-        self._state.add_class(self.settings.start(name), known=stated)
-        for key, value in self.settings.start_feedback(name).items():
-            self._state.classes[key][-1] = value
-        if name in self._reported:
-            self.report_thresholds({name: self._reported.pop(name)})
-
-    def report_thresholds(self, thresholds: Mapping[str, int]) -> None:
-        """The queue states what is in force. From now on we do not infer it for these classes."""
-        for name, threshold in thresholds.items():
-            if name in self._numbers:
-                klass = self._state.classes[self._numbers[name]]
-                klass["in_force"], klass["reported"], klass["known"] = threshold, True, True
-            else:
-                self._reported[name] = threshold
-
-    def assume_thresholds(
-        self, thresholds: Mapping[str, int], even_if_reported: bool = False
-    ) -> None:
-        """Take a command as obeyed until the events disagree, if the queue does not say."""
-        for name, threshold in thresholds.items():
-            if name not in self._numbers:  # It is from before a restart.
-                continue
-            klass = self._state.classes[self._numbers[name]]
-            if even_if_reported or not klass["reported"]:
-                klass["in_force"] = threshold
-
-    def assume_feedback(self, feedback: Feedback) -> None:
-        for key, values in feedback.items():
-            for name, value in values.items():
-                if name in self._numbers:
-                    self._state.classes[key][self._numbers[name]] = value
-
-    def trust(self) -> None:
-        """The events are simulated: however odd, they are true."""
-        self._queue["trusted"] = True
-
     def note_loss(self, fault: int) -> None:
         """Events were lost before the next batch, so the content is in doubt."""
         self._queue["faults"][fault] += 1
@@ -255,13 +183,9 @@ class Estimator:
             self._state.classes["leaked"] = self._state.classes["leaked_jobs"] = 0
             self._known.facts["ids"]["admitted"] = 0  # It may count its ids from the start again.
 
-    def _start_from_empty(self) -> None:
-        """Too low a content heals when the queue next empties. Too high a one never would."""
-        self._in_doubt, self._stated.unseen = False, np.zeros(0)
-        if self.classes:
-            self._state.refill(np.zeros(len(self.classes)), 1.0)
-
     def _agree_on_content(self, content: Mapping[str, float], events: int) -> None:
+        if content.items() <= self.content.items() and not self.has_unseen_backlog:
+            return
         self.add_classes(name for name, amount in content.items() if amount > 0)
         ours, before = self.content, self._state.jobs_inside
         theirs = [max(content.get(name, amount), 0) for name, amount in ours.items()]
@@ -396,68 +320,5 @@ class Estimator:
         return self._state.classes["events"], queue["flow_events"], queue["faults"], retries
 
     @property
-    def elapsed(self) -> float:
-        return float(self._queue["elapsed"])
-
-    @property
-    def clock(self) -> float:
-        """The time of the latest event; zero before the first."""
-        return float(np.nan_to_num(self._queue["clock"]))
-
-    @property
-    def content(self) -> dict[str, float]:
-        """The jobs in flight as the queue counts them: with those that have leaked."""
-        classes = self._state.classes
-        content = classes["content"] + classes["leaked"]
-        if self.has_unseen_backlog:
-            content[: len(self._stated.unseen)] += self._stated.unseen
-        return dict(zip(self.classes, content.tolist(), strict=True))
-
-    @property
-    def has_unseen_backlog(self) -> bool:
-        """Whether the queue states more jobs than are modelled."""
-        return len(self._stated.unseen) > 0
-
-    @property
-    def tolled(self) -> bool:
-        return bool(self._queue["tolled"])
-
-    @property
-    def simulated(self) -> bool:
-        return bool(self._queue["trusted"])
-
-    @property
     def findings(self) -> Findings:
         return Findings(self.classes, self._state, self._known, self.capacity)
-
-    @property
-    def in_force(self) -> dict[str, int]:
-        return self._by_class("in_force")
-
-    @property
-    def reported(self) -> dict[str, int]:
-        """The thresholds in force that the queue itself has stated."""
-        stated = self._by_class("reported")
-        return self._reported | {name: n for name, n in self.in_force.items() if stated[name]}
-
-    @property
-    def feedback(self) -> Feedback:
-        return {key: self._by_class(key) for key in self._feedback_keys}
-
-    def _by_class(self, field: str) -> dict[str, Any]:
-        return dict(zip(self.classes, self._state.classes[field].tolist(), strict=True))
-
-    @property
-    def events(self) -> dict[str, dict[str, int]]:
-        """Events since the start, by class and kind."""
-        counts = zip(self.classes, self._state.classes["events"].tolist(), strict=True)
-        return {name: dict(zip(EVENT_NAMES, row, strict=True)) for name, row in counts}
-
-    @property
-    def flow_events(self) -> dict[str, int]:
-        return dict(zip(FLOW_EVENTS, self._queue["flow_events"].tolist(), strict=True))
-
-    @property
-    def fault_counts(self) -> NDArray[np.int64]:
-        """A copy, in the order of FAULTS."""
-        return np.array(self._queue["faults"])
