@@ -233,7 +233,8 @@ class Replicas:
         if len(self._all) > 1 and not self._are_many(self._with_news):
             urgent = 0
         self._learn(urgent)
-        is_routine = before.has_knee and before.is_like(self._learner.capacity)
+        after = self._learner.capacity
+        is_routine = self._learner.is_steady and (before.has_knee or not after.surge)
         self._restarts = bool(urgent & CHANGE_OF_PACE or (urgent and not is_routine))
 
     def close_window(self) -> Window:

@@ -51,12 +51,12 @@ class Capacity(NamedTuple):
         most = {"events": MAX_COUNTED_SERVERS, "ids": MAX_RANKED_SERVERS}
         return self.is_sure and self.servers <= most.get(self.origin, self.servers)
 
-    def is_like(self, other: "Capacity") -> bool:
-        """Whether both have about the same throughput, or without a knee the same service time."""
-        if self.has_knee != other.has_knee or not (self.service_time and other.service_time):
+    def is_like(self, other: "Capacity", in_flight: float) -> bool:
+        """Whether both have about the same throughput with so many jobs in flight."""
+        if not (self.service_time and other.service_time and in_flight):
             return False
         factor = other.service_time / self.service_time
-        factor *= self.servers / other.servers if self.has_knee else 1.0
+        factor *= min(self.servers, in_flight) / min(other.servers, in_flight)
         return 1 / MAX_LIKE_FACTOR < factor < MAX_LIKE_FACTOR
 
     def with_servers(self, servers: int, origin: str) -> "Capacity":

@@ -14,8 +14,9 @@ from .evidence import Evidence
 MIN_BLOCK_DEPARTURES, AMPLE_BLOCK_DEPARTURES = 8, 24
 OVERDUE_SERVICE_TIMES = 12.0  # of work with fewer departures than that, which is evidence too
 # While the estimate stays as it is and nothing is urgent, blocks grow, which saves processor
-# time: to this share of the departures since it changed, and no further than this.
-STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK = 0.05, 2000
+# time: to this share of the departures since it changed, and no further than this. A block ends
+# sooner if its departures are so many standard deviations from what the model expects.
+STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK, MAX_STEADY_DEVIATIONS = 0.2, 2000, 2.5
 
 
 class Learner:
@@ -29,6 +30,11 @@ class Learner:
     def capacity(self) -> Capacity:
         return self._model.capacity
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the last block left the estimate about as it was."""
+        return self._steady_for > 0
+
     def update(self, replicas: Sequence[Estimator], is_urgent: bool = False) -> None:
         evidence = [each.evidence for each in replicas]
         claims = Claims(
@@ -38,10 +44,10 @@ class Learner:
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
         before, departures = self.capacity, sum(each.departures for each in evidence)
-        self._steady_for *= not is_urgent
+        self._steady_for = min(self._steady_for, 1) if is_urgent else self._steady_for
         is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not is_urgent
         wanted = min(self._steady_for * STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK)
-        if is_same and MIN_BLOCK_DEPARTURES <= departures < wanted:
+        if is_same and MIN_BLOCK_DEPARTURES <= departures < wanted and self._is_expected(evidence):
             return
         seconds = max(each.seconds for each in evidence)
         is_full = self._is_full(departures, seconds)
@@ -52,7 +58,7 @@ class Learner:
         self._model.is_stated_exactly = any(each.exact_servers for each in replicas)
         capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
         is_newly_disputed = capacity.overruled_for and not before.overruled_for
-        is_steady = capacity.is_like(before) and not is_newly_disputed
+        is_steady = capacity.is_like(before, peak) and not is_newly_disputed
         self._steady_for = self._steady_for + departures * is_due if is_steady else 0
         if is_same and not is_due and before.has_knee:
             return
@@ -62,6 +68,12 @@ class Learner:
             is_timely = is_full and capacity.shared_by == 1 and not own.is_waiting_long
             servers = _servers_of(replica, own, capacity)
             replica.assume_capacity(capacity, servers, capacity.service_time * is_timely)
+
+    def _is_expected(self, evidence: Sequence[Evidence]) -> bool:
+        """Whether the open block has about as many departures as its work would give."""
+        expected = sum(each.work for each in evidence) / self.capacity.service_time
+        error = sum(each.departures for each in evidence) - expected
+        return error * error < MAX_STEADY_DEVIATIONS**2 * expected
 
     def _is_full(self, departures: int, seconds: float) -> bool:
         lag = min(self.capacity.service_time, self.capacity.usual_service_time)

@@ -19,11 +19,12 @@ from ..core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
 from . import curves
 from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED
-from .filter import Filter, Prior
+from .filter import Filter, Grid, Prior
 from .surge import Surge
 from .usual import UsualTime
 
-ASSUMED_QUANTILE = 0.8  # of the servers: too many cost little, and too few cost much
+# Of the servers that are assumed. Too few cost much, but in a surge so do too many.
+CALM_QUANTILE, SURGE_QUANTILE = 0.8, 0.55
 CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one that has none
 # Before the gradient allows for contention. A long job that holds up a line looks just the same,
 # so it also takes jobs of no more than this dispersion. If ids show no line, even odds will do.
@@ -40,7 +41,6 @@ MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
 
-_QUANTILES = np.array([0.1, 0.5, ASSUMED_QUANTILE, 0.9])
 _DISCIPLINE_ODDS = np.where(CONTENTIONS, CONTENTION_ODDS, 1.0)[:, np.newaxis]
 _WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]))
 
@@ -81,13 +81,15 @@ class CapacityModel:
         if fit and not fit.work.any():  # The clock stood still.
             fit = None
         surge = before.surge
+        # The first usual times are the model's own guesses, which must not confirm themselves.
+        usual = self._usual.seconds if self._usual.is_settled else unhindered
         if fit:
             surge = self._surge.add(sum(each.offers for each in blocks), seconds)
-            filter_.update(fit, prior, self._usual.seconds, surge)
+            filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual))
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
-            found = self._estimate(claims, replicas, peak)
+            found = self._estimate(filter_.chances(usual, surge), claims, replicas, peak, surge)
             departures = fit.departures if fit else 0.0
             is_overruled = claims.given and found.origin not in ("stated", "configured")
             earlier = before.overruled_for * (claims.given == before.claims.given)
@@ -110,13 +112,16 @@ class CapacityModel:
             self.capacity = before._replace(has_knee=True)
         return self.capacity
 
-    def _estimate(self, claims: Claims, replicas: int, peak: float) -> Capacity:
-        weights, wander = self._filter.weight, self._filter.wander
+    def _estimate(
+        self, weights: Grid, claims: Claims, replicas: int, peak: float, surge: float
+    ) -> Capacity:
+        wander = self._filter.wander
         is_shared = replicas > 1 and len(weights) > 1 and weights[SHARED].sum() > MIN_SHARED_CHANCE
         layout, shared_by = int(is_shared), replicas if is_shared else 1
         weight = weights[layout].sum(axis=0, dtype=float)  # [discipline, servers]
         cumulative = weight.sum(axis=0).cumsum()
-        places = cumulative.searchsorted(_QUANTILES * cumulative[-1])
+        assumed = CALM_QUANTILE + surge * (SURGE_QUANTILE - CALM_QUANTILE)
+        places = cumulative.searchsorted(cumulative[-1] * np.array([0.1, 0.5, assumed, 0.9]))
         low, median, servers, high = SERVERS[places].tolist()
         names = [name for name in CLAIMED if not is_shared or name == "configured"]
         borne_out = (name for name in names if _are_near(getattr(claims, name), median))
@@ -128,20 +133,17 @@ class CapacityModel:
         if stands := stands and median / shared_by == before.servers:
             low = servers = high = median
         place = places[2 if origin == "events" and not stands else 1]
-        at = weights[layout, ..., place].astype(float) + 1e-100
-        log_service = np.vdot(at, self._filter.log_service[layout, ..., place]) / at.sum()
-        service_time = math.exp(log_service)
+        has_knee = origin != "events" or servers / shared_by < peak or servers == 1
+        disciplines = weight.sum(axis=1) / cumulative[-1]
+        contention = self._contention(disciplines, claims) if has_knee else 0.0
+        # An estimate without contention must explain the throughput by its service time alone.
+        curves_at = layout, slice(None), slice(None) if contention else CONTENTIONS == 0, place
+        at = weights[curves_at].astype(float) + 1e-100
+        service_time = math.exp(np.vdot(at, self._filter.log_service[curves_at]) / at.sum())
         if origin != "events":  # The curves know only some numbers. Keep the throughput.
             service_time *= getattr(claims, origin) / median
             low = median = servers = high = getattr(claims, origin)
-        has_knee = origin != "events" or servers / shared_by < peak or servers == 1
         is_narrow = has_knee and high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
-        disciplines = weight.sum(axis=1) / cumulative[-1]
-        chance = float(disciplines @ (CONTENTIONS > 0)) * has_knee
-        is_plain = (
-            chance > MIN_CONTENTION_CHANCE and self._filter.dispersion < MAX_TELLING_DISPERSION
-        )
-        contends = is_plain or (claims.has_no_line and chance > 0.5)
         return Capacity(
             servers=servers / shared_by,
             median_servers=median / shared_by,
@@ -150,11 +152,20 @@ class CapacityModel:
             origin=origin,
             service_time=service_time,
             wander=wander,
-            contention=float(disciplines @ CONTENTIONS) if contends else 0.0,
+            contention=contention,
             replicas=replicas,
             shared_by=shared_by,
             claims=claims,
         )
+
+    def _contention(self, disciplines: Grid, claims: Claims) -> float:
+        """The mean under these chances of the disciplines, or zero if it is in doubt."""
+        chance = float(disciplines @ (CONTENTIONS > 0))
+        is_plain = (
+            chance > MIN_CONTENTION_CHANCE and self._filter.dispersion < MAX_TELLING_DISPERSION
+        )
+        contends = is_plain or (claims.has_no_line and chance > 0.5)
+        return float(disciplines @ CONTENTIONS) if contends else 0.0
 
 
 def _chance_of_change(before: Claims, claims: Claims) -> float:

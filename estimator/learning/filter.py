@@ -7,9 +7,9 @@ rate of the busy servers over the service time. So a block is evidence in two wa
 - Within it, jobs should leave while the curve has many servers busy. That holds at any speed.
 - Its work for each departure should be the service time that the candidate expected.
 
-The service time wanders, but is drawn back to a level. Without that pull, "endless servers and
-ever slower jobs" would explain any pile-up. The level may also jump, though rarely,
-and least of all in a surge of jobs (surge.py).
+The service time wanders, but is drawn back to a level. The level may also jump, though rarely, and
+least of all in a surge of jobs (surge.py). Jumps may add up, but a level far beyond the usual one
+stays unlikely. Otherwise "endless servers and ever slower jobs" would explain any pile-up.
 
 Too few servers confirm themselves, because a limit near them hides the rest of the curve. So
 higher numbers always keep some weight, and a cut that lowers the throughput is soon taken back.
@@ -21,7 +21,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.capacity import MAX_LIKE_FACTOR
 from .curves import CONTENTIONS, SERVERS, Fit
 
 Grid: TypeAlias = NDArray[Any]  # broadcasts to [layout, variation, discipline, servers]
@@ -49,7 +48,10 @@ LEAD_ERROR = 0.3  # relative, since the rows only sample the leads that there ar
 # Chances for each departure. Dependencies slow down more often than pools change their size.
 LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
 # Outside a surge, a slowdown by more than this in the logarithm has so many times that chance.
-MIN_SLOWDOWN, SLOWDOWN_ODDS = 1.0, 10.0
+MIN_SLOWDOWN, SLOWDOWN_ODDS = 0.5, 60.0
+# Jobs may well be so many times slower than usual: without a surge, and in one. Beyond that, the
+# chance of a curve falls with this power of the factor.
+MAX_CALM_SLOWDOWN, MAX_SURGE_SLOWDOWN, SLOWDOWN_POWER = 15.0, 3.0, 3.0
 VARIATION_CHANGE_SHARE = 0.003  # of the changes of servers, for each row: sizes keep their manner
 LEVEL_JUMP_VARIANCE = 3.0  # of the logarithm: a jump is typically by a factor of five
 LEVEL_DRIFT_VARIANCE = 3e-7  # for each departure: 5% in 10,000 jobs
@@ -60,7 +62,6 @@ PLAUSIBLE_SERVICE_GAP = 0.7
 # its first second passes for a large pool of slow jobs for too long.
 START_TILT = 0.3
 MIN_HIGHER_SHARE = 0.02  # of their prior, that numbers above the median keep
-MIN_LOST_VARIANCE = 0.004  # of the logarithm of their service time, while jobs seem faster
 
 # Where job sizes wander, they also move the jobs in flight, and so fake any curve. The first two
 # then discount the evidence within a block, and the share that higher numbers keep. The third is a
@@ -145,6 +146,15 @@ class Filter:
         self.departures += count
         self.wander += (wander - self.wander) * self._level_gain(count)
 
+    def chances(self, usual_service_time: float, surge: float) -> Grid:
+        """The weights, less for the curves that need jobs to be far slower than usual."""
+        if not usual_service_time:
+            return self.weight
+        factor = MAX_CALM_SLOWDOWN ** (1 - surge) * MAX_SURGE_SLOWDOWN**surge
+        beyond = np.maximum(self.log_service - math.log(factor * usual_service_time), 0)
+        chances: Grid = self.weight * np.exp(-np.minimum(SLOWDOWN_POWER * beyond, 30))
+        return chances / chances.sum()
+
     @property
     def dispersion(self) -> float:
         return float(self.weight.sum(axis=(0, 2, 3)) @ _DISPERSION.ravel())
@@ -161,11 +171,6 @@ class Filter:
         weight = (1 - chance) * self.weight + chance * plausible * prior
         higher = int(weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5)) + 1
         least = MIN_HIGHER_SHARE / (1 + HIGHER_DISCOUNT * self.wander**2) * prior[..., higher:]
-        if (self.weight * slower).sum() < -math.log(MAX_LIKE_FACTOR):
-            # Jobs seem faster. If servers were added instead, the curves that had lost must follow.
-            has_lost = np.zeros(weight.shape, bool)
-            has_lost[..., higher:] = weight[..., higher:] < least
-            self._variance = np.maximum(self._variance, has_lost * np.float32(MIN_LOST_VARIANCE))
         np.maximum(weight[..., higher:], least, out=weight[..., higher:])
         self.weight = weight
 

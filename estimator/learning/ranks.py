@@ -24,7 +24,8 @@ CLIFF_SCORE, MAX_SCORE = 6.0, 20.0
 # Jobs of equal length leave in order, like those of a single server. So a cliff below this rank
 # counts only if most jobs that ran alone differed from the one before by over this share.
 MIN_PLAIN_CLIFF, MIN_SPREAD = 4, 0.25
-SPREAD_MEMORY, ORDER_MEMORY = 16, 256  # jobs
+MAX_HIGH_RANKS = 0.01  # Equal jobs may also come in runs. So hardly any rank may have been higher.
+SPREAD_MEMORY, ORDER_MEMORY, HIGH_MEMORY = 16, 256, 2048  # jobs
 MAX_OUT_OF_ORDER = 0.05  # of the ranks; with more there is no line, or it is not served in order
 
 RANKS = np.dtype(
@@ -32,6 +33,7 @@ RANKS = np.dtype(
         ("cliff", "i8"),  # the best candidate; it holds while its score does
         ("spread", "f8"),  # fading share of the jobs that ran alone, and differed
         ("last_alone", "f8"),  # seconds
+        ("high", "f8"),  # fading share of the ranks beyond MIN_PLAIN_CLIFF
         ("out_of_order", "f8"),  # fading share of the ranks that a line would not allow
         ("scores", "f4", MAX_RANK + 1),
     ]
@@ -46,6 +48,7 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
         ranks.out_of_order += ((rank > allowed) - ranks.out_of_order) / ORDER_MEMORY
     if rank == in_flight:  # The youngest job may have needed no server.
         return
+    ranks.high += ((rank > MIN_PLAIN_CLIFF) - ranks.high) / HIGH_MEMORY
     scores, near = ranks.scores, max(rank // NEAR_DIVISOR, 1)
     highest = min(int(MAX_CLIFF_SHARE * in_flight), in_flight - near - 1, MAX_RANK)
     for other in range(max(rank - near, 1), min(rank + 2 * near, highest + 1)):
@@ -79,5 +82,6 @@ def weaken(ranks: Record) -> None:
 @inline
 def servers_shown(ranks: Record) -> int:
     """Zero unless the ranks show a line."""
-    is_telling = ranks.cliff >= MIN_PLAIN_CLIFF or ranks.spread > 0.5
+    has_few = ranks.spread > 0.5 and ranks.high < MAX_HIGH_RANKS
+    is_telling = ranks.cliff >= MIN_PLAIN_CLIFF or has_few
     return int(ranks.cliff) if is_telling and ranks.scores[ranks.cliff] >= CLIFF_SCORE / 2 else 0

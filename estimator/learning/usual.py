@@ -36,11 +36,15 @@ class UsualTime:
         self._departures = 0.0
         self._incident = 0.0  # how far the present one is on its way to being the new normal
 
+    @property
+    def is_settled(self) -> bool:
+        return self._departures >= self._first_departures
+
     def add(
         self, service_time: float, departures: float, seconds: float, unhindered: float = 0.0
     ) -> None:
         """The service time was as given for so many departures and seconds."""
-        if self._departures < self._first_departures:
+        if not self.is_settled:
             service_time = min(service_time, MAX_UNHINDERED_FACTOR * unhindered or math.inf)
             self.seconds = service_time
         elif abs(math.log(service_time / self.seconds)) > math.log(MAX_USUAL_FACTOR):

@@ -234,7 +234,7 @@ def _estimator_from_2(estimator: Saved) -> None:
     ids = np.zeros(1, [("retries", "i8"), ("reused", "f8"), ("admitted", "u4")])
     ids["retries"] = facts["retries"]
     fields = [("cliff", "i8"), ("spread", "f8"), ("last_alone", "f8"), ("out_of_order", "f8")]
-    ranks = np.zeros(1, [*fields, ("scores", "f4", 1025)])
+    ranks = np.zeros(1, [*fields, ("high", "f8"), ("scores", "f4", 1025)])
     if facts["servers"]["origin"][0] == 2 and queue["servers"][0] <= 1024:  # The ids showed them.
         ranks["cliff"], ranks["spread"], ranks["scores"][0, queue["servers"]] = (
             queue["servers"],

@@ -10,22 +10,18 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ...core.capacity import MAX_LIKE_FACTOR
 from .situation import MIN_OVERLOAD, Situation
 
 # A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
 MAX_GROWTH = 1.5
-# A rough number of servers gets spare places, which show whether throughput still rises: this
-# share of them, or a wait of this share of the price for each unit of the service time's wander.
-SPARE_SERVERS_SHARE, SPARE_WAIT_SHARE = 0.2, 0.15
-# A known number may grow unseen behind a limit, so it gets one, if that costs no more than this
-# share of the rejections.
+# Spare places beyond the servers show whether throughput still rises. They may cost this share of
+# the rejections, so the more a wrong guess costs, the sooner it shows. A known number gets one.
 MAX_SPARE_COST_SHARE = 0.08
-# Jobs that seem faster than usual may instead have more servers, up to this factor. Beyond it, or
-# with more wander than this, the usual service time says too little.
-MAX_SCALE_UP, MAX_STEADY_WANDER = 3.0, 0.2
+# A rough number also gets a wait of this share of the price, for each unit of the wander.
+SPARE_WAIT_SHARE = 0.15
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
-MAX_WAIT_SHARE = 0.5
+# A wait that is worked out from the throughput gets less, since the model's errs high.
+MAX_WAIT_SHARE, MAX_MODELLED_WAIT_SHARE = 0.5, 0.4
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
 # A limit is left alone until the jobs in flight reach this share of a ceiling. So the ceiling is in
 # force before it is needed, and yet a quiet queue keeps the limit that it has.
@@ -80,9 +76,7 @@ def idle_servers(now: Situation) -> Bound | None:
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
         # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
-        # But in a surge a line is likely, and the guess does not err high.
-        guess = model.median_servers if model.surge else model.servers
-        servers, low = min(guess, most), min(now.limit, most)
+        servers, low = min(model.servers, most), min(now.limit, most)
     else:
         return None
     enough = min(now.limit, servers)
@@ -100,16 +94,15 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
-    speed_up = model.usual_service_time / model.service_time
-    is_steady = model.wander < MAX_STEADY_WANDER and not model.contention
-    if is_steady and MAX_LIKE_FACTOR < speed_up < MAX_SCALE_UP:
-        return model.median_servers * (speed_up - 1)
+    price = now.price if now.price < math.inf else 0.0
+    # A place costs a second of latency each second, and under contention some throughput too.
+    place_cost = 1 + model.contention * price / model.service_time
+    cheap = MAX_SPARE_COST_SHARE * (now.load - 1) * model.throughput * price / place_cost
     if model.is_sure:
-        is_cheap = MAX_SPARE_COST_SHARE * (now.load - 1) * model.throughput * now.price > 1
-        return 1 / model.replicas if is_cheap else 0.0
+        return 1 / model.replicas if cheap > 1 else 0.0
     throughput = model.servers / max(model.service_time, model.usual_service_time)
-    wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
-    return max(1 / model.replicas, SPARE_SERVERS_SHARE * model.median_servers, wait * throughput)
+    wait = SPARE_WAIT_SHARE * model.wander * price
+    return max(1 / model.replicas, cheap, wait * throughput)
 
 
 def cheap_burst(now: Situation) -> Bound | None:
@@ -140,7 +133,7 @@ def missed_deadline(now: Situation, deadline: float) -> Bound | None:
 def costly_wait(now: Situation) -> Bound | None:
     """This needs no rejection to learn from, so it is what stops a first spike."""
     reason = "a longer line would cost more than rejecting"
-    bound = _longest_wait(now, MAX_WAIT_SHARE * now.price, reason)
+    bound = _longest_wait(now, MAX_MODELLED_WAIT_SHARE * now.price, reason)
     return bound and bound._replace(lasts=_teaches_the_step(now))
 
 

@@ -108,7 +108,8 @@ def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed
 def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
     rng, surge = np.random.default_rng(seed), Surge()
     calm = [surge.add(10, rng.gamma(10, 1 / 20)) for _ in range(300)]
-    assert np.mean(calm) < 0.02
+    assert calm[0] > 0.9  # The start counts as one.
+    assert np.mean(calm[40:]) < 0.02
     assert [surge.add(10, rng.gamma(10, 1 / 80)) for _ in range(8)][-1] > 0.4
 
 
@@ -120,3 +121,12 @@ def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
     assert usual.seconds == pytest.approx(0.1)
     usual.add(1.0, 1000, 61)
     assert usual.seconds == pytest.approx(1.0)
+
+
+def test_a_surge_lasts_through_a_spike_of_many_jobs_and_a_lasting_rise_becomes_usual():
+    surge = Surge()
+    for _ in range(100):
+        surge.add(100, 1.0)
+    levels = [surge.add(100, 1 / 3) for _ in range(2000)]
+    assert levels[100] == 1
+    assert levels[-1] == 0

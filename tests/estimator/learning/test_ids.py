@@ -126,3 +126,17 @@ def test_servers_that_are_added_behind_a_tight_threshold_are_soon_used():
     for seed in range(20):
         windows = [report.window for report in scenario.tuned("ids", 3, seed)[1].reports]
         assert any(each.end > 20 and min(each.servers, each.in_force[0]) >= 6 for each in windows)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_of_equal_jobs_on_a_shared_machine_are_not_taken_for_one_server(seed):
+    """Within a run the jobs leave in order, as they would behind a single server."""
+    scenario = Scenario(plant(8, line="none"), 100, seconds=60)
+    sizes = np.random.default_rng(seed).lognormal(-3.2, 0.8, 6000)
+    jobs = [
+        job._replace(work=sizes[job.id if job.id % 600 < 500 else job.id // 100])
+        for job in scenario.jobs(seed)
+    ]
+    driver = Driver("ids", fixed=True, drop_cost=1)
+    Run(scenario.plant, {"a": 30}, {"a": 1}, driver).play(jobs)
+    assert not {each.window.model.claims.ids for each in driver.reports} & {1, 2, 3}

@@ -106,3 +106,12 @@ def test_the_default_price_is_the_deadline_if_there_is_one_and_more_patient_for_
     assert price() == pytest.approx(2, rel=0.15)
     assert price(patient=True) == pytest.approx(10, rel=0.15)
     assert price(deadline=3) == 3
+
+
+@pytest.mark.parametrize("seed", [0, 5, 10, 12])
+def test_a_line_is_not_explained_by_endless_servers_and_ever_slower_jobs(seed):
+    """On these days jobs leave in waves. They are at most six times slower than usual."""
+    drill = draw("slow database", seed)
+    pilot = Pilot(drop_cost=drill.drop_cost)
+    drill.play(pilot)
+    assert max(each.window.model.service_time for each in pilot.reports) < 30 * drill.work
