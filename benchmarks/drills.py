@@ -116,28 +116,34 @@ ABLATIONS = {
     "Model: weights by hint": patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
     "Setting long jobs aside": patch(Estimator, "assume_capacity", _without_set_aside),
     "Probes": patch(probes.Probes, "plan", _nothing),
+    "A surge ends a probe": patch(probes, "MAX_SURGE_RISE", 2.0),
     "Signs of waiting users": patch(closing, "reaction", lambda _: 0.0),
     "Signs of hidden retries": patch(findings, "MIN_CLEAR_ERRORS", math.inf),
 }
 LASTING = [
     *((name, shape, "ids") for name in ("6 servers", "contention") for shape in list(SHAPES)[2:]),
+    ("contention", "Poisson", "ids"),
+    ("48 servers", "sizes in runs", "ids"),
     ("deadline", "Poisson", "ids"),
     ("retries", "Poisson", "events"),
 ]
+LASTING_JOBS = 9000
 TROUBLE = "every place leaks", "waiting users", "users beyond the limit", "scale-up"
 
 
 @functools.cache
-def _scenario(name, shape=None):
+def _scenario(name, shape=None, seed=SEEDS[0]):
     """With the best fixed limit, and its cost."""
-    scenario = replace(QUEUES[name], shape=SHAPES[shape], seconds=80) if shape else INCIDENTS[name]
-    best, cost = best_fixed(scenario.plant, scenario.jobs(SEEDS[0]), {"a": scenario.drop_cost})
+    scenario = QUEUES[name] if shape else INCIDENTS[name]
+    if shape:
+        scenario = replace(scenario, shape=SHAPES[shape], seconds=LASTING_JOBS / scenario.rate)
+    best, cost = best_fixed(scenario.plant, scenario.jobs(seed), {"a": scenario.drop_cost})
     return scenario, best["a"], cost
 
 
-def _lasting(name, shape, telling):
-    scenario, best, cost = _scenario(name, shape)
-    return scenario.tuned(telling, 10 * best, SEEDS[0])[0].cost / cost
+def _lasting(name, shape, telling, seed):
+    scenario, best, cost = _scenario(name, shape, seed)
+    return scenario.tuned(telling, 10 * best, seed)[0].cost / cost
 
 
 def _trouble(name):
@@ -169,7 +175,7 @@ def _ablated(name):
         return [_figure(*case, draw(*case).tuned()[0]) for case in cases]
 
     with ABLATIONS[name]():
-        lasting = [_lasting(*case) for case in LASTING]
+        lasting = [_lasting(*case, seed) for case in LASTING for seed in ABLATION_SEEDS]
         trouble = [*map(_trouble, TROUBLE), _bursts(), _late()]
         bad, harmless = _ratios(days(BAD_DAYS)), _shares(days(HARMLESS_DAYS))
         return [name, bad, harmless, _ratios(lasting), _ratios(trouble), _tolled()]

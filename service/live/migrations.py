@@ -182,7 +182,7 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
 
     tuner.update(probes=FRESH, owed=None, owes_advice=False)
     if guard != FRESH:
-        blank = "trial open spells reject_rate rejected noise errors variance floor"
+        blank = "trial open spells reject_rate rejected noise errors variance floor surge"
         tuner["probes"] = dict.fromkeys([*blank.split(), "floor_spells"], FRESH) | {
             "start": float(decode(guard["start"]).sum()),
             "has_cut": guard["refused_by_us"] > 0,

@@ -11,7 +11,7 @@ from ...core.jit import kernel
 from ...core.state import Records, grown
 from ...core.window import Window, usual_length
 
-MIN_OVERLOAD = 1.05  # offered jobs for each that can leave; less is within the estimates' noise
+MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
 RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing
 SATURATED_OFFERS = 200  # over which the share that leaves is averaged while all servers are busy
 NOISE_DEVIATIONS = 2.0  # standard deviations, by which fewer jobs may have left by chance
