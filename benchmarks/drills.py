@@ -98,6 +98,7 @@ ABLATIONS = {
     "The step's prepaid wait": patch(prepaid_wait.PrepaidWait, "applied", lambda _, s, *__: s),
     "Floor: idle servers": patch(bounds, "idle_servers", _nothing),
     "Floor: spares when unsure": patch(bounds, "_spare_places", lambda _: 0.0),
+    "Floor: hidden servers": patch(bounds, "hidden_servers", _nothing),
     "Floor: stuck jobs": patch(bounds, "stuck_jobs", _nothing),
     "Floor: cheap burst": patch(bounds, "cheap_burst", _nothing),
     "Ceiling: costly wait": patch(bounds, "costly_wait", _nothing),

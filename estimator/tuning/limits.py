@@ -197,6 +197,7 @@ class PricedLimits(BoundedLimits):
         return [
             *super()._after_step(index, now, size),
             bounds.costly_wait(now),
+            bounds.hidden_servers(now),
             overload,
             bounds.cheap_burst(now),
         ]

@@ -2,8 +2,8 @@
 
 Each safeguard is a pure function of the situation. It returns a low, a high and a reason, or None
 if it has nothing to say. The floors come first: they keep servers busy and jobs moving, and no
-ceiling may undo that. Only the floor for a burst yields to the ceilings. The step moves the limit
-freely within what is left.
+ceiling may undo that. Only the floors for hidden servers and for a burst yield to ceilings. The
+step moves the limit freely within what is left.
 """
 
 import math
@@ -15,9 +15,10 @@ from .situation import MIN_OVERLOAD, Situation
 # A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
 MAX_GROWTH = 1.5
 # Spare places beyond the servers show whether throughput still rises. They may cost this share of
-# the rejections, so the more a wrong guess costs, the sooner it shows. A known number gets one.
+# the rejections. A known number of servers gets no more than one.
 MAX_SPARE_COST_SHARE = 0.08
-# A rough number also gets a wait of this share of the price, for each unit of the wander.
+# A rough number gets a wait of this share of the price for each unit of the wander. Those places
+# may also make no longer a wait than this share, unless they only double the servers.
 SPARE_WAIT_SHARE = 0.15
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 # A wait that is worked out from the throughput gets less, since the model's errs high.
@@ -70,9 +71,26 @@ def stuck_jobs(now: Situation) -> Bound | None:
 
 def idle_servers(now: Situation) -> Bound | None:
     """Nothing is rejected while a server is probably idle, whatever a job's service costs."""
+    return _busy_servers(now, _spare_places(now), "fewer would leave servers idle")
+
+
+def hidden_servers(now: Situation) -> Bound | None:
+    """A limit near a rough number of servers hides whether there are more, so it gets more places.
+
+    The more the rejections cost, the more it gets. So a wrong guess that is costly shows soon.
+    """
+    model = now.model
+    if model.is_sure or not (model.has_knee and model.service_time):
+        return None
+    most = max(model.median_servers, SPARE_WAIT_SHARE * now.price * model.throughput)
+    spare = min(_cheap_places(now), most)
+    return _busy_servers(now, spare, "there may be more servers than we have seen")
+
+
+def _busy_servers(now: Situation, spare: float, reason: str) -> Bound | None:
     model, most = now.model, _most_to_try(now)
     if model.has_knee:
-        servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
+        servers = max(min(model.median_servers + spare, most), model.median_servers)
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
         # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
@@ -83,7 +101,7 @@ def idle_servers(now: Situation) -> Bound | None:
     if now.others is not None:  # All that reject raise their limits at once.
         idle = servers * model.shared_by - now.others - now.limit
         enough = now.limit + idle / (model.shared_by * now.rejecting_classes)
-    return Bound("fewer would leave servers idle", low=max(low, enough))
+    return Bound(reason, low=max(low, enough))
 
 
 def _most_to_try(now: Situation) -> float:
@@ -94,15 +112,21 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
-    price = now.price if now.price < math.inf else 0.0
-    # A place costs a second of latency each second, and under contention some throughput too.
-    place_cost = 1 + model.contention * price / model.service_time
-    cheap = MAX_SPARE_COST_SHARE * (now.load - 1) * model.throughput * price / place_cost
     if model.is_sure:
-        return 1 / model.replicas if cheap > 1 else 0.0
+        return 1 / model.replicas if _cheap_places(now) > 1 else 0.0
     throughput = model.servers / max(model.service_time, model.usual_service_time)
-    wait = SPARE_WAIT_SHARE * model.wander * price
-    return max(1 / model.replicas, cheap, wait * throughput)
+    wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
+    return max(1 / model.replicas, wait * throughput)
+
+
+def _cheap_places(now: Situation) -> float:
+    """A place costs a second of latency each second, and under contention some throughput too."""
+    model = now.model
+    if not model.service_time or now.price == math.inf:
+        return 0.0
+    rejections = (now.load - 1) * model.throughput * now.price
+    place = 1 + model.contention * now.price / model.service_time
+    return MAX_SPARE_COST_SHARE * rejections / place
 
 
 def cheap_burst(now: Situation) -> Bound | None:

@@ -65,12 +65,12 @@ def test_a_rough_number_of_servers_gets_spare_places():
 
 def test_the_spare_places_of_a_rough_number_grow_with_what_the_rejections_cost():
     def spare(model, load):
-        return bounds.idle_servers(situation(model, load=load, price=2.0)).low - 8
+        return bounds.hidden_servers(situation(model, load=load, price=2.0)).low - 8
 
     rough = KNOWN._replace(is_sure=False)
-    assert [spare(rough, load) for load in (2, 3)] == pytest.approx([0.08 * 160, 0.08 * 320])
+    assert [spare(rough, load) for load in (2, 2.5, 30)] == pytest.approx([12.8, 19.2, 24])
     assert spare(rough._replace(contention=0.3), 3) < spare(rough, 3) / 4
-    assert spare(KNOWN, 3) == 1
+    assert bounds.hidden_servers(situation(load=3)) is None
 
 
 def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone():

@@ -194,3 +194,13 @@ def test_a_goal_that_cannot_be_met_says_so(goal):
     driver = Scenario(plant(8), 190, seconds=60).tuned("stated", start=20, max=40, **goal)[1]
     assert min(driver.thresholds()) >= 8
     assert any("The goal cannot be met" in doubt.text for doubt in driver.controller.doubts)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_search_for_more_servers_keeps_the_wait_short_under_any_load(seed):
+    """Thirty times the capacity, in jobs whose drifting sizes keep the servers a rough guess."""
+    queue = plant(4, judged=(10, 20))
+    outcome, _ = Scenario(queue, 2400, seconds=20, shape=SHAPES["sizes in runs"]).tuned(
+        "events", seed=seed
+    )
+    assert np.mean(outcome.latencies) < 0.5  # half the price
