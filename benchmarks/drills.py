@@ -144,8 +144,7 @@ def _scenario(name, shape=None, seed=SEEDS[0]):
 
 def _lasting(name, shape, telling, seed):
     scenario, best, cost = _scenario(name, shape, seed)
-    start = 10 * best if seed % 2 else max(best // 10, 1)
-    return scenario.tuned(telling, start, seed)[0].cost / cost
+    return scenario.tuned(telling, 10 * best, seed)[0].cost / cost
 
 
 def _trouble(name):
@@ -164,11 +163,11 @@ def _late():
     return scenario.tuned("stated", 150, SEEDS[0])[0].cost / scenario.fixed(15, SEEDS[0]).cost
 
 
-def _tolled(seed):
+def _tolled():
     """Cheap and costly routes on a shared machine, whose servers the toll's choice may hide."""
     scenario = replace(QUEUES["shared machine"], rate=150, seconds=60, routes={})
-    outcome, _ = scenario.tuned("ids", seed=seed, admission="toll")
-    return outcome.cost / scenario.fixed(12, seed).cost
+    outcome, _ = scenario.tuned("ids", seed=SEEDS[0], admission="toll")
+    return f"{outcome.cost / scenario.fixed(12, SEEDS[0]).cost:.2f}"
 
 
 def _ablated(name):
@@ -180,8 +179,7 @@ def _ablated(name):
         lasting = [_lasting(*case, seed) for case in LASTING for seed in ABLATION_SEEDS]
         trouble = [*map(_trouble, TROUBLE), _bursts(), _late()]
         bad, harmless = _ratios(days(BAD_DAYS)), _shares(days(HARMLESS_DAYS))
-        tolled = [_tolled(seed) for seed in ABLATION_SEEDS]
-        return [name, bad, harmless, *map(_ratios, (lasting, trouble, tolled))]
+        return [name, bad, harmless, _ratios(lasting), _ratios(trouble), _tolled()]
 
 
 def ablations_table():

@@ -153,7 +153,8 @@ class Filter:
         factor = MAX_CALM_SLOWDOWN ** (1 - surge) * MAX_SURGE_SLOWDOWN**surge
         beyond = np.maximum(self.log_service - math.log(factor * usual_service_time), 0)
         chances: Grid = self.weight * np.exp(-np.minimum(SLOWDOWN_POWER * beyond, 30))
-        return chances / chances.sum()
+        chances /= chances.sum()
+        return chances
 
     @property
     def dispersion(self) -> float:
