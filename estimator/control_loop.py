@@ -336,7 +336,8 @@ def compile_kernels() -> None:
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(ControlLoop(Settings()), [jobs]):
         pass
-    ControlLoop(Settings()).feed(Batch.from_rows([(0.0, "arrival", "any")]))
+    arrival = Batch.from_rows([(0.0, "arrival", "any")])
+    ControlLoop(Settings()).feed(replace(arrival, content={"any": 1}))
     Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
     last_kernel()
 
