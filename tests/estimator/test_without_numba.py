@@ -19,8 +19,7 @@ scenario = Scenario(queue, 100, seconds=14, routes={})
 driver = scenario.tuned("ids", **json.loads(sys.argv[2]))[1]
 assert (sys.modules["numba"] is None) == (sys.argv[1] == "plain")
 controller = driver.controller
-lowest = min(*driver.thresholds(since=12), controller.thresholds["a"])
-print(json.dumps([lowest, driver.reasons, controller.thresholds, controller.findings.servers]))
+print(json.dumps([driver.reasons, controller.thresholds, controller.findings.servers]))
 """
 
 
@@ -32,5 +31,5 @@ def test_the_decisions_are_the_same(settings):
         return json.loads(subprocess.check_output(command, cwd=ROOT))
 
     compiled = decisions("compiled")
-    assert compiled[0] < 100
+    assert compiled[1]["a"] < 100
     assert decisions("plain") == compiled

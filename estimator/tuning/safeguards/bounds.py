@@ -122,7 +122,7 @@ def _spare_places(now: Situation) -> float:
 def _cheap_places(now: Situation) -> float:
     """A place costs a second of latency each second, and under contention some throughput too."""
     model = now.model
-    if not model.service_time or now.price == math.inf:
+    if now.price == math.inf:
         return 0.0
     rejections = (now.load - 1) * model.throughput * now.price
     place = 1 + model.contention * now.price / model.service_time

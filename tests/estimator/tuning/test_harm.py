@@ -140,8 +140,7 @@ def test_in_a_mix_of_classes_only_real_retries_are_noticed():
 
 
 def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why():
-    """Stated servers get no spare places, which would show it before a probe does."""
-    driver = after("users beyond the limit", "stated")[1]
+    driver = after("users beyond the limit", "events")[1]
     assert min(driver.thresholds()) < 30
     assert 120 < driver.thresholds()[-1] < 1000
     assert "reacting" in driver.causes
