@@ -17,6 +17,7 @@ from ..core.state import MAX_JOBS
 EXACT_BINS, BINS_PER_DOUBLING = 32, 12
 PEAK_MEMORY = 1000  # departures
 NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak
+MAX_PEAK_FACTOR = 2.0  # on the peak, to which that mark may fall; chance often passes a lower one
 
 _BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MAX_JOBS / EXACT_BINS) + 1)
 IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
@@ -64,7 +65,7 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
     block.bins[1][_bin_of(in_flight)] += weight
     block.departures += 1
     block.peak = max(block.peak * (1 - 1 / PEAK_MEMORY), in_flight)
-    block.max_in_flight = min(block.max_in_flight, NEW_PEAK_FACTOR * block.peak + NEW_PEAK_JOBS)
+    block.max_in_flight = min(block.max_in_flight, MAX_PEAK_FACTOR * block.peak + NEW_PEAK_JOBS)
 
 
 @inline

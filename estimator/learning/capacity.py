@@ -73,9 +73,9 @@ class CapacityModel:
         if not self._prior or self._prior[0] != given:
             self._prior = given, _prior(*given)
         _, prior = self._prior
-        if filter_.departures and (chance := _chance_of_change(before.claims, claims)):
+        if filter_.departures and before.claims.given != claims.given:
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
-            filter_.redraw(chance, prior.chances, has_changed=was_claimed)
+            filter_.redraw(prior.chances, has_changed=was_claimed)
 
         fit = curves.fit(blocks) if blocks else None
         if fit and not fit.work.any():  # The clock stood still.
@@ -133,7 +133,8 @@ class CapacityModel:
         if stands := stands and median / shared_by == before.servers:
             low = servers = high = median
         place = places[2 if origin == "events" and not stands else 1]
-        has_knee = origin != "events" or servers / shared_by < peak or servers == 1
+        is_narrow = high <= MAX_SURE_RANGE * low
+        has_knee = origin != "events" or is_narrow or servers / shared_by < peak or servers == 1
         disciplines = weight.sum(axis=1) / cumulative[-1]
         contention = self._contention(disciplines, claims) if has_knee else 0.0
         # An estimate without contention must explain the throughput by its service time alone.
@@ -143,12 +144,11 @@ class CapacityModel:
         if origin != "events":  # The curves know only some numbers. Keep the throughput.
             service_time *= getattr(claims, origin) / median
             low = median = servers = high = getattr(claims, origin)
-        is_narrow = has_knee and high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
         return Capacity(
             servers=servers / shared_by,
             median_servers=median / shared_by,
             has_knee=has_knee,
-            is_sure=is_narrow or origin != "events",
+            is_sure=origin != "events" or (is_narrow and wander < MAX_SURE_WANDER),
             origin=origin,
             service_time=service_time,
             wander=wander,
@@ -166,13 +166,6 @@ class CapacityModel:
         )
         contends = is_plain or (claims.has_no_line and chance > 0.5)
         return float(disciplines @ CONTENTIONS) if contends else 0.0
-
-
-def _chance_of_change(before: Claims, claims: Claims) -> float:
-    """The chance that what was learnt of the servers under the earlier claims is void."""
-    if before.given != claims.given:
-        return 0.999
-    return 0.0 if before.ids == claims.ids or _are_near(before.ids, claims.ids) else 0.5
 
 
 def _first_guess(claims: Claims, replicas: int, peak: float) -> Capacity:

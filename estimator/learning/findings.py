@@ -77,7 +77,7 @@ class Findings:
     def knows_retries(self) -> bool:
         """Whether rejected jobs have ids, by which we would know them again."""
         is_unique = self.has_ids and not are_reused(self._facts["ids"])
-        return is_unique and bool(self.retries or self._known.refused["mark"].any())
+        return is_unique and bool(self.retries or np.count_nonzero(self._known.refused["mark"]))
 
     @property
     def leaked(self) -> dict[str, int]:

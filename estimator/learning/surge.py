@@ -7,8 +7,6 @@ a surge too, since it has never been seen to keep up with them.
 
 import math
 
-import numpy as np
-
 RECENT_OFFERS, USUAL_OFFERS = 50.0, 3000.0  # over which the two rates are averaged
 FIRST_OFFERS = 400.0  # over which the surge of the start fades
 MIN_USUAL_WEIGHT = 0.05  # of a surge's offers in the usual rate, so that only a lasting rise counts
@@ -16,24 +14,37 @@ NOISE_DEVIATIONS = 1.5  # standard deviations, by which the recent offers may be
 MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
 
 
+class Rate:
+    """Offers and seconds, which fade over so many offers."""
+
+    STORED = {"offers": "offers", "seconds": "seconds"}
+
+    def __init__(self, memory: float) -> None:
+        self._memory, self.offers, self.seconds = memory, 0.0, 0.0
+
+    def add(self, offers: float, seconds: float) -> None:
+        kept = math.exp(-offers / self._memory)
+        self.offers, self.seconds = kept * self.offers + offers, kept * self.seconds + seconds
+
+
 class Surge:
-    STORED = {"sums": "_sums"}
+    STORED = {"recent": "_recent", "usual": "_usual"}
 
     def __init__(self) -> None:
-        self._sums = np.zeros((2, 2))  # [recent or usual, offers or seconds], fading
+        self._recent, self._usual = Rate(RECENT_OFFERS), Rate(USUAL_OFFERS)
 
     def add(self, offers: float, seconds: float) -> float:
         """Take the offers of the next so many seconds. Returns the surge, from 0 to 1."""
-        weights = np.array([[1.0], [max(1 - self._rise(), MIN_USUAL_WEIGHT)]])
-        kept = np.exp(-offers * weights / [[RECENT_OFFERS], [USUAL_OFFERS]])
-        self._sums = self._sums * kept + weights * (offers, seconds)
-        return max(self._rise(), 1 - float(self._sums[1, 0]) / FIRST_OFFERS)
+        weight = max(1 - self._rise(), MIN_USUAL_WEIGHT)
+        self._recent.add(offers, seconds)
+        self._usual.add(weight * offers, weight * seconds)
+        return max(self._rise(), 1 - self._usual.offers / FIRST_OFFERS)
 
     def _rise(self) -> float:
-        (recent, recent_seconds), (usual, usual_seconds) = self._sums.tolist()
-        recent -= NOISE_DEVIATIONS * math.sqrt(recent)
-        if min(recent, recent_seconds) <= 0:
+        recent, usual = self._recent, self._usual
+        offers = recent.offers - NOISE_DEVIATIONS * math.sqrt(recent.offers)
+        if min(offers, recent.seconds) <= 0:
             return 0.0
-        factor = recent / recent_seconds / (usual / usual_seconds)
+        factor = offers / recent.seconds / (usual.offers / usual.seconds)
         rise = math.log(factor / MIN_SURGE_FACTOR, FULL_SURGE_FACTOR / MIN_SURGE_FACTOR)
         return min(max(rise, 0.0), 1.0)

@@ -53,10 +53,13 @@ def next_mode(
         return plain
     if not probes.ends_spell(window, mode == Mode.PROBING):
         return mode if mode in (Mode.PROBING, Mode.CHECKING) else Mode.TRACKING
-    if not probes.is_obeyed(window, probes.trial if mode == Mode.PROBING else limits.advice):
-        return Mode.TRACKING
     if mode == Mode.PROBING:
-        return Mode.CHECKING
+        if probes.is_obeyed(window, probes.trial):
+            return Mode.CHECKING
+        probes.rest(is_longer=True)
+        return Mode.TRACKING
+    if not probes.is_obeyed(window, limits.advice):
+        return Mode.TRACKING
     if mode == Mode.CHECKING:
         probes.judge(window, prices, limits.advice)
         return Mode.TRACKING

@@ -24,8 +24,8 @@ SPARE_WAIT_SHARE = 0.15
 # A wait that is worked out from the throughput gets less, since the model's errs high.
 MAX_WAIT_SHARE, MAX_MODELLED_WAIT_SHARE = 0.5, 0.4
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
-# A limit is left alone until the jobs in flight reach this share of a ceiling. So the ceiling is in
-# force before it is needed, and yet a quiet queue keeps the limit that it has.
+# A ceiling only stops a rise until the jobs in flight reach this share of it. So it is in force
+# before it is needed, and yet a quiet queue keeps the limit that it has.
 MIN_PEAK_SHARE = 0.7
 MIN_OVERLOAD_SHARE = 0.2  # of the price, that an overload must have lasted; less is a burst
 OVERLOAD_LINE_FACTOR = 1.25  # on the best line for Poisson arrivals, since real ones come in bursts
@@ -171,7 +171,7 @@ def _longest_wait(now: Situation, wait: float, reason: str) -> Bound | None:
         return None
     jobs = now.model.servers + now.model.throughput * max(wait, 0.0)
     is_near = now.total_peak > MIN_PEAK_SHARE * jobs
-    return Bound(reason, high=_part_of(now, jobs)) if is_near else None
+    return Bound(reason, high=_part_of(now, jobs) if is_near else max(jobs, now.limit))
 
 
 def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:

@@ -21,7 +21,7 @@ from ...core.jit import kernel
 from ...core.settings import Settings
 from ...core.state import Records
 from ...core.window import Window
-from .bounds import MAX_WAIT_SHARE
+from .bounds import MAX_WAIT_SHARE, MIN_PEAK_SHARE
 
 MIN_REJECT_RATE, REJECT_RATE_SPELLS = 0.01, 30  # Below that rate, a wrong limit costs little.
 # A spell has this many departures, and enough for the line to be served this many times.
@@ -133,6 +133,8 @@ class Probes:
         spell, places = self._spells[AFTER], limits - window.leaked
         if model.median_servers * window.mean_size > places.sum():  # The floor will rise.
             return False
+        if window.peak * window.mean_size < MIN_PEAK_SHARE * places.min():  # It would show nothing.
+            return False
         scale = window.mean_size / window.replicas / spell[SECONDS]
         throughput, rejections = spell[SERVED] * scale, spell[REJECTED] * scale
         wanted = MIN_RAISE * places + 1 / model.shared_by
@@ -186,8 +188,11 @@ class Probes:
 
     def _confirm(self) -> None:
         self._confirmed += 1
-        is_settled = self._confirmed >= CONFIRMING_PROBES
-        self._resting = self._rest = min(3 * self._rest * is_settled + 3, MAX_REST_SPELLS)
+        self.rest(is_longer=self._confirmed >= CONFIRMING_PROBES)
+
+    def rest(self, is_longer: bool) -> None:
+        """Make no probe for a few spells, or for three times as many as the last time."""
+        self._resting = self._rest = min(3 * self._rest * is_longer + 3, MAX_REST_SPELLS)
 
     def doubts(self) -> Iterator[Doubt]:
         if len(self.floor):
