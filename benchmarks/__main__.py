@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from . import (
+    ablations,
     accuracy,
     contest,
     drills,
@@ -24,6 +25,7 @@ TABLES = (
     | quality.TABLES
     | toll.TABLES
     | drills.TABLES
+    | ablations.TABLES
     | first_spike.TABLES
     | contest.TABLES
     | speed.TABLES

@@ -20,20 +20,16 @@ STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK, MAX_STEADY_DEVIATIONS = 0.2, 2000, 2.5
 
 
 class Learner:
-    STORED = {"model": "_model", "steady_for": "_steady_for"}
+    STORED = {"model": "_model", "is_steady": "is_steady", "steady_for": "_steady_for"}
 
     def __init__(self) -> None:
         self._model = CapacityModel()
-        self._steady_for = 0  # departures since the estimate last changed much
+        self.is_steady = False  # whether the last block left the estimate about as it was
+        self._steady_for = 0  # departures since it last changed much, or something was urgent
 
     @property
     def capacity(self) -> Capacity:
         return self._model.capacity
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether the last block left the estimate about as it was."""
-        return self._steady_for > 0
 
     def update(self, replicas: Sequence[Estimator], is_urgent: bool = False) -> None:
         evidence = [each.evidence for each in replicas]
@@ -44,7 +40,7 @@ class Learner:
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
         before, departures = self.capacity, sum(each.departures for each in evidence)
-        self._steady_for = min(self._steady_for, 1) if is_urgent else self._steady_for
+        self._steady_for = 0 if is_urgent else self._steady_for
         is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not is_urgent
         wanted = min(self._steady_for * STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK)
         if is_same and MIN_BLOCK_DEPARTURES <= departures < wanted and self._is_expected(evidence):
@@ -58,14 +54,15 @@ class Learner:
         self._model.is_stated_exactly = any(each.exact_servers for each in replicas)
         capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
         is_newly_disputed = capacity.overruled_for and not before.overruled_for
-        is_steady = capacity.is_like(before, peak) and not is_newly_disputed
-        self._steady_for = self._steady_for + departures * is_due if is_steady else 0
+        is_like = capacity.is_like(before, peak) and not is_newly_disputed
+        self.is_steady = is_like and (is_due or self.is_steady)
+        self._steady_for = self._steady_for + departures * is_due if is_like else 0
         if is_same and not is_due and before.has_knee:
             return
 
         for replica, own in zip(replicas, evidence, strict=True):
             # A scan's line is its own, so a shared bottleneck's service time is not the scan's.
-            is_timely = is_full and capacity.shared_by == 1 and not own.is_waiting_long
+            is_timely = is_full and is_like and capacity.shared_by == 1 and not own.is_waiting_long
             servers = _servers_of(replica, own, capacity)
             replica.assume_capacity(capacity, servers, capacity.service_time * is_timely)
 

@@ -10,6 +10,7 @@ little with each departure: more so where job sizes wander, since the throughput
 A number that the throughput clearly contradicts loses all the same.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -52,7 +53,6 @@ class CapacityModel:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
         self.is_stated_exactly = False  # If so, the stated servers are no mere claim.
-        self._prior: tuple[object, Prior] | None = None
 
     def update(
         self,
@@ -69,23 +69,21 @@ class CapacityModel:
         latency of jobs that found few others, if ids show it.
         """
         before, filter_ = self.capacity, self._filter
-        given = claims, replicas > 1, self.is_stated_exactly
-        if not self._prior or self._prior[0] != given:
-            self._prior = given, _prior(*given)
-        _, prior = self._prior
-        if filter_.departures and before.claims.given != claims.given:
-            was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
-            filter_.redraw(prior.chances, has_changed=was_claimed)
-
+        layout = replicas > 1, self.is_stated_exactly
         fit = curves.fit(blocks) if blocks else None
         if fit and not fit.work.any():  # The clock stood still.
             fit = None
         surge = before.surge
         # The first usual times are the model's own guesses, which must not confirm themselves.
         usual = self._usual.seconds if self._usual.is_settled else unhindered
-        if fit:
+        had_blocks = filter_.departures > 0
+        if fit:  # A block comes from before the latest claims.
             surge = self._surge.add(sum(each.offers for each in blocks), seconds)
+            prior = _prior(before.claims if had_blocks else claims, *layout)
             filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual))
+        if had_blocks and (chance := _chance_of_change(before.claims, claims)):
+            was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
+            filter_.redraw(chance, _prior(claims, *layout).chances, has_changed=was_claimed)
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
@@ -126,15 +124,9 @@ class CapacityModel:
         names = [name for name in CLAIMED if not is_shared or name == "configured"]
         borne_out = (name for name in names if _are_near(getattr(claims, name), median))
         origin = next(borne_out, "events")
-
-        # Higher numbers always keep some weight, so the upper quantiles would stray now and then.
-        before = self.capacity
-        stands = before.is_sure and before.origin == origin and wander < MAX_SURE_WANDER
-        if stands := stands and median / shared_by == before.servers:
-            low = servers = high = median
-        place = places[2 if origin == "events" and not stands else 1]
-        is_narrow = high <= MAX_SURE_RANGE * low
-        has_knee = origin != "events" or is_narrow or servers / shared_by < peak or servers == 1
+        place = places[2 if origin == "events" else 1]
+        is_seen = servers <= MAX_SURE_RANGE * low or servers / shared_by < peak or servers == 1
+        has_knee = origin != "events" or is_seen
         disciplines = weight.sum(axis=1) / cumulative[-1]
         contention = self._contention(disciplines, claims) if has_knee else 0.0
         # An estimate without contention must explain the throughput by its service time alone.
@@ -144,11 +136,12 @@ class CapacityModel:
         if origin != "events":  # The curves know only some numbers. Keep the throughput.
             service_time *= getattr(claims, origin) / median
             low = median = servers = high = getattr(claims, origin)
+        is_narrow = high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
         return Capacity(
             servers=servers / shared_by,
             median_servers=median / shared_by,
             has_knee=has_knee,
-            is_sure=origin != "events" or (is_narrow and wander < MAX_SURE_WANDER),
+            is_sure=is_narrow or origin != "events",
             origin=origin,
             service_time=service_time,
             wander=wander,
@@ -168,6 +161,13 @@ class CapacityModel:
         return float(disciplines @ CONTENTIONS) if contends else 0.0
 
 
+def _chance_of_change(before: Claims, claims: Claims) -> float:
+    """The chance that what was learnt of the servers under the earlier claims is void."""
+    if before.given != claims.given:
+        return 0.999
+    return 0.0 if before.ids == claims.ids or _are_near(before.ids, claims.ids) else 0.5
+
+
 def _first_guess(claims: Claims, replicas: int, peak: float) -> Capacity:
     """The model to use before any block has been seen."""
     guess = Capacity(max(peak, 1), max(peak, 1), replicas=replicas, claims=claims)
@@ -180,6 +180,7 @@ def _are_near(servers: float, others: float) -> bool:
     return 0 < max(servers, others) <= MAX_SURE_RANGE * min(servers, others)
 
 
+@functools.lru_cache(256)
 def _prior(claims: Claims, has_replicas: bool, is_exact: bool) -> Prior:
     """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
     layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]

@@ -199,16 +199,17 @@ class Filter:
         either: Grid = np.maximum(steady, jump) - np.log(np.maximum(jumped, 1 - jumped))
         return either
 
-    def redraw(self, prior: Grid, has_changed: bool) -> None:
-        """Start again from the prior, but for the way in which job sizes vary.
+    def redraw(self, chance: float, prior: Grid, has_changed: bool) -> None:
+        """With this chance, start again from the prior.
 
         Either the number of servers `has_changed`, and jobs take as long as they did; or it was
         misjudged, and each curve keeps the service time that it has found.
         """
         old = self.weight
-        if has_changed:
-            self.log_service, self._level = (
-                np.full_like(each, (old * each).sum()) for each in (self.log_service, self._level)
-            )
-        self.weight = prior * (old.sum(axis=(0, 2, 3), keepdims=True) + VARIATION_CHANGE_SHARE)
+        drawn = chance * prior * (old.sum(axis=(0, 2, 3), keepdims=True) + VARIATION_CHANGE_SHARE)
+        self.weight = (1 - chance) * old + drawn
+        new = has_changed * drawn / self.weight
+        self.log_service, self._level = (
+            each + new * ((old * each).sum() - each) for each in (self.log_service, self._level)
+        )
         self.weight /= self.weight.sum()

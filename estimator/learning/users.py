@@ -126,4 +126,5 @@ def interrupt(users: Record) -> None:
 
 
 def reaction(users: Record) -> float:
-    return max(float(users["by_gaps"]), float(users["by_standing"]) if users["credit"] else 0.0)
+    stands = users["credit"] and users["remembered"]  # One short stretch may be chance.
+    return max(float(users["by_gaps"]), float(users["by_standing"]) if stands else 0.0)

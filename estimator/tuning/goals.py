@@ -204,6 +204,8 @@ class TailGoal:
         allowed = MAX_OVERDUE_SHARE * left.sum(keepdims=True)
         overdue = window.tally["overdue"].sum(keepdims=True) / window.mean_size
         excess, ones = self._account.excess(overdue, allowed), np.ones(len(left))
+        if (window.content - window.tally["sizes"] @ CONTENT_CHANGE > window.in_force).any():
+            excess = np.minimum(excess, 0)  # These jobs came in before the last cut.
         refused = window.count(Event.DROP) > 0  # Only then is there a reason to rise.
         harm = allowed + np.where(refused, excess, np.maximum(excess, 0)) / TAIL_STEEPNESS
         # A threshold falls the more slowly, the more its drops cost.

@@ -122,11 +122,12 @@ class BoundedLimits(Targets):
             floors.append(min(math.ceil(max(floor, low) + leaked), high))
             self._floor_reasons.append(allowed.low_reason)
             ceiling = allowed.high * size + leaked if allowed.high_reason else math.inf
-            if not (stepped or window.tolled) and index < len(self._ceiling):
-                ceiling = self._ceiling[index]
-            ceilings.append(max(ceiling, floors[-1]))
+            before = self._ceiling[index] if index < len(self._ceiling) else math.inf
+            ceilings.append(max(ceiling if stepped or window.tolled else before, floors[-1]))
             if target > ceilings[-1] and allowed.high_reason:
                 self.is_capped, self._notes[index] = True, allowed.high_reason
+            if before < min(target, ceilings[-1]) and self.advice[index] < ceilings[-1]:
+                self._notes[index] = "the bound that held it down has eased"
             if target > (lasting := allowed.lasting_high * size + leaked):
                 self.put(index, lasting, allowed.high_reason)
         self._floor, self._ceiling = np.array([floors, ceilings], np.float64)

@@ -10,8 +10,7 @@
 
 STARTING   A rejection has no price yet, so only the floors move a limit.
 TRACKING   The step moves the limits, within all bounds.
-PROBING    Higher limits are in force for one spell, or until a surge (probes.py). The step and the
-           bounds rest.
+PROBING    Higher limits are in force for one spell (probes.py). The step and the bounds rest.
 CHECKING   As in TRACKING. At the end of this spell, the probe is compared with it.
 HOLDING    The gradient means nothing, so only the floors move a limit.
 
@@ -51,7 +50,7 @@ def next_mode(
     if (plain := mode_without_probes(window, prices)) != Mode.TRACKING:
         probes.drop_spell()
         return plain
-    if not probes.ends_spell(window, mode == Mode.PROBING):
+    if not probes.ends_spell(window):
         return mode if mode in (Mode.PROBING, Mode.CHECKING) else Mode.TRACKING
     if mode == Mode.PROBING:
         if probes.is_obeyed(window, probes.trial):

@@ -173,8 +173,6 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
         decider["before_probe"] = {"tuple": [encode(limits), keeper and keeper["sent"]]}
     if "headroom" in dial:
         dial.update(recent=dial.pop("headroom"), ceiling=FRESH)
-        if dial["recent"] != FRESH:
-            dial["recent"]["saturated"] = FRESH
         for name in ("runaway", "scouts", *(() if dial["goal"] else ("goal", "tried"))):
             del dial[name]
         if is_plain and "goal" not in dial:
@@ -182,7 +180,7 @@ def _tuner_from_2(tuner: Saved, estimator: Saved, is_plain: bool) -> None:
 
     tuner.update(probes=FRESH, owed=None, owes_advice=False)
     if guard != FRESH:
-        blank = "trial open spells reject_rate rejected noise errors variance floor surge"
+        blank = "trial open spells reject_rate rejected noise errors variance floor"
         tuner["probes"] = dict.fromkeys([*blank.split(), "floor_spells"], FRESH) | {
             "start": float(decode(guard["start"]).sum()),
             "has_cut": guard["refused_by_us"] > 0,

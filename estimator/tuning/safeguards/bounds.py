@@ -15,11 +15,9 @@ from .situation import MIN_OVERLOAD, Situation
 # A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
 MAX_GROWTH = 1.5
 # Spare places beyond the servers show whether throughput still rises. They may cost this share of
-# the rejections. A known number of servers gets no more than one.
-MAX_SPARE_COST_SHARE = 0.08
-# A rough number gets a wait of this share of the price for each unit of the wander. Those places
-# may also make no longer a wait than this share, unless they only double the servers.
-SPARE_WAIT_SHARE = 0.15
+# the rejections, and add a wait of this share of the price, or else double the servers.
+MAX_SPARE_COST_SHARE, MAX_SPARE_WAIT_SHARE = 0.08, 0.15
+WANDER_WAIT_SHARE = 0.15  # of the price: the wait that a rough number gets for each unit of wander
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 # A wait that is worked out from the throughput gets less, since the model's errs high.
 MAX_WAIT_SHARE, MAX_MODELLED_WAIT_SHARE = 0.5, 0.4
@@ -82,7 +80,7 @@ def hidden_servers(now: Situation) -> Bound | None:
     model = now.model
     if model.is_sure or not (model.has_knee and model.service_time):
         return None
-    most = max(model.median_servers, SPARE_WAIT_SHARE * now.price * model.throughput)
+    most = max(model.median_servers, MAX_SPARE_WAIT_SHARE * now.price * model.throughput)
     spare = min(_cheap_places(now), most)
     return _busy_servers(now, spare, "there may be more servers than we have seen")
 
@@ -115,7 +113,7 @@ def _spare_places(now: Situation) -> float:
     if model.is_sure:
         return 1 / model.replicas if _cheap_places(now) > 1 else 0.0
     throughput = model.servers / max(model.service_time, model.usual_service_time)
-    wait = SPARE_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
+    wait = WANDER_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
     return max(1 / model.replicas, wait * throughput)
 
 

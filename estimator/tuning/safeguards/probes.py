@@ -31,9 +31,6 @@ MIN_SPELL_DEPARTURES, MIN_SPELL_TURNS = 100, 3
 MIN_RAISE, MAX_COST_SHARE = 1.5, 0.03
 MAX_BUDGET_SHARE = 0.1  # of what the rejections since the last probe cost, that the next may cost
 MAX_DISOBEDIENCE = 0.15  # of the limits; the command may be late, clamped or ignored
-# A probe ends early if the surge rises by this much, so that the bounds can act. It is judged all
-# the same: without such probes, the others would seem to have had too few offers.
-MAX_SURGE_RISE = 0.5
 # In standard errors: one probe that is enough alone, and what several together must show.
 PLAIN_ERRORS, CONVINCING_ERRORS, SUSPICIOUS_ERRORS = 6.0, 3.5, 1.5
 MAX_ERRORS = 2.2  # that one of several probes counts for, since traffic has long tails
@@ -57,7 +54,6 @@ class Probes:
         "start": "_start",
         "reject_rate": "_reject_rate",
         "rejected": "_rejected",
-        "surge": "_surge",
         "has_cut": "_has_cut",
         "confirmed": "_confirmed",
         "rest": "_rest",
@@ -76,7 +72,6 @@ class Probes:
         self._start = 0.0  # the sum of the limits that we found
         self._reject_rate, self._has_cut = 0.0, False  # whether much was rejected under lower ones
         self._rejected = 0.0  # jobs, since the last probe
-        self._surge = 0.0  # when that began
         self._confirmed = 0  # probes in a row that found nothing
         self._rest = self._resting = self._floor_spells = 0  # the last rest, and spells left
         self._noise = 3.0  # the variance of the offers, over that of a Poisson count
@@ -85,15 +80,14 @@ class Probes:
     def drop_spell(self) -> None:
         self._open[:] = 0
 
-    def ends_spell(self, window: Window, is_probing: bool) -> bool:
+    def ends_spell(self, window: Window) -> bool:
         """Take a window. Returns whether it was the last of its spell."""
         # Replicas report at different times, so the window's own duration would bias the rates.
         _add_up(self._open, window.tally, window.line_seconds / window.replicas)
         self._start = self._start or float(window.in_force.sum())
         if self._open[SECONDS] <= 2 * self.settings.command_interval:
             return False
-        is_short = self._open[SERVED] < MIN_SPELL_DEPARTURES or self._missing_departures(window) > 0
-        if is_short and not (is_probing and window.model.surge > self._surge + MAX_SURGE_RISE):
+        if self._open[SERVED] < MIN_SPELL_DEPARTURES or self._missing_departures(window) > 0:
             return False
         # The rate lags by a spell: a probe after each burst would take its end for a reaction.
         last = self._spells[AFTER]
@@ -133,8 +127,8 @@ class Probes:
         spell, places = self._spells[AFTER], limits - window.leaked
         if model.median_servers * window.mean_size > places.sum():  # The floor will rise.
             return False
-        if window.peak * window.mean_size < MIN_PEAK_SHARE * places.min():  # It would show nothing.
-            return False
+        if not window.tolled and window.peak * window.mean_size < MIN_PEAK_SHARE * places.min():
+            return False  # No limit is reached, so higher ones would show nothing.
         scale = window.mean_size / window.replicas / spell[SECONDS]
         throughput, rejections = spell[SERVED] * scale, spell[REJECTED] * scale
         wanted = MIN_RAISE * places + 1 / model.shared_by
@@ -150,7 +144,7 @@ class Probes:
         is_free = self.settings.has_goal or not model.has_knee  # Servers may be idle.
         if not (is_free or self._is_affordable(window, prices, limits)):
             return False
-        self._rejected, self._surge = 0.0, model.surge
+        self._rejected = 0.0
         return True
 
     def _is_affordable(self, window: Window, prices: Prices, limits: Floats) -> bool:

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.capacity import Capacity
-from ...core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Event, Floats
+from ...core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Floats
 from ...core.jit import kernel
 from ...core.state import Records, grown
 from ...core.window import Window, usual_length
 
 MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
 RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing
-SATURATED_OFFERS = 200  # over which the share that leaves is averaged while all servers are busy
-NOISE_DEVIATIONS = 2.0  # standard deviations, by which fewer jobs may have left by chance
 # In lossy busy periods. With less evidence, the step has no limit of its own to stand by.
 MIN_STEP_EVIDENCE = 2.0
 _OF_TALLY = "others_at_drops", "burst_drops", "burst_seconds"
@@ -58,28 +56,16 @@ class Situation(NamedTuple):
 class Recent:
     """Each class's recent peak of jobs in flight, and the windows since its last rejection."""
 
-    STORED = {"peak": "peak", "silence": "_silence", "saturated": "_saturated"}
+    STORED = {"peak": "peak", "silence": "_silence"}
 
     def __init__(self) -> None:
         self.peak, self._silence = np.zeros(0), np.zeros(0)
-        self._saturated = np.zeros(2)  # offers and departures since a server was free, fading
 
     def add(self, window: Window) -> None:
         if more := len(window.classes) - len(self.peak):
             self.peak = grown(self.peak, more)
             self._silence = np.pad(self._silence, (0, more), constant_values=RECENT_WINDOWS)
         _add(window.tally, usual_length(window.offered), self.peak, self._silence)
-        if window.saturated_for < window.duration:
-            self._saturated[:] = 0
-        else:
-            self._saturated *= math.exp(-window.offers / SATURATED_OFFERS)
-            self._saturated += window.offers, sum(window.count(Event.DEPARTURE).tolist())
-
-    @property
-    def seen_load(self) -> float:
-        """The least number of jobs offered for each that left, since a server was last free."""
-        offers, departures = self._saturated.tolist()
-        return offers and float(offers / (departures + NOISE_DEVIATIONS * math.sqrt(offers)))
 
     def is_silent(self, index: int) -> bool:
         return bool(self._silence[index] > RECENT_WINDOWS)
@@ -105,8 +91,6 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
     drops = [each[DROP] * is_by_limit for each in events]
     has_throughput = model.has_knee and model.service_time
     throughput = window.replicas * model.throughput if has_throughput else math.inf
-    if has_throughput and not model.is_sure and recent.seen_load:  # Such a model errs high.
-        throughput = min(throughput, sum(rates) / recent.seen_load or math.inf)
     growth = sum(each[ARRIVAL] + each[DROP] - MIN_OVERLOAD * each[DEPARTURE] for each in events)
     of_all = {
         "model": model,

@@ -75,7 +75,11 @@ def test_the_spare_places_of_a_rough_number_grow_with_what_the_rejections_cost()
 
 def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone():
     assert bounds.costly_wait(situation(jobs=40)).high == 8 + 80 * 0.4
-    assert bounds.costly_wait(situation(jobs=12)) is None
+    assert bounds.costly_wait(situation(jobs=12)).high == 100
+
+
+def test_a_limit_may_not_rise_beyond_a_costly_line_while_the_queue_is_quiet():
+    assert bounds.costly_wait(situation(limit=20, jobs=12)).high == 8 + 80 * 0.4
 
 
 @pytest.mark.parametrize("load", [1.15, 1.5, 3.0])

@@ -115,3 +115,25 @@ def test_a_line_is_not_explained_by_endless_servers_and_ever_slower_jobs(seed):
     pilot = Pilot(drop_cost=drill.drop_cost)
     drill.play(pilot)
     assert max(each.window.model.service_time for each in pilot.reports) < 30 * drill.work
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_limit_is_raised_between_bursts_to_a_line_that_costs_more_than_rejecting(seed):
+    """Each burst comes faster than any command, so the limit must be right before it."""
+    bursts = tuple((time, 2200) for time in (30, 40, 50))
+    queue = Plant({0: 32}, "none", judged=(39, 60))
+    drill = Drill(seed, queue, 0.1, 3.0, "exponential", ((60, 175, 1),), bursts=bursts)
+    assert max(drill.tuned()[0].latencies, default=0) < 2 * drill.drop_cost
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_probe_is_made_of_a_limit_that_is_no_longer_reached(seed):
+    drill, pilot = (
+        replace(spike(seed), spans=((20, 16, 1), (25, 80, 1), (400, 4, 1))),
+        Pilot(drop_cost=10),
+    )
+    drill.play(pilot)
+    probes = [
+        each.window for each in pilot.reports if each.decision and "brief" in each.decision.reason
+    ]
+    assert all(window.peak > window.in_force[0] / 2 for window in probes)

@@ -60,26 +60,14 @@ def test_new_settings_during_a_probe_bring_back_the_limit_from_before_it(change,
     assert controller.owed_decision() is None
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_surge_ends_a_probe_before_its_time(seed):
-    scenario = replace(QUEUES["overload"], rate=150, seconds=60)
+def test_a_queue_that_ignores_probes_gets_ever_fewer():
+    driver = Driver("stated", drop_cost=2)
 
-    def first_probe(jobs):
-        """Its start and its seconds, once the surge of the queue's start is over."""
-        driver, modes = Driver("stated", drop_cost=2, command_interval=0.05), []
+    def ignore_probes(rows, run):
+        limits = dict(run.limits)
+        driver(rows, run)
+        if mode_of(driver) == Mode.PROBING:
+            run.limits = limits
 
-        def control(rows, run):
-            driver(rows, run)
-            modes.append((run.now, mode_of(driver) == Mode.PROBING))
-
-        Run(scenario.plant, {"a": 100}, {"a": 2}, control, batch=4).play(jobs)
-        changes = (new for old, new in itertools.pairwise(modes) if old[1] != new[1])
-        probes = itertools.pairwise(changes)
-        return next(
-            (start, end - start) for (start, is_on), (end, _) in probes if is_on and start > 5
-        )
-
-    jobs = scenario.jobs(seed)
-    start, seconds = first_probe(jobs)
-    faster = [job._replace(time=min(job.time, start + (job.time - start) / 8)) for job in jobs]
-    assert first_probe(faster)[1] < seconds / 2
+    Run(plant(6), {"a": 100}, {"a": 2}, ignore_probes).play(QUEUES["overload"].jobs())
+    assert 2 <= sum("a brief probe" in reason for reason in driver.reasons) <= 6
