@@ -20,7 +20,7 @@ from . import purposes
 from .drills import SEEDS, ratios, shares
 from .purposes import day, incident, lasting
 
-CASE_SEEDS = range(SEEDS[0], SEEDS[0] + 12)
+CASE_SEEDS = range(SEEDS[0], SEEDS[0] + 8)
 
 
 def _nothing(*_, **__):

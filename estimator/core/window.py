@@ -16,7 +16,7 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 MIN_WINDOW_ARRIVALS = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
-REGROWTH = 1 / 6  # of the arrivals since windows last started short, which no window exceeds
+REGROWTH = 1 / 20  # of the arrivals since windows last started short, which no window exceeds
 SETTLED = 1 / 10, 60  # the same of all arrivals, after a window that has changed nothing
 
 NO_LIMIT = 2**62
