@@ -91,7 +91,9 @@ class CapacityModel:
             departures = fit.departures if fit else 0.0
             is_overruled = claims.given and found.origin not in ("stated", "configured")
             earlier = before.overruled_for * (claims.given == before.claims.given)
-            overruled_for = earlier + departures if is_overruled else 0.0
+            # A dispute begins at the end of a block, however long that was.
+            disputed = departures if earlier else min(departures, MIN_DISPUTED_DEPARTURES)
+            overruled_for = earlier + disputed if is_overruled else 0.0
             if is_overruled and earlier <= MIN_DISPUTED_DEPARTURES and found.shared_by == 1:
                 found = found.with_servers(
                     claims.given, "stated" if claims.stated else "configured"

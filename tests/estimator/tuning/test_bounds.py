@@ -57,6 +57,10 @@ def test_without_a_knee_the_floor_explores_only_while_jobs_are_rejected_and_noth
     assert bounds.costly_wait(full) is bounds.missed_deadline(full, 0.2) is None
 
 
+def test_without_a_knee_no_limit_is_lowered_because_service_costs_more_than_the_price():
+    assert bounds.idle_servers(situation(UNKNOWN, jobs=20, price=0.05)).low == 100
+
+
 def test_a_rough_number_of_servers_gets_spare_places():
     rough = KNOWN._replace(is_sure=False)
     steady, wandering = (situation(rough._replace(wander=each)) for each in (0.0, 0.7))
