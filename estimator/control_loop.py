@@ -336,8 +336,8 @@ def compile_kernels() -> None:
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(ControlLoop(Settings()), [jobs]):
         pass
-    arrival = Batch.from_rows([(0.0, "arrival", "any")])
-    ControlLoop(Settings()).feed(replace(arrival, content={"any": 1}))
+    live = Batch.from_rows((n, ("arrival", "departure")[n % 2], "any") for n in range(60))
+    ControlLoop(Settings(drop_cost=1)).feed(replace(live, content={"any": 0}))
     Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
     last_kernel()
 

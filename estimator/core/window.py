@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .capacity import Capacity
-from .events import ARRIVAL, DROP, THROTTLE, Event, Floats
+from .events import ARRIVAL, CONTENT_CHANGE, DROP, THROTTLE, Event, Floats
 from .kinds import KindTally
 from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
@@ -16,8 +16,10 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 # short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
 MIN_WINDOW_ARRIVALS = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
-REGROWTH = 1 / 20  # of the arrivals since windows last started short, which no window exceeds
-SETTLED = 1 / 10, 60  # the same of all arrivals, after a window that has changed nothing
+REGROWTH = 1 / 20  # of the arrivals since windows last started short, which bounds a window
+# After a window that has changed nothing, the next may have all of that. And it has at least so
+# many arrivals, or this part of all so far.
+MIN_SETTLED_ARRIVALS, SETTLED_PART = 60, 1 / 10
 
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, Event.DEPARTURE])
@@ -36,8 +38,9 @@ def window_limits(
     if isinstance(window, int):
         return window, math.inf
     if window == "auto":
-        lengths = [min(usual_length(offered), since_restart * REGROWTH)]
-        lengths.append(min(offered * SETTLED[0], SETTLED[1], most_settled))
+        regrown = since_restart * REGROWTH
+        settled = max(regrown, min(MIN_SETTLED_ARRIVALS, offered * SETTLED_PART))
+        lengths = [min(usual_length(offered), regrown), min(settled, most_settled)]
         # Many windows between two commands would be work for nothing.
         lengths.append(min(arrival_rate * settings.command_interval / 10, offered, GROWTH[0][1]))
         return int(max(MIN_WINDOW_ARRIVALS, *lengths)), math.inf
@@ -99,6 +102,12 @@ class Window:
         amounts: Floats = self.tally["sizes"].T[_COUNTED]
         amounts[WORKLOAD], amounts[OVERDUE] = self.content_seconds, self.tally["overdue"]
         return amounts
+
+    @property
+    def first_content(self) -> Floats:
+        """One replica's content at the start."""
+        content: Floats = self.content - self.tally["sizes"] @ CONTENT_CHANGE / self.replicas
+        return content
 
     @property
     def mean_size(self) -> float:

@@ -11,8 +11,14 @@ from ..core.events import DEPARTURE, IS_OFFER, Batch, Indices
 from ..core.jit import Record
 from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
 from ..core.settings import Settings
-from ..core.state import CHANGE_OF_PACE, CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
-from ..core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window, window_limits
+from ..core.state import CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
+from ..core.window import (
+    MIN_SETTLED_ARRIVALS,
+    MIN_WINDOW_ARRIVALS,
+    NO_LIMIT,
+    Window,
+    window_limits,
+)
 from ..learning import blocks, hint_weights, latency
 from ..learning.findings import Findings
 from ..learning.knowledge import Knowledge
@@ -112,7 +118,7 @@ class Estimator(ObservedQueue):
         if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
             self.stated_servers = max(int(batch.servers), 1)
             self._assume_given(self.stated_servers, "stated")
-            yield BlockOver(CHANGE_OF_PACE)
+            yield BlockOver(is_urgent=True)
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
         if self._in_doubt and content is not None:  # A sender may leave out what is empty.
@@ -134,7 +140,7 @@ class Estimator(ObservedQueue):
             if stop == scan.WINDOW_OVER:
                 yield WindowOver()
             elif stop == scan.BLOCK_OVER:
-                pause = BlockOver(int(self._queue["urgent"]))
+                pause = BlockOver(bool(self._queue["urgent"]))
                 self._plan_pause()
                 yield pause
             elif stop == scan.HISTORY_FULL:
@@ -257,7 +263,7 @@ class Estimator(ObservedQueue):
 
     def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
-        most = NO_LIMIT if self.simulated else MAX_SETTLED_SECONDS * arrival_rate
+        most = MIN_SETTLED_ARRIVALS if self.simulated else MAX_SETTLED_SECONDS * arrival_rate
         since_restart = self.offered - self._restarted_at
         return window_limits(
             self.settings, self.offered, since_restart, arrival_rate, most * settled

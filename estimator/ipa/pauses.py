@@ -20,7 +20,7 @@ class HistoryFull:
 class BlockOver:
     """The capacity model should see the evidence so far, and the window may be cut short."""
 
-    urgent: int  # the bits of state.py
+    is_urgent: bool
 
 
 @dataclass(frozen=True, slots=True)

@@ -127,8 +127,8 @@ class CapacityModel:
         borne_out = (name for name in names if _are_near(getattr(claims, name), median))
         origin = next(borne_out, "events")
         place = places[2 if origin == "events" else 1]
-        is_seen = servers <= MAX_SURE_RANGE * low or servers / shared_by < peak or servers == 1
-        has_knee = origin != "events" or is_seen
+        was_passed = servers / shared_by < peak or servers == 1
+        has_knee = origin != "events" or was_passed or servers <= MAX_SURE_RANGE * low
         disciplines = weight.sum(axis=1) / cumulative[-1]
         contention = self._contention(disciplines, claims) if has_knee else 0.0
         # An estimate without contention must explain the throughput by its service time alone.

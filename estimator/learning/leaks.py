@@ -13,7 +13,8 @@ import numpy as np
 from ..core.jit import Record, inline
 from ..core.state import Records, jobs_inside
 
-# Ages in usual latencies. The lower one holds once the old jobs would fill a part of the servers.
+# Ages in usual latencies. The lower one holds once the old jobs, with those that were set aside,
+# would fill a part of the servers.
 MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25
 MIN_OVERTAKERS = 20  # later jobs that must have left, so that a stall does not pass for a leak
 MAX_SAMPLE_FACTOR = 6.0  # on the usual latency, so that one stream does not excuse the next
@@ -52,10 +53,10 @@ def _max_floor_age(leaks: Record, queue: Record) -> float:
 
 @inline
 def _typical_latency(leaks: Record, queue: Record) -> float:
-    # Little's law knows of a pile-up before its jobs have left. The long jobs among many short ones
-    # are slowed by it in the same proportion.
+    """The mean latency; or, with long jobs among short ones, the mean age of those in flight."""
+    # Little's law knows of a pile-up before its jobs have left.
     mean = max(leaks.latency, leaks.gap * jobs_inside(queue), queue.usual_service_time)
-    return float(mean * max(leaks.square / (2 * leaks.latency**2 + 1e-300), 1.0))
+    return float(max(mean, leaks.square / (2 * leaks.latency + 1e-300)))
 
 
 @inline
@@ -71,15 +72,16 @@ def add_named(leaks: Record, queue: Record, rank: int, latency: float) -> None:
 
 
 @inline
-def oldest_is_idle(leaks: Record, queue: Record, jobs: Records) -> bool:
+def oldest_is_idle(leaks: Record, queue: Record, classes: Records, jobs: Records) -> bool:
     """Call this after `add_named`. If so, set the oldest job aside."""
     if leaks.overtaken < MIN_OVERTAKERS or not queue.busy:
         return False
-    first, crowd = queue.line_start - queue.busy, int(CROWDED_SHARE * queue.servers) + 1
+    first = queue.line_start - queue.busy
     oldest = jobs[first & (len(jobs) - 1)]
     if queue.shared and queue.idle_at < oldest.entered:  # It may be starving in the line.
         return False
     latency = _typical_latency(leaks, queue)
+    crowd = max(int(CROWDED_SHARE * queue.servers) + 1 - classes[oldest.class_index].leaked_jobs, 0)
     if crowd < jobs_inside(queue):
         age = queue.worked - jobs[(first + crowd) & (len(jobs) - 1)].entered
         if age > MAX_CROWDED_AGE * latency:

@@ -14,7 +14,7 @@ NOISE_DEVIATIONS = 1.5  # standard deviations, by which the recent offers may be
 MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
 
 
-class Rate:
+class OfferRate:
     """Offers and seconds, which fade over so many offers."""
 
     STORED = {"offers": "offers", "seconds": "seconds"}
@@ -31,7 +31,7 @@ class Surge:
     STORED = {"recent": "_recent", "usual": "_usual"}
 
     def __init__(self) -> None:
-        self._recent, self._usual = Rate(RECENT_OFFERS), Rate(USUAL_OFFERS)
+        self._recent, self._usual = OfferRate(RECENT_OFFERS), OfferRate(USUAL_OFFERS)
 
     def add(self, offers: float, seconds: float) -> float:
         """Take the offers of the next so many seconds. Returns the surge, from 0 to 1."""

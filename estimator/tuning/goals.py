@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.events import CONTENT_CHANGE, IS_OFFER, Event, Floats
+from ..core.events import IS_OFFER, Event, Floats
 from ..core.settings import Settings, of_classes
 from ..core.state import LOSS, WORKLOAD, grown
 from ..core.window import Window
@@ -115,7 +115,7 @@ class LossGoal:
 
     def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
         sizes, account = window.tally["sizes"] / window.replicas, self._account
-        rise = window.tally["peak"] - (window.content - sizes @ CONTENT_CHANGE)
+        rise = window.tally["peak"] - window.first_content
         earlier = grown(self._burst, len(rise) - len(self._burst)) * (1 - BURST_FADING)
         self._burst = np.maximum(earlier, rise + sizes[:, Event.DROP])
         left = np.maximum(account.allowed - account.used, 0) / window.replicas
@@ -204,7 +204,7 @@ class TailGoal:
         allowed = MAX_OVERDUE_SHARE * left.sum(keepdims=True)
         overdue = window.tally["overdue"].sum(keepdims=True) / window.mean_size
         excess, ones = self._account.excess(overdue, allowed), np.ones(len(left))
-        if (window.content - window.tally["sizes"] @ CONTENT_CHANGE > window.in_force).any():
+        if (window.first_content > window.in_force).any():
             excess = np.minimum(excess, 0)  # These jobs came in before the last cut.
         refused = window.count(Event.DROP) > 0  # Only then is there a reason to rise.
         harm = allowed + np.where(refused, excess, np.maximum(excess, 0)) / TAIL_STEEPNESS

@@ -62,7 +62,6 @@ class Watcher(Protocol):
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None: ...
     def assume_feedback(self, feedback: Feedback) -> None: ...
     def hasten(self) -> None: ...
-    def restart_windows(self) -> None: ...
     def shorten_window(self, arrivals: int) -> None: ...
 
 
@@ -206,11 +205,10 @@ class Tuner:
         probes = self._probes if may_probe else None
         decision = decider.decide(window, prices, work, probes, self._miscount.floor)
         limits = decider.thresholds
-        if decision and isinstance(limits, BoundedLimits) and limits.is_capped:
-            self._watcher.restart_windows()
-            # After a deep cut, a probe would keep the ceilings from following what comes next.
-            if not self._probes.is_obeyed(window, limits.advice):
-                self._probes.drop_spell()
+        is_cut = decision and isinstance(limits, BoundedLimits) and limits.is_capped
+        # After a deep cut, a probe would keep the ceilings from following what comes next.
+        if is_cut and not self._probes.is_obeyed(window, limits.advice):
+            self._probes.drop_spell()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):
             self._watcher.shorten_window(self._probes.arrivals_left(window))
         return None if settings.shadow else decision

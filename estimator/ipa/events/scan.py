@@ -31,7 +31,6 @@ from ...core.kinds import NO_KIND
 from ...core.rates import tick
 from ...core.settings import HIGHEST_THRESHOLD
 from ...core.state import (
-    CHANGE_OF_PACE,
     CLOCK_STEP,
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
@@ -337,10 +336,10 @@ def _close_gap(queue: Record) -> None:
     """A job was served. The time since the last one counts for the capacity, but for a stall."""
     if queue.stalled:
         queue.capacity.open_gap, queue.stalled = 0.0, False
-        queue.was_stalled, queue.urgent = True, queue.urgent | CHANGE_OF_PACE
+        queue.was_stalled = queue.urgent = True
     elif tick(queue.capacity):
         queue.flow_events[EXOGENOUS] += 1
-        queue.urgent |= CHANGE_OF_PACE
+        queue.urgent = True
 
 
 @inline

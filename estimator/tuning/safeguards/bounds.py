@@ -92,9 +92,7 @@ def _busy_servers(now: Situation, spare: float, reason: str) -> Bound | None:
         low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
     elif model.service_time:
         # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
-        # The step would cut on and on if a job's own service costs more than its rejection.
-        servers = min(model.servers, most)
-        low = now.limit if 0 < now.price < model.service_time else min(now.limit, most)
+        servers, low = min(model.servers, most), now.limit
     else:
         return None
     enough = min(now.limit, servers)

@@ -65,7 +65,7 @@ class Recent:
         if more := len(window.classes) - len(self.peak):
             self.peak = grown(self.peak, more)
             self._silence = np.pad(self._silence, (0, more), constant_values=RECENT_WINDOWS)
-        _add(window.tally, usual_length(window.offered), self.peak, self._silence)
+        _add(window.tally, float(usual_length(window.offered)), self.peak, self._silence)
 
     def is_silent(self, index: int) -> bool:
         return bool(self._silence[index] > RECENT_WINDOWS)

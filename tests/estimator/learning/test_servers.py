@@ -77,7 +77,7 @@ def test_equal_jobs_never_overtake_and_are_not_taken_for_one_server():
 def test_a_stated_number_is_followed_and_nothing_learnt_is_lost():
     _, origin, driver, _ = found(QUEUES["autoscaled"], "stated")
     windows = [report.window for report in driver.reports]
-    for time, servers in ((29, 6), (32, 20), (59, 20), (62, 10)):
+    for time, servers in ((27, 6), (32, 20), (57, 20), (62, 10)):
         window = next(each for each in windows if each.end > time)
         assert window.servers == servers
         assert window.service_time == pytest.approx(0.05, rel=0.1)

@@ -59,6 +59,32 @@ def test_streams_are_told_from_leaks(family, alarm):
         assert (pilot.controller.alarm, pilot.controller.saving) == (alarm, None)
 
 
+@pytest.mark.parametrize("sizes", ["long tail", "cheap or costly"])
+def test_streams_do_not_excuse_each_other_among_jobs_of_very_different_sizes(sizes):
+    """Sixteen are open on average, beside four jobs. Each is young for a part of its life."""
+    for seed in range(8):
+        drill = Drill(seed, Plant({0: 4}), 0.05, 1.25, sizes, ((90, 40, 1),), free_jobs=(0.02, 20))
+        pilot = Pilot(drop_cost=drill.drop_cost)
+        assert drill.play(pilot).loss < 0.005
+        windows = [each.window for each in pilot.reports if 30 < each.window.end < 90]
+        assert np.mean([window.leaked[0] for window in windows]) > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_line_among_many_jobs_that_need_no_server_is_not_taken_for_streams(seed):
+    outcome, _ = spike(seed, 2, free_jobs=(20, 0.001)).tuned(drop_cost={})
+    assert max(outcome.latencies) < 5
+
+
+def test_a_steady_queue_gets_long_windows_and_a_spike_ends_one_early():
+    drill, pilot = spike(0, 32), Pilot(drop_cost=1)
+    drill.play(pilot)
+    calm = [each.window.duration for each in pilot.reports if 45 < each.window.end < 60]
+    assert np.median(calm) == pytest.approx(2, rel=0.2)
+    assert 60 < next(each.window.end for each in pilot.reports if each.window.peak > 50) < 60.2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("between", [0.5, 30])
 def test_a_burst_that_is_soon_cleared_is_admitted_the_second_time(between):
@@ -123,17 +149,14 @@ def test_no_limit_is_raised_between_bursts_to_a_line_that_costs_more_than_reject
     bursts = tuple((time, 2200) for time in (30, 40, 50))
     queue = Plant({0: 32}, "none", judged=(39, 60))
     drill = Drill(seed, queue, 0.1, 3.0, "exponential", ((60, 175, 1),), bursts=bursts)
-    assert max(drill.tuned()[0].latencies, default=0) < 2 * drill.drop_cost
+    assert max(drill.tuned()[0].latencies) < 2 * drill.drop_cost
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_probe_is_made_of_a_limit_that_is_no_longer_reached(seed):
-    drill, pilot = (
-        replace(spike(seed), spans=((20, 16, 1), (25, 80, 1), (400, 4, 1))),
-        Pilot(drop_cost=10),
-    )
-    drill.play(pilot)
-    probes = [
-        each.window for each in pilot.reports if each.decision and "brief" in each.decision.reason
-    ]
-    assert all(window.peak > window.in_force[0] / 2 for window in probes)
+    spans = (20, 16, 1), (35, 80, 1), (1500, 4, 1)
+    drill, pilot = replace(spike(seed), plant=Plant({0: 4}), spans=spans), Pilot(drop_cost=10)
+    assert drill.play(pilot).loss > 0.02  # So a probe is due.
+    calm = [each for each in pilot.reports if each.window.peak < each.window.in_force[0] / 2]
+    assert len(calm) > 50
+    assert not any(each.decision and "brief" in each.decision.reason for each in calm)

@@ -117,10 +117,10 @@ def test_shadow_mode_still_predicts_the_saving_of_a_queue_that_drains():
 
 
 @pytest.mark.parametrize("shadow", [False, True])
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5])
 def test_retries_are_noticed_without_ids_and_no_saving_is_claimed(seed, shadow):
-    start = 12 if shadow else 300
-    controller = QUEUES["retries"].tuned("events", start, seed, shadow=shadow)[1].controller
+    start, scenario = 12 if shadow else 300, replace(QUEUES["retries"], seconds=200)
+    controller = scenario.tuned("events", start, seed, shadow=shadow)[1].controller
     assert (controller.findings.hidden_retries, controller.saving) == (True, None)
 
 

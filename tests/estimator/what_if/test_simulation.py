@@ -102,7 +102,7 @@ def priority_queue(traffic, threshold):
     return Batch.from_rows(rows)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(1, 7))
 def test_the_alarm_sounds_for_a_priority_queue_and_not_for_a_fair_one(seed):
     traffic = bursty(seed, 30_000, [0.4, 0.6])
     unfair, fair = (ControlLoop(Settings(fixed=True)) for _ in range(2))
