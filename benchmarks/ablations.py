@@ -38,7 +38,7 @@ def _claims(claims=learner.Claims, **given):
 
 
 patch = functools.partial(functools.partial, mock.patch.object)
-MIXED_SLOWDOWN = day("slow dependency", sizes="cheap or costly")
+SLOWDOWN = purposes.slow_dependency(8)
 ABLATIONS = {
     "The step (IPA)": (patch(auto_step, "_step", _nothing), lasting("6 servers", "Poisson", 0.1)),
     "The step's prepaid wait": (
@@ -72,15 +72,19 @@ ABLATIONS = {
     ),
     "Model: higher numbers keep weight": (
         patch(filtering, "MIN_HIGHER_SHARE", 0.0),
-        MIXED_SLOWDOWN,
+        SLOWDOWN,
     ),
     "Model: slowdowns are likely without a surge": (
         patch(filtering, "SLOWDOWN_ODDS", 1.0),
-        MIXED_SLOWDOWN,
+        SLOWDOWN,
+    ),
+    "Model: one calm block proves no knee": (
+        patch(filtering, "MAX_CALM_EVIDENCE", math.inf),
+        SLOWDOWN,
     ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),
-        lasting("contention", "lcg", 10),
+        day("slow database"),
     ),
     "Model: surges": (patch(surge.Surge, "add", lambda *_: 0.0), day("choking")),
     "Model: weights by hint": (
@@ -98,7 +102,7 @@ ABLATIONS = {
     ),
     "Signs of hidden retries": (
         patch(findings, "MIN_CLEAR_ERRORS", math.inf),
-        lasting("retries", "azure-conv", 0.1, "events"),
+        lasting("retries", "bellcore", 10, "events"),
     ),
 }
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tests import drills
-from tests.drills import HARMLESS_DAYS, Pilot, draw
+from tests.drills import Pilot, draw
 from tests.plants import Job, Run, best_fixed
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Driver, Scenario, plant
 
@@ -82,18 +82,20 @@ def incident(name):
     return Case(name, measure)
 
 
-def day(family, **changes):
-    """A drill, which may have other values in some fields if it is harmless."""
+def day(family):
+    return Case(family, lambda seed: figure(family, seed, draw(family, seed).tuned()[0]))
+
+
+def slow_dependency(factor):
+    """Nothing queues. A rejection costs six usual service times, so less than a slow job does."""
 
     def measure(seed):
-        return figure(family, seed, replace(draw(family, seed), **changes).tuned()[0])
+        drill = draw("slow dependency", seed)
+        calm, (end, rate, _), after = drill.spans
+        spans = calm, (end, rate, factor), after
+        return replace(drill, spans=spans, drop_cost=6 * drill.work).tuned()[0].loss
 
-    name = ", ".join([family, *changes.values()])
-    return (
-        Case(f"{name}: rejected", measure, shares)
-        if family in HARMLESS_DAYS
-        else Case(name, measure)
-    )
+    return Case(f"a dependency {factor} times slower, at a low price: rejected", measure, shares)
 
 
 def low_start():
@@ -102,7 +104,11 @@ def low_start():
         drill = replace(drill, drop_cost=drill.work / 2)
         return drill.play(Pilot(drop_cost=drill.drop_cost), limit=5).loss
 
-    return Case("harmless rise, with a price below the service time: rejected", measure, shares)
+    return Case(
+        "harmless rise from a limit of 5, at a price below the service time: rejected",
+        measure,
+        shares,
+    )
 
 
 def repeated_bursts():

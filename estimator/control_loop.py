@@ -337,7 +337,7 @@ def compile_kernels() -> None:
     for _ in run_loop(ControlLoop(Settings()), [jobs]):
         pass
     live = Batch.from_rows((n, ("arrival", "departure")[n % 2], "any") for n in range(60))
-    ControlLoop(Settings(drop_cost=1)).feed(replace(live, content={"any": 0}))
+    ControlLoop(Settings(drop_cost={"any": 1.0})).feed(replace(live, content={"any": 0}))
     Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
     last_kernel()
 

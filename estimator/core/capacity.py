@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 MAX_LIKE_FACTOR = 1.3  # Estimates of the same queue differ by less.
+MAX_USUAL_FACTOR = 2.0  # A service time that is further from the usual one is an incident.
 MIN_OVERRULED_DEPARTURES = 500  # before a given number counts as wrong, and not as unlucky
 MAX_COUNTED_SERVERS = 15  # The throughput tells more of them only to within a fifth.
 MAX_RANKED_SERVERS = 32  # Of more, ids show too few: the highest ranks are rare.
@@ -47,7 +48,13 @@ class Capacity(NamedTuple):
 
     @property
     def can_be_simulated(self) -> bool:
-        """Whether `servers` is known well enough to simulate the queue."""
+        """Whether `servers` is known well enough to simulate the queue.
+
+        While jobs are far slower than usual, the throughput alone may show a knee that is none.
+        """
+        is_slow = 0 < MAX_USUAL_FACTOR * self.usual_service_time < self.service_time
+        if is_slow and self.origin == "events":
+            return False
         most = {"events": MAX_COUNTED_SERVERS, "ids": MAX_RANKED_SERVERS}
         return self.is_sure and self.servers <= most.get(self.origin, self.servers)
 

@@ -80,7 +80,8 @@ class CapacityModel:
         if fit:  # A block comes from before the latest claims.
             surge = self._surge.add(sum(each.offers for each in blocks), seconds)
             prior = _prior(before.claims if had_blocks else claims, *layout)
-            filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual))
+            calm = 0.0 if before.has_knee else 1 - surge
+            filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual), calm)
         if had_blocks and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
             filter_.redraw(chance, _prior(claims, *layout).chances, has_changed=was_claimed)

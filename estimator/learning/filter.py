@@ -51,7 +51,10 @@ LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
 MIN_SLOWDOWN, SLOWDOWN_ODDS = 0.5, 60.0
 # Jobs may well be so many times slower than usual: without a surge, and in one. Beyond that, the
 # chance of a curve falls with this power of the factor.
-MAX_CALM_SLOWDOWN, MAX_SURGE_SLOWDOWN, SLOWDOWN_POWER = 15.0, 3.0, 3.0
+MAX_CALM_SLOWDOWN, MAX_SURGE_SLOWDOWN, SLOWDOWN_POWER = 12.0, 3.0, 6.0
+# A slowdown that begins within a block looks like a knee. So where one is likely, the evidence
+# within a single block counts against a curve with no more than this log-likelihood.
+MAX_CALM_EVIDENCE = 3.0
 VARIATION_CHANGE_SHARE = 0.003  # of the changes of servers, for each row: sizes keep their manner
 LEVEL_JUMP_VARIANCE = 3.0  # of the logarithm: a jump is typically by a factor of five
 LEVEL_DRIFT_VARIANCE = 3e-7  # for each departure: 5% in 10,000 jobs
@@ -105,8 +108,10 @@ class Filter:
         shape = 1, len(VARIATIONS), len(CONTENTIONS), len(SERVERS)
         self.weight, self.log_service, self._level, self._variance = np.zeros((4, *shape), "f4")
 
-    def update(self, fit: Fit, prior: Prior, usual_service_time: float, surge: float) -> None:
-        """Take a block."""
+    def update(
+        self, fit: Fit, prior: Prior, usual_service_time: float, surge: float, calm: float
+    ) -> None:
+        """Take a block. `calm`, from 0 to 1, is whether a pile-up would have no known cause."""
         count, log_work = max(fit.departures, 0.5), np.log(fit.work + 1e-30)
         more = fit.more_in_service.astype("f4")
         early = _LEAD * more
@@ -120,7 +125,8 @@ class Filter:
         dispersion = float(variations @ _EXCESS_DISPERSION)
         discount = 1 + WITHIN_DISCOUNT * wander**2 + DISPERSION_DISCOUNT * dispersion
         score = (fit.log_busy - fit.departures * log_work) / discount
-        score = (score - score.max()).astype("f4")
+        least = -MAX_CALM_EVIDENCE / calm if calm else -np.inf
+        score = np.maximum(score - score.max(), least).astype("f4")
         support = SUPPORT_AGAINST_FEWER * np.maximum(_WANDER, self.wander - CHANCE_WANDER) ** 2
         score = score - fit.departures * (
             CLAIM_SUPPORT * prior.objections + support * prior.has_too_few

@@ -2,11 +2,11 @@
 
 import math
 
+from ..core.capacity import MAX_USUAL_FACTOR
 from ..core.jit import Record, inline
 
 FIRST_DEPARTURES = 200  # until then the servers, and so the service time, are still being found
 MEMORY_DEPARTURES = 20_000  # far more than a short incident has
-MAX_USUAL_FACTOR = 2.0  # a service time that is further off is an incident
 # An incident is the new normal once it has lasted so long, or has had so many times the jobs.
 MAX_INCIDENT_SECONDS, MAX_INCIDENT_SHARE = 3600.0, 10.0
 MAX_BLOCK_SECONDS = 120.0  # that count toward that, since a quiet app's blocks are mostly idle time

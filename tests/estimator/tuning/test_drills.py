@@ -45,6 +45,23 @@ def test_a_harmless_day_has_hardly_a_rejection(family):
     assert np.mean(losses) < 0.05
 
 
+@pytest.mark.slow
+def test_the_start_of_a_slowdown_is_seldom_taken_for_a_knee():
+    """Jobs become eight times slower after a long calm, and nothing queues."""
+    spans = (150, 20, 1), (180, 20, 8), (190, 20, 1)
+    queue = Plant({0: 500}, judged=(150, 190))
+    drills = (Drill(seed, queue, 0.15, 0.9, "exponential", spans) for seed in range(24))
+    assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.015
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_knee_that_only_the_throughput_shows_is_called_a_guess_while_jobs_are_slow(seed):
+    drill = Drill(seed, Plant({0: 4}), 0.1, 1.0, "exponential", ((60, 16, 1), (300, 16, 5)))
+    _, controller = drill.tuned(ids=False)
+    assert controller.saving is None
+    assert "unsure" in [doubt.cause for doubt in controller.doubts]
+
+
 @pytest.mark.parametrize(("family", "alarm"), [("streams", []), ("leaks", ["a"])])
 def test_streams_are_told_from_leaks(family, alarm):
     for seed in SEEDS:
