@@ -28,7 +28,7 @@ import numpy as np
 from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
 from .core.settings import Feedback, Settings
-from .core.state import FAULTS
+from .core.state import CHANGE_OF_PACE, FAULTS
 from .core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window
 from .ipa.estimator import Estimator
 from .ipa.learner import Learner
@@ -65,7 +65,7 @@ class Replicas:
     def __init__(self, settings: Settings, simulates: bool) -> None:
         self._settings, self._simulates = settings, simulates
         self._all = {"": Replica(settings, simulates)}  # the one that spoke last stands last
-        self._learner, self._urgent = Learner(), False  # whether the open window should end
+        self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
         self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids; not stored
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
@@ -132,17 +132,17 @@ class Replicas:
             ):
                 yield self.close_window()
             else:
-                self._learn(pause.is_urgent)
+                self._learn(pause.urgent)
 
     def _note(self, pause: BlockOver) -> bool:
         """Returns whether the window should end for something urgent."""
         if self._settings.window == "auto" and self._learner.capacity.service_time:
-            self._urgent |= pause.is_urgent
-        return self._urgent
+            self._urgent |= pause.urgent
+        return self._urgent > 0
 
-    def _learn(self, is_urgent: bool = False) -> None:
+    def _learn(self, urgent: int = 0) -> None:
         if not self.simulated:
-            self._learner.update(self.estimators, is_urgent)
+            self._learner.update(self.estimators, is_urgent=urgent > 0)
 
     def _newcomer(self) -> Replica:
         model = self.most_experienced
@@ -177,7 +177,7 @@ class Replicas:
         for pause in estimator.feed(batch):  # None ends a window: we close them.
             if isinstance(pause, BlockOver):
                 self._note(pause)
-                if pause.is_urgent or self._settings.window != "auto":
+                if pause.urgent or self._settings.window != "auto":
                     self._with_news.add(batch.replica)
             else:
                 replica.empty_history()
@@ -221,7 +221,7 @@ class Replicas:
         arrivals = max(
             min(arrivals * len(self._all), self._look_after), MIN_WINDOW_ARRIVALS * len(self._all)
         )
-        is_urgent = self._urgent and self._are_many(self._with_news)
+        is_urgent = self._urgent > 0 and self._are_many(self._with_news)
         return self._open_offers >= arrivals or is_urgent
 
     def advance(self, time: float) -> Iterator[Window]:
@@ -229,12 +229,13 @@ class Replicas:
         return self._windows(self._latest, self.estimator.advance(time))
 
     def _learn_from_window(self) -> None:
-        before = self._learner.capacity
-        is_urgent = self._urgent and (len(self._all) == 1 or self._are_many(self._with_news))
-        self._learn(is_urgent)
+        before, urgent = self._learner.capacity, self._urgent
+        if len(self._all) > 1 and not self._are_many(self._with_news):
+            urgent = 0
+        self._learn(urgent)
         after = self._learner.capacity
         is_routine = self._learner.is_steady and (before.has_knee or not after.surge)
-        self._restarts = is_urgent and not is_routine
+        self._restarts = bool(urgent & CHANGE_OF_PACE or (urgent and not is_routine))
 
     def close_window(self) -> Window:
         if not self._closed:
@@ -247,7 +248,7 @@ class Replicas:
             estimator.restart_windows()
         if self._gone:
             self._let_go()
-        self._urgent, self._with_news = False, set()
+        self._urgent, self._with_news = 0, set()
         span, self._opened_at = self._time - self._opened_at, self._time
         self._open_offers, self._look_after = 0, NO_LIMIT
         if len(windows) == 1:

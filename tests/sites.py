@@ -59,6 +59,14 @@ class Site:
                 heapq.heappush(self._serving, (self.now + seconds, came, id, hint))
         return self
 
+    def finish_probe(self, rate, **traffic):
+        """Goes on until the usual limits are in force."""
+        for _ in range(50):
+            if not (self.live.commands and "brief probe" in self.live.commands[-1]["reason"]):
+                break
+            self.run(0.2, rate, **traffic)
+        return self
+
     def _report(self):
         message = self.line.take()
         if message["time"] or self.now - self._sent_at > HEARTBEAT:

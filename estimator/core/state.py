@@ -40,6 +40,9 @@ WORKLOAD, LOSS, ABANDONMENT, THROTTLING, OVERDUE = MEASURES = range(5)
 # What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
 THRESHOLD, GAIN, LEVEL = range(3)
 
+# What is urgent, and should not wait for the end of a window: more jobs in flight than lately, or
+# the end of a burst; and a jump of the throughput, a stall, or a limit that stuck jobs fill.
+NEW_PEAK, CHANGE_OF_PACE = 1, 2
 MIN_BURST_JOBS = 50  # that a class had rejected in a busy period, and as many as its limit
 
 QUEUE = np.dtype(
@@ -90,9 +93,7 @@ QUEUE = np.dtype(
         ("damaged", "i8"),
         ("was_tolled", "i8"),
         ("was_stalled", "i8"),
-        # Whether it should end now: at more jobs in flight than lately, the end of a burst, a jump
-        # of the throughput, a stall, or a limit that stuck jobs fill.
-        ("urgent", "i8"),
+        ("urgent", "i8"),  # of the bits above
     ]
 )
 

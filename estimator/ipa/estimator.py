@@ -11,7 +11,7 @@ from ..core.events import DEPARTURE, IS_OFFER, Batch, Indices
 from ..core.jit import Record
 from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
 from ..core.settings import Settings
-from ..core.state import CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
+from ..core.state import CHANGE_OF_PACE, CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
 from ..core.window import (
     MIN_SETTLED_ARRIVALS,
     MIN_WINDOW_ARRIVALS,
@@ -118,7 +118,7 @@ class Estimator(ObservedQueue):
         if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
             self.stated_servers = max(int(batch.servers), 1)
             self._assume_given(self.stated_servers, "stated")
-            yield BlockOver(is_urgent=True)
+            yield BlockOver(CHANGE_OF_PACE)
         # In these two modes, what the batch adds to the content is known only after the scan.
         content, check_after = batch.content, sized or self.settings.infer_drops
         if self._in_doubt and content is not None:  # A sender may leave out what is empty.
@@ -140,7 +140,7 @@ class Estimator(ObservedQueue):
             if stop == scan.WINDOW_OVER:
                 yield WindowOver()
             elif stop == scan.BLOCK_OVER:
-                pause = BlockOver(bool(self._queue["urgent"]))
+                pause = BlockOver(int(self._queue["urgent"]))
                 self._plan_pause()
                 yield pause
             elif stop == scan.HISTORY_FULL:

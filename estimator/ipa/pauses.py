@@ -20,7 +20,7 @@ class HistoryFull:
 class BlockOver:
     """The capacity model should see the evidence so far, and the window may be cut short."""
 
-    is_urgent: bool
+    urgent: int  # the bits of state.py
 
 
 @dataclass(frozen=True, slots=True)

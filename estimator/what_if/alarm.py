@@ -19,7 +19,8 @@ COMPARED_JOBS, MAX_COMPARED_JOBS = 1500, 50_000
 EAGER_BLOCKS, LATER_SAMPLING = 24, 32  # after so many blocks, only one in so many is compared
 CLASSES_AT_ONCE = 3  # in one comparison, since each costs a simulation
 KEPT_COMPARISONS, MIN_COMPARISONS = 16, 6  # comparisons for each class
-# To sound, workload and loss must both differ by this part, and one by so many standard errors.
+# To sound, workload and loss must both differ by this part, and on average by so many standard
+# errors.
 MIN_ALARM_GAP, MAX_CLEARING_GAP, MIN_STANDARD_ERRORS = 0.6, 0.4, 4.0
 
 
@@ -105,5 +106,5 @@ def _disagree(comparisons: Floats, limit: float) -> bool:
     differences = comparisons[:, 0] - comparisons[:, 1]
     gap, error = np.abs(differences.mean(axis=0)), differences.std(axis=0, ddof=1)
     large = gap > limit * np.abs(comparisons.mean(axis=0)).max(axis=0)
-    sure = gap * np.sqrt(len(comparisons)) > MIN_STANDARD_ERRORS * limit / MIN_ALARM_GAP * error
-    return bool(large.all() and sure.any())
+    errors = gap * np.sqrt(len(comparisons)) / (error + 1e-100)
+    return bool(large.all() and errors.mean() > MIN_STANDARD_ERRORS * limit / MIN_ALARM_GAP)

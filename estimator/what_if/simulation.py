@@ -88,7 +88,7 @@ class Simulation:
         The `advice` goes on in shadow mode. After it, savings count from the `untuned` thresholds.
         """
         if len(self._real.history):  # These jobs met the earlier settings.
-            self.catch_up()
+            self.catch_up(everything=True)
         before, self._settings = self._settings, settings
         self._start_comparing()
         if settings.shadow or before.shadow:

@@ -142,7 +142,7 @@ def _from_2(saved: Saved) -> None:
         for held in [*ordering["held"]["list"], *(batch for each in early for _, batch in each)]:
             held["batch"].update(patient=False, exact_servers=False)
     state = saved["controller"]["state"]
-    state["pool"].update(learner=FRESH, urgent=False)
+    state["pool"].update(learner=FRESH, urgent=0)
     settings = saved["controller"]["settings"]
     is_usual = (settings["step"], settings["feedback"]) == ("auto", "none")
     is_plain = is_usual and settings["optimiser"] == "system"

@@ -31,6 +31,7 @@ from ...core.kinds import NO_KIND
 from ...core.rates import tick
 from ...core.settings import HIGHEST_THRESHOLD
 from ...core.state import (
+    CHANGE_OF_PACE,
     CLOCK_STEP,
     DEPARTURE_FROM_EMPTY,
     EXOGENOUS,
@@ -336,10 +337,10 @@ def _close_gap(queue: Record) -> None:
     """A job was served. The time since the last one counts for the capacity, but for a stall."""
     if queue.stalled:
         queue.capacity.open_gap, queue.stalled = 0.0, False
-        queue.was_stalled = queue.urgent = True
+        queue.was_stalled, queue.urgent = True, queue.urgent | CHANGE_OF_PACE
     elif tick(queue.capacity):
         queue.flow_events[EXOGENOUS] += 1
-        queue.urgent = True
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline

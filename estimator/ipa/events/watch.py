@@ -9,7 +9,7 @@ from ...core.events import ARRIVAL, DEPARTURE, DROP, NO_ID
 from ...core.jit import Record, inline
 from ...core.kinds import NO_KIND
 from ...core.rates import WARM_UP_GAPS
-from ...core.state import Records, Rings, jobs_inside
+from ...core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
 from ...learning import blocks, echo, hint_weights, leaks, ranks, retries, users, usual
 from . import waiting_line
 
@@ -23,7 +23,7 @@ def working_time(queue: Record, seconds: float) -> float:
     left = queue.stall_after - queue.capacity.open_gap * queue.servers
     if seconds * queue.busy <= left or queue.busy == 0:
         return seconds
-    queue.urgent |= not queue.stalled
+    queue.urgent |= CHANGE_OF_PACE * (not queue.stalled)
     queue.stalled = True
     return float(max(left, 0.0) / queue.busy)
 
@@ -51,17 +51,17 @@ def after_offer(
     elif klass.events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
         echo.follow(facts.echo, i, queue.elapsed)
     if event == ARRIVAL:
-        queue.urgent |= blocks.add_arrival(facts.block, jobs_inside(queue))
+        queue.urgent |= NEW_PEAK * blocks.add_arrival(facts.block, jobs_inside(queue))
         if name != NO_ID:
             retries.add_admitted(facts.ids, name, queue.history_end)
         return
     users.interrupt(facts.users)
     if event == DROP and not jobs_inside(queue) and klass.quiet_drops == leaks.STUCK_REJECTIONS:
-        queue.urgent = True  # The queue may be shut, which a short window will show.
+        queue.urgent |= CHANGE_OF_PACE  # The queue may be shut, which a short window will show.
     if event == DROP and leaks.is_stuck(queue, klass):
         klass.stuck, klass.stuck_for = klass.content, queue.elapsed - klass.quiet_since
         queue.stalled |= leaks.is_stalled(queue, klass)
-        queue.urgent = True
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline
@@ -123,7 +123,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     facts.block.first = max(facts.block.first - 1, 0)
     facts.leaks.floor, facts.leaks.rest = 0, 0.0
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
-        queue.urgent = True
+        queue.urgent |= CHANGE_OF_PACE
 
 
 @inline

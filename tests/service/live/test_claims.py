@@ -95,7 +95,7 @@ def test_a_queue_that_rejects_with_nothing_in_flight_gets_the_alarm_and_is_opene
     monkeypatch, mode
 ):
     site, hints = Site(monkeypatch, drop_cost=0.8, **mode), {"cheap": 0.2, "costly": 1.8}
-    site.run(40, 120, hints=hints).run(5, 0)
+    site.run(40, 120, hints=hints).finish_probe(120, hints=hints).run(5, 0)
     assert (site.limit < 20, site.queue.controller.tolled) == (True, bool(mode))
     # 60 jobs that the line counts, and never reports.
     line, state = site.line, site.line.classes["a"]

@@ -16,7 +16,8 @@ HINTS = {"small": 0.2, "big": 1.8}
 
 
 def overloaded(monkeypatch, **settings):
-    return Site(monkeypatch, threshold=70, drop_cost=1, **settings).run(20, 120, hints=HINTS)
+    site = Site(monkeypatch, threshold=70, drop_cost=1, **settings)
+    return site.run(20, 120, hints=HINTS).finish_probe(120, hints=HINTS)
 
 
 def reload(site, **settings):
@@ -101,7 +102,7 @@ def test_admit_all_stops_every_rejection_at_once_and_loses_nothing(monkeypatch, 
     shown = site.shown
     assert (shown["admit_all"], shown["shadow"], shown["level"]) == (True, False, "bad")
     assert shown["verdict"].startswith("Admit all is on")
-    assert site.details["forecast"]["real"]["refused"] < 0.02
+    assert site.details["forecast"]["real"]["refused"] == 0
     with pytest.raises(InputError, match="while admit all is on"):
         site.control(pin={"a": 3})
     site.run(2, 0).control(admit_all=False)
