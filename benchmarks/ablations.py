@@ -72,7 +72,7 @@ ABLATIONS = {
     ),
     "Model: higher numbers keep weight": (
         patch(filtering, "MIN_HIGHER_SHARE", 0.0),
-        SLOWDOWN,
+        incident("scale-up"),
     ),
     "Model: slowdowns are likely without a surge": (
         patch(filtering, "SLOWDOWN_ODDS", 1.0),
