@@ -17,8 +17,8 @@ from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 MIN_WINDOW_ARRIVALS = 12
 GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
 REGROWTH = 1 / 20  # of the arrivals since windows last started short, which bounds a window
-# After a window that has changed nothing, the next may have all of that. And it has at least so
-# many arrivals, or this part of all so far.
+# After a window that has changed nothing, the next has the whole REGROWTH part, whatever GROWTH
+# says. It also has at least so many arrivals; or this part of all so far, if that is less.
 MIN_SETTLED_ARRIVALS, SETTLED_PART = 60, 1 / 10
 
 NO_LIMIT = 2**62

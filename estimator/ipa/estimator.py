@@ -263,6 +263,7 @@ class Estimator(ObservedQueue):
 
     def window_limits(self, settled: bool = True) -> tuple[int, float]:
         arrival_rate = self.offered / self.elapsed if self.elapsed else 0.0
+        # A simulated queue ends no window early, so its settled windows must not grow.
         most = MIN_SETTLED_ARRIVALS if self.simulated else MAX_SETTLED_SECONDS * arrival_rate
         since_restart = self.offered - self._restarted_at
         return window_limits(

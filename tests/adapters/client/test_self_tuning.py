@@ -65,6 +65,7 @@ def test_it_cuts_a_costly_line_says_so_and_has_the_services_metrics(caplog):
     with Gate("site", broker=None, drop_cost="30ms") as gate:
         with overloaded(gate):
             eventually(lambda: limit(gate) < 20)
+            eventually(lambda: metric("events_total", event="drop") > 0)  # The cut comes first.
         assert "site: default 100 -> " in caplog.text
         eventually(lambda: metric("content") == 0 < metric("events_total", event="drop"))
         assert metric("drop_cost", queue="site") == 0.03

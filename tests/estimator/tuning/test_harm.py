@@ -122,6 +122,9 @@ def test_retries_are_noticed_without_ids_and_no_saving_is_claimed(seed, shadow):
     start, scenario = 12 if shadow else 300, replace(QUEUES["retries"], seconds=200)
     controller = scenario.tuned("events", start, seed, shadow=shadow)[1].controller
     assert (controller.findings.hidden_retries, controller.saving) == (True, None)
+    # Before the signs are clear, there is already a warning and no saving.
+    sooner = QUEUES["retries"].tuned("events", start, seed, shadow=shadow)[1].controller
+    assert ("retries" in [doubt.cause for doubt in sooner.doubts], sooner.saving) == (True, None)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
