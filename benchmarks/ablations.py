@@ -10,7 +10,7 @@ from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.ipa import learner
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.windows import closing
-from queuetune.estimator.learning import capacity, findings, hint_weights, surge
+from queuetune.estimator.learning import capacity, findings, hint_weights, slowdown, surge
 from queuetune.estimator.learning import filter as filtering
 from queuetune.estimator.tuning.safeguards import bounds, miscount, probes
 from queuetune.estimator.tuning.steps import auto_step, prepaid_wait
@@ -81,6 +81,10 @@ ABLATIONS = {
     "Model: one calm block proves no knee": (
         patch(filtering, "MAX_CALM_EVIDENCE", math.inf),
         SLOWDOWN,
+    ),
+    "Model: latency refutes a line": (
+        patch(slowdown.Slowdown, "add", _nothing),
+        purposes.slow_dependency(20),
     ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),

@@ -47,13 +47,17 @@ class Capacity(NamedTuple):
         return self.servers / self.service_time
 
     @property
+    def is_slow(self) -> bool:
+        """Whether jobs take far longer than usual."""
+        return 0 < MAX_USUAL_FACTOR * self.usual_service_time < self.service_time
+
+    @property
     def can_be_simulated(self) -> bool:
         """Whether `servers` is known well enough to simulate the queue.
 
         While jobs are far slower than usual, the throughput alone may show a knee that is none.
         """
-        is_slow = 0 < MAX_USUAL_FACTOR * self.usual_service_time < self.service_time
-        if is_slow and self.origin == "events":
+        if self.is_slow and self.origin == "events":
             return False
         most = {"events": MAX_COUNTED_SERVERS, "ids": MAX_RANKED_SERVERS}
         return self.is_sure and self.servers <= most.get(self.origin, self.servers)

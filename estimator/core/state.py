@@ -68,6 +68,7 @@ QUEUE = np.dtype(
         ("elapsed", "f8"),  # unlike the clock, this never steps back
         ("worked", "f8"),  # like `elapsed`, but it stops in a stall
         ("share_worked", "f8"),  # the service that a job would have had, were the servers shared
+        ("job_seconds", "f8"),  # the integral of the jobs in flight over `elapsed`
         ("stall_after", "f8"),  # seconds of service without a departure, that are a stall
         ("stalled", "i8"),
         ("idle_at", "f8"),  # on the clock `worked`: when a server was last free
@@ -171,6 +172,7 @@ JOB = np.dtype(
         ("entered", "f8"),  # these two on the queue's clock `worked`
         ("began", "f8"),
         ("share_began", "f8"),  # on `share_worked`
+        ("job_seconds", "f8"),  # the queue's, when it came
     ]
 )
 # An offered job, for the simulation. `fate` is the last event that it had.
@@ -307,7 +309,8 @@ class State:
         jobs["size"], jobs["number"], jobs["kind"] = sizes[jobs["class_index"]], -1, NO_KIND
         jobs["id"], jobs["arrived"], jobs["began"] = NO_ID, queue["elapsed"], queue["worked"]
         jobs["entered"], jobs["hint_slot"] = queue["worked"], -1
-        jobs["share_began"], serving = queue["share_worked"], jobs[: queue["servers"]]
+        jobs["share_began"], jobs["job_seconds"] = queue["share_worked"], queue["job_seconds"]
+        serving = jobs[: queue["servers"]]
 
         classes["jobs"], classes["content"], classes["delay"] = counts, content, 0.0
         classes["jobs_in_service"] = np.bincount(serving["class_index"], minlength=len(counts))

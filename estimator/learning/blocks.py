@@ -18,6 +18,7 @@ EXACT_BINS, BINS_PER_DOUBLING = 32, 12
 PEAK_MEMORY = 1000  # departures
 NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak
 MAX_PEAK_FACTOR = 2.0  # on the peak, to which that mark may fall; chance often passes a lower one
+MAX_QUICK_FACTOR = 1.5  # on the usual service time; no incident has touched a quicker job
 
 _BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MAX_JOBS / EXACT_BINS) + 1)
 IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
@@ -33,6 +34,7 @@ BLOCK = np.dtype(
         ("max_departures", "i8"),  # at these two, the scan pauses for the model
         ("max_in_flight", "f8"),
         ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
+        ("latencies", "f8", 5),  # see `add_latency`
     ]
 )
 
@@ -43,6 +45,7 @@ class Block(NamedTuple):
     first: int  # jobs in flight at its start, and at its end
     last: int
     offers: int  # admitted or not
+    latencies: Floats = np.zeros(5)
 
 
 @inline
@@ -69,6 +72,23 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
 
 
 @inline
+def add_latency(block: Record, latency: float, job_seconds: float, usual: float) -> None:
+    """A job with an id was served. All jobs together were in flight for `job_seconds` meanwhile.
+
+    The block sums these for slowdown.py: 1, whether the job was as quick as usual, the logarithm
+    of its latency, the square of that, and the logarithm of the mean jobs in flight in its life.
+    """
+    if latency <= 0:
+        return
+    log = math.log(latency)
+    block.latencies[0] += 1
+    block.latencies[1] += latency < MAX_QUICK_FACTOR * usual
+    block.latencies[2] += log
+    block.latencies[3] += log * log
+    block.latencies[4] += math.log(max(job_seconds / latency, 1.0))
+
+
+@inline
 def add_arrival(block: Record, in_flight: int) -> bool:
     """Returns whether so many jobs in flight are a new peak."""
     block.peak = max(block.peak, in_flight)
@@ -81,7 +101,8 @@ def add_arrival(block: Record, in_flight: int) -> bool:
 def take(block: Record, now: float, in_flight: int) -> Block:
     """Close the open block, and begin the next."""
     seconds, departures = block["bins"].copy()
-    taken = Block(seconds, departures, int(block["first"]), in_flight, int(block["offers"]))
-    block["bins"] = block["offers"] = block["departures"] = block["work"] = 0
+    first, offers, latencies = int(block["first"]), int(block["offers"]), block["latencies"].copy()
+    taken = Block(seconds, departures, first, in_flight, offers, latencies)
+    block["bins"] = block["latencies"] = block["offers"] = block["departures"] = block["work"] = 0
     block["began"], block["first"] = now, in_flight
     return taken

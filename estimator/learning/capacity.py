@@ -2,6 +2,7 @@
 
     blocks.py   time and departures, by the jobs in flight  ---+
     surge.py    whether far more jobs come than usual  --------+
+    slowdown.py whether slow jobs wait in a line at all  ------+
     ranks.py    the servers that job ids show  --+             +--> filter.py --> Capacity
     the servers that were stated or configured --+--> claims --+
 
@@ -21,6 +22,7 @@ from . import curves
 from .blocks import Block
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED
 from .filter import Filter, Grid, Prior
+from .slowdown import Slowdown
 from .surge import Surge
 from .usual import UsualTime
 
@@ -47,11 +49,18 @@ _WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]
 
 
 class CapacityModel:
-    STORED = {"capacity": "capacity", "filter": "_filter", "usual": "_usual", "surge": "_surge"}
+    STORED = {
+        "capacity": "capacity",
+        "filter": "_filter",
+        "usual": "_usual",
+        "surge": "_surge",
+        "slowdown": "_slowdown",
+    }
 
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
+        self._slowdown = Slowdown()
         self.is_stated_exactly = False  # If so, the stated servers are no mere claim.
 
     def update(
@@ -82,6 +91,8 @@ class CapacityModel:
             prior = _prior(before.claims if had_blocks else claims, *layout)
             calm = 0.0 if before.has_knee else 1 - surge
             filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual), calm)
+            if (against := self._slowdown.add(blocks, before.is_slow)) is not None:
+                filter_.refute(against)
         if had_blocks and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
             filter_.redraw(chance, _prior(claims, *layout).chances, has_changed=was_claimed)

@@ -41,9 +41,9 @@ class Fit(NamedTuple):
 def fit(blocks: Sequence[Block]) -> Fit:
     """Fit the curves to one block of each replica. With a single one, there is only one layout."""
     if len(blocks) == 1:
-        seconds, departures, first, last, _ = blocks[0]
+        seconds, departures, first, last, *_ = blocks[0]
         return Fit(float(departures.sum()), *_on_curves(seconds, departures), _more(first, last))
-    seconds, departures, firsts, lasts, _ = map(np.array, zip(*blocks, strict=True))
+    seconds, departures, firsts, lasts, *_ = map(np.array, zip(*blocks, strict=True))
     own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
     work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
     each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))

@@ -152,6 +152,11 @@ class Filter:
         self.departures += count
         self.wander += (wander - self.wander) * self._level_gain(count)
 
+    def refute(self, against: Grid) -> None:
+        """Take evidence from elsewhere, as a log-likelihood against each curve."""
+        self.weight *= np.exp(-np.minimum(against[: len(self.weight)], 30))
+        self.weight /= self.weight.sum()
+
     def chances(self, usual_service_time: float, surge: float) -> Grid:
         """The weights, less for the curves that need jobs to be far slower than usual."""
         if not usual_service_time:

@@ -122,14 +122,14 @@ def _turns(queue: Record) -> float:
 
 
 @inline
-def is_stuck(queue: Record, klass: Record) -> bool:
+def is_stuck(leaks: Record, queue: Record, klass: Record) -> bool:
     """Call this at a rejection. It is true ever more seldom while none of the class leaves."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
     if klass.quiet_drops < STUCK_REJECTIONS or quiet <= STUCK_BACKOFF * klass.stuck_for:
         return False
     usual = queue.usual_service_time or queue.service_time
-    long = quiet > STUCK_LATENCIES * _turns(queue) * usual
+    long = quiet > STUCK_LATENCIES * max(_turns(queue) * usual, leaks.latency)
     return bool(klass.jobs and (long or queue.stalled))
 
 

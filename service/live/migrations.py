@@ -203,6 +203,7 @@ def _estimator_from_2(estimator: Saved) -> None:
             usual_service_time=0.0,
             mean_size=served / jobs if served else 1.0,
             idle_at=queue["worked"],
+            job_seconds=0.0,
             was_stalled=0,
             urgent=0,
         )
@@ -213,7 +214,8 @@ def _estimator_from_2(estimator: Saved) -> None:
     )
     new = dict.fromkeys(("others_at_drops", "burst_drops", "burst_seconds"), 0.0)
     state["tally"] = encode(_with(_without(decode(state["tally"]), "shut"), **new))
-    _add_fields(state, "jobs", entered=decode(state["jobs"])["began"], hint_slot=-1)
+    began = decode(state["jobs"])["began"]
+    _add_fields(state, "jobs", entered=began, hint_slot=-1, job_seconds=0.0)
     if known == FRESH:
         return
     del known["bins"]

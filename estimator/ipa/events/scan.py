@@ -221,6 +221,7 @@ def _pass_time(
     if queue.busy:
         queue.capacity.open_gap += worked * queue.busy / queue.servers
         queue.share_worked += worked * queue.busy / jobs_inside(queue)
+        queue.job_seconds += seconds * jobs_inside(queue)
         if not queue.trusted:
             blocks.add_time(block, jobs_inside(queue), queue.busy, worked)
     for i in range(len(classes)):
@@ -307,6 +308,7 @@ def _leave(
     job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
     size, wait, found = job.size, queue.elapsed - job.arrived, job.found
     unstalled, hint_slot = queue.worked - job.entered, job.hint_slot
+    job_seconds = queue.job_seconds - job.job_seconds
     if wait > queue.overdue_after:
         tally[i].overdue += size
     if job.at_top:
@@ -329,6 +331,7 @@ def _leave(
             watch.after_departure(queue, klass, facts, i, hint_slot, size, service_time)
         if in_class and event == DEPARTURE:
             watch.after_named(queue, classes, rings, facts, rank, found, unstalled)
+            blocks.add_latency(facts.block, wait, job_seconds, queue.usual_service_time)
     return size, wait
 
 

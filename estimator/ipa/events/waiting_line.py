@@ -45,6 +45,7 @@ def join(
     job.class_index, job.number, job.id = i, queue.history_end - 1, name
     job.size, job.arrived, job.kind = size, queue.elapsed, kind
     job.entered, job.began, job.share_began = queue.worked, queue.worked, queue.share_worked
+    job.job_seconds = queue.job_seconds
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
     job.found = min(jobs_inside(queue), 2**15 - 1)
     queue.line_end += 1

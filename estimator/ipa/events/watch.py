@@ -58,7 +58,7 @@ def after_offer(
     users.interrupt(facts.users)
     if event == DROP and not jobs_inside(queue) and klass.quiet_drops == leaks.STUCK_REJECTIONS:
         queue.urgent |= CHANGE_OF_PACE  # The queue may be shut, which a short window will show.
-    if event == DROP and leaks.is_stuck(queue, klass):
+    if event == DROP and leaks.is_stuck(facts.leaks, queue, klass):
         klass.stuck, klass.stuck_for = klass.content, queue.elapsed - klass.quiet_since
         queue.stalled |= leaks.is_stalled(queue, klass)
         queue.urgent |= CHANGE_OF_PACE

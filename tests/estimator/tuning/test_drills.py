@@ -54,6 +54,25 @@ def test_the_start_of_a_slowdown_is_seldom_taken_for_a_knee():
     assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.015
 
 
+@pytest.mark.slow
+def test_ids_tell_a_far_slower_dependency_from_a_line():
+    """Jobs take 30 times as long, which is five times the price, and nothing queues."""
+    spans = (40, 20, 1), (190, 20, 30), (200, 20, 1)
+    queue = Plant({0: 900}, judged=(40, 200))
+    drills = (Drill(seed, queue, 0.1, 0.6, "cheap or costly", spans) for seed in range(10))
+    assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.25
+
+
+@pytest.mark.slow
+def test_the_jobs_of_a_slow_database_are_seldom_taken_to_be_stuck():
+    stuck = 0
+    for seed in SEEDS:
+        drill = Drill(seed, Plant({0: 6}), 0.15, 1.5, "alike", ((100, 20, 1), (250, 20, 20)))
+        drill.play(pilot := Pilot(drop_cost=drill.drop_cost))
+        stuck += sum(report.window.stuck.any() for report in pilot.reports)
+    assert stuck < 10 * len(SEEDS)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_knee_that_only_the_throughput_shows_is_called_a_guess_while_jobs_are_slow(seed):
     drill = Drill(seed, Plant({0: 4}), 0.1, 1.0, "exponential", ((60, 16, 1), (300, 16, 5)))

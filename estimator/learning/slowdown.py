@@ -1,0 +1,74 @@
+"""What job ids show while jobs are far slower than usual: whether that is a line at all.
+
+Beyond the knee, latency rises and falls in proportion to the jobs in flight. Under a dependency
+that is merely slow, it ignores them. Counts of departures hardly tell the two apart: they lag
+behind each cut by a whole latency, and the filter takes that for one more slowdown. A job's own
+latency, beside the jobs in flight during its life, has no lag.
+
+So for each number of servers, the logarithms of the incident's latencies are fitted twice: with
+the line that the number implies, and with none. The number is refuted as far as its line fits
+worse. A better fit does not speak for it, since a slowdown that deepens would give one too.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.events import Floats
+from .blocks import Block
+from .curves import SERVERS
+
+INCIDENT_MEMORY, CALM_MEMORY = 1000.0, 30.0  # jobs, over which the evidence fades
+# Jobs that are as quick as ever may bypass a line, and then their latency ignores it too.
+MAX_QUICK_SHARE = 0.25
+MIN_VARIANCE = 0.05  # of the logarithms, so that equal jobs make no small gap a proof
+MAX_CHANCE_GAP = 1.0  # in log-likelihood; a line that fits only so much worse is not refuted
+# The counts keep speaking for a false knee, so the gap counts anew with every so many jobs.
+REFUTING_JOBS = 32
+
+_LOG_SERVERS = np.log(SERVERS)
+
+
+class Slowdown:
+    STORED = {"latencies": "_latencies", "lines": "_lines"}
+
+    def __init__(self) -> None:
+        # Fading sums over the jobs. With y the logarithm of a latency, and x that of the factor by
+        # which a curve's line would stretch it, the first holds 1, whether it was quick, y and y².
+        self._latencies = np.zeros(4)
+        self._lines = np.zeros((3, 2, len(SERVERS)))  # x, x² and xy, for each layout and number
+
+    def add(self, blocks: Sequence[Block], is_slow: bool) -> Floats | None:
+        """Take a block of each replica, and whether jobs now seem far slower than usual.
+
+        Returns the log-likelihood against each curve, or None if the latencies tell nothing.
+        """
+        if not (is_slow or self._latencies[0]):
+            return None
+        sums = np.sum([each.latencies for each in blocks], axis=0)
+        jobs, _, log_latency, _, log_in_flight = sums
+        kept = math.exp(-jobs / (INCIDENT_MEMORY if is_slow else CALM_MEMORY))
+        kept *= is_slow or kept * self._latencies[0] > 1  # At last, nothing is left.
+        self._latencies *= kept
+        self._lines *= kept
+        if not (is_slow and jobs):
+            return None
+        # One mean for the block: a single replica's jobs in flight say little of a shared line.
+        in_flight = log_in_flight / jobs + np.log([[1], [len(blocks)]])
+        x = np.maximum(in_flight - _LOG_SERVERS, 0)
+        self._latencies += sums[:4]
+        self._lines += jobs * x, jobs * x * x, log_latency * x
+        if self._latencies[1] >= MAX_QUICK_SHARE * self._latencies[0]:
+            return None
+        against = np.maximum(self._gaps() - MAX_CHANCE_GAP, 0) * min(jobs / REFUTING_JOBS, 0.5)
+        return np.expand_dims(against, (1, 2))
+
+    def _gaps(self) -> Floats:
+        """By how much each number's line fits worse than none, as [layout, servers]."""
+        jobs = self._latencies[0]
+        (y, yy), (x, xx, xy) = self._latencies[2:] / jobs, self._lines / jobs
+        without_line = yy - y * y + MIN_VARIANCE
+        with_line = without_line + (xx - x * x) - 2 * (xy - x * y)
+        gaps: Floats = jobs / 2 * np.log(with_line / without_line)
+        return gaps
