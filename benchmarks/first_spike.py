@@ -2,8 +2,7 @@
 
 import functools
 import tempfile
-import time
-from multiprocessing import Barrier, Pool
+from multiprocessing import Manager, Pool
 from pathlib import Path
 
 import numpy as np
@@ -23,20 +22,19 @@ SERVERS = {
 }
 TUNINGS = ("gate", "1s"), ("service", "1s"), ("gate", None)
 CHART = Path(__file__).parent.parent / "docs" / "first-spike.svg"
-AT_ONCE = 3  # spikes, so that the machine has time to spare. Meanwhile other runs are quiet.
+AT_ONCE = 3  # apps, so that the machine has time to spare
+MAX_LAG = WORK  # seconds, of 99% of the requests. With more, the machine is what is measured.
 
 _UNLIMITED = WebApp(1, 0, "nobody", None, 10_000)
 _FIXED = [WebApp(n, 0, "nobody", None, limit) for n, each in LIMITS.items() for limit in each]
 _FIXED.append(_UNLIMITED)
 _TUNED = [WebApp(*server, *tuning) for server in SERVERS.values() for tuning in TUNINGS]
-_READY = Barrier(len(_FIXED + _TUNED))
 
 
-def _run(app, delay):
+def _run(app, ready):
     """A fixed limit needs no quiet minute."""
     with tempfile.TemporaryDirectory() as name, app.running(Path(name), SLOTS) as (port, _):
-        _READY.wait(600)
-        time.sleep(delay)
+        ready.wait(600)
         judged = spans_of(SEED, WORK, SPIKE, AFTER)
         is_fixed = app.tuned_by == "nobody"
         jobs = judged if is_fixed else spans_of(SEED - 1, WORK, QUIET, SPIKE, AFTER)
@@ -45,11 +43,16 @@ def _run(app, delay):
 
 @functools.cache
 def all_answers():
-    runs = [
-        (app, n // AT_ONCE * SPIKE[0]) for each in (_FIXED, _TUNED) for n, app in enumerate(each)
-    ]
-    with Pool(len(runs)) as pool:
-        return dict(zip(_FIXED + _TUNED, pool.starmap(_run, runs, 1), strict=True))
+    apps, answers = _TUNED + _FIXED, {}
+    with Manager() as manager, Pool(AT_ONCE) as pool:
+        for first in range(0, len(apps), AT_ONCE):
+            group = apps[first : first + AT_ONCE]
+            run = functools.partial(_run, ready=manager.Barrier(len(group)))
+            answers.update(zip(group, pool.map(run, group, 1), strict=True))
+            lag = max(np.quantile(answers[app].lag, 0.99) for app in group)
+            if lag > MAX_LAG:
+                raise SystemExit(f"the machine is too busy: requests were sent {lag:.2f} s late")
+    return answers
 
 
 def spike_table():

@@ -105,18 +105,19 @@ def spans_of(seed, work, *spans):
 
 
 def answers_to(port, jobs):
-    """For each request: when it was sent, whether it was served, and the seconds it took."""
+    """For each request: when it was due, whether it was served, its seconds, the client's lag."""
 
     async def request(due, seconds):
+        due_at = time.monotonic() + due
         await asyncio.sleep(due)
         began = time.monotonic()
         is_served = await apps.is_served(port, seconds, "/")
-        return due, is_served, time.monotonic() - began
+        return due, is_served, time.monotonic() - began, began - due_at
 
     async def main():
         return await asyncio.gather(*(request(*job) for job in jobs))
 
-    return np.rec.fromrecords(asyncio.run(main()), names="sent,served,seconds")
+    return np.rec.fromrecords(asyncio.run(main()), names="sent,served,seconds,lag")
 
 
 def cost_of(answers, drop_cost):
