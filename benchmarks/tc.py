@@ -29,7 +29,8 @@ def poll():
     while time.monotonic() < until:
         time.sleep(POLL)
         readings.append(fifo.read())
-    windows = [watch(Unfolder(first, sized=False).unfold(readings[::n]))[1] for n in THINNED]
+    batches = (Unfolder(first, False).unfold(readings[::n], fifo.link_rate()) for n in THINNED)
+    windows = [watch(batch)[1] for batch in batches]
     derivatives = [window.derivatives[:2, 0, 0].tolist() for window in windows]
     print(json.dumps([len(readings) / (SECONDS + 2), derivatives]))
 

@@ -1,5 +1,6 @@
 """Watches a fifo, reports its events and applies the service's limit."""
 
+import math
 import threading
 import time
 from collections import deque
@@ -41,12 +42,14 @@ class Agent:
         self._commanded: int | None = None
         self._applied: int | None = None
         self._source, self._seq, self._epoch = new_source(), 0, time.time() - time.monotonic()
-        self._warned = -WARN_EVERY
+        self._warned, self._link_rate = -WARN_EVERY, fifo.link_rate()
 
     def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
         """Until `stop` is set. Only this thread talks to the kernel."""
         if not self._dry_run:
             self._fifo.set_limit(self.original)  # If we may not, better to hear it now.
+        if self._link_rate == math.inf:
+            log.warning("no htb class tells the link's rate, so give the service a --drop-cost")
         reporter = Reporter(queue, broker, self._take, self._obey, self._fifo.replica)
         checked, count = self._read(), 0
         try:
@@ -56,7 +59,7 @@ class Agent:
                 self._apply(reading)
                 if reading.time - checked.time > CHECK_EVERY:
                     self._check_rate(checked, reading, count)
-                    checked, count = reading, 0
+                    checked, count, self._link_rate = reading, 0, self._fifo.link_rate()
         finally:
             if not self._dry_run:
                 self._fifo.set_limit(self.original)
@@ -99,7 +102,7 @@ class Agent:
         if readings and readings[0].time - self._unfolder.clock > 1:  # Readings were lost.
             self._unfolder = Unfolder(readings.pop(0), self._fifo.kind == "bfifo")
             self._seq += 1
-        batch = self._unfolder.unfold(readings)
+        batch = self._unfolder.unfold(readings, self._link_rate)
         message = events_message(batch, self._source, self._seq, self._epoch)
         self._seq += len(batch)
-        return message | {"servers": 1, "patient": True}
+        return message | {"servers": 1, "exact_servers": True, "patient": True}

@@ -2,8 +2,12 @@
 
 Between two readings we know how many packets came, left and were dropped, but not when. Each kind
 is spread evenly, so short emptyings are missed once many packets pass between two readings.
+
+A packet that finds the link free passes the fifo at once, so a quiet link would seem to take no
+time at all. Each packet therefore counts as having come at least its sending time before it left.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,7 +34,8 @@ class Unfolder:
     def clock(self) -> float:
         return self._last.time
 
-    def unfold(self, readings: Sequence[Reading]) -> Batch:
+    def unfold(self, readings: Sequence[Reading], link_rate: float = math.inf) -> Batch:
+        """`link_rate` is the most bytes that the link sends in a second."""
         rows = np.array([self._last, *readings], np.float64)
         time, sent_bytes, sent, dropped, queued, queued_bytes, _ = rows.T
         self._last = readings[-1] if readings else self._last
@@ -46,6 +51,9 @@ class Unfolder:
         sizes = np.diff(np.interp(np.arange(len(arrivals) + 1), came, sent_bytes + queued_bytes))
         self._mean_size = sizes.mean() if len(sizes) else self._mean_size
         sizes = np.rint(sizes).clip(1)
+        own_departures = departures[len(self._inside) :]
+        began = own_departures - sizes[: len(own_departures)] / link_rate
+        arrivals = _no_later_than(arrivals, began.clip(time[0]))
         self._inside = np.concatenate([self._inside, sizes])[len(departures) :]
 
         times = np.concatenate([arrivals, drops, departures])
@@ -56,6 +64,12 @@ class Unfolder:
         columns = times[order], event[order].astype(np.uint8), np.zeros(len(order), np.int32)
         state = {CLASSES[0]: content}, {CLASSES[0]: self._last.limit}
         return Batch(*columns, CLASSES, *state, size[order] if self._sized else None)
+
+
+def _no_later_than(times: Floats, latest: Floats) -> Floats:
+    """Move the first times back to their `latest`, and keep them in order."""
+    moved = np.minimum(times, np.r_[latest, times[len(latest) :]])
+    return np.minimum.accumulate(moved[::-1])[::-1]
 
 
 def _since_first(counter: Floats) -> Floats:

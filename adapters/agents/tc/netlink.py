@@ -6,6 +6,7 @@ are packed by hand, after linux/rtnetlink.h, pkt_sched.h and gen_stats.h.
 
 import contextlib
 import errno
+import math
 import os
 import re
 import socket
@@ -21,10 +22,12 @@ _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, port
 _TCMSG = struct.Struct("=BxxxiIII")  # family, interface, handle, parent, info
 _IFINFO = struct.Struct("=BxHiII")  # family, type, interface, flags, change
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
-_ERROR, _DONE, _GET_LINK, _NEW_QDISC, _GET_QDISC = 2, 3, 18, 36, 38
+_ERROR, _DONE, _GET_LINK, _NEW_QDISC, _GET_QDISC, _GET_CLASS = 2, 3, 18, 36, 38, 42
 _REQUEST, _ACK, _ECHO, _DUMP = 0x1, 0x4, 0x8, 0x300
 _KIND, _OPTIONS, _STATS = 1, 2, 3
 _MTU, _GSO_MAX_SIZE = 4, 41
+_HTB_PARAMETERS, _HTB_CEIL64 = 1, 7
+_HTB_CEIL = struct.Struct("=20xI")  # struct tc_htb_opt, up to the rate of its ceil
 _COUNTERS = struct.Struct("=QIIxxxxxxxxxxxxII")  # struct tc_stats, without overlimits and rates
 KINDS = "pfifo", "bfifo"
 LINK_HEADER = 18  # bytes: Ethernet with a VLAN tag
@@ -63,11 +66,23 @@ class Fifo:
     def sizes(self) -> tuple[int, int]:
         """The most bytes of a frame, and of a buffer of many."""
         question = _IFINFO.pack(0, 0, self._interface, 0, 0)
-        attributes = _attributes(self._request(_GET_LINK, _REQUEST | _ACK, question)[0], _IFINFO)
+        reply = self._request(_GET_LINK, _REQUEST | _ACK, question)[0]
+        attributes = _attributes(reply[_IFINFO.size :])
         mtu, buffer = (
             int.from_bytes(attributes.get(key, b""), sys.byteorder) for key in (_MTU, _GSO_MAX_SIZE)
         )
         return mtu + LINK_HEADER, max(round(SEGMENT_HEADERS * (buffer or 2**16)), mtu + LINK_HEADER)
+
+    def link_rate(self) -> float:
+        """The most bytes per second that the htb class above the fifo sends; else infinity."""
+        question = _TCMSG.pack(0, self._interface, 0, 0, 0)
+        for reply in self._request(_GET_CLASS, _REQUEST | _DUMP, question):
+            handle, attributes = _TCMSG.unpack_from(reply)[2], _attributes(reply[_TCMSG.size :])
+            if handle == self._parent and _kind(attributes) == "htb":
+                options = _attributes(attributes[_OPTIONS])
+                (ceil,) = _HTB_CEIL.unpack_from(options[_HTB_PARAMETERS])
+                return float(int.from_bytes(options.get(_HTB_CEIL64, b""), sys.byteorder) or ceil)
+        return math.inf
 
     def _request(self, kind: int, flags: int, body: bytes) -> list[bytes]:
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags, 0, 0) + body)
@@ -87,7 +102,8 @@ class Fifo:
     def _fifos(self, replies: list[bytes]) -> Iterator[_Found]:
         for reply in replies:
             _, interface, handle, parent, _ = _TCMSG.unpack_from(reply)
-            if interface == self._interface and _kind(found := _attributes(reply, _TCMSG)) in KINDS:
+            found = _attributes(reply[_TCMSG.size :])
+            if interface == self._interface and _kind(found) in KINDS:
                 yield handle, parent, found
 
     def read(self) -> Reading:
@@ -138,11 +154,11 @@ def _chosen(fifos: list[_Found], device: str, handle: str | None) -> _Found:
     )
 
 
-def _attributes(reply: bytes, header: struct.Struct) -> dict[int, bytes]:
-    attributes, place = {}, header.size
-    while place < len(reply):
-        length, kind = _ATTRIBUTE.unpack_from(reply, place)
-        attributes[kind] = reply[place + _ATTRIBUTE.size : place + length]
+def _attributes(data: bytes) -> dict[int, bytes]:
+    attributes, place = {}, 0
+    while place < len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, place)
+        attributes[kind] = data[place + _ATTRIBUTE.size : place + length]
         place += (length + 3) & ~3
     return attributes
 

@@ -1,13 +1,16 @@
 """The tc agent, on the real kernel."""
 
 import re
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 
 from queuetune.adapters.agents.tc.counters import Unfolder
-from queuetune.adapters.agents.tc.netlink import Reading
+from queuetune.adapters.agents.tc.netlink import Fifo, Reading
+from queuetune.estimator import Event
 from tests.guides import Guide
 from tests.namespaces import linked_namespace
 from tests.processes import eventually
@@ -84,6 +87,39 @@ def test_readings_of_a_simulated_queue_give_its_gradient_also_across_a_wrap():
     assert window.derivatives[:2] == pytest.approx(watch(batch)[1].derivatives[:2], rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_packet_that_passes_at_once_is_in_flight_for_its_sending_time(seed):
+    """The link sends a million bytes per second. No reading sees a packet in the fifo."""
+    rng, times = np.random.default_rng(seed), np.arange(4000) / 2000
+    sizes = rng.integers(100, 1500, len(times)) * (rng.random(len(times)) < 0.2)
+    sizes[:10] = 0
+    columns = times, sizes.cumsum(), (sizes > 0).cumsum()
+    first, *rest = (Reading(*row, 0, 0, 0, 9000) for row in zip(*columns, strict=True))
+    batch = Unfolder(first, sized=True).unfold(rest, link_rate=1e6)
+    came, left = batch.event == Event.ARRIVAL, batch.event == Event.DEPARTURE
+    seconds = batch.time[left] - batch.time[came]
+    assert batch.size[came].tolist() == sizes[sizes > 0].tolist()
+    assert (seconds > 0.999 * batch.size[came] / 1e6).all()
+    assert seconds.sum() == pytest.approx(sizes.sum() / 1e6, rel=0.05)
+
+
+@pytest.mark.system
+def test_the_rate_is_the_ceil_of_the_class_above_the_fifo():
+    program = f"from {Fifo.__module__} import Fifo; print(Fifo('eth0').link_rate())"
+    with linked_namespace() as router:
+
+        def rate():
+            return float(subprocess.check_output([*router.prefix, sys.executable, "-c", program]))
+
+        router.shape("8mbit ceil 16mbit", "pfifo limit 20")
+        router.run("tc class add dev eth0 parent 1: classid 1:5 htb rate 1mbit")
+        assert rate() == 2e6
+        router.run("tc class change dev eth0 classid 1:10 htb rate 80gbit quantum 1514")
+        assert rate() == 1e10  # It needs more than 32 bits.
+        router.run("tc qdisc replace dev eth0 root handle 2: pfifo")
+        assert rate() == np.inf
+
+
 def start(guide, router, *flags, handles=("10:",)):
     guide.start("queuetune", "serve", "--metrics-port", guide.ports[9817], *flags)
     for handle in handles:
@@ -94,6 +130,21 @@ def start(guide, router, *flags, handles=("10:",)):
 def metric(guide, router, pattern):
     text = router.run(f"curl -s --noproxy * {guide.service.url}/metrics")
     return sum(map(float, re.findall(rf"(?m)^queuetune_{pattern}.* (\S+)$", text)))
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("bucket", ["", "burst 15k cburst 15k"])
+def test_a_quiet_link_loses_no_packet_and_gets_the_default_price_of_its_rate(tmp_path, bucket):
+    """A packet takes 2.5 ms to send, though the bucket's tokens let it pass the fifo at once."""
+    with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
+        router.shape(f"400000bps {bucket}", "pfifo limit 1000")
+        start(guide, router)
+        router.sender(np.random.default_rng(1).exponential(1 / 150, 900).cumsum(), tmp_path)[
+            0
+        ].wait()
+        assert router.fifo()["drops"] == 0
+        assert metric(guide, router, "drop_cost") == pytest.approx(100 * 0.0025, rel=0.4)
+        assert metric(guide, router, 'doubt.*cause="servers"') == 0
 
 
 @pytest.mark.system
@@ -142,6 +193,7 @@ def test_the_transmit_queues_of_a_device_are_replicas(tmp_path):
         assert unsure.process.wait(60) == 2
         assert "run an agent for each" in unsure.log.read_text()
         start(guide, router, "--max", "7", handles=("11:", "12:"))
+        eventually(lambda: "give the service a --drop-cost" in guide.processes[-1].log.read_text())
 
         def both_have_had_packets():  # Each sender's port decides its transmit queue.
             router.sender(np.arange(50) / 200, tmp_path)[0].wait()
