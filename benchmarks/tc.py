@@ -29,8 +29,8 @@ def poll():
     while time.monotonic() < until:
         time.sleep(POLL)
         readings.append(fifo.read())
-    batches = (Unfolder(first, False).unfold(readings[::n], fifo.link_rate()) for n in THINNED)
-    windows = [watch(batch)[1] for batch in batches]
+    rate = fifo.link_rate()
+    windows = [watch(Unfolder(first, sized=False).unfold(readings[::n], rate))[1] for n in THINNED]
     derivatives = [window.derivatives[:2, 0, 0].tolist() for window in windows]
     print(json.dumps([len(readings) / (SECONDS + 2), derivatives]))
 

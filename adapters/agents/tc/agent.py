@@ -7,6 +7,7 @@ from collections import deque
 
 import structlog
 
+from queuetune.adapters.client.admission.backlog import ONE_SERVER
 from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.client.transport.reporter import Message, Reporter, new_source
@@ -42,7 +43,8 @@ class Agent:
         self._commanded: int | None = None
         self._applied: int | None = None
         self._source, self._seq, self._epoch = new_source(), 0, time.time() - time.monotonic()
-        self._warned, self._link_rate = -WARN_EVERY, fifo.link_rate()
+        self._warned = -WARN_EVERY
+        self._link_rate = fifo.link_rate()
 
     def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
         """Until `stop` is set. Only this thread talks to the kernel."""
@@ -59,7 +61,8 @@ class Agent:
                 self._apply(reading)
                 if reading.time - checked.time > CHECK_EVERY:
                     self._check_rate(checked, reading, count)
-                    checked, count, self._link_rate = reading, 0, self._fifo.link_rate()
+                    self._link_rate = self._fifo.link_rate()
+                    checked, count = reading, 0
         finally:
             if not self._dry_run:
                 self._fifo.set_limit(self.original)
@@ -105,4 +108,4 @@ class Agent:
         batch = self._unfolder.unfold(readings, self._link_rate)
         message = events_message(batch, self._source, self._seq, self._epoch)
         self._seq += len(batch)
-        return message | {"servers": 1, "exact_servers": True, "patient": True}
+        return message | ONE_SERVER | {"patient": True}

@@ -75,14 +75,17 @@ class Fifo:
 
     def link_rate(self) -> float:
         """The most bytes per second that the htb class above the fifo sends; else infinity."""
-        question = _TCMSG.pack(0, self._interface, 0, 0, 0)
-        for reply in self._request(_GET_CLASS, _REQUEST | _DUMP, question):
-            handle, attributes = _TCMSG.unpack_from(reply)[2], _attributes(reply[_TCMSG.size :])
-            if handle == self._parent and _kind(attributes) == "htb":
-                options = _attributes(attributes[_OPTIONS])
-                (ceil,) = _HTB_CEIL.unpack_from(options[_HTB_PARAMETERS])
-                return float(int.from_bytes(options.get(_HTB_CEIL64, b""), sys.byteorder) or ceil)
-        return math.inf
+        question = _TCMSG.pack(0, self._interface, self._parent, 0, 0)
+        try:
+            replies = self._request(_GET_CLASS, _REQUEST | _ECHO | _ACK, question)
+        except OSError:  # The fifo is the root, or it is gone and the next reading says so.
+            return math.inf
+        attributes = _attributes(replies[0][_TCMSG.size :])
+        if _kind(attributes) != "htb":
+            return math.inf
+        options = _attributes(attributes[_OPTIONS])
+        (ceil,) = _HTB_CEIL.unpack_from(options[_HTB_PARAMETERS])
+        return float(int.from_bytes(options.get(_HTB_CEIL64, b""), sys.byteorder) or ceil)
 
     def _request(self, kind: int, flags: int, body: bytes) -> list[bytes]:
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags, 0, 0) + body)

@@ -20,7 +20,7 @@ from .tenants import Tenant
 from .toll import Key
 
 IDLE_AFTER = 0.05  # seconds in which a free worker got no request, so that none can be waiting
-ONE_SERVER = {"servers": 1, "exact_servers": True}  # in the messages of a worker without threads
+ONE_SERVER = {"servers": 1, "exact_servers": True}  # for a line that serves one job at a time
 
 Ticket = tuple[str, JobId | None, Key, str]  # a job's class, id, hint and replica
 

@@ -139,9 +139,8 @@ def test_a_quiet_link_loses_no_packet_and_gets_the_default_price_of_its_rate(tmp
     with linked_namespace() as router, Guide("guides/tc.md", tmp_path, router.prefix) as guide:
         router.shape(f"400000bps {bucket}", "pfifo limit 1000")
         start(guide, router)
-        router.sender(np.random.default_rng(1).exponential(1 / 150, 900).cumsum(), tmp_path)[
-            0
-        ].wait()
+        times = np.random.default_rng(1).exponential(1 / 150, 900).cumsum()
+        router.sender(times, tmp_path)[0].wait()
         assert router.fifo()["drops"] == 0
         assert metric(guide, router, "drop_cost") == pytest.approx(100 * 0.0025, rel=0.4)
         assert metric(guide, router, 'doubt.*cause="servers"') == 0
