@@ -27,7 +27,7 @@ MIN_REJECT_RATE, REJECT_RATE_SPELLS = 0.01, 30  # Below that rate, a wrong limit
 # A spell has this many departures, and enough for the line to be served this many times.
 MIN_SPELL_DEPARTURES, MIN_SPELL_TURNS = 100, 3
 # A probe is this many times the limits. Among very many rejections that would show nothing, so it
-# may also add waiting that costs this share of them.
+# may also add waiting that costs this share of them, up to a latency of half the price.
 MIN_RAISE, MAX_COST_SHARE = 1.5, 0.03
 MAX_BUDGET_SHARE = 0.1  # of what the rejections since the last probe cost, that the next may cost
 MAX_DISOBEDIENCE = 0.15  # of the limits; the command may be late, clamped or ignored
@@ -133,10 +133,10 @@ class Probes:
         throughput, rejections = spell[SERVED] * scale, spell[REJECTED] * scale
         wanted = MIN_RAISE * places + 1 / model.shared_by
         if not self.settings.has_goal and prices.hold.all():
-            rate = min(MAX_COST_SHARE * rejections, MAX_WAIT_SHARE * throughput) / len(places)
-            wanted = np.maximum(wanted, places + rate * prices.drop / prices.hold)
-        # Should the throughput not rise, the jobs of the probe must still be in time.
-        wanted *= min(MAX_WAIT_SHARE * self.settings.overdue_after * throughput / wanted.sum(), 1.0)
+            seconds = prices.drop / prices.hold / len(places)
+            cheap = places + MAX_COST_SHARE * rejections * seconds
+            wanted = np.maximum(wanted, np.minimum(cheap, MAX_WAIT_SHARE * throughput * seconds))
+        wanted = self._in_time(wanted, throughput)
         self.trial = np.maximum(np.minimum(np.ceil(wanted + window.leaked), high), limits)
         if not (self.trial > limits).any():
             self._confirm()  # Nothing higher is allowed, so nothing higher can be better.
@@ -146,6 +146,11 @@ class Probes:
             return False
         self._rejected = 0.0
         return True
+
+    def _in_time(self, places: Floats, throughput: float) -> Floats:
+        """No more of them than keep the jobs within the deadline, should the throughput stay."""
+        most = MAX_WAIT_SHARE * self.settings.overdue_after * throughput
+        return places * min(most / float(places.sum()), 1.0)
 
     def _is_affordable(self, window: Window, prices: Prices, limits: Floats) -> bool:
         """The trial's further places are in use about twice as often as jobs are rejected now."""
@@ -173,6 +178,8 @@ class Probes:
         if is_clear and pays and not self.settings.has_goal:
             missing = rates[AFTER, REJECTED] * -fewer_jobs / fewer_offers / window.replicas
             enough = MIN_RAISE * limits * (1 + missing * window.mean_size / limits.sum())
+            throughput = rates[DURING, SERVED] * window.mean_size / window.replicas
+            enough = self._in_time(enough, throughput)
             self.floor = np.clip(enough, self.trial, MAX_FLOOR_FACTOR * self.trial) - window.leaked
             self._floor_spells = FLOOR_SPELLS
         if is_clear or evidence > SUSPICIOUS_ERRORS:

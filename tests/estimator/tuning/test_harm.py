@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from queuetune.estimator.ipa.windows import closing
 from tests.plants import Run, best_fixed, traffic
 from tests.reference import bursty
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Driver, Scenario, plant
@@ -15,8 +16,6 @@ SEEDS = 1, 2, 3
 OTHER_SEEDS = (2, "events"), (3, "ids")
 # Here we must find by trial what the best fixed threshold knows from the start.
 HARD = {"every place leaks": 2.0, "users beyond the limit": 1.8}
-# Retries without ids pass for new jobs until probes show them, which here takes a third of the run.
-HARD_QUEUES = {("retries", "events", 2): 1.35}
 
 
 @functools.cache
@@ -38,7 +37,7 @@ def test_every_kind_of_queue_is_tuned_from_afar_with_no_false_saving(name, telli
     threshold, cost = best(name, seed)
     for start in (max(threshold // 10, 1), 10 * threshold):
         outcome, driver = QUEUES[name].tuned(telling, start, seed)
-        assert outcome.cost < HARD_QUEUES.get((name, telling, seed), 1.25) * cost
+        assert outcome.cost < 1.25 * cost
         if (driver.controller.saving or 0) > 0:
             assert outcome.cost < QUEUES[name].fixed(start, seed).cost
 
@@ -142,13 +141,26 @@ def test_in_a_mix_of_classes_only_real_retries_are_noticed():
     assert "retries" not in [doubt.cause for doubt in controller.doubts]
 
 
-def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why():
-    driver = after("users beyond the limit", "events")[1]
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why(seed, monkeypatch):
+    monkeypatch.setattr(closing, "reaction", lambda _: 0.0)  # These signs may do it first.
+    driver = INCIDENTS["users beyond the limit"].tuned("events", seed=seed)[1]
     assert min(driver.thresholds()) < 30
     assert 120 < driver.thresholds()[-1] < 1000
     assert "reacting" in driver.causes
     assert any("a probe has shown that less costs more" in each for each in driver.reasons)
     assert driver.controller.saving is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_probe_does_not_hold_the_limit_at_a_line_that_misses_the_deadline(seed):
+    """All 130 users would be admitted, and each would then wait for a second."""
+    users = INCIDENTS["users beyond the limit"]
+    _, driver = replace(users, plant=replace(users.plant, deadline=0.8)).tuned("events", seed=seed)
+    assert "reacting" in driver.causes
+    assert driver.thresholds()[-1] < 0.8 * 120  # It serves 120 jobs a second.
 
 
 def probes(driver):
