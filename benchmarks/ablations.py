@@ -10,7 +10,7 @@ from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.ipa import learner
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.windows import closing
-from queuetune.estimator.learning import capacity, findings, hint_weights, slowdown, surge
+from queuetune.estimator.learning import capacity, findings, hint_weights, runs, slowdown, surge
 from queuetune.estimator.learning import filter as filtering
 from queuetune.estimator.tuning.safeguards import bounds, miscount, probes
 from queuetune.estimator.tuning.steps import auto_step, prepaid_wait
@@ -74,7 +74,7 @@ ABLATIONS = {
         patch(filtering, "MIN_HIGHER_SHARE", 0.0),
         incident("scale-up"),
     ),
-    "Model: slowdowns are likely without a surge": (
+    "Model: slowdowns are likely while it is calm": (
         patch(filtering, "SLOWDOWN_ODDS", 1.0),
         SLOWDOWN,
     ),
@@ -85,6 +85,14 @@ ABLATIONS = {
     "Model: latency refutes a line": (
         patch(slowdown.Slowdown, "add", _nothing),
         purposes.slow_dependency(20),
+    ),
+    "Model: latency refutes runs": (
+        patch(runs.Runs, "add", _nothing),
+        purposes.slow_dependency_with_hits(),
+    ),
+    "Model: slowdowns are unlikely while a limit rejects": (
+        patch(surge, "MIN_REJECTIONS", math.inf),
+        lasting("contention", "lcg", 10),
     ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),

@@ -98,6 +98,16 @@ def slow_dependency(factor):
     return Case(f"a dependency {factor} times slower, at a low price: rejected", measure, shares)
 
 
+def slow_dependency_with_hits():
+    """Only one run in several goes wrong, so each seed stands for five."""
+
+    def measure(seed):
+        runs = (drills.slow_dependency_with_hits(5 * seed + n).tuned()[0] for n in range(5))
+        return sum(run.loss for run in runs) / 5
+
+    return Case("a dependency 8 times slower, and mostly quick jobs: rejected", measure, shares)
+
+
 def low_start():
     def measure(seed):
         drill = draw("harmless rise", seed)

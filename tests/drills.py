@@ -24,6 +24,9 @@ SIZES = {  # Each has a mean of 1.
     "long tail": lambda rng: rng.lognormvariate(-0.6, math.sqrt(1.2)),
     "cheap or costly": lambda rng: rng.gammavariate(25, 1 / 25) * rng.choice([0.2, 0.2, 0.2, 3.4]),
 }
+MORE_SIZES = {  # These are never drawn.
+    "mostly hits": lambda rng: rng.gammavariate(25, 1 / 25) * rng.choice([*[0.05] * 5, 5.75]),
+}
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,17 @@ class Drill:
 
     def jobs(self, replica=0):
         rng, time, rows = random.Random(f"{self.seed} {replica}"), 0.0, []
+        size = (SIZES | MORE_SIZES)[self.sizes]
         for until, rate, factor in self.spans:
             while (time := time + rng.expovariate(rate)) < until:
-                rows.append((time, self.work * factor * SIZES[self.sizes](rng)))
+                rows.append((time, self.work * factor * size(rng)))
             time = until
         share, seconds = self.free_jobs
         for time, _ in rng.choices(rows, k=round(share * len(rows))):
             rows.append((time + rng.random() * self.work, -seconds * rng.uniform(0.5, 1.5)))
         for time, count in self.bursts:
-            sizes = (SIZES[self.sizes](rng) for _ in range(count))
-            rows += [(time + rng.random() * self.work, self.work * size) for size in sizes]
+            sizes = (size(rng) for _ in range(count))
+            rows += [(time + rng.random() * self.work, self.work * each) for each in sizes]
         names = self.names
         return [
             Job(time, n, work, rng.choice(names)) for n, (time, work) in enumerate(sorted(rows))
@@ -197,6 +201,12 @@ def timed_out(drill, outcome):
     """The share of the offered jobs whose clients would have given up."""
     late = sum(latency > drill.timeout for latency in outcome.latencies)
     return late / (len(outcome.latencies) + outcome.refused)
+
+
+def slow_dependency_with_hits(seed):
+    """Jobs, of which five in six are quick, become eight times slower. Nothing queues."""
+    spans = (60, 12, 1), (110, 12, 8), (120, 12, 1)
+    return Drill(seed, Plant({0: 500}, judged=(60, 120)), 0.2, 1.0, "mostly hits", spans)
 
 
 def repeated_bursts(seed, between=0.5):

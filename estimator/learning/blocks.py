@@ -28,6 +28,7 @@ BLOCK = np.dtype(
         ("began", "f8"),  # on the queue's clock `elapsed`
         ("first", "i8"),  # jobs in flight then
         ("offers", "i8"),
+        ("rejections", "i8"),
         ("departures", "i8"),
         ("work", "f8"),  # seconds, summed over the servers that the scan takes to be busy
         ("peak", "f8"),  # the most jobs in flight lately
@@ -46,6 +47,7 @@ class Block(NamedTuple):
     last: int
     offers: int  # admitted or not
     latencies: Floats = np.zeros(5)
+    rejections: int = 0
 
 
 @inline
@@ -75,8 +77,8 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
 def add_latency(block: Record, latency: float, job_seconds: float, usual: float) -> None:
     """A job with an id was served. All jobs together were in flight for `job_seconds` meanwhile.
 
-    The block sums these for slowdown.py: 1, whether the job was as quick as usual, the logarithm
-    of its latency, the square of that, and the logarithm of the mean jobs in flight in its life.
+    The block sums these for slowdown.py and runs.py: 1, whether the job was as quick as usual, the
+    logarithm of its latency, its square, and the logarithm of the mean jobs in flight meanwhile.
     """
     if latency <= 0:
         return
@@ -101,8 +103,10 @@ def add_arrival(block: Record, in_flight: int) -> bool:
 def take(block: Record, now: float, in_flight: int) -> Block:
     """Close the open block, and begin the next."""
     seconds, departures = block["bins"].copy()
-    first, offers, latencies = int(block["first"]), int(block["offers"]), block["latencies"].copy()
-    taken = Block(seconds, departures, first, in_flight, offers, latencies)
-    block["bins"] = block["latencies"] = block["offers"] = block["departures"] = block["work"] = 0
+    first, offers, rejections = int(block["first"]), int(block["offers"]), int(block["rejections"])
+    latencies = block["latencies"].copy()
+    taken = Block(seconds, departures, first, in_flight, offers, latencies, rejections)
+    for name in "bins", "latencies", "offers", "rejections", "departures", "work":
+        block[name] = 0
     block["began"], block["first"] = now, in_flight
     return taken

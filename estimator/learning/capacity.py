@@ -1,7 +1,8 @@
 """The capacity model: throughput by jobs in flight, the service time, and how sure we are.
 
     blocks.py   time and departures, by the jobs in flight  ---+
-    surge.py    whether far more jobs come than usual  --------+
+    surge.py    whether a surge or a limit moves those  -------+
+    runs.py     whether job sizes can come in runs  -----------+
     slowdown.py whether slow jobs wait in a line at all  ------+
     ranks.py    the servers that job ids show  --+             +--> filter.py --> Capacity
     the servers that were stated or configured --+--> claims --+
@@ -20,8 +21,9 @@ import numpy as np
 from ..core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
 from . import curves
 from .blocks import Block
-from .curves import CONTENTIONS, LINE, SERVERS, SHARED
+from .curves import CONTENTIONS, LINE, SERVERS, SHARED, Fit
 from .filter import Filter, Grid, Prior
+from .runs import Runs
 from .slowdown import Slowdown
 from .surge import Surge
 from .usual import UsualTime
@@ -55,12 +57,13 @@ class CapacityModel:
         "usual": "_usual",
         "surge": "_surge",
         "slowdown": "_slowdown",
+        "runs": "_runs",
     }
 
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
-        self._slowdown = Slowdown()
+        self._slowdown, self._runs = Slowdown(), Runs()
         self.is_stated_exactly = False  # If so, the stated servers are no mere claim.
 
     def update(
@@ -87,12 +90,8 @@ class CapacityModel:
         usual = self._usual.seconds if self._usual.is_settled else unhindered
         had_blocks = filter_.departures > 0
         if fit:  # A block comes from before the latest claims.
-            surge = self._surge.add(sum(each.offers for each in blocks), seconds)
             prior = _prior(before.claims if had_blocks else claims, *layout)
-            calm = 0.0 if before.has_knee else 1 - surge
-            filter_.update(fit, prior, usual or self._usual.seconds, surge * bool(usual), calm)
-            if (against := self._slowdown.add(blocks, before.is_slow)) is not None:
-                filter_.refute(against)
+            surge = self._weigh(blocks, fit, seconds, prior, usual)
         if had_blocks and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
             filter_.redraw(chance, _prior(claims, *layout).chances, has_changed=was_claimed)
@@ -123,6 +122,24 @@ class CapacityModel:
         elif before.servers < peak and not before.has_knee:
             self.capacity = before._replace(has_knee=True)
         return self.capacity
+
+    def _weigh(
+        self, blocks: Sequence[Block], fit: Fit, seconds: float, prior: Prior, usual: float
+    ) -> float:
+        """Give the filter all that the blocks show. Returns the surge."""
+        before, was_limited = self.capacity, self._surge.limited
+        offers = sum(each.offers for each in blocks)
+        rejections = sum(each.rejections for each in blocks)
+        surge = self._surge.add(offers, seconds, fit.departures, rejections)
+        calm = (1 - surge) * (1 - was_limited)
+        self._filter.update(
+            fit, prior, usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee
+        )
+        no_runs = None if before.has_knee else self._runs.add(blocks)
+        for against in self._slowdown.add(blocks, before.is_slow), no_runs:
+            if against is not None:
+                self._filter.refute(against)
+        return surge
 
     def _estimate(
         self, weights: Grid, claims: Claims, replicas: int, peak: float, surge: float

@@ -8,8 +8,9 @@ rate of the busy servers over the service time. So a block is evidence in two wa
 - Its work for each departure should be the service time that the candidate expected.
 
 The service time wanders, but is drawn back to a level. The level may also jump, though rarely, and
-least of all in a surge of jobs (surge.py). Jumps may add up, but a level far beyond the usual one
-stays unlikely. Otherwise "endless servers and ever slower jobs" would explain any pile-up.
+least of all while a surge or a limit moves the jobs in flight (surge.py). Jumps may add up, but a
+level far beyond the usual one stays unlikely. Otherwise "endless servers and ever slower jobs"
+would explain any pile-up.
 
 Too few servers confirm themselves, because a limit near them hides the rest of the curve. So
 higher numbers always keep some weight, and a cut that lowers the throughput is soon taken back.
@@ -47,7 +48,7 @@ LEAD_ERROR = 0.3  # relative, since the rows only sample the leads that there ar
 
 # Chances for each departure. Dependencies slow down more often than pools change their size.
 LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
-# Outside a surge, a slowdown by more than this in the logarithm has so many times that chance.
+# While it is calm, a slowdown by more than this in the logarithm has so many times that chance.
 MIN_SLOWDOWN, SLOWDOWN_ODDS = 0.5, 60.0
 # Jobs may well be so many times slower than usual: without a surge, and in one. Beyond that, the
 # chance of a curve falls with this power of the factor.
@@ -80,7 +81,7 @@ DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of di
 CLAIM_SUPPORT, SUPPORT_AGAINST_FEWER = 0.01, 0.5
 CHANCE_WANDER = 0.15  # that the weights show by chance. What lies beyond counts for all rows.
 
-_DISPERSION, _LEAD, _WANDER, _PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
+_DISPERSION, _LEAD, WANDER, _PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
 _EXCESS_DISPERSION = np.maximum(_DISPERSION.ravel() - 1, 0)
 _START = (SERVERS**-START_TILT).astype("f4")
 _LAG = np.minimum(_LEAD, 0)
@@ -109,9 +110,9 @@ class Filter:
         self.weight, self.log_service, self._level, self._variance = np.zeros((4, *shape), "f4")
 
     def update(
-        self, fit: Fit, prior: Prior, usual_service_time: float, surge: float, calm: float
+        self, fit: Fit, prior: Prior, usual: float, surge: float, calm: float, has_knee: bool
     ) -> None:
-        """Take a block. `calm`, from 0 to 1, is whether a pile-up would have no known cause."""
+        """Take a block, and the `usual` service time. surge.py explains `surge` and `calm`."""
         count, log_work = max(fit.departures, 0.5), np.log(fit.work + 1e-30)
         more = fit.more_in_service.astype("f4")
         early = _LEAD * more
@@ -121,18 +122,18 @@ class Filter:
         noise = (_DISPERSION + (LEAD_ERROR * early) ** 2 / served) / served
 
         variations = self.weight.sum(axis=(0, 2, 3))
-        wander = float(variations @ _WANDER.ravel())
+        wander = float(variations @ WANDER.ravel())
         dispersion = float(variations @ _EXCESS_DISPERSION)
         discount = 1 + WITHIN_DISCOUNT * wander**2 + DISPERSION_DISCOUNT * dispersion
         score = (fit.log_busy - fit.departures * log_work) / discount
-        least = -MAX_CALM_EVIDENCE / calm if calm else -np.inf
+        least = -MAX_CALM_EVIDENCE / calm if calm and not has_knee else -np.inf
         score = np.maximum(score - score.max(), least).astype("f4")
-        support = SUPPORT_AGAINST_FEWER * np.maximum(_WANDER, self.wander - CHANCE_WANDER) ** 2
+        support = SUPPORT_AGAINST_FEWER * np.maximum(WANDER, self.wander - CHANCE_WANDER) ** 2
         score = score - fit.departures * (
             CLAIM_SUPPORT * prior.objections + support * prior.has_too_few
         )
         if self.departures:
-            slower = self.log_service - math.log(max(usual_service_time, 1e-30))
+            slower = self.log_service - math.log(max(usual, 1e-30))
             pull = USUAL_PULL * self.wander**2 * np.maximum(slower, -1)
             if surge:  # Where sizes wander anyway, slower jobs in a surge are no coincidence.
                 surge /= 1 + WITHIN_DISCOUNT * self.wander**2
@@ -142,7 +143,7 @@ class Filter:
             # The change of variables, from the departures to what each row makes of them. In a
             # short block a departure is also a job less in service, so a lag hides part of it.
             stretch = np.log1p(_LAG * np.minimum(more * more / (2 * count), 1)) - log_served
-            score = score + self._track(seen, noise, count, surge) + stretch
+            score = score + self._track(seen, noise, count, calm) + stretch
         else:
             self.weight = self.weight + prior.chances * _START
             self.log_service = self._level = self._level + seen
@@ -186,10 +187,10 @@ class Filter:
         np.maximum(weight[..., higher:], least, out=weight[..., higher:])
         self.weight = weight
 
-    def _track(self, seen: Grid, noise: Grid, count: float, surge: float) -> Grid:
+    def _track(self, seen: Grid, noise: Grid, count: float, calm: float) -> Grid:
         """Follow the logarithm of the service time that was `seen`. Returns its log-likelihood."""
         kept = np.exp(-count / _PERSISTENCE)
-        wander = _WANDER**2 * (1 - kept**2) * np.minimum(2 * _PERSISTENCE / count, 1)
+        wander = WANDER**2 * (1 - kept**2) * np.minimum(2 * _PERSISTENCE / count, 1)
         expected = self._level + kept * (self.log_service - self._level)
         variance = kept**2 * self._variance + (wander + LEVEL_DRIFT_VARIANCE * count)
         error, narrow, wide = seen - expected, variance + noise, LEVEL_JUMP_VARIANCE + noise
@@ -199,7 +200,7 @@ class Filter:
         deviance = square if count > 4 else 2 * (np.expm1(np.minimum(error, 20)) - error)
         steady = -(deviance / narrow + np.log(narrow)) / 2
         jump = math.log(LEVEL_JUMP_CHANCE * max(count, 8)) - (square / wide + np.log(wide)) / 2
-        jump += np.float32((1 - surge) * math.log(SLOWDOWN_ODDS)) * (error > MIN_SLOWDOWN)
+        jump += np.float32(calm * math.log(SLOWDOWN_ODDS)) * (error > MIN_SLOWDOWN)
         jumped = 1 / (1 + np.exp(np.minimum(steady - jump, 40)))
 
         gain = variance / narrow

@@ -233,14 +233,10 @@ def _estimator_from_2(estimator: Saved) -> None:
         }
     ids = np.zeros(1, [("retries", "i8"), ("reused", "f8"), ("admitted", "u4")])
     ids["retries"] = facts["retries"]
-    fields = [("cliff", "i8"), ("spread", "f8"), ("last_alone", "f8"), ("out_of_order", "f8")]
-    ranks = np.zeros(1, [*fields, ("high", "f8"), ("scores", "f4", 1025)])
-    if facts["servers"]["origin"][0] == 2 and queue["servers"][0] <= 1024:  # The ids showed them.
-        ranks["cliff"], ranks["spread"], ranks["scores"][0, queue["servers"]] = (
-            queue["servers"],
-            1,
-            6,
-        )
+    fields = [("cliff", "i8"), ("top", "i8"), ("out_of_order", "f8"), ("scores", "f4", 1025)]
+    ranks, shown = np.zeros(1, fields), queue["servers"][0]
+    if facts["servers"]["origin"][0] == 2 and 1 < shown <= 1024:  # The ids showed them.
+        ranks["cliff"], ranks["top"], ranks["scores"][0, shown] = shown, shown, 6
     facts = _with(
         facts[["users", "echo"]], leaks=0, unhindered=0.0, block=0, hints=0, ids=ids, ranks=ranks
     )

@@ -55,6 +55,7 @@ def after_offer(
         if name != NO_ID:
             retries.add_admitted(facts.ids, name, queue.history_end)
         return
+    facts.block.rejections += 1
     users.interrupt(facts.users)
     if event == DROP and not jobs_inside(queue) and klass.quiet_drops == leaks.STUCK_REJECTIONS:
         queue.urgent |= CHANGE_OF_PACE  # The queue may be shut, which a short window will show.
@@ -99,8 +100,6 @@ def after_named(
     """A job that was known by its id has been served. It `found` so many in flight."""
     ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers)
     usual.add_latency(facts, found, latency)
-    if found == 0:
-        ranks.add_lone_job(facts.ranks, latency)
     leaks.add_named(facts.leaks, queue, rank, latency)
     if leaks.oldest_is_idle(facts.leaks, queue, classes, rings.jobs):
         _set_aside(queue, classes, rings, facts, queue.line_start - queue.busy)

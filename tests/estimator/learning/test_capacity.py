@@ -19,7 +19,7 @@ class Queue:
         self.rng, self.model = np.random.default_rng(seed), CapacityModel()
         self.jobs, self.peak = np.zeros(replicas, int), 0
 
-    def run(self, departures, offered, rates, limit=30, claims=Claims()):  # noqa: B008
+    def run(self, departures, offered, rates, limit=30, claims=Claims(), rejections=0):  # noqa: B008
         count = len(self.jobs)
         for _ in range(departures // 20):
             bins, first = np.zeros((count, 2, len(IN_FLIGHT))), self.jobs.copy()
@@ -32,6 +32,7 @@ class Queue:
                 self.jobs[n] += 1 - 2 * leaves
                 self.peak = max(self.peak, self.jobs[n])
             blocks = [Block(*bins[n], first[n], self.jobs[n], 20 / count) for n in range(count)]
+            blocks = [each._replace(rejections=rejections) for each in blocks]
             found = self.model.update(blocks, 20 / offered, claims, count, self.peak)
         return found
 
@@ -67,6 +68,16 @@ def test_slower_jobs_are_told_from_a_line_and_do_not_move_the_usual_time(seed):
     assert full.model.capacity.throughput == pytest.approx(12, rel=0.3)
     for queue in (slow, full):
         assert queue.model.capacity.usual_service_time == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_slowdown_is_less_readily_believed_while_a_limit_rejects():
+    def service_time(seed, rejections):
+        queue = Queue(seed)
+        queue.run(1000, 60, pool(4), limit=8, rejections=rejections)
+        return queue.run(20, 60, pool(4, 0.25), limit=8, rejections=rejections).service_time
+
+    gaps = [np.log(service_time(seed, 0) / service_time(seed, 5)) for seed in range(10)]
+    assert np.mean(gaps) > 0.1
 
 
 @pytest.mark.slow
@@ -107,10 +118,27 @@ def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
     rng, surge = np.random.default_rng(seed), Surge()
-    calm = [surge.add(10, rng.gamma(10, 1 / 20)) for _ in range(300)]
+    calm = [surge.add(10, rng.gamma(10, 1 / 20), 10) for _ in range(300)]
     assert calm[0] > 0.9  # The start counts as one.
     assert np.mean(calm[40:]) < 0.02
-    assert [surge.add(10, rng.gamma(10, 1 / 80)) for _ in range(8)][-1] > 0.4
+    assert [surge.add(10, rng.gamma(10, 1 / 80), 10) for _ in range(8)][-1] > 0.4
+
+
+def test_the_surge_of_the_start_lasts_until_many_jobs_have_been_served():
+    surge = Surge()
+    assert [surge.add(100, 1.0, departures=10) for _ in range(10)][-1] == pytest.approx(0.75)
+    assert [surge.add(100, 1.0, departures=100) for _ in range(3)][-1] == 0
+
+
+def test_rejections_are_remembered_for_some_hundred_departures():
+    surge = Surge()
+    surge.add(100, 1.0, 99, rejections=1)
+    assert surge.limited == 0
+    surge.add(100, 1.0, 90, rejections=10)
+    surge.add(100, 1.0, 100)
+    assert 0.5 < surge.limited < 1
+    surge.add(1000, 10.0, 1000)
+    assert surge.limited < 0.05
 
 
 def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
@@ -126,7 +154,7 @@ def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
 def test_a_surge_lasts_through_a_spike_of_many_jobs_and_a_lasting_rise_becomes_usual():
     surge = Surge()
     for _ in range(100):
-        surge.add(100, 1.0)
-    levels = [surge.add(100, 1 / 3) for _ in range(2000)]
+        surge.add(100, 1.0, 100)
+    levels = [surge.add(100, 1 / 3, 100) for _ in range(2000)]
     assert levels[100] == 1
     assert levels[-1] == 0

@@ -14,6 +14,7 @@ from tests.drills import (
     best_cost,
     draw,
     repeated_bursts,
+    slow_dependency_with_hits,
     timed_out,
 )
 from tests.plants import Plant
@@ -41,7 +42,7 @@ def test_with_no_price_few_clients_time_out(family):
 @pytest.mark.parametrize("family", HARMLESS_DAYS)
 def test_a_harmless_day_has_hardly_a_rejection(family):
     losses = [draw(family, seed).tuned()[0].loss for seed in SEEDS]
-    assert max(losses) < (0.12 if family == "slow dependency" else 0.005)
+    assert max(losses) < (0.05 if family == "slow dependency" else 0.005)
     assert np.mean(losses) < 0.05
 
 
@@ -52,6 +53,11 @@ def test_the_start_of_a_slowdown_is_seldom_taken_for_a_knee():
     queue = Plant({0: 500}, judged=(150, 190))
     drills = (Drill(seed, queue, 0.15, 0.9, "exponential", spans) for seed in range(24))
     assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.015
+
+
+@pytest.mark.slow
+def test_a_slow_dependency_with_mostly_quick_jobs_is_seldom_taken_for_a_line():
+    assert np.mean([slow_dependency_with_hits(seed).tuned()[0].loss for seed in range(60)]) < 0.03
 
 
 @pytest.mark.slow

@@ -1,0 +1,87 @@
+"""The servers that ids show, on queues that run with a fixed limit."""
+
+from collections import Counter
+
+import numba
+import numpy as np
+import pytest
+
+from queuetune.estimator.learning import ranks
+from tests.drills import SIZES, Drill
+from tests.plants import Plant
+
+SEEDS = range(4)
+JOBS = 3000
+
+
+@numba.njit
+def _shown_after_each(state, departures, shown):
+    for n in range(len(departures)):
+        ranks.add_rank(state[0], departures[n, 0], departures[n, 1], 1)
+        shown[n] = ranks.servers_shown(state[0])
+
+
+def shown(seed, plant, rate, sizes, limit=10**9, **more):
+    """The number after each departure. A job takes a second on average."""
+    inside, departures = [], []
+
+    def watch(rows, _):
+        for _, event, _, name in rows:
+            if event == "arrival":
+                inside.append(name)
+            elif event == "departure":
+                departures.append((inside.index(name) + 1, len(inside)))
+                inside.remove(name)
+
+    Drill(seed, plant, 1.0, 1.0, sizes, ((JOBS / rate, rate, 1),), **more).play(watch, limit)
+    numbers = np.zeros(len(departures), int)
+    _shown_after_each(np.zeros(1, ranks.RANKS), np.array(departures), numbers)
+    return numbers
+
+
+@pytest.mark.parametrize("sizes", ["exponential", "long tail", "cheap or costly"])
+@pytest.mark.parametrize("servers", [2, 5, 12])
+@pytest.mark.parametrize("bypassing", [0, 3])
+def test_a_line_shows_its_servers_exactly(servers, sizes, bypassing):
+    for seed in SEEDS:
+        queue, limit = Plant({0: servers}), 4 * servers + 10
+        numbers = shown(seed, queue, 1.3 * servers, sizes, limit, free_jobs=(bypassing, 0.02))
+        assert np.mean(numbers == servers) > 0.85
+        assert np.mean((numbers != servers) & (numbers > 0)) < 0.02
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+@pytest.mark.parametrize("in_flight", [3, 10, 40])
+def test_hardly_ever_is_a_number_shown_where_no_job_waits(in_flight, sizes):
+    numbers = [shown(seed, Plant({0: 1000}), in_flight, sizes) for seed in SEEDS]
+    assert np.mean(np.concatenate(numbers) > 0) < 0.01
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+def test_hardly_ever_is_a_number_shown_where_jobs_share_the_servers(sizes):
+    numbers = [shown(seed, Plant({0: 6}, "none"), 8, sizes, limit=30) for seed in SEEDS]
+    assert np.mean(np.concatenate(numbers) > 0) < 0.01
+
+
+@pytest.mark.parametrize("servers", [8, 24])
+def test_jobs_of_like_length_do_not_pass_for_fewer_servers(servers):
+    for seed in SEEDS:
+        numbers = shown(seed, Plant({0: servers}), 1.3 * servers, "alike", 4 * servers)
+        assert np.mean((numbers > 0) & (numbers < servers)) < 0.05
+
+
+def test_a_number_is_given_up_when_servers_are_added_behind_a_tight_limit():
+    state, numbers = np.zeros(1, ranks.RANKS), np.zeros(300, int)
+    line = [(rank, 10) for rank in (1, 2)] * 50
+    tight = [(rank, 3) for rank in (1, 2)] * 50  # The third job waits; and then it does not.
+    _shown_after_each(state, np.array(line + tight + [(1, 3), (3, 3)] * 50), numbers)
+    assert numbers[[99, 199, 299]].tolist() == [2, 2, 0]
+
+
+@pytest.mark.parametrize(("before", "after"), [(4, 9), (9, 4)])
+def test_a_change_of_the_servers_shows_within_some_hundred_jobs(before, after):
+    for seed in SEEDS:
+        numbers = shown(seed, Plant({0: before, 100: after}), 12, "exponential", limit=40)
+        changed = 100 * before
+        assert Counter(numbers[: changed - 50]).most_common(1)[0][0] == before
+        assert set(numbers[changed + 400 :]) == {after}
