@@ -21,13 +21,13 @@ def evidence(seed, wander):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_independent_sizes_refute_runs_and_no_other_variation(seed):
     against, in_runs = evidence(seed, wander=0.0), WANDER.argmax()
-    assert against[in_runs] > 4
+    assert against[in_runs] > 8
     assert not np.delete(against, in_runs).any()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_true_runs_are_not_refuted(seed):
-    assert evidence(seed, wander=WANDER.max()).max() < 3
+def test_true_runs_get_little_of_that(seed):
+    assert evidence(seed, wander=WANDER.max()).max() < evidence(seed, wander=0.0).max() / 3
 
 
 def test_a_block_without_ids_says_nothing():
