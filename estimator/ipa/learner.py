@@ -39,6 +39,9 @@ class Learner:
             ids=median_high([each.servers_by_ids for each in evidence]),
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
+        # Jobs of like length leave in order behind any number, so order only bears out a given one.
+        if claims.ids == 1 and claims.given != 1:
+            claims = claims._replace(ids=0)
         before, departures = self.capacity, sum(each.departures for each in evidence)
         self._steady_for = 0 if is_urgent else self._steady_for
         is_same = (claims, len(replicas)) == (before.claims, before.replicas) and not is_urgent

@@ -135,7 +135,8 @@ class CapacityModel:
         self._filter.update(
             fit, prior, usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee
         )
-        no_runs = None if before.has_knee else self._runs.add(blocks)
+        # In a pile-up the quick jobs leave first, so only a quiet queue shows how sizes vary.
+        no_runs = None if before.has_knee or surge else self._runs.add(blocks)
         for against in self._slowdown.add(blocks, before.is_slow), no_runs:
             if against is not None:
                 self._filter.refute(against)

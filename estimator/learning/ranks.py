@@ -5,8 +5,7 @@ is higher than the number of servers, and all ranks up to that number are common
 the ranks end at a cliff. Without a line, or among jobs of like length, they only thin out.
 
 Each number has a score, which sums the evidence that the cliff is there. It rises with the ranks
-in its upper half, sinks with those in its lower half, and drops with any beyond it. One server is
-never shown, since jobs of like length leave in order behind any number.
+in its upper half, sinks with those in its lower half, and drops with any beyond it.
 """
 
 import numpy as np
@@ -53,8 +52,8 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
         scores[ranks.cliff] += TIGHT_SCORE
     if rank > counted:
         return
-    upper = min(2 * rank - 2, highest)
-    for number in range(2, min(rank, highest + 1)):
+    upper = min(max(2 * rank - 2, 1), highest)
+    for number in range(1, min(rank, highest + 1)):
         scores[number] = max(scores[number] + BEYOND_SCORE, MIN_SCORE)
     for number in range(rank, upper + 1):
         scores[number] = min(scores[number] + UPPER_SCORE, MAX_SCORE)
@@ -68,10 +67,10 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
 
 
 @inline
-def weaken(ranks: Record) -> None:
+def forget(ranks: Record) -> None:
     """A job that held no server was overtaken by all, which made the ranks too high."""
     for number in range(MAX_RANK + 1):
-        ranks.scores[number] /= 2
+        ranks.scores[number] = 0.0
 
 
 @inline

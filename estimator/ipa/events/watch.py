@@ -118,7 +118,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
         waiting_line.job_at(rings.history, job.number).fate = DEPARTURE
     waiting_line.remove(queue, klass, rings.jobs, place)
     waiting_line.dispatch(queue, classes, rings.jobs)
-    ranks.weaken(facts.ranks)
+    ranks.forget(facts.ranks)
     facts.block.first = max(facts.block.first - 1, 0)
     facts.leaks.floor, facts.leaks.rest = 0, 0.0
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:

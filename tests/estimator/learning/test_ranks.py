@@ -22,7 +22,10 @@ def _shown_after_each(state, departures, shown):
 
 
 def shown(seed, plant, rate, sizes, limit=10**9, **more):
-    """The number after each departure. A job takes a second on average."""
+    """The number after each departure. A job takes a second on average.
+
+    The learner believes a 1 only where it is also given.
+    """
     inside, departures = [], []
 
     def watch(rows, _):
@@ -40,34 +43,34 @@ def shown(seed, plant, rate, sizes, limit=10**9, **more):
 
 
 @pytest.mark.parametrize("sizes", ["exponential", "long tail", "cheap or costly"])
-@pytest.mark.parametrize("servers", [2, 5, 12])
+@pytest.mark.parametrize("servers", [1, 2, 5, 12])
 @pytest.mark.parametrize("bypassing", [0, 3])
 def test_a_line_shows_its_servers_exactly(servers, sizes, bypassing):
     for seed in SEEDS:
         queue, limit = Plant({0: servers}), 4 * servers + 10
         numbers = shown(seed, queue, 1.3 * servers, sizes, limit, free_jobs=(bypassing, 0.02))
         assert np.mean(numbers == servers) > 0.85
-        assert np.mean((numbers != servers) & (numbers > 0)) < 0.02
+        assert np.mean((numbers != servers) & (numbers > 1)) < 0.02
 
 
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("in_flight", [3, 10, 40])
 def test_hardly_ever_is_a_number_shown_where_no_job_waits(in_flight, sizes):
     numbers = [shown(seed, Plant({0: 1000}), in_flight, sizes) for seed in SEEDS]
-    assert np.mean(np.concatenate(numbers) > 0) < 0.01
+    assert np.mean(np.concatenate(numbers) > 1) < 0.01
 
 
 @pytest.mark.parametrize("sizes", SIZES)
 def test_hardly_ever_is_a_number_shown_where_jobs_share_the_servers(sizes):
     numbers = [shown(seed, Plant({0: 6}, "none"), 8, sizes, limit=30) for seed in SEEDS]
-    assert np.mean(np.concatenate(numbers) > 0) < 0.01
+    assert np.mean(np.concatenate(numbers) > 1) < 0.01
 
 
 @pytest.mark.parametrize("servers", [8, 24])
 def test_jobs_of_like_length_do_not_pass_for_fewer_servers(servers):
     for seed in SEEDS:
         numbers = shown(seed, Plant({0: servers}), 1.3 * servers, "alike", 4 * servers)
-        assert np.mean((numbers > 0) & (numbers < servers)) < 0.05
+        assert np.mean((numbers > 1) & (numbers < servers)) < 0.05
 
 
 def test_a_number_is_given_up_when_servers_are_added_behind_a_tight_limit():
