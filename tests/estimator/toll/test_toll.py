@@ -183,7 +183,7 @@ def test_probes_go_on_under_a_toll_and_the_saving_is_true():
 @pytest.mark.slow
 def test_a_queue_that_knows_no_toll_is_tuned_as_without_one():
     scenario, costs = with_routes(QUEUES["overload"]), np.zeros(2)
-    for seed in (1, 2, 3):  # Single runs differ by 4% either way.
+    for seed in range(1, 13):  # Single runs differ by 4% either way.
         driver = Driver("ids", admission="toll", drop_cost=2.0)
         driver.obeys_toll = False
         outcome = Run(scenario.plant, {"a": 100}, {"a": 2.0}, driver).play(scenario.jobs(seed))
