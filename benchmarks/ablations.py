@@ -10,7 +10,14 @@ from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.ipa import learner
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.windows import closing
-from queuetune.estimator.learning import capacity, findings, hint_weights, runs, slowdown, surge
+from queuetune.estimator.learning import (
+    capacity,
+    findings,
+    hint_weights,
+    slowdown,
+    surge,
+    surge_latency,
+)
 from queuetune.estimator.learning import filter as filtering
 from queuetune.estimator.tuning.safeguards import bounds, miscount, probes
 from queuetune.estimator.tuning.steps import auto_step, prepaid_wait
@@ -25,6 +32,10 @@ CASE_SEEDS = range(SEEDS[0], SEEDS[0] + 8)
 
 def _nothing(*_, **__):
     return None
+
+
+def _zero(*_):
+    return 0.0
 
 
 def _without_set_aside(self, model, *more, assume=Estimator.assume_capacity):
@@ -70,9 +81,9 @@ ABLATIONS = {
         patch(filtering, "_LEAD", 0 * filtering._LEAD),
         lasting("shared machine", "bellcore", 10),
     ),
-    "Model: higher numbers keep weight": (
+    "Model: higher numbers keep weight at first": (
         patch(filtering, "MIN_HIGHER_SHARE", 0.0),
-        incident("scale-up"),
+        lasting("48 servers", "bellcore", 0.1, "events"),
     ),
     "Model: slowdowns are likely while it is calm": (
         patch(filtering, "SLOWDOWN_ODDS", 1.0),
@@ -83,22 +94,30 @@ ABLATIONS = {
         SLOWDOWN,
     ),
     "Model: latency refutes a line": (
-        patch(slowdown.Slowdown, "add", _nothing),
+        patch(slowdown.Slowdown, "add", _zero),
         purposes.slow_dependency(20),
     ),
-    "Model: latency refutes runs": (
-        patch(runs.Runs, "add", _nothing),
+    "Model: latency in a surge shows a line": (
+        patch(surge_latency.SurgeLatency, "add", _zero),
+        purposes.choking_with_hits(),
+    ),
+    "Model: long jobs among hits leave late": (
+        patch(filtering, "_DELAY", 0 * filtering._DELAY),
         purposes.slow_dependency_with_hits(),
     ),
     "Model: slowdowns are unlikely while a limit rejects": (
-        patch(surge, "MIN_REJECTIONS", math.inf),
+        patch(capacity, "MIN_REJECTIONS", math.inf),
         lasting("contention", "lcg", 10),
+    ),
+    "Model: a further slowdown is unlikely": (
+        patch(filtering, "FURTHER_SLOWDOWN_POWER", 0.0),
+        day("slow database"),
     ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),
-        day("slow database"),
+        day("cold start"),
     ),
-    "Model: surges": (patch(surge.Surge, "add", lambda *_: 0.0), day("choking")),
+    "Model: surges": (patch(surge.Surge, "add", _zero), day("choking")),
     "Model: weights by hint": (
         patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
         purposes.toll(),

@@ -13,7 +13,7 @@ from tests.plants import Run
 
 from .plant_rivals import GRIDS, Rival
 
-SEEDS = range(2000, 2004)  # Neither the tests nor the choice of constants have used these.
+SEEDS = range(3000, 3004)  # Neither the tests nor the choice of constants have used these.
 
 
 def figure(family, seed, outcome):

@@ -108,6 +108,14 @@ def slow_dependency_with_hits():
     return Case("a dependency 8 times slower, and mostly quick jobs: rejected", measure, shares)
 
 
+def choking_with_hits():
+    def measure(seed):
+        drill = drills.choking_with_hits(seed)
+        return drill.tuned()[0].cost / drills.least_cost(drill)
+
+    return Case("choking, and mostly quick jobs", measure)
+
+
 def low_start():
     def measure(seed):
         drill = draw("harmless rise", seed)

@@ -188,8 +188,11 @@ def draw(family, seed):
 
 @functools.cache
 def best_cost(family, seed):
+    return least_cost(draw(family, seed))
+
+
+def least_cost(drill):
     """Under the best fixed limit in hindsight that leaves no server idle."""
-    drill = draw(family, seed)
     limit, costs = math.ceil(drill.plant.servers[0] / len(drill.names)), {}
     while limit < 2.5 * min(costs, key=costs.get, default=limit):
         costs[limit] = drill.fixed(limit)
@@ -207,6 +210,12 @@ def slow_dependency_with_hits(seed):
     """Jobs, of which five in six are quick, become eight times slower. Nothing queues."""
     spans = (60, 12, 1), (110, 12, 8), (120, 12, 1)
     return Drill(seed, Plant({0: 500}, judged=(60, 120)), 0.2, 1.0, "mostly hits", spans)
+
+
+def choking_with_hits(seed):
+    """A spike on a small machine that chokes, where five jobs in six are quick."""
+    queue = Plant({0: 3}, "none", waste=0.05, judged=(120, math.inf))
+    return Drill(seed, queue, 0.2, 4.0, "mostly hits", ((120, 6, 1), (145, 30, 1), (165, 6, 1)))
 
 
 def repeated_bursts(seed, between=0.5):

@@ -24,7 +24,7 @@ from ..learning.findings import Findings
 from ..learning.knowledge import Knowledge
 from .content import StatedContent, content_before
 from .events import scan
-from .evidence import Evidence, evidence_in
+from .evidence import Evidence, evidence_in, sum_ages
 from .history import History
 from .observed_queue import ObservedQueue
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
@@ -93,7 +93,8 @@ class Estimator(ObservedQueue):
         return evidence_in(self._state.queues, self._known.facts)
 
     def take_block(self) -> blocks.Block:
-        return blocks.take(self._block, self.elapsed, self._state.jobs_inside)
+        ages = blocks.Ages(*sum_ages(self._state.queues, self._state.rings.jobs))
+        return blocks.take(self._block, self.elapsed, self._state.jobs_inside, ages)
 
     @property
     def _block(self) -> Record:

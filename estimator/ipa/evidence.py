@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 from ..core.jit import Record, kernel
-from ..core.state import Records
+from ..core.state import Records, jobs_inside
 from ..learning import ranks, retries
+from .events.waiting_line import job_at
 
 MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
+MAX_AGED_JOBS = 128  # Of more in flight, a sample gives the ages.
 
 
 class Evidence(NamedTuple):
@@ -43,3 +45,17 @@ def _read(queues: Records, all_facts: Records) -> tuple[Any, ...]:
         queue.shared > 0,
         facts.unhindered,
     )
+
+
+@kernel
+def sum_ages(queues: Records, jobs: Records) -> tuple[float, float]:
+    """The fields of blocks.Ages."""
+    queue, seconds, shared_seconds = queues[0], 0.0, 0.0
+    stride = jobs_inside(queue) // MAX_AGED_JOBS + 1
+    for number in range(queue.line_start - queue.busy + stride // 2, queue.line_end, stride):
+        job = job_at(jobs, number)
+        age, job_seconds = queue.worked - job.entered, queue.job_seconds - job.job_seconds
+        if job_seconds > 0:
+            seconds += stride * age
+            shared_seconds += stride * age * min((queue.elapsed - job.arrived) / job_seconds, 1.0)
+    return seconds, shared_seconds

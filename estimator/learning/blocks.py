@@ -5,6 +5,7 @@ the jobs in flight reach a new peak.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,28 @@ BLOCK = np.dtype(
         ("max_departures", "i8"),  # at these two, the scan pauses for the model
         ("max_in_flight", "f8"),
         ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
+        ("ages", "f8", 2),  # the Ages when it began; NaN once a job has been set aside
         ("latencies", "f8", 5),  # see `add_latency`
     ]
 )
+
+
+class Ages(NamedTuple):
+    """Sums over the jobs in flight, from which each curve works out the service they have had."""
+
+    seconds: float = 0.0
+    shared_seconds: float = 0.0  # each over the mean jobs in flight since the job came
+
+
+class Latencies(NamedTuple):
+    """Of the jobs with ids that left in a block of each replica."""
+
+    jobs: float
+    quick_jobs: float  # that took no longer than usual
+    logs: float  # the sum of the latencies' logarithms, and that of their squares
+    squares: float
+    in_flight: float  # at one replica during their lives, as a geometric mean
+    replicas: int
 
 
 class Block(NamedTuple):
@@ -48,6 +68,13 @@ class Block(NamedTuple):
     offers: int  # admitted or not
     latencies: Floats = np.zeros(5)
     rejections: int = 0
+    first_ages: Ages = Ages()
+    last_ages: Ages = Ages()
+
+
+def latencies_of(blocks: Sequence[Block]) -> Latencies:
+    jobs, quick, logs, squares, in_flight = sum((b.latencies for b in blocks), np.zeros(5)).tolist()
+    return Latencies(jobs, quick, logs, squares, math.exp(in_flight / (jobs or 1)), len(blocks))
 
 
 @inline
@@ -77,8 +104,8 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
 def add_latency(block: Record, latency: float, job_seconds: float, usual: float) -> None:
     """A job with an id was served. All jobs together were in flight for `job_seconds` meanwhile.
 
-    The block sums these for slowdown.py and runs.py: 1, whether the job was as quick as usual, the
-    logarithm of its latency, its square, and the logarithm of the mean jobs in flight meanwhile.
+    The block sums 1, whether the job was as quick as usual, the logarithm of its latency, the
+    square of that, and the logarithm of the mean jobs in flight meanwhile.
     """
     if latency <= 0:
         return
@@ -100,13 +127,22 @@ def add_arrival(block: Record, in_flight: int) -> bool:
     return True
 
 
-def take(block: Record, now: float, in_flight: int) -> Block:
+@inline
+def set_aside(block: Record) -> None:
+    """A job no longer counts as in flight, though it has not left."""
+    block.first, block.ages[0] = max(block.first - 1, 0), math.nan
+
+
+def take(block: Record, now: float, in_flight: int, ages: Ages) -> Block:
     """Close the open block, and begin the next."""
     seconds, departures = block["bins"].copy()
     first, offers, rejections = int(block["first"]), int(block["offers"]), int(block["rejections"])
-    latencies = block["latencies"].copy()
-    taken = Block(seconds, departures, first, in_flight, offers, latencies, rejections)
+    latencies, before = block["latencies"].copy(), Ages(*block["ages"].tolist())
+    before = ages if math.isnan(before.seconds) else before
+    taken = Block(
+        seconds, departures, first, in_flight, offers, latencies, rejections, before, ages
+    )
     for name in "bins", "latencies", "offers", "rejections", "departures", "work":
         block[name] = 0
-    block["began"], block["first"] = now, in_flight
+    block["began"], block["first"], block["ages"] = now, in_flight, ages
     return taken

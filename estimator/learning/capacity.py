@@ -1,11 +1,11 @@
 """The capacity model: throughput by jobs in flight, the service time, and how sure we are.
 
-    blocks.py   time and departures, by the jobs in flight  ---+
-    surge.py    whether a surge or a limit moves those  -------+
-    runs.py     whether job sizes can come in runs  -----------+
-    slowdown.py whether slow jobs wait in a line at all  ------+
-    ranks.py    the servers that job ids show  --+             +--> filter.py --> Capacity
-    the servers that were stated or configured --+--> claims --+
+    blocks.py         time and departures, by the jobs in flight  ---+
+    surge.py          whether far more jobs come than usual  --------+
+    surge_latency.py  whether those hold each other up  -------------+
+    slowdown.py       whether slow jobs wait in a line at all  ------+--> filter.py --> Capacity
+    ranks.py          the servers that job ids show  --+             |
+    the servers that were stated or configured  -------+--> claims --+
 
 A claim is evidence, not an order. It makes its number likely from the start, and supports it a
 little with each departure: more so where job sizes wander, since the throughput then tells less.
@@ -20,12 +20,12 @@ import numpy as np
 
 from ..core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
 from . import curves
-from .blocks import Block
+from .blocks import Block, latencies_of
 from .curves import CONTENTIONS, LINE, SERVERS, SHARED, Fit
-from .filter import Filter, Grid, Prior
-from .runs import Runs
+from .filter import Circumstances, Filter, Grid, Prior
 from .slowdown import Slowdown
 from .surge import Surge
+from .surge_latency import SurgeLatency
 from .usual import UsualTime
 
 # Of the servers that are assumed. Too few cost much, but in a surge so do too many.
@@ -42,6 +42,10 @@ MAX_NEAR_FACTOR, FAR_OBJECTION = 3.0, 0.25
 # Workers on one backlog get more jobs while theirs are quick, which looks like more servers. So
 # an exact number counts against higher ones as so many claims. No evidence is as strong.
 EXACT_OBJECTION = 100.0
+# Ranks soon take a wrong number back by themselves, so theirs counts against far higher ones as so
+# many claims. Nearer ones may be right: a job may be in flight for a while after its service.
+IDS_OBJECTION = 30.0
+MIN_REJECTIONS, REJECTION_MEMORY = 3, 300.0  # in a block; and the departures for which they count
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
 # Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
@@ -57,13 +61,15 @@ class CapacityModel:
         "usual": "_usual",
         "surge": "_surge",
         "slowdown": "_slowdown",
-        "runs": "_runs",
+        "surge_latency": "_surge_latency",
+        "limited": "_limited",
     }
 
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._usual, self._surge = Filter(), UsualTime(), Surge()
-        self._slowdown, self._runs = Slowdown(), Runs()
+        self._slowdown, self._surge_latency = Slowdown(), SurgeLatency()
+        self._limited = 0.0  # from 0 to 1: whether a limit has lately rejected jobs
         self.is_stated_exactly = False  # If so, the stated servers are no mere claim.
 
     def update(
@@ -127,19 +133,20 @@ class CapacityModel:
         self, blocks: Sequence[Block], fit: Fit, seconds: float, prior: Prior, usual: float
     ) -> float:
         """Give the filter all that the blocks show. Returns the surge."""
-        before, was_limited = self.capacity, self._surge.limited
+        before, latencies = self.capacity, latencies_of(blocks)
         offers = sum(each.offers for each in blocks)
-        rejections = sum(each.rejections for each in blocks)
-        surge = self._surge.add(offers, seconds, fit.departures, rejections)
-        calm = (1 - surge) * (1 - was_limited)
-        self._filter.update(
-            fit, prior, usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee
+        surge = self._surge.add(offers, seconds, self._filter.departures + fit.departures)
+        calm = (1 - surge) * (1 - self._limited)
+        now = Circumstances(
+            usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee
         )
-        # In a pile-up the quick jobs leave first, so only a quiet queue shows how sizes vary.
-        no_runs = None if before.has_knee or surge else self._runs.add(blocks)
-        for against in self._slowdown.add(blocks, before.is_slow), no_runs:
-            if against is not None:
-                self._filter.refute(against)
+        against = self._slowdown.add(latencies, before.is_slow)
+        against = against + self._surge_latency.add(latencies, before, surge)
+        self._filter.update(fit, prior, now, against)
+
+        is_limited = sum(each.rejections for each in blocks) >= MIN_REJECTIONS
+        self._limited *= math.exp(-fit.departures / REJECTION_MEMORY)
+        self._limited = 1.0 if is_limited else self._limited
         return surge
 
     def _estimate(
@@ -244,6 +251,8 @@ def _prior_under(claims: Claims, is_own: bool) -> Prior:
         supported[:, : nearest(claims.ids)], has_too_few[:, : nearest(claims.ids)] = -1, 1
     chances = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
     objections = supported.max() - supported
+    if claims.ids and is_own:
+        objections[:, MAX_NEAR_FACTOR * claims.ids < SERVERS] *= IDS_OBJECTION
     if claims.given:
         is_far = np.abs(np.log(SERVERS / claims.given)) > math.log(MAX_NEAR_FACTOR)
         objections[:, is_far] *= FAR_OBJECTION

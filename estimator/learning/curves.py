@@ -8,6 +8,7 @@ Replicas have c servers each, or all have c servers in common, as behind one dat
 Arrays over the curves are [layout, 1, discipline, servers]. The filter has its own use for axis 1.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from ..core.capacity import MAX_COUNTED_SERVERS
 from ..core.events import Floats
 from ..core.state import MAX_JOBS
-from .blocks import IN_FLIGHT, Block
+from .blocks import IN_FLIGHT, Ages, Block, Latencies
 
 OWN, SHARED = range(2)  # the layouts
 LINE = 0  # The other disciplines share the servers.
@@ -28,6 +29,10 @@ _SLOWED = np.maximum(_JOBS / SERVERS, 1) ** -CONTENTIONS[:, np.newaxis]
 _BUSY = (np.minimum(_JOBS, SERVERS) * _SLOWED).reshape(len(IN_FLIGHT), -1)  # [bin, curve]
 _LOG_BUSY = np.log(_BUSY)
 _MOST_IN_SERVICE = np.where(np.arange(len(CONTENTIONS))[:, np.newaxis] == LINE, SERVERS, np.inf)
+# With n jobs for each server, their age times n to this power is the service that they have had.
+# In a line, only the first have had any.
+_SERVED_POWER = -(1 + CONTENTIONS + (np.arange(len(CONTENTIONS)) == LINE))[:, np.newaxis]
+_LOG_SERVERS = np.log(SERVERS)
 _BIN_EDGES = np.sqrt(IN_FLIGHT[1:] * IN_FLIGHT[:-1])
 
 
@@ -36,19 +41,37 @@ class Fit(NamedTuple):
     work: Floats  # the seconds of service that the block had
     log_busy: Floats  # the sum, over its departures, of the logarithm of the busy servers
     more_in_service: Floats  # jobs at its end than at its start
+    more_unfinished: Floats  # the same, of the seconds of service that jobs in flight have had
 
 
 def fit(blocks: Sequence[Block]) -> Fit:
     """Fit the curves to one block of each replica. With a single one, there is only one layout."""
     if len(blocks) == 1:
-        seconds, departures, first, last, *_ = blocks[0]
-        return Fit(float(departures.sum()), *_on_curves(seconds, departures), _more(first, last))
-    seconds, departures, firsts, lasts, *_ = map(np.array, zip(*blocks, strict=True))
+        seconds, departures, first, last, *_, before, after = blocks[0]
+        more = _more(first, last), _unfinished(after) - _unfinished(before)
+        return Fit(float(departures.sum()), *_on_curves(seconds, departures), *more)
+    seconds, departures, firsts, lasts, *rest = map(np.array, zip(*blocks, strict=True))
     own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
     work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
     each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))
-    more = np.array([each.sum(axis=0), _more(firsts.sum(), lasts.sum())])
-    return Fit(float(departures.sum()), work, log_busy, more[:, np.newaxis])
+    jobs = np.array([[each.sum(axis=0)], [_more(firsts.sum(), lasts.sum())]])
+    before, after = (Ages(*ages.sum(axis=0)) for ages in rest[-2:])
+    served = np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in (1, len(blocks))])
+    return Fit(float(departures.sum()), work, log_busy, jobs, served)
+
+
+def log_overload(latencies: Latencies) -> Floats:
+    """The logarithm of the jobs in flight for each server, or zero. It is [layout, servers]."""
+    sharers = [1, latencies.replicas][: latencies.replicas]
+    logs = np.array([[math.log(latencies.in_flight * each)] for each in sharers])
+    overload: Floats = np.maximum(logs - _LOG_SERVERS, 0)
+    return overload
+
+
+def _unfinished(ages: Ages, shared_by: int = 1) -> Floats:
+    in_flight = shared_by * ages.seconds / (ages.shared_seconds or 1)
+    served: Floats = ages.seconds * np.maximum(in_flight / SERVERS, 1) ** _SERVED_POWER
+    return served
 
 
 def _more(first: Floats | int, last: Floats | int) -> Floats:

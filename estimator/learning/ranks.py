@@ -13,16 +13,20 @@ import numpy as np
 from ..core.jit import Record, inline
 
 MAX_RANK = 1024  # bounds the scores' memory; far fewer servers can be told by ranks
-# A job with fewer younger ones in flight, or a higher rank than this share of all, may have needed
-# no server.
-MIN_YOUNGER_JOBS, MAX_RANK_SHARE = 2, 0.7
+# A job with fewer younger ones in flight, or a higher rank than this share of all, speaks for no
+# cliff. If it also took less than this share of the usual service time, it may have needed no
+# server, and speaks against none either.
+MIN_YOUNGER_JOBS, MAX_RANK_SHARE, MAX_BYPASS_SHARE = 2, 0.7, 0.5
 # A rank speaks only of cliffs up to this share of the jobs in flight. Where jobs share the
 # servers, the short ones all leave with ranks just below that number, which looks like a cliff.
 MAX_CLIFF_SHARE = 0.6
+# A higher rank counts only once in a row. Any quick jobs have it while long ones are in flight.
+MAX_REPEATED_RANK = 2
 # Log-likelihood ratios of a cliff against ranks that thin out.
 UPPER_SCORE, LOWER_SCORE, BEYOND_SCORE = 0.5, -0.15, -5.0
-# For a young job beyond the cliff. Under a tight limit, nothing else shows that servers were added.
-TIGHT_SCORE = -0.5
+# For a rank beyond a cliff that is near the jobs in flight. Under a tight limit nothing else shows
+# that servers were added, but nothing could win the score back either.
+NEAR_BEYOND_SCORE = -0.5
 # A cliff is shown from the first score on, and until it sinks below the second.
 SHOWN_SCORE, KEPT_SCORE = 6.0, 3.0
 MIN_SCORE, MAX_SCORE = -40.0, 20.0  # so that a change of the servers shows soon
@@ -31,6 +35,7 @@ MAX_OUT_OF_ORDER = 0.05  # of the ranks; with more there is no line, or it is no
 
 RANKS = np.dtype(
     [
+        ("last", "i8"),  # rank
         ("cliff", "i8"),  # the number that was shown last
         ("top", "i8"),  # no higher number has a positive score
         ("out_of_order", "f8"),  # fading share of the ranks that a line would not allow
@@ -40,8 +45,8 @@ RANKS = np.dtype(
 
 
 @inline
-def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
-    """`in_flight` includes the job that leaves."""
+def add_rank(ranks: Record, rank: int, in_flight: int, servers: int, latency: float) -> None:
+    """`in_flight` includes the job that leaves. Its `latency` is in usual service times."""
     allowed = servers + servers // 5 + 1  # The servers may be a little off.
     if in_flight > allowed:
         ranks.out_of_order += ((rank > allowed) - ranks.out_of_order) / ORDER_MEMORY
@@ -49,12 +54,15 @@ def add_rank(ranks: Record, rank: int, in_flight: int, servers: int) -> None:
     # A number gains only where a rank could have been beyond it.
     scores, highest = ranks.scores, min(int(MAX_CLIFF_SHARE * in_flight), counted - 1, MAX_RANK)
     if max(highest, 0) < servers_shown(ranks) < rank:
-        scores[ranks.cliff] += TIGHT_SCORE
-    if rank > counted:
+        scores[ranks.cliff] += NEAR_BEYOND_SCORE
+    if rank > counted and latency < MAX_BYPASS_SHARE:
         return
-    upper = min(max(2 * rank - 2, 1), highest)
     for number in range(1, min(rank, highest + 1)):
         scores[number] = max(scores[number] + BEYOND_SCORE, MIN_SCORE)
+    is_repeat, ranks.last = rank == ranks.last > MAX_REPEATED_RANK, rank
+    if rank > counted or is_repeat:
+        return
+    upper = min(max(2 * rank - 2, 1), highest)
     for number in range(rank, upper + 1):
         scores[number] = min(scores[number] + UPPER_SCORE, MAX_SCORE)
     for number in range(upper + 1, min(ranks.top, highest) + 1):

@@ -1,4 +1,4 @@
-"""What job ids show while jobs are far slower than usual: whether that is a line at all.
+"""What job ids show while jobs take far longer than usual: whether that is a line at all.
 
 Beyond the knee, latency rises and falls in proportion to the jobs in flight. Under a dependency
 that is merely slow, it ignores them. Counts of departures hardly tell the two apart: they lag
@@ -11,12 +11,12 @@ worse. A better fit does not speak for it, since a slowdown that deepens would g
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..core.events import Floats
-from .blocks import Block
+from . import curves
+from .blocks import Latencies
 from .curves import SERVERS
 
 INCIDENT_MEMORY, CALM_MEMORY = 1000.0, 30.0  # jobs, over which the evidence fades
@@ -26,8 +26,6 @@ MIN_VARIANCE = 0.05  # of the logarithms, so that equal jobs make no small gap a
 MAX_CHANCE_GAP = 1.0  # in log-likelihood; a line that fits only so much worse is not refuted
 # The counts keep speaking for a false knee, so the gap counts anew with every so many jobs.
 REFUTING_JOBS = 32
-
-_LOG_SERVERS = np.log(SERVERS)
 
 
 class Slowdown:
@@ -39,30 +37,29 @@ class Slowdown:
         self._latencies = np.zeros(4)
         self._lines = np.zeros((3, 2, len(SERVERS)))  # x, x² and xy, for each layout and number
 
-    def add(self, blocks: Sequence[Block], is_slow: bool) -> Floats | None:
-        """Take a block of each replica, and whether jobs now seem far slower than usual.
+    def add(self, latencies: Latencies, is_slow: bool) -> Floats | float:
+        """Take a block's latencies, and whether the model takes jobs to be far slower than usual.
 
-        Returns the log-likelihood against each curve, or None if the latencies tell nothing.
+        Returns the log-likelihood against each curve.
         """
+        jobs = latencies.jobs
+        is_slow = is_slow or latencies.quick_jobs < MAX_QUICK_SHARE * jobs
         if not (is_slow or self._latencies[0]):
-            return None
-        sums = np.sum([each.latencies for each in blocks], axis=0)
-        jobs, _, log_latency, _, log_in_flight = sums
+            return 0.0
         kept = math.exp(-jobs / (INCIDENT_MEMORY if is_slow else CALM_MEMORY))
         kept *= is_slow or kept * self._latencies[0] > 1  # At last, nothing is left.
         self._latencies *= kept
         self._lines *= kept
         if not (is_slow and jobs):
-            return None
+            return 0.0
         # One mean for the block: a single replica's jobs in flight say little of a shared line.
-        in_flight = log_in_flight / jobs + np.log([[1], [len(blocks)]])
-        x = np.maximum(in_flight - _LOG_SERVERS, 0)
-        self._latencies += sums[:4]
-        self._lines += jobs * x, jobs * x * x, log_latency * x
+        x = curves.log_overload(latencies)
+        self._latencies += jobs, latencies.quick_jobs, latencies.logs, latencies.squares
+        self._lines += jobs * x, jobs * x * x, latencies.logs * x
         if self._latencies[1] >= MAX_QUICK_SHARE * self._latencies[0]:
-            return None
+            return 0.0
         against = np.maximum(self._gaps() - MAX_CHANCE_GAP, 0) * min(jobs / REFUTING_JOBS, 0.5)
-        return np.expand_dims(against, (1, 2))
+        return against[: len(x), np.newaxis, np.newaxis]
 
     def _gaps(self) -> Floats:
         """By how much each number's line fits worse than none, as [layout, servers]."""

@@ -1,19 +1,14 @@
-"""Whether something other than slower jobs moves the jobs in flight.
+"""Whether far more jobs are offered than usually are.
 
-In a surge, far more jobs are offered than usually are, and a pile-up needs no other cause: that the
-jobs have become slower at the same moment would be a coincidence. A queue's first jobs count as a
-surge too, since it has never been seen to keep up with them.
-
-The same holds while a limit rejects jobs. A wrong curve needs a slowdown to explain what each move
-of the limit does, whether it has too many servers or too few. With neither a surge nor rejections
-it is calm, and slower jobs are the likely cause of a pile-up.
+In such a surge a pile-up needs no other cause: that the jobs have become slower at the same moment
+would be a coincidence. A queue's first jobs count as a surge too, since it has never been seen to
+keep up with them.
 """
 
 import math
 
 RECENT_OFFERS, USUAL_OFFERS = 50.0, 3000.0  # over which the two rates are averaged
 FIRST_JOBS = 400.0  # The surge of the start fades while so many are served.
-MIN_REJECTIONS, REJECTION_MEMORY = 3, 300.0  # in a block; and the departures for which they count
 MIN_USUAL_WEIGHT = 0.05  # of a surge's offers in the usual rate, so that only a lasting rise counts
 NOISE_DEVIATIONS = 1.5  # standard deviations, by which the recent offers may be high by chance
 MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
@@ -33,22 +28,17 @@ class OfferRate:
 
 
 class Surge:
-    STORED = {"recent": "_recent", "usual": "_usual", "served": "_served", "limited": "limited"}
+    STORED = {"recent": "_recent", "usual": "_usual"}
 
     def __init__(self) -> None:
         self._recent, self._usual = OfferRate(RECENT_OFFERS), OfferRate(USUAL_OFFERS)
-        self._served = 0.0
-        self.limited = 0.0  # from 0 to 1: whether a limit has lately rejected jobs
 
-    def add(self, offers: float, seconds: float, departures: float, rejections: int = 0) -> float:
-        """Take what happened in the next so many seconds. Returns the surge, from 0 to 1."""
-        self._served += departures
-        kept = math.exp(-departures / REJECTION_MEMORY)
-        self.limited = 1.0 if rejections >= MIN_REJECTIONS else kept * self.limited
+    def add(self, offers: float, seconds: float, served: float) -> float:
+        """Take the next offers, and the jobs `served` so far. Returns the surge, from 0 to 1."""
         weight = max(1 - self._rise(), MIN_USUAL_WEIGHT)
         self._recent.add(offers, seconds)
         self._usual.add(weight * offers, weight * seconds)
-        return max(self._rise(), 1 - min(self._usual.offers, self._served) / FIRST_JOBS)
+        return max(self._rise(), 1 - min(self._usual.offers, served) / FIRST_JOBS)
 
     def _rise(self) -> float:
         recent, usual = self._recent, self._usual

@@ -233,8 +233,8 @@ def _estimator_from_2(estimator: Saved) -> None:
         }
     ids = np.zeros(1, [("retries", "i8"), ("reused", "f8"), ("admitted", "u4")])
     ids["retries"] = facts["retries"]
-    fields = [("cliff", "i8"), ("top", "i8"), ("out_of_order", "f8"), ("scores", "f4", 1025)]
-    ranks, shown = np.zeros(1, fields), queue["servers"][0]
+    fields = [("last", "i8"), ("cliff", "i8"), ("top", "i8"), ("out_of_order", "f8")]
+    ranks, shown = np.zeros(1, [*fields, ("scores", "f4", 1025)]), queue["servers"][0]
     if facts["servers"]["origin"][0] == 2 and 1 < shown <= 1024:  # The ids showed them.
         ranks["cliff"], ranks["top"], ranks["scores"][0, shown] = shown, shown, 6
     facts = _with(

@@ -98,7 +98,8 @@ def after_named(
     latency: float,
 ) -> None:
     """A job that was known by its id has been served. It `found` so many in flight."""
-    ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers)
+    usual_times = latency / queue.usual_service_time if queue.usual_service_time else 0.0
+    ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers, usual_times)
     usual.add_latency(facts, found, latency)
     leaks.add_named(facts.leaks, queue, rank, latency)
     if leaks.oldest_is_idle(facts.leaks, queue, classes, rings.jobs):
@@ -119,7 +120,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     waiting_line.remove(queue, klass, rings.jobs, place)
     waiting_line.dispatch(queue, classes, rings.jobs)
     ranks.forget(facts.ranks)
-    facts.block.first = max(facts.block.first - 1, 0)
+    blocks.set_aside(facts.block)
     facts.leaks.floor, facts.leaks.rest = 0, 0.0
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
         queue.urgent |= CHANGE_OF_PACE

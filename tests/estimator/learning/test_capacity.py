@@ -118,27 +118,16 @@ def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
     rng, surge = np.random.default_rng(seed), Surge()
-    calm = [surge.add(10, rng.gamma(10, 1 / 20), 10) for _ in range(300)]
+    calm = [surge.add(10, rng.gamma(10, 1 / 20), 10 * n) for n in range(1, 301)]
     assert calm[0] > 0.9  # The start counts as one.
     assert np.mean(calm[40:]) < 0.02
-    assert [surge.add(10, rng.gamma(10, 1 / 80), 10) for _ in range(8)][-1] > 0.4
+    assert [surge.add(10, rng.gamma(10, 1 / 80), 3000) for _ in range(8)][-1] > 0.4
 
 
 def test_the_surge_of_the_start_lasts_until_many_jobs_have_been_served():
     surge = Surge()
-    assert [surge.add(100, 1.0, departures=10) for _ in range(10)][-1] == pytest.approx(0.75)
-    assert [surge.add(100, 1.0, departures=100) for _ in range(3)][-1] == 0
-
-
-def test_rejections_are_remembered_for_some_hundred_departures():
-    surge = Surge()
-    surge.add(100, 1.0, 99, rejections=1)
-    assert surge.limited == 0
-    surge.add(100, 1.0, 90, rejections=10)
-    surge.add(100, 1.0, 100)
-    assert 0.5 < surge.limited < 1
-    surge.add(1000, 10.0, 1000)
-    assert surge.limited < 0.05
+    assert [surge.add(100, 1.0, served=10 * n) for n in range(1, 11)][-1] == pytest.approx(0.75)
+    assert [surge.add(100, 1.0, served=100 * n) for n in range(2, 5)][-1] == 0
 
 
 def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
@@ -154,7 +143,7 @@ def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
 def test_a_surge_lasts_through_a_spike_of_many_jobs_and_a_lasting_rise_becomes_usual():
     surge = Surge()
     for _ in range(100):
-        surge.add(100, 1.0, 100)
-    levels = [surge.add(100, 1 / 3, 100) for _ in range(2000)]
+        surge.add(100, 1.0, 10_000)
+    levels = [surge.add(100, 1 / 3, 10_000) for _ in range(2000)]
     assert levels[100] == 1
     assert levels[-1] == 0

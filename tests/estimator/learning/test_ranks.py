@@ -17,7 +17,7 @@ JOBS = 3000
 @numba.njit
 def _shown_after_each(state, departures, shown):
     for n in range(len(departures)):
-        ranks.add_rank(state[0], departures[n, 0], departures[n, 1], 1)
+        ranks.add_rank(state[0], int(departures[n, 0]), int(departures[n, 1]), 1, departures[n, 2])
         shown[n] = ranks.servers_shown(state[0])
 
 
@@ -26,15 +26,15 @@ def shown(seed, plant, rate, sizes, limit=10**9, **more):
 
     The learner believes a 1 only where it is also given.
     """
-    inside, departures = [], []
+    inside, departures = {}, []
 
     def watch(rows, _):
-        for _, event, _, name in rows:
+        for time, event, _, name in rows:
             if event == "arrival":
-                inside.append(name)
+                inside[name] = time
             elif event == "departure":
-                departures.append((inside.index(name) + 1, len(inside)))
-                inside.remove(name)
+                rank, usual = list(inside).index(name) + 1, 1 / (1 + more.get("free_jobs", [0])[0])
+                departures.append((rank, len(inside), (time - inside.pop(name)) / usual))
 
     Drill(seed, plant, 1.0, 1.0, sizes, ((JOBS / rate, rate, 1),), **more).play(watch, limit)
     numbers = np.zeros(len(departures), int)
@@ -75,10 +75,27 @@ def test_jobs_of_like_length_do_not_pass_for_fewer_servers(servers):
 
 def test_a_number_is_given_up_when_servers_are_added_behind_a_tight_limit():
     state, numbers = np.zeros(1, ranks.RANKS), np.zeros(300, int)
-    line = [(rank, 10) for rank in (1, 2)] * 50
-    tight = [(rank, 3) for rank in (1, 2)] * 50  # The third job waits; and then it does not.
-    _shown_after_each(state, np.array(line + tight + [(1, 3), (3, 3)] * 50), numbers)
+    line = [(rank, 10, 5.0) for rank in (1, 2)] * 50
+    tight = [(rank, 3, 1.5) for rank in (1, 2)] * 50  # The third job waits; and then it does not.
+    _shown_after_each(state, np.array(line + tight + [(1, 3, 1.0), (3, 3, 1.0)] * 50), numbers)
     assert numbers[[99, 199, 299]].tolist() == [2, 2, 0]
+
+
+def shown_after(departures):
+    numbers = np.zeros(len(departures), int)
+    _shown_after_each(np.zeros(1, ranks.RANKS), np.array(departures, float), numbers)
+    return numbers[-1]
+
+
+def test_only_a_quick_job_may_overtake_the_whole_line():
+    line = [(rank, 10, 5.0) for rank in (1, 2)] * 50
+    assert shown_after(line + [(10, 10, 0.01)] * 100) == 2
+    assert shown_after(line + [(10, 10, 3.0)] * 5) == 0
+
+
+def test_jobs_that_leave_in_order_beside_long_ones_show_no_number():
+    assert shown_after([(20, 60, 5.0)] * 40) == 0
+    assert shown_after([(20, 60, 5.0), (15, 60, 5.0)] * 20) == 20
 
 
 @pytest.mark.parametrize(("before", "after"), [(4, 9), (9, 4)])

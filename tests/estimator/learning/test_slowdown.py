@@ -15,24 +15,26 @@ def block_of(latencies, in_flight):
     block = np.zeros(1, blocks.BLOCK).view(np.recarray)[0]
     for latency in latencies:
         blocks.add_latency.py_func(block, latency, in_flight * latency, USUAL)
-    return blocks.take(block, 0.0, 0)
+    return blocks.take(block, 0.0, 0, blocks.Ages())
 
 
-def evidence(seed, servers, replicas=1, quick=0.0, slowdown=None):
+def evidence(seed, servers, replicas=1, quick=0.0, slowdown=None, is_slow=True):
     """What 300 slow jobs say against each number, as [layout, servers]. Replicas share a line."""
     rng, slowdown, total = np.random.default_rng(seed), slowdown or Slowdown(), 0.0
     for in_flight in rng.uniform(5, 80, 30):
         latencies = SLOW * max(in_flight / servers, 1) * rng.exponential(size=10)
         latencies[rng.random(10) < quick] = USUAL / 10
         parts = np.array_split(latencies, replicas)
-        against = slowdown.add([block_of(part, in_flight / replicas) for part in parts], True)
-        total += np.zeros((2, len(SERVERS))) if against is None else against[:, 0, 0]
-    return total
+        found = blocks.latencies_of([block_of(part, in_flight / replicas) for part in parts])
+        total = total + slowdown.add(found, is_slow)
+    return (total + np.zeros((2, 1, 1, len(SERVERS))))[:, 0, 0]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_latency_that_ignores_the_jobs_in_flight_refutes_the_numbers_below_them(seed):
-    against = evidence(seed, servers=1000)[0]
+@pytest.mark.parametrize("is_slow", [True, False])
+def test_latency_that_ignores_the_jobs_in_flight_refutes_the_numbers_below_them(is_slow, seed):
+    """A model with far too few servers does not take the jobs to be slow, but to be waiting."""
+    against = evidence(seed, servers=1000, is_slow=is_slow)[0]
     assert against[SERVERS <= 20].min() > 20
     assert not against[SERVERS >= 80].any()
 
@@ -52,5 +54,5 @@ def test_jobs_that_may_bypass_a_line_refute_none(seed):
 def test_one_incident_does_not_speak_in_the_next(seed):
     slowdown = Slowdown()
     evidence(seed, servers=1000, slowdown=slowdown)
-    assert slowdown.add([block_of([USUAL] * 300, 3)], False) is None
+    assert slowdown.add(blocks.latencies_of([block_of([USUAL] * 300, 3)]), False) == 0
     assert evidence(seed, 8, slowdown=slowdown) == pytest.approx(evidence(seed, 8))

@@ -12,7 +12,9 @@ from tests.drills import (
     Drill,
     Pilot,
     best_cost,
+    choking_with_hits,
     draw,
+    least_cost,
     repeated_bursts,
     slow_dependency_with_hits,
     timed_out,
@@ -58,6 +60,18 @@ def test_the_start_of_a_slowdown_is_seldom_taken_for_a_knee():
 @pytest.mark.slow
 def test_a_slow_dependency_with_mostly_quick_jobs_is_seldom_taken_for_a_line():
     assert np.mean([slow_dependency_with_hits(seed).tuned()[0].loss for seed in range(60)]) < 0.03
+
+
+@pytest.mark.slow
+def test_latencies_show_that_an_app_chokes_while_its_quick_jobs_keep_leaving():
+    """Our hardest kind of day: without them, it costs nearly three times the best."""
+    drills = map(choking_with_hits, range(12))
+    assert np.mean([drill.tuned()[0].cost / least_cost(drill) for drill in drills]) < 2.3
+
+
+@pytest.mark.slow
+def test_a_knee_is_not_given_up_between_two_waves_of_like_jobs():
+    assert draw("slow database", 2000).tuned()[0].cost < 2 * best_cost("slow database", 2000)
 
 
 @pytest.mark.slow
