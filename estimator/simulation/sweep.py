@@ -173,11 +173,17 @@ class Sweep:
         return dict(zip(self.classes, (prices.drop / prices.weight).tolist(), strict=True))
 
     def by_price(self, factors: Iterable[float]) -> Iterator[tuple[dict[str, float], Point]]:
-        """The best of the points tried, had the drop costs been so many times as high."""
-        points = list(self.points.values()) or list(self._diagonal())
+        """The best of the points tried, had the drop costs been so many times as high.
+
+        If none was, it tries equal thresholds, and smooths their curve as `steadiest` does.
+        """
+        is_curve = not self.points
+        points = list(self._diagonal() if is_curve else self.points.values())
+        places = np.log1p([max(point.thresholds) for point in points])
         for factor in factors:
             prices = {name: factor * price for name, price in self.drop_costs().items()}
-            yield prices, points[np.argmin([p.holding + factor * p.refusing for p in points])]
+            costs = np.array([point.holding + factor * point.refusing for point in points])
+            yield prices, points[np.argmin(_smoothed(places, costs) if is_curve else costs)]
 
     def _diagonal(self) -> Iterator[Point]:
         highest = max(self._bounds(name)[1] for name in self.classes)
