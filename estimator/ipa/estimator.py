@@ -199,6 +199,7 @@ class Estimator(ObservedQueue):
         self._stated.agree(self._state, theirs, self.settings, events)
         if change := self._state.jobs_inside - before:  # These jobs did not come in this block.
             self._block["first"] = max(self._block["first"] + change, 0)
+            self._block["ages"] = np.nan
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""

@@ -36,7 +36,7 @@ BLOCK = np.dtype(
         ("max_departures", "i8"),  # at these two, the scan pauses for the model
         ("max_in_flight", "f8"),
         ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
-        ("ages", "f8", 2),  # the Ages when it began; NaN once a job has been set aside
+        ("ages", "f8", 2),  # the Ages when it began; NaN if jobs have come or gone unseen
         ("latencies", "f8", 5),  # see `add_latency`
     ]
 )

@@ -139,7 +139,7 @@ class Filter:
         score = score - fit.departures * (
             CLAIM_SUPPORT * prior.objections + support * prior.has_too_few
         )
-        seen, noise, stretch = _service_time_in(fit, count)
+        seen, noise, stretch = _service_time_in(fit, count, now.surge)
         if self.departures:
             slower = self.log_service - math.log(max(now.usual_service_time, 1e-30))
             score = score - count * self._pull(slower, now.surge)
@@ -160,9 +160,8 @@ class Filter:
             return self.weight
         factor = MAX_CALM_SLOWDOWN ** (1 - surge) * MAX_SURGE_SLOWDOWN**surge
         beyond = np.maximum(self.log_service - math.log(factor * usual_service_time), 0)
-        chances: Grid = self.weight * np.exp(
-            -np.minimum(SLOWDOWN_POWER * beyond, MAX_OTHER_EVIDENCE)
-        )
+        against = np.minimum(SLOWDOWN_POWER * beyond, MAX_OTHER_EVIDENCE)
+        chances: Grid = self.weight * np.exp(-against)
         chances /= chances.sum()
         return chances
 
@@ -243,14 +242,16 @@ def _within(fit: Fit, discount: float, now: Circumstances) -> Grid:
     return within
 
 
-def _service_time_in(fit: Fit, count: float) -> tuple[Grid, Grid, Grid]:
+def _service_time_in(fit: Fit, count: float, surge: float) -> tuple[Grid, Grid, Grid]:
     """What each candidate makes of a block with so many departures.
 
     Returns the logarithm of the service time, its variance, and the logarithm of the factor by
     which that change of variables stretches a likelihood.
     """
     work, more = fit.work.astype("f4") + 1e-30, fit.more_in_service.astype("f4")
-    finished = np.maximum(work - _DELAY * fit.more_unfinished.astype("f4"), MIN_WORK_SHARE * work)
+    # In a surge, the lead and the delay together would leave nothing of a block to judge by.
+    unfinished = (1 - surge) * _DELAY * fit.more_unfinished.astype("f4")
+    finished = np.maximum(work - unfinished, MIN_WORK_SHARE * work)
     early = _LEAD * more
     served = np.maximum(count - early, MIN_SERVED_SHARE * count)
     noise = (_DISPERSION + (LEAD_ERROR * early) ** 2 / served) / served

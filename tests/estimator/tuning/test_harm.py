@@ -158,7 +158,7 @@ def test_a_probe_that_contradicts_the_model_takes_us_back_and_says_why(seed, mon
 def test_a_probe_does_not_hold_the_limit_at_a_line_that_misses_the_deadline(seed):
     """All 130 users would be admitted, and each would then wait for a second."""
     users = INCIDENTS["users beyond the limit"]
-    _, driver = replace(users, plant=replace(users.plant, deadline=0.8)).tuned("events", seed=seed)
+    _, driver = replace(users, plant=replace(users.plant, deadline=0.8)).tuned("stated", seed=seed)
     assert "reacting" in driver.causes
     assert driver.thresholds()[-1] < 0.8 * 120  # It serves 120 jobs a second.
 
