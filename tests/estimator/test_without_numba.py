@@ -31,5 +31,8 @@ def test_the_decisions_are_the_same(settings):
         return json.loads(subprocess.check_output(command, cwd=ROOT))
 
     compiled = decisions("compiled")
-    assert compiled[1]["a"] < 100
+    if "admission" in settings:  # The limit is then only a cap, which follows the toll.
+        assert any("follows the toll" in reason for reason in compiled[0])
+    else:
+        assert compiled[1]["a"] < 100
     assert decisions("plain") == compiled

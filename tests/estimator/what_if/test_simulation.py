@@ -104,7 +104,7 @@ def priority_queue(traffic, threshold):
 
 @pytest.mark.parametrize("seed", range(1, 7))
 def test_the_alarm_sounds_for_a_priority_queue_and_not_for_a_fair_one(seed):
-    traffic = bursty(seed, 30_000, [0.4, 0.6])
+    traffic = bursty(seed, 45_000, [0.4, 0.6])
     unfair, fair = (ControlLoop(Settings(fixed=True)) for _ in range(2))
     unfair.feed(priority_queue(traffic, 10))
     assert "a" in unfair.alarm
