@@ -6,6 +6,7 @@ from ..core.events import NO_ID
 from ..core.jit import Record, kernel
 from ..core.state import Records, jobs_inside
 from ..learning import ranks, retries
+from ..learning.hint_weights import NO_SLOT
 from .events.waiting_line import job_at
 
 MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
@@ -50,13 +51,17 @@ def _read(queues: Records, all_facts: Records) -> tuple[Any, ...]:
 
 @kernel
 def sum_ages(queues: Records, jobs: Records) -> tuple[float, float]:
-    """The fields of blocks.Ages. Without ids we do not know which jobs are still in flight."""
+    """The fields of blocks.Ages.
+
+    Without ids we do not know which jobs are still in flight. A job with a hint is left out too,
+    since its departure already counts by its length.
+    """
     queue, seconds, shared_seconds = queues[0], 0.0, 0.0
     stride = jobs_inside(queue) // MAX_AGED_JOBS + 1
     for number in range(queue.line_start - queue.busy + stride // 2, queue.line_end, stride):
         job = job_at(jobs, number)
         age, job_seconds = queue.worked - job.entered, queue.job_seconds - job.job_seconds
-        if job_seconds > 0 and job.id != NO_ID:
+        if job_seconds > 0 and job.id != NO_ID and job.hint_slot == NO_SLOT:
             seconds += stride * age
             shared_seconds += stride * age * min((queue.elapsed - job.arrived) / job_seconds, 1.0)
     return seconds, shared_seconds
