@@ -35,6 +35,10 @@ class Point:
     def cost(self) -> float:
         return self.holding + self.refusing
 
+    def cost_at(self, factor: float) -> float:
+        """The cost, had the drop costs been so many times as high."""
+        return self.holding + factor * self.refusing
+
     def mean_wait(self, classes: slice = slice(None)) -> float:
         part = self.outcome[classes]
         return float(part["job_seconds"].sum() / max(part["admitted"].sum(), 1))
@@ -54,6 +58,11 @@ def _smoothed(x: Floats, y: Floats) -> Floats:
     slope = (weights * centred) @ y / np.maximum((weights * centred**2).sum(1), 1e-12)
     fitted: Floats = weights @ y - slope * middle
     return fitted
+
+
+def _smoothed_bottom(curve: list[Point], thresholds: list[int], factor: float = 1.0) -> Point:
+    costs = np.array([point.cost_at(factor) for point in curve])
+    return curve[np.argmin(_smoothed(np.log1p(thresholds), costs))]
 
 
 class Sweep:
@@ -164,26 +173,23 @@ class Sweep:
             return best
         for j in np.flatnonzero(best.outcome["dropped"]).tolist():
             curve = self.curve(best, j)
-            places = np.log1p([point.thresholds[j] for point in curve])
-            best = curve[np.argmin(_smoothed(places, np.array([point.cost for point in curve])))]
+            best = _smoothed_bottom(curve, [point.thresholds[j] for point in curve])
         return best
 
-    def drop_costs(self) -> dict[str, float]:
+    def drop_costs(self, factor: float = 1.0) -> dict[str, float]:
         prices = self.price_list.at(self.default_drop_cost, np.ones(len(self.classes)))
-        return dict(zip(self.classes, (prices.drop / prices.weight).tolist(), strict=True))
+        return dict(zip(self.classes, (prices.drop / prices.weight * factor).tolist(), strict=True))
 
     def by_price(self, factors: Iterable[float]) -> Iterator[tuple[dict[str, float], Point]]:
-        """The best of the points tried, had the drop costs been so many times as high.
-
-        If none was, it tries equal thresholds, and smooths their curve as `steadiest` does.
-        """
-        is_curve = not self.points
-        points = list(self._diagonal() if is_curve else self.points.values())
-        places = np.log1p([max(point.thresholds) for point in points])
+        """The best of the points tried, had the drop costs been so many times as high."""
+        points = list(self.points.values())
         for factor in factors:
-            prices = {name: factor * price for name, price in self.drop_costs().items()}
-            costs = np.array([point.holding + factor * point.refusing for point in points])
-            yield prices, points[np.argmin(_smoothed(places, costs) if is_curve else costs)]
+            yield self.drop_costs(factor), points[np.argmin([p.cost_at(factor) for p in points])]
+
+    def steadiest_equal(self, factor: float) -> Point:
+        """Like `steadiest`, for one threshold for all, at drop costs so many times as high."""
+        curve = list(self._diagonal())
+        return _smoothed_bottom(curve, [max(point.thresholds) for point in curve], factor)
 
     def _diagonal(self) -> Iterator[Point]:
         highest = max(self._bounds(name)[1] for name in self.classes)

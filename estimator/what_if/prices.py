@@ -45,7 +45,8 @@ def at_other_prices(real: Estimator) -> list[PriceRow]:
     usual = real.capacity.usual_service_time or sweep.service_time
     sweep.default_drop_cost = default_drop_cost(settings, usual, real.patient)
     rows = []
-    for factor, (prices, point) in zip(PRICE_FACTORS, sweep.by_price(PRICE_FACTORS), strict=True):
+    for factor in PRICE_FACTORS:
+        prices, point = sweep.drop_costs(factor), sweep.steadiest_equal(factor)
         tail = (point.median_wait, point.p99_waits[-1]) if findings.knows_tail else (None, None)
         rows.append(PriceRow(factor, prices, point.loss(), point.mean_wait(), *tail))
     return rows if sweep.service_time else []
