@@ -46,6 +46,14 @@ class Capacity(NamedTuple):
         """Jobs per second with all servers busy. The service time must be known."""
         return self.servers / self.service_time
 
+    def line_for(self, wait: float) -> float:
+        """The jobs beyond the servers that add so many seconds to the mean latency.
+
+        Under contention they are fewer, since each also lowers the throughput.
+        """
+        stretch = 1 + max(wait, 0.0) / self.service_time
+        return float(self.servers * (stretch ** (1 / (1 + self.contention)) - 1))
+
     @property
     def is_slow(self) -> bool:
         """Whether jobs take far longer than usual."""

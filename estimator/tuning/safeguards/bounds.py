@@ -80,7 +80,7 @@ def hidden_servers(now: Situation) -> Bound | None:
     model = now.model
     if model.is_sure or not (model.has_knee and model.service_time):
         return None
-    most = max(model.median_servers, MAX_SPARE_WAIT_SHARE * now.price * model.throughput)
+    most = max(model.median_servers, model.line_for(MAX_SPARE_WAIT_SHARE * now.price))
     spare = min(_cheap_places(now), most)
     return _busy_servers(now, spare, "there may be more servers than we have seen")
 
@@ -112,9 +112,9 @@ def _spare_places(now: Situation) -> float:
         return 0.0
     if model.is_sure:
         return 1 / model.replicas if _cheap_places(now) > 1 else 0.0
-    throughput = model.servers / max(model.service_time, model.usual_service_time)
+    slower = model._replace(service_time=max(model.service_time, model.usual_service_time))
     wait = WANDER_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
-    return max(1 / model.replicas, wait * throughput)
+    return max(1 / model.replicas, slower.line_for(wait))
 
 
 def _cheap_places(now: Situation) -> float:
@@ -167,7 +167,7 @@ def _teaches_the_step(now: Situation) -> bool:
 def _longest_wait(now: Situation, wait: float, reason: str) -> Bound | None:
     if not (now.model.has_knee and now.model.service_time):
         return None
-    jobs = now.model.servers + now.model.throughput * max(wait, 0.0)
+    jobs = now.model.servers + now.model.line_for(wait)
     is_near = now.total_peak > MIN_PEAK_SHARE * jobs
     return Bound(reason, high=_part_of(now, jobs) if is_near else max(jobs, now.limit))
 

@@ -1,6 +1,7 @@
 """Each safeguard as a function, and the order among them."""
 
 import math
+import statistics
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from queuetune.estimator.core.capacity import Capacity
 from queuetune.estimator.tuning.safeguards import bounds
 from queuetune.estimator.tuning.safeguards.bounds import Bound, Range, resolve
 from queuetune.estimator.tuning.safeguards.situation import Situation
+from tests.plants import Plant, Run, traffic
 from tests.reference import mmck
 
 KNOWN = Capacity(service_time=0.1, usual_service_time=0.1).with_servers(8, "ids")
@@ -80,6 +82,25 @@ def test_the_spare_places_of_a_rough_number_grow_with_what_the_rejections_cost()
 def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone():
     assert bounds.costly_wait(situation(jobs=40)).high == 8 + 80 * 0.4
     assert bounds.costly_wait(situation(jobs=12)).high == 100
+
+
+@pytest.mark.parametrize("waste", [0.0, 0.02, 0.1])
+def test_the_line_for_a_wait_is_the_one_that_has_that_wait_on_a_shared_machine(waste):
+    machine = Plant({0: 8}, "none", waste)
+    outcome = Run(machine, {"a": 30}, {"a": 1.0}).play(traffic(1, 30_000, 400, 0.1))
+    contention = math.log(1 + waste * (30 - 8), 30 / 8)  # The two curves meet at 30 jobs.
+    wait = statistics.mean(outcome.latencies) - 0.1
+    assert 8 + KNOWN._replace(contention=contention).line_for(wait) == pytest.approx(30, rel=0.05)
+
+
+def test_contention_shortens_every_line_that_a_bound_allows_for_a_wait():
+    def limits(contention):
+        now = situation(KNOWN._replace(contention=contention, is_sure=False, wander=0.7), price=5.0)
+        floors = bounds.idle_servers(now), bounds.hidden_servers(now._replace(load=1000))
+        ceilings = bounds.costly_wait(now), bounds.missed_deadline(now, 1.0)
+        return [each.low for each in floors] + [each.high for each in ceilings]
+
+    assert all(short < 0.6 * long for short, long in zip(limits(0.5), limits(0.0), strict=True))
 
 
 def test_a_limit_may_not_rise_beyond_a_costly_line_while_the_queue_is_quiet():
