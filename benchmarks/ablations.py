@@ -7,6 +7,7 @@ from multiprocessing import Pool
 from unittest import mock
 
 from queuetune.estimator.control_loop import compile_kernels
+from queuetune.estimator.core.capacity import Capacity
 from queuetune.estimator.ipa import learner
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.windows import closing
@@ -17,6 +18,7 @@ from queuetune.estimator.learning import (
     slowdown,
     surge,
     surge_latency,
+    variations,
 )
 from queuetune.estimator.learning import filter as filtering
 from queuetune.estimator.tuning.safeguards import bounds, miscount, probes
@@ -77,13 +79,13 @@ ABLATIONS = {
         patch(capacity, "CONTENTIONS", 0 * capacity.CONTENTIONS),
         lasting("contention", "Poisson", 10),
     ),
-    "Model: lead of short jobs": (
-        patch(filtering, "_LEAD", 0 * filtering._LEAD),
-        lasting("shared machine", "bellcore", 10),
+    "Model: contention in the bounds": (
+        patch(Capacity, "line_for", lambda model, wait: model.throughput * max(wait, 0.0)),
+        lasting("contention", "lcg", 10),
     ),
-    "Model: higher numbers keep weight at first": (
-        patch(filtering, "MIN_HIGHER_SHARE", 0.0),
-        lasting("48 servers", "bellcore", 0.1, "events"),
+    "Model: lead of short jobs": (
+        patch(variations, "LEAD", 0 * variations.LEAD),
+        lasting("shared machine", "bellcore", 10),
     ),
     "Model: slowdowns are likely while it is calm": (
         patch(filtering, "SLOWDOWN_ODDS", 1.0),
@@ -102,20 +104,28 @@ ABLATIONS = {
         purposes.choking_with_hits(),
     ),
     "Model: long jobs among hits leave late": (
-        patch(filtering, "_DELAY", 0 * filtering._DELAY),
+        patch(variations, "LATE_SHARE", 0 * variations.LATE_SHARE),
         purposes.slow_dependency_with_hits(),
     ),
     "Model: slowdowns are unlikely while a limit rejects": (
         patch(capacity, "MIN_REJECTIONS", math.inf),
         lasting("contention", "lcg", 10),
     ),
-    "Model: a further slowdown is unlikely": (
-        patch(filtering, "FURTHER_SLOWDOWN_POWER", 0.0),
-        day("slow database"),
-    ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),
+        day("slow database"),
+    ),
+    "Model: few servers are likelier at the start": (
+        patch(filtering, "_START", 0 * filtering._START + 1),
         day("cold start"),
+    ),
+    "Model: among runs, slower jobs are less likely": (
+        patch(filtering, "USUAL_PULL", 0.0),
+        lasting("contention", "lcg", 10),
+    ),
+    "Model: only curves with a usual service time return": (
+        patch(filtering, "PLAUSIBLE_SERVICE_GAP", math.inf),
+        lasting("contention", "lcg", 10),
     ),
     "Model: surges": (patch(surge.Surge, "add", _zero), day("choking")),
     "Model: weights by hint": (

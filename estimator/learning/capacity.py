@@ -5,14 +5,11 @@
     surge_latency.py  whether those hold each other up  -------------+
     slowdown.py       whether slow jobs wait in a line at all  ------+--> filter.py --> Capacity
     ranks.py          the servers that job ids show  --+             |
-    the servers that were stated or configured  -------+--> claims --+
+    the servers that were stated or configured  -------+- prior.py --+
 
-A claim is evidence, not an order. It makes its number likely from the start, and supports it a
-little with each departure: more so where job sizes wander, since the throughput then tells less.
-A number that the throughput clearly contradicts loses all the same.
+The filter's candidates are the curves of curves.py, each with every row of variations.py.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -21,8 +18,9 @@ import numpy as np
 from ..core.capacity import CLAIMED, MIN_OVERRULED_DEPARTURES, Capacity, Claims
 from . import curves
 from .blocks import Block, latencies_of
-from .curves import CONTENTIONS, LINE, SERVERS, SHARED, Fit
-from .filter import Circumstances, Filter, Grid, Prior
+from .curves import CONTENTIONS, SERVERS, SHARED, Fit, Grid
+from .filter import Conditions, Filter
+from .prior import Prior, prior_for
 from .slowdown import Slowdown
 from .surge import Surge
 from .surge_latency import SurgeLatency
@@ -30,28 +28,15 @@ from .usual import UsualTime
 
 # Of the servers that are assumed. Too few cost much, but in a surge so do too many.
 CALM_QUANTILE, SURGE_QUANTILE = 0.8, 0.55
-CONTENTION_ODDS = 0.2  # at first, of each discipline that has some, against one that has none
 # Before the gradient allows for contention. A long job that holds up a line looks just the same,
 # so it also takes jobs of no more than this dispersion. If ids show no line, even odds will do.
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
 MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
-CLAIM_ODDS = 100.0  # against all other numbers together
-# A flaw of the model can fake numbers within this factor of a given one. Those beyond it would need
-# more than that, so the claim counts against them with this share only.
-MAX_NEAR_FACTOR, FAR_OBJECTION = 3.0, 0.25
-# Workers on one backlog get more jobs while theirs are quick, which looks like more servers. So
-# an exact number counts against higher ones as so many claims. No evidence is as strong.
-EXACT_OBJECTION = 100.0
-# Ranks soon take a wrong number back by themselves, so theirs counts against far higher ones as so
-# many claims. Nearer ones may be right: a job may be in flight for a while after its service.
-IDS_OBJECTION = 30.0
 MIN_REJECTIONS, REJECTION_MEMORY = 3, 300.0  # in a block; and the departures for which they count
 MIN_DISPUTED_DEPARTURES = 64  # in a row, before a given number is set aside
-# Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander.
+# Unclaimed servers are sure if their 10% and 90% quantiles are within this factor, at this wander,
+# and if the ids show no more.
 MAX_SURE_RANGE, MAX_SURE_WANDER = 1.3, 0.1
-
-_DISCIPLINE_ODDS = np.where(CONTENTIONS, CONTENTION_ODDS, 1.0)[:, np.newaxis]
-_WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]))
 
 
 class CapacityModel:
@@ -96,11 +81,11 @@ class CapacityModel:
         usual = self._usual.seconds if self._usual.is_settled else unhindered
         had_blocks = filter_.departures > 0
         if fit:  # A block comes from before the latest claims.
-            prior = _prior(before.claims if had_blocks else claims, *layout)
+            prior = prior_for(before.claims if had_blocks else claims, *layout)
             surge = self._weigh(blocks, fit, seconds, prior, usual)
         if had_blocks and (chance := _chance_of_change(before.claims, claims)):
             was_claimed = before.origin != "events" and bool(getattr(claims, before.origin))
-            filter_.redraw(chance, _prior(claims, *layout).chances, has_changed=was_claimed)
+            filter_.redraw(chance, prior_for(claims, *layout).chances, has_changed=was_claimed)
         if not filter_.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
@@ -137,9 +122,7 @@ class CapacityModel:
         offers = sum(each.offers for each in blocks)
         surge = self._surge.add(offers, seconds, self._filter.departures + fit.departures)
         calm = (1 - surge) * (1 - self._limited)
-        now = Circumstances(
-            usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee
-        )
+        now = Conditions(usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee)
         against = self._slowdown.add(latencies, before.is_slow)
         against = against + self._surge_latency.add(latencies, before, surge)
         self._filter.update(fit, prior, now, against)
@@ -175,7 +158,7 @@ class CapacityModel:
         if origin != "events":  # The curves know only some numbers. Keep the throughput.
             service_time *= getattr(claims, origin) / median
             low = median = servers = high = getattr(claims, origin)
-        is_narrow = high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
+        is_narrow = claims.ids <= high <= MAX_SURE_RANGE * low and wander < MAX_SURE_WANDER
         return Capacity(
             servers=servers / shared_by,
             median_servers=median / shared_by,
@@ -217,43 +200,3 @@ def _first_guess(claims: Claims, replicas: int, peak: float) -> Capacity:
 def _are_near(servers: float, others: float) -> bool:
     """Whether two numbers are no further apart than the throughput can tell. Zero is near none."""
     return 0 < max(servers, others) <= MAX_SURE_RANGE * min(servers, others)
-
-
-@functools.lru_cache(256)
-def _prior(claims: Claims, has_replicas: bool, is_exact: bool) -> Prior:
-    """A replica's ids show only its own part of a shared line, so there they are a lower bound."""
-    layouts = [_prior_under(claims, is_own) for is_own in (True, False)[: 1 + has_replicas]]
-    chances, objections, has_too_few = (
-        np.array(each, "f4")[:, np.newaxis] for each in zip(*layouts, strict=True)
-    )
-    if claims.stated:  # Each states servers of its own.
-        chances[SHARED:] /= CLAIM_ODDS
-        objections[SHARED:] += 1
-    if claims.stated and is_exact:
-        objections[..., claims.stated < SERVERS] = objections[SHARED:] = EXACT_OBJECTION
-    return Prior(chances / chances.sum(), objections, has_too_few)
-
-
-def _prior_under(claims: Claims, is_own: bool) -> Prior:
-    """Of one layout, as [discipline, servers].
-
-    Without claims, every doubling of the servers is as likely as any other.
-    """
-
-    def nearest(servers: int) -> int:
-        return int(np.abs(np.log(SERVERS / servers)).argmin())
-
-    supported, has_too_few = np.zeros((2, len(CONTENTIONS), len(SERVERS)))
-    if claims.given and (is_own or not claims.stated):
-        supported[:, nearest(claims.given)] = has_too_few[:, : nearest(claims.given)] = 1
-    if claims.ids:  # They show a line, and that so many jobs were served at once.
-        supported[LINE, nearest(claims.ids)] += is_own
-        supported[:, : nearest(claims.ids)], has_too_few[:, : nearest(claims.ids)] = -1, 1
-    chances = _DISCIPLINE_ODDS * (_WIDTHS / _WIDTHS.sum() + CLAIM_ODDS * supported.clip(0))
-    objections = supported.max() - supported
-    if claims.ids and is_own:
-        objections[:, MAX_NEAR_FACTOR * claims.ids < SERVERS] *= IDS_OBJECTION
-    if claims.given:
-        is_far = np.abs(np.log(SERVERS / claims.given)) > math.log(MAX_NEAR_FACTOR)
-        objections[:, is_far] *= FAR_OBJECTION
-    return Prior(chances / chances.sum(), objections, has_too_few)

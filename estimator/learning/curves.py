@@ -5,19 +5,22 @@ in line, or all share the servers, as on one processor or in one batch. Sharing 
 in each other's way, so that throughput falls as (n / c) to the power of minus the contention.
 Replicas have c servers each, or all have c servers in common, as behind one database.
 
-Arrays over the curves are [layout, 1, discipline, servers]. The filter has its own use for axis 1.
+Arrays over the curves are [layout, 1, discipline, servers]. Axis 1 is for variations.py.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.capacity import MAX_COUNTED_SERVERS
 from ..core.events import Floats
 from ..core.state import MAX_JOBS
 from .blocks import IN_FLIGHT, Ages, Block, Latencies
+
+Grid: TypeAlias = NDArray[Any]  # broadcasts to [layout, variation, discipline, servers]
 
 OWN, SHARED = range(2)  # the layouts
 LINE = 0  # The other disciplines share the servers.
@@ -41,23 +44,23 @@ class Fit(NamedTuple):
     work: Floats  # the seconds of service that the block had
     log_busy: Floats  # the sum, over its departures, of the logarithm of the busy servers
     more_in_service: Floats  # jobs at its end than at its start
-    more_unfinished: Floats  # the same, of the seconds of service that jobs in flight have had
+    # The same, of the seconds of service that jobs in flight have had. None if no ages show it.
+    more_unfinished: Floats | None
 
 
 def fit(blocks: Sequence[Block]) -> Fit:
     """Fit the curves to one block of each replica. With a single one, there is only one layout."""
     if len(blocks) == 1:
-        seconds, departures, first, last, *_, before, after = blocks[0]
-        more = _more(first, last), _unfinished(after) - _unfinished(before)
-        return Fit(float(departures.sum()), *_on_curves(seconds, departures), *more)
-    seconds, departures, firsts, lasts, *rest = map(np.array, zip(*blocks, strict=True))
+        one = blocks[0]
+        more = _more(one.first, one.last), _more_unfinished(blocks)
+        return Fit(float(one.departures.sum()), *_on_curves(one.seconds, one.departures), *more)
+    rows = ((each.seconds, each.departures, each.first, each.last) for each in blocks)
+    seconds, departures, firsts, lasts = map(np.array, zip(*rows, strict=True))
     own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
     work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
     each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))
     jobs = np.array([[each.sum(axis=0)], [_more(firsts.sum(), lasts.sum())]])
-    before, after = (Ages(*ages.sum(axis=0)) for ages in rest[-2:])
-    served = np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in (1, len(blocks))])
-    return Fit(float(departures.sum()), work, log_busy, jobs, served)
+    return Fit(float(departures.sum()), work, log_busy, jobs, _more_unfinished(blocks))
 
 
 def log_overload(latencies: Latencies) -> Floats:
@@ -68,8 +71,17 @@ def log_overload(latencies: Latencies) -> Floats:
     return overload
 
 
-def _unfinished(ages: Ages, shared_by: int = 1) -> Floats:
-    in_flight = shared_by * ages.seconds / (ages.shared_seconds or 1)
+def _more_unfinished(blocks: Sequence[Block]) -> Floats | None:
+    before = Ages(*map(sum, zip(*(each.first_ages for each in blocks), strict=True)))
+    after = Ages(*map(sum, zip(*(each.last_ages for each in blocks), strict=True)))
+    if before == after:
+        return None
+    sharers = [1, len(blocks)][: len(blocks)]
+    return np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in sharers])
+
+
+def _unfinished(ages: Ages, shared_by: int) -> Floats:
+    in_flight = shared_by * ages.seconds / (ages.own_seconds or 1)
     served: Floats = ages.seconds * np.maximum(in_flight / SERVERS, 1) ** _SERVED_POWER
     return served
 

@@ -98,8 +98,8 @@ def after_named(
     latency: float,
 ) -> None:
     """A job that was known by its id has been served. It `found` so many in flight."""
-    usual_times = latency / queue.usual_service_time if queue.usual_service_time else 0.0
-    ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers, usual_times)
+    over_usual = latency / queue.usual_service_time if queue.usual_service_time else 0.0
+    ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers, over_usual)
     usual.add_latency(facts, found, latency)
     leaks.add_named(facts.leaks, queue, rank, latency)
     if leaks.oldest_is_idle(facts.leaks, queue, classes, rings.jobs):

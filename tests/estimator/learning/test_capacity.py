@@ -115,6 +115,19 @@ def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed
     assert (false.origin, false.median_servers) == ("events", pytest.approx(8, rel=0.3))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_fewer_servers_than_the_ids_show_are_never_sure(seed):
+    def is_ever_sure_of_two(claims):
+        queue = Queue(seed)
+        found = [queue.run(300, 17, pool(2), claims=claims) for _ in range(10)]
+        assert found[-1].median_servers == 2
+        return any(each.is_sure and each.median_servers == 2 for each in found)
+
+    assert is_ever_sure_of_two(Claims())
+    assert not is_ever_sure_of_two(Claims(ids=12))
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
     rng, surge = np.random.default_rng(seed), Surge()
