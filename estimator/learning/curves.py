@@ -65,10 +65,15 @@ def fit(blocks: Sequence[Block]) -> Fit:
 
 def log_overload(latencies: Latencies) -> Floats:
     """The logarithm of the jobs in flight for each server, or zero. It is [layout, servers]."""
-    sharers = [1, latencies.replicas][: latencies.replicas]
+    sharers = _sharers(latencies.replicas)
     logs = np.array([[math.log(latencies.in_flight * each)] for each in sharers])
     overload: Floats = np.maximum(logs - _LOG_SERVERS, 0)
     return overload
+
+
+def _sharers(replicas: int) -> list[int]:
+    """For each layout, the replicas that have servers in common. A single one has one layout."""
+    return [1, replicas][:replicas]
 
 
 def _more_unfinished(blocks: Sequence[Block]) -> Floats | None:
@@ -76,7 +81,7 @@ def _more_unfinished(blocks: Sequence[Block]) -> Floats | None:
     after = Ages(*map(sum, zip(*(each.last_ages for each in blocks), strict=True)))
     if before == after:
         return None
-    sharers = [1, len(blocks)][: len(blocks)]
+    sharers = _sharers(len(blocks))
     return np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in sharers])
 
 
