@@ -75,7 +75,7 @@ ABLATIONS = {
         lasting("48 servers", "sizes in runs", 10),
     ),
     "Model: shared bottleneck": (patch(capacity, "MIN_SHARED_CHANCE", 2.0), day("shared database")),
-    "Model: contention in the gradient": (
+    "Model: contention": (
         patch(capacity, "CONTENTIONS", 0 * capacity.CONTENTIONS),
         lasting("contention", "Poisson", 10),
     ),
@@ -118,6 +118,14 @@ ABLATIONS = {
     "Model: few servers are likelier at the start": (
         patch(filtering, "_START", 0 * filtering._START + 1),
         day("cold start"),
+    ),
+    "Model: higher numbers keep a chance at the start": (
+        patch(filtering, "MIN_HIGHER_SHARE", 0.0),
+        lasting("48 servers", "azure-conv", 0.1),
+    ),
+    "Model: like jobs fake a rising throughput": (
+        patch(filtering, "MAX_CHANCE_MISFIT", math.inf),
+        purposes.load_test(),
     ),
     "Model: among runs, slower jobs are less likely": (
         patch(filtering, "USUAL_PULL", 0.0),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from tests import drills
+from tests import clients, drills
 from tests.drills import Pilot, draw
 from tests.plants import Job, Run, best_fixed
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Driver, Scenario, plant
@@ -114,6 +114,11 @@ def choking_with_hits():
         return drill.tuned()[0].cost / drills.least_cost(drill)
 
     return Case("choking, and mostly quick jobs", measure)
+
+
+def load_test():
+    name = "40 steady clients and 2 stated servers: time for which that number is overruled"
+    return Case(name, clients.share_overruled, shares)
 
 
 def low_start():

@@ -37,7 +37,7 @@ BLOCK = np.dtype(
         ("max_in_flight", "f8"),
         ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
         ("ages", "f8", 2),  # the Ages when it began; NaN if jobs have come or gone unseen
-        ("latencies", "f8", 5),  # see `add_latency`
+        ("latencies", "f8", 6),  # see `add_latency`
     ]
 )
 
@@ -57,6 +57,7 @@ class Latencies(NamedTuple):
     logs: float  # the sum of the latencies' logarithms, and that of their squares
     squares: float
     in_flight: float  # at one replica during their lives, as a geometric mean
+    found: float  # the same when they came, with themselves
     replicas: int
 
 
@@ -66,15 +67,16 @@ class Block(NamedTuple):
     first: int  # jobs in flight at its start, and at its end
     last: int
     offers: int  # admitted or not
-    latencies: Floats = np.zeros(5)
+    latencies: Floats = np.zeros(6)
     rejections: int = 0
     first_ages: Ages = Ages()
     last_ages: Ages = Ages()
 
 
 def latencies_of(blocks: Sequence[Block]) -> Latencies:
-    jobs, quick, logs, squares, in_flight = sum((b.latencies for b in blocks), np.zeros(5)).tolist()
-    return Latencies(jobs, quick, logs, squares, math.exp(in_flight / (jobs or 1)), len(blocks))
+    jobs, quick, logs, squares, *others = sum((b.latencies for b in blocks), np.zeros(6)).tolist()
+    in_flight, found = (math.exp(each / (jobs or 1)) for each in others)
+    return Latencies(jobs, quick, logs, squares, in_flight, found, len(blocks))
 
 
 @inline
@@ -101,11 +103,13 @@ def add_departure(block: Record, in_flight: int, weight: float) -> None:
 
 
 @inline
-def add_latency(block: Record, latency: float, job_seconds: float, usual: float) -> None:
-    """A job with an id was served. All jobs together were in flight for `job_seconds` meanwhile.
+def add_latency(
+    block: Record, latency: float, job_seconds: float, found: int, usual: float
+) -> None:
+    """A job with an id, which `found` so many in flight, was served.
 
-    The block sums 1, whether the job was as quick as usual, the logarithm of its latency, the
-    square of that, and the logarithm of the mean jobs in flight meanwhile.
+    All jobs together were in flight for `job_seconds` meanwhile. The block keeps the sums that
+    `Latencies` is made of, in its order.
     """
     if latency <= 0:
         return
@@ -115,6 +119,7 @@ def add_latency(block: Record, latency: float, job_seconds: float, usual: float)
     block.latencies[2] += log
     block.latencies[3] += log * log
     block.latencies[4] += math.log(max(job_seconds / latency, 1.0))
+    block.latencies[5] += math.log(found + 1)
 
 
 @inline

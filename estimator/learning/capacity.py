@@ -122,7 +122,8 @@ class CapacityModel:
         offers = sum(each.offers for each in blocks)
         surge = self._surge.add(offers, seconds, self._filter.departures + fit.departures)
         calm = (1 - surge) * (1 - self._limited)
-        now = Conditions(usual or self._usual.seconds, surge * bool(usual), calm, before.has_knee)
+        expected = usual or self._usual.seconds
+        now = Conditions(expected, surge * bool(usual), self._limited, calm, before.has_knee)
         against = self._slowdown.add(latencies, before.is_slow)
         against = against + self._surge_latency.add(latencies, before, surge)
         self._filter.update(fit, prior, now, against)

@@ -31,11 +31,13 @@ _JOBS = IN_FLIGHT[:, np.newaxis, np.newaxis]
 _SLOWED = np.maximum(_JOBS / SERVERS, 1) ** -CONTENTIONS[:, np.newaxis]
 _BUSY = (np.minimum(_JOBS, SERVERS) * _SLOWED).reshape(len(IN_FLIGHT), -1)  # [bin, curve]
 _LOG_BUSY = np.log(_BUSY)
-_MOST_IN_SERVICE = np.where(np.arange(len(CONTENTIONS))[:, np.newaxis] == LINE, SERVERS, np.inf)
+_IS_LINE = np.arange(len(CONTENTIONS))[:, np.newaxis] == LINE
+_MOST_IN_SERVICE = np.where(_IS_LINE, SERVERS, np.inf)
 # With n jobs for each server, their age times n to this power is the service that they have had.
 # In a line, only the first have had any.
-_SERVED_POWER = -(1 + CONTENTIONS + (np.arange(len(CONTENTIONS)) == LINE))[:, np.newaxis]
+_SERVED_POWER = -(1 + CONTENTIONS[:, np.newaxis] + _IS_LINE)
 _LOG_SERVERS = np.log(SERVERS)
+_LOG_POWERS = np.log(IN_FLIGHT)[:, np.newaxis] ** np.arange(3)
 _BIN_EDGES = np.sqrt(IN_FLIGHT[1:] * IN_FLIGHT[:-1])
 
 
@@ -46,29 +48,50 @@ class Fit(NamedTuple):
     more_in_service: Floats  # jobs at its end than at its start
     # The same, of the seconds of service that jobs in flight have had. None if no ages show it.
     more_unfinished: Floats | None
+    misfit: float  # see `_misfit`
 
 
 def fit(blocks: Sequence[Block]) -> Fit:
     """Fit the curves to one block of each replica. With a single one, there is only one layout."""
     if len(blocks) == 1:
         one = blocks[0]
+        work, log_busy = _on_curves(one.seconds, one.departures)
         more = _more(one.first, one.last), _more_unfinished(blocks)
-        return Fit(float(one.departures.sum()), *_on_curves(one.seconds, one.departures), *more)
+        misfit = _misfit(one.seconds, one.departures)
+        return Fit(float(one.departures.sum()), work, log_busy, *more, misfit)
     rows = ((each.seconds, each.departures, each.first, each.last) for each in blocks)
     seconds, departures, firsts, lasts = map(np.array, zip(*rows, strict=True))
-    own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
+    summed = seconds.sum(axis=0), departures.sum(axis=0)
+    own = _on_curves(*summed)
     work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
     each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))
     jobs = np.array([[each.sum(axis=0)], [_more(firsts.sum(), lasts.sum())]])
-    return Fit(float(departures.sum()), work, log_busy, jobs, _more_unfinished(blocks))
+    unfinished, misfit = _more_unfinished(blocks), _misfit(*summed)
+    return Fit(float(departures.sum()), work, log_busy, jobs, unfinished, misfit)
 
 
 def log_overload(latencies: Latencies) -> Floats:
-    """The logarithm of the jobs in flight for each server, or zero. It is [layout, servers]."""
-    sharers = _sharers(latencies.replicas)
-    logs = np.array([[math.log(latencies.in_flight * each)] for each in sharers])
+    """The logarithm of the jobs for each server that held these jobs up, or zero.
+
+    In a line they are those that a job found, and otherwise all that were in flight with it. The
+    result is [layout, discipline, servers].
+    """
+    jobs = np.where(_IS_LINE, latencies.found, latencies.in_flight)
+    logs = np.log(np.multiply.outer(_sharers(latencies.replicas), jobs))
     overload: Floats = np.maximum(logs - _LOG_SERVERS, 0)
     return overload
+
+
+def _misfit(seconds: Floats, departures: Floats) -> float:
+    """By how many standard deviations jobs left at higher numbers in flight than any curve expects.
+
+    Endless servers expect the highest.
+    """
+    work, logs, squares = ((seconds * IN_FLIGHT) @ _LOG_POWERS).tolist()
+    count, seen, _ = (departures @ _LOG_POWERS).tolist()
+    mean = logs / (work or 1)
+    variance = count * (squares / (work or 1) - mean * mean)
+    return float((seen - count * mean) / math.sqrt(variance)) if variance > 1e-9 else 0.0
 
 
 def _sharers(replicas: int) -> list[int]:

@@ -20,9 +20,9 @@ import numpy as np
 from .curves import CONTENTIONS, SERVERS, Fit, Grid
 from .prior import Prior
 from .usual import FIRST_DEPARTURES
-from .variations import DISPERSION, EXCESS_DISPERSION, PERSISTENCE, VARIATIONS, WANDER, read
+from .variations import DISPERSION, PERSISTENCE, TRAITS, VARIATIONS, WANDER, read
 
-MAX_OBJECTION = 30.0  # in log-likelihood, of a block's latencies or of a slowdown to one curve
+MAX_LOG_LIKELIHOOD_GAP = 30.0  # that any one piece of evidence may open between two curves
 
 # Chances for each departure. Dependencies slow down more often than pools change their size.
 LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
@@ -43,6 +43,10 @@ PLAUSIBLE_SERVICE_GAP = 0.7
 # At the start, few servers are likelier than many by this power. Otherwise an app that chokes from
 # its first second passes for a large pool of slow jobs for too long.
 START_TILT = 0.3
+# A limit that starts too low hides most of a large pool, and the first jobs can fake a knee below
+# it. So while a limit rejects, numbers above the median keep this share of their prior. That fades
+# over so many departures.
+MIN_HIGHER_SHARE, HIGHER_DEPARTURES = 0.1, 1000.0
 
 # Where job sizes wander, they also move the jobs in flight, and so fake any curve. The first then
 # discounts the evidence within a block. The second is a log-likelihood for each departure, against
@@ -51,8 +55,10 @@ START_TILT = 0.3
 WITHIN_DISCOUNT, USUAL_PULL = 20.0, 0.02
 # The same in a full surge, against slower and quicker jobs, for the logarithm beyond the slack.
 SURGE_PULL, SURGE_SLACK = 0.05, 0.3
-FIRST_QUICKER_SLACK = 1.1  # The first usual times err high, if a pile-up slows the first jobs.
 DISPERSION_DISCOUNT = 0.2  # of the evidence within a block, for each unit of dispersion beyond one
+# Like jobs behind a line leave at the crests of its ripples, which fakes a throughput that rises
+# more steeply than any curve. Beyond so many standard deviations, that discounts the evidence too.
+MAX_CHANCE_MISFIT = 2.0
 
 # Log-likelihoods for each departure, against a curve that disagrees with a claim. A run of long
 # jobs fakes too few servers, so those curves also get the second, times the square of the wander.
@@ -63,10 +69,13 @@ _START = (SERVERS**-START_TILT).astype("f4")
 
 
 class Conditions(NamedTuple):
+    """What was going on during a block, beside its arrivals and departures."""
+
     usual_service_time: float
     surge: float  # from 0 to 1
-    # The same: whether there is neither a surge nor a limit that rejects. Only then are slower jobs
-    # the likely cause of a pile-up. A wrong curve needs them to explain each move of a limit.
+    limited: float  # the same: whether a limit has lately rejected jobs
+    # The same: whether there is neither a surge nor such a limit. Only then are slower jobs the
+    # likely cause of a pile-up. A wrong curve needs them to explain each move of a limit.
     calm: float
     has_knee: bool
 
@@ -90,24 +99,28 @@ class Filter:
     def update(self, fit: Fit, prior: Prior, now: Conditions, against: Grid | float) -> None:
         """Take a block, and the log-likelihood that its latencies give `against` each curve."""
         count, variations = max(fit.departures, 0.5), self.weight.sum(axis=(0, 2, 3))
-        wander = float(variations @ WANDER.ravel())
-        dispersion = float(variations @ EXCESS_DISPERSION.ravel())
-        discount = 1 + WITHIN_DISCOUNT * wander**2 + DISPERSION_DISCOUNT * dispersion
-        score = _within(fit, discount, now) - np.minimum(against, MAX_OBJECTION, dtype="f4")
+        wander, excess_dispersion, alike = (TRAITS @ variations).tolist()
+        discount = 1 + WITHIN_DISCOUNT * wander**2 + DISPERSION_DISCOUNT * excess_dispersion
+        discount += alike * max(fit.misfit - MAX_CHANCE_MISFIT, 0) ** 2
+        score = _within(fit, discount, now)
+        score = score - np.minimum(against, MAX_LOG_LIKELIHOOD_GAP, dtype="f4")
         support = SUPPORT_AGAINST_FEWER * np.maximum(WANDER, self.wander - CHANCE_WANDER) ** 2
         score = score - fit.departures * (
             CLAIM_SUPPORT * prior.objections + support * prior.has_too_few
         )
-        seen, noise, stretch = read(fit, count, now.surge)
+        seen = read(fit, count, now.surge)
         if self.departures:
             slower = self.log_service - math.log(max(now.usual_service_time, 1e-30))
             score = score - count * self._pull(slower, now.surge)
-            self._forget(count, prior.chances, variations, slower)
-            score += self._track(seen, noise, count, now.calm) + stretch
+            afresh = prior.chances * (variations + VARIATION_CHANGE_SHARE).reshape(-1, 1, 1)
+            self._forget(count, afresh, slower)
+            self._keep_higher(afresh, now.limited)
+            score += seen.log_stretch
+            score += self._track(seen.log_service, seen.variance, count, now.calm)
         else:
             self.weight = self.weight + prior.chances * _START
-            self.log_service = self._level = self._level + seen
-            self._variance = self._variance + noise
+            self.log_service = self._level = self._level + seen.log_service
+            self._variance = self._variance + seen.variance
         self.weight = self.weight * np.exp(np.maximum(score - score.max(), -40))
         self.weight /= self.weight.sum()
         self.departures += count
@@ -119,7 +132,8 @@ class Filter:
             return self.weight
         factor = MAX_CALM_SLOWDOWN ** (1 - surge) * MAX_SURGE_SLOWDOWN**surge
         beyond = np.maximum(self.log_service - math.log(factor * usual_service_time), 0)
-        chances: Grid = self.weight * np.exp(-np.minimum(SLOWDOWN_POWER * beyond, MAX_OBJECTION))
+        against = np.minimum(SLOWDOWN_POWER * beyond, MAX_LOG_LIKELIHOOD_GAP)
+        chances: Grid = self.weight * np.exp(-against)
         chances /= chances.sum()
         return chances
 
@@ -135,18 +149,25 @@ class Filter:
         pull: Grid = USUAL_PULL * self.wander**2 * np.maximum(slower, -1)
         if surge:  # Where sizes wander anyway, other jobs in a surge are no coincidence.
             surge /= 1 + WITHIN_DISCOUNT * self.wander**2
-            slack = SURGE_SLACK if self.departures >= FIRST_DEPARTURES else FIRST_QUICKER_SLACK
-            beyond = np.maximum(slower - SURGE_SLACK, -slower - slack)
-            pull += SURGE_PULL * surge * np.maximum(beyond, 0)
+            # The first usual times are latencies, which say only how slow jobs are at most.
+            gap = np.abs(slower) if self.departures >= FIRST_DEPARTURES else slower
+            pull += SURGE_PULL * surge * np.maximum(gap - SURGE_SLACK, 0)
         return pull
 
-    def _forget(self, count: float, prior: Grid, variations: Grid, slower: Grid) -> None:
+    def _forget(self, count: float, prior: Grid, slower: Grid) -> None:
         """The queue may have changed, or we may have been wrong all along."""
-        prior = prior * (variations + VARIATION_CHANGE_SHARE)[:, np.newaxis, np.newaxis]
         gap = slower / PLAUSIBLE_SERVICE_GAP
         plausible = np.exp(-np.minimum(gap * gap / 2, 14))
         chance = -math.expm1(-SERVERS_CHANGE_CHANCE * count)
         self.weight = (1 - chance) * self.weight + chance * plausible * prior
+
+    def _keep_higher(self, prior: Grid, limited: float) -> None:
+        """A young queue's limit may hide more servers than we think that there are."""
+        share = MIN_HIGHER_SHARE * limited * (1 - self.departures / HIGHER_DEPARTURES)
+        if share > 0:
+            median = int(self.weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5))
+            higher = np.s_[..., median + 1 :]
+            self.weight[higher] = np.maximum(self.weight[higher], share * prior[higher])
 
     def _track(self, seen: Grid, noise: Grid, count: float, calm: float) -> Grid:
         """Follow the logarithm of the service time that was `seen`. Returns its log-likelihood."""

@@ -10,6 +10,7 @@ very long: the others then have one server less, and the model sees that.
 
 import numpy as np
 
+from ..core.events import NO_ID
 from ..core.jit import Record, inline
 from ..core.state import Records, jobs_inside
 
@@ -113,6 +114,12 @@ def floor_is_idle(leaks: Record, queue: Record) -> bool:
     leaks.rest += min(max(gaps - 1, 0.0), MAX_REST / 4)  # Equal jobs never leave in less than one.
     age = (queue.elapsed - leaks.floor_since) * min(at_servers, 4)
     return bool(leaks.rest > MAX_REST and age > _max_floor_age(leaks, queue))
+
+
+@inline
+def may_be_of_floor(leaks: Record, job: Record) -> bool:
+    """Equal jobs that leave in waves rest at a floor too, but ids show that they came later."""
+    return bool(job.id == NO_ID or job.arrived <= leaks.floor_since)
 
 
 @inline

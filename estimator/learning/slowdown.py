@@ -3,11 +3,11 @@
 Beyond the knee, latency rises and falls in proportion to the jobs in flight. Under a dependency
 that is merely slow, it ignores them. Counts of departures hardly tell the two apart: they lag
 behind each cut by a whole latency, and the filter takes that for one more slowdown. A job's own
-latency, beside the jobs in flight during its life, has no lag.
+latency, beside the jobs that could have held it up, has no lag.
 
-So for each number of servers, the logarithms of the incident's latencies are fitted twice: with
-the line that the number implies, and with none. The number is refuted as far as its line fits
-worse. A better fit does not speak for it, since a slowdown that deepens would give one too.
+So for each curve, the logarithms of the incident's latencies are fitted twice: with the line that
+its servers imply, and with none. The curve is refuted as far as its line fits worse. A better fit
+does not speak for it, since a slowdown that deepens would give one too.
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 from ..core.events import Floats
 from . import curves
 from .blocks import Latencies
-from .curves import SERVERS
+from .curves import CONTENTIONS, SERVERS
 
 INCIDENT_MEMORY, CALM_MEMORY = 1000.0, 30.0  # jobs, over which the evidence fades
 # Jobs that are as quick as ever may bypass a line, and then their latency ignores it too.
@@ -35,7 +35,7 @@ class Slowdown:
         # Fading sums over the jobs. With y the logarithm of a latency, and x that of the factor by
         # which a curve's line would stretch it, the first holds 1, whether it was quick, y and y².
         self._latencies = np.zeros(4)
-        self._lines = np.zeros((3, 2, len(SERVERS)))  # x, x² and xy, for each layout and number
+        self._lines = np.zeros((3, 2, len(CONTENTIONS), len(SERVERS)))  # x, x² and xy of each curve
 
     def add(self, latencies: Latencies, is_slow: bool) -> Floats | float:
         """Take a block's latencies, and whether the model takes jobs to be far slower than usual.
@@ -59,10 +59,10 @@ class Slowdown:
         if self._latencies[1] >= MAX_QUICK_SHARE * self._latencies[0]:
             return 0.0
         against = np.maximum(self._gaps() - MAX_CHANCE_GAP, 0) * min(jobs / REFUTING_JOBS, 0.5)
-        return against[: len(x), np.newaxis, np.newaxis]
+        return against[: len(x), np.newaxis]
 
     def _gaps(self) -> Floats:
-        """By how much each number's line fits worse than none, as [layout, servers]."""
+        """By how much each curve's line fits worse than none, as [layout, discipline, servers]."""
         jobs = self._latencies[0]
         (y, yy), (x, xx, xy) = self._latencies[2:] / jobs, self._lines / jobs
         without_line = yy - y * y + MIN_VARIANCE

@@ -41,10 +41,10 @@ class SurgeLatency:
             return 0.0
         _, mean, square = (self._usual / self._usual[0]).tolist()
         overload = curves.log_overload(latencies)
-        explained = overload[:, np.newaxis] * (1 + CONTENTIONS[:, np.newaxis])
+        explained = overload * (1 + CONTENTIONS[:, np.newaxis])
         # In a line, even a quick job waits for whole service times.
         turn = max(before.usual_service_time / math.exp(mean), 1.0)
-        explained[:, LINE] = np.log1p(turn * np.expm1(overload))
+        explained[:, LINE] = np.log1p(turn * np.expm1(overload[:, LINE]))
         gap = np.maximum(latencies.logs / latencies.jobs - mean - MAX_FREE_GAP - explained, 0)
         variance = (square - mean * mean) / latencies.jobs + GAP_VARIANCE + before.wander**2
         return np.expand_dims(surge / (2 * variance) * gap * gap, 1)

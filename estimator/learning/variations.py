@@ -31,7 +31,8 @@ VARIATIONS = np.array(
     np.float32,
 )
 DISPERSION, LEAD, LATE_SHARE, WANDER, PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
-EXCESS_DISPERSION = np.maximum(DISPERSION - 1, 0)
+# As [trait, row]: the wander, the dispersion beyond one, and whether jobs are of like length.
+TRAITS = np.array([WANDER, np.maximum(DISPERSION - 1, 0), LEAD < 0]).reshape(-1, len(VARIATIONS))
 
 LEAD_ERROR = 0.3  # relative, since the rows only sample the leads that there are
 MIN_SERVED_SHARE, MIN_WORK_SHARE = 0.1, 0.2  # of a block, that the lead and the late share leave

@@ -331,7 +331,7 @@ def _leave(
             watch.after_departure(queue, klass, facts, i, hint_slot, size, service_time)
         if in_class and event == DEPARTURE:
             watch.after_named(queue, classes, rings, facts, rank, found, unstalled)
-            blocks.add_latency(facts.block, wait, job_seconds, queue.usual_service_time)
+            blocks.add_latency(facts.block, wait, job_seconds, found, queue.usual_service_time)
     return size, wait
 
 

@@ -30,13 +30,16 @@ def working_time(queue: Record, seconds: float) -> float:
 
 @inline
 def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record) -> None:
-    if leaks.floor_is_idle(facts.leaks, queue):
-        for i in range(len(classes)):
-            for _ in range(min(classes[i].least_jobs, classes[i].jobs)):
-                oldest = waiting_line.guess(
-                    queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
-                )
+    if not leaks.floor_is_idle(facts.leaks, queue):
+        return
+    for i in range(len(classes)):
+        for _ in range(min(classes[i].least_jobs, classes[i].jobs)):
+            oldest = waiting_line.guess(
+                queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
+            )
+            if leaks.may_be_of_floor(facts.leaks, waiting_line.job_at(rings.jobs, oldest)):
                 _set_aside(queue, classes, rings, facts, oldest)
+    facts.leaks.floor, facts.leaks.rest = 0, 0.0
 
 
 @inline

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from queuetune.estimator import Batch, Controller, Settings
+from tests.clients import share_overruled
 from tests.plants import Run
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Scenario, plant
 
@@ -29,6 +30,14 @@ def test_events_alone_show_about_how_many_there_are(name):
 @pytest.mark.parametrize("shape", ["Poisson", "heavy tails", "sizes in runs"])
 def test_ids_show_exactly_how_many(shape):
     assert found(replace(QUEUES["6 servers"], shape=SHAPES[shape]), "ids")[:2] == (6, "ids")
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("clients", "servers", "pause"), [(40, 2, 0.05), (20, 4, 0.02), (100, 8, 0.05), (10, 1, 0.03)]
+)
+def test_a_load_test_with_equal_jobs_does_not_overrule_true_servers(clients, servers, pause, seed):
+    assert share_overruled(seed, clients, servers, pause) == 0
 
 
 def overloaded_from_the_start(seed, seconds):

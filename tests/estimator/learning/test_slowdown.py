@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 
 from queuetune.estimator.learning import blocks
-from queuetune.estimator.learning.curves import SERVERS, SHARED
+from queuetune.estimator.learning.curves import LINE, SERVERS, SHARED
 from queuetune.estimator.learning.slowdown import Slowdown
 
 SEEDS = range(5)
 USUAL, SLOW = 0.1, 2.0
 
 
-def block_of(latencies, in_flight):
+def block_of(latencies, in_flight, found=None):
     block = np.zeros(1, blocks.BLOCK).view(np.recarray)[0]
     for latency in latencies:
-        blocks.add_latency.py_func(block, latency, in_flight * latency, USUAL)
+        others = (found or in_flight) - 1
+        blocks.add_latency.py_func(block, latency, in_flight * latency, others, USUAL)
     return blocks.take(block, 0.0, 0, blocks.Ages())
 
 
@@ -27,7 +28,7 @@ def evidence(seed, servers, replicas=1, quick=0.0, slowdown=None, is_slow=True):
         parts = np.array_split(latencies, replicas)
         found = blocks.latencies_of([block_of(part, in_flight / replicas) for part in parts])
         total = total + slowdown.add(found, is_slow)
-    return (total + np.zeros((2, 1, 1, len(SERVERS))))[:, 0, 0]
+    return (total + np.zeros((2, 1, 1, len(SERVERS))))[:, 0, LINE]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -43,6 +44,16 @@ def test_latency_that_ignores_the_jobs_in_flight_refutes_the_numbers_below_them(
 @pytest.mark.parametrize(("replicas", "layout"), [(1, 0), (3, SHARED)])
 def test_a_true_line_is_not_refuted(seed, replicas, layout):
     assert evidence(seed, 8, replicas)[layout, SERVERS == 8] < 1
+
+
+def test_a_line_that_fills_at_once_is_not_refuted_by_its_first_jobs():
+    """They are quick although many are in flight, since those came after them."""
+    slowdown, four = Slowdown(), SERVERS == 4
+    for found, in_flight in [(8, 60), (20, 50), *[(40, 40)] * 10]:
+        block = block_of([SLOW * found / 4] * 20, in_flight, found)
+        against = slowdown.add(blocks.latencies_of([block]), is_slow=True)[0, 0]
+    assert against[LINE, four] == 0
+    assert against[LINE + 1, four] > 1  # Jobs that share the servers would all have been slow.
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -1,0 +1,40 @@
+"""A load test as people run one: a fixed number of clients, steady pauses, and equal jobs."""
+
+import heapq
+import itertools
+import random
+from dataclasses import replace
+
+import numpy as np
+
+from queuetune.estimator import Batch, Controller, Settings
+
+JOB_SECONDS, BATCH_EVENTS = 0.01, 40
+
+
+def events(seed, clients, servers, pause):
+    """Endless (time, event, class, id) rows of a line that all clients join at once."""
+    rng, ids = random.Random(seed), itertools.count()
+    coming = sorted((rng.uniform(0, 0.001), "arrival", "a", next(ids)) for _ in range(clients))
+    free_at = [0.0] * servers
+    while True:
+        yield (row := heapq.heappop(coming))
+        time, event, _, job = row
+        if event == "arrival":
+            end = max(time, free_at[0]) + JOB_SECONDS * rng.uniform(1, 1.02)
+            heapq.heapreplace(free_at, end)
+            heapq.heappush(coming, (end, "departure", "a", job))
+        else:
+            heapq.heappush(coming, (time + pause, "arrival", "a", next(ids)))
+
+
+def share_overruled(seed, clients=40, servers=2, pause=0.05, batches=200):
+    """The share of the time for which the true number of servers is stated, and not believed."""
+    controller = Controller(Settings(drop_cost=0.03, fixed=True), twin=False)
+    rows, overruled = events(seed, clients, servers, pause), 0
+    for _ in range(batches):
+        some = list(itertools.islice(rows, BATCH_EVENTS))
+        ids = np.array([row[3] for row in some])
+        controller.feed(replace(Batch.from_rows(row[:3] for row in some), id=ids, servers=servers))
+        overruled += controller.findings.servers != servers
+    return overruled / batches
