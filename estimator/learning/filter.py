@@ -112,8 +112,9 @@ class Filter:
         if self.departures:
             slower = self.log_service - math.log(max(now.usual_service_time, 1e-30))
             score = score - count * self._pull(slower, now.surge)
-            afresh = prior.chances * (variations + VARIATION_CHANGE_SHARE).reshape(-1, 1, 1)
-            self._forget(count, afresh, slower)
+            afresh = _afresh(prior, variations, slower)
+            chance = -math.expm1(-SERVERS_CHANGE_CHANCE * count)
+            self.weight = (1 - chance) * self.weight + chance * afresh
             self._keep_higher(afresh, now.limited)
             score += seen.log_stretch
             score += self._track(seen.log_service, seen.variance, count, now.calm)
@@ -154,20 +155,13 @@ class Filter:
             pull += SURGE_PULL * surge * np.maximum(gap - SURGE_SLACK, 0)
         return pull
 
-    def _forget(self, count: float, prior: Grid, slower: Grid) -> None:
-        """The queue may have changed, or we may have been wrong all along."""
-        gap = slower / PLAUSIBLE_SERVICE_GAP
-        plausible = np.exp(-np.minimum(gap * gap / 2, 14))
-        chance = -math.expm1(-SERVERS_CHANGE_CHANCE * count)
-        self.weight = (1 - chance) * self.weight + chance * plausible * prior
-
-    def _keep_higher(self, prior: Grid, limited: float) -> None:
+    def _keep_higher(self, afresh: Grid, limited: float) -> None:
         """A young queue's limit may hide more servers than we think that there are."""
         share = MIN_HIGHER_SHARE * limited * (1 - self.departures / HIGHER_DEPARTURES)
         if share > 0:
             median = int(self.weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5))
             higher = np.s_[..., median + 1 :]
-            self.weight[higher] = np.maximum(self.weight[higher], share * prior[higher])
+            self.weight[higher] = np.maximum(self.weight[higher], share * afresh[higher])
 
     def _track(self, seen: Grid, noise: Grid, count: float, calm: float) -> Grid:
         """Follow the logarithm of the service time that was `seen`. Returns its log-likelihood."""
@@ -207,6 +201,18 @@ class Filter:
             each + new * ((old * each).sum() - each) for each in (self.log_service, self._level)
         )
         self.weight /= self.weight.sum()
+
+
+def _afresh(prior: Prior, variations: Grid, slower: Grid) -> Grid:
+    """The weights if the queue has changed, or if we have been wrong all along.
+
+    Job sizes keep their manner, and curves whose jobs are far `slower` than usual stay unlikely.
+    """
+    gap = slower / PLAUSIBLE_SERVICE_GAP
+    plausible = np.exp(-np.minimum(gap * gap / 2, 14))
+    manners = (variations + VARIATION_CHANGE_SHARE).reshape(-1, 1, 1)
+    weights: Grid = plausible * prior.chances * manners
+    return weights
 
 
 def _within(fit: Fit, discount: float, now: Conditions) -> Grid:
