@@ -120,8 +120,8 @@ ABLATIONS = {
         day("cold start"),
     ),
     "Model: higher numbers keep a chance at the start": (
-        patch(filtering, "MIN_HIGHER_SHARE", 0.0),
-        lasting("48 servers", "azure-conv", 0.1),
+        patch(filtering, "HIDDEN_SERVERS_CHANCE", 0.0),
+        lasting("48 servers", "sizes in runs", 0.1),
     ),
     "Model: like jobs fake a rising throughput": (
         patch(filtering, "MAX_CHANCE_MISFIT", math.inf),

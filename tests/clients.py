@@ -9,7 +9,7 @@ import numpy as np
 
 from queuetune.estimator import Batch, Controller, Settings
 
-JOB_SECONDS, BATCH_EVENTS = 0.01, 40
+JOB_SECONDS, BATCH_EVENTS, BATCHES = 0.01, 40, 200
 
 
 def events(seed, clients, servers, pause):
@@ -28,13 +28,18 @@ def events(seed, clients, servers, pause):
             heapq.heappush(coming, (time + pause, "arrival", "a", next(ids)))
 
 
-def share_overruled(seed, clients=40, servers=2, pause=0.05, batches=200):
-    """The share of the time for which the true number of servers is stated, and not believed."""
+def watching(seed, clients, servers, pause, stated=None):
+    """A controller that only watches such a test, after each batch."""
     controller = Controller(Settings(drop_cost=0.03, fixed=True), twin=False)
-    rows, overruled = events(seed, clients, servers, pause), 0
-    for _ in range(batches):
+    rows = events(seed, clients, servers, pause)
+    for _ in range(BATCHES):
         some = list(itertools.islice(rows, BATCH_EVENTS))
         ids = np.array([row[3] for row in some])
-        controller.feed(replace(Batch.from_rows(row[:3] for row in some), id=ids, servers=servers))
-        overruled += controller.findings.servers != servers
-    return overruled / batches
+        controller.feed(replace(Batch.from_rows(row[:3] for row in some), id=ids, servers=stated))
+        yield controller
+
+
+def share_overruled(seed, clients=40, servers=2, pause=0.05):
+    """The share of the time for which the true number of servers is stated, and not believed."""
+    states = watching(seed, clients, servers, pause, stated=servers)
+    return sum(each.findings.servers != servers for each in states) / BATCHES

@@ -56,12 +56,12 @@ def sum_ages(queues: Records, jobs: Records) -> tuple[float, float]:
     Without ids we do not know which jobs are still in flight. A job with a hint is left out too,
     since its departure already counts by its length.
     """
-    queue, seconds, own_seconds = queues[0], 0.0, 0.0
+    queue, seconds, seconds_per_job = queues[0], 0.0, 0.0
     stride = jobs_inside(queue) // MAX_AGED_JOBS + 1
     for number in range(queue.line_start - queue.busy + stride // 2, queue.line_end, stride):
         job = job_at(jobs, number)
         age, job_seconds = queue.worked - job.entered, queue.job_seconds - job.job_seconds
         if job_seconds > 0 and job.id != NO_ID and job.hint_slot == NO_SLOT:
             seconds += stride * age
-            own_seconds += stride * age * min((queue.elapsed - job.arrived) / job_seconds, 1.0)
-    return seconds, own_seconds
+            seconds_per_job += stride * age * min((queue.elapsed - job.arrived) / job_seconds, 1.0)
+    return seconds, seconds_per_job

@@ -56,7 +56,7 @@ def fit(blocks: Sequence[Block]) -> Fit:
     if len(blocks) == 1:
         one = blocks[0]
         work, log_busy = _on_curves(one.seconds, one.departures)
-        more = _more(one.first, one.last), _more_unfinished(blocks)
+        more = _more(one.first, one.last), _more_unfinished(blocks, work)
         misfit = _misfit(one.seconds, one.departures)
         return Fit(float(one.departures.sum()), work, log_busy, *more, misfit)
     rows = ((each.seconds, each.departures, each.first, each.last) for each in blocks)
@@ -66,7 +66,7 @@ def fit(blocks: Sequence[Block]) -> Fit:
     work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
     each = _more(firsts.reshape(-1, 1, 1), lasts.reshape(-1, 1, 1))
     jobs = np.array([[each.sum(axis=0)], [_more(firsts.sum(), lasts.sum())]])
-    unfinished, misfit = _more_unfinished(blocks), _misfit(*summed)
+    unfinished, misfit = _more_unfinished(blocks, work), _misfit(*summed)
     return Fit(float(departures.sum()), work, log_busy, jobs, unfinished, misfit)
 
 
@@ -99,17 +99,25 @@ def _sharers(replicas: int) -> list[int]:
     return [1, replicas][:replicas]
 
 
-def _more_unfinished(blocks: Sequence[Block]) -> Floats | None:
+def _more_unfinished(blocks: Sequence[Block], work: Floats) -> Floats | None:
+    """The `work` stays in flight, but for the service of the jobs that left.
+
+    That was at most their latency. So in a stall all of it stays, whatever the ages suggest.
+    """
     before = Ages(*map(sum, zip(*(each.first_ages for each in blocks), strict=True)))
     after = Ages(*map(sum, zip(*(each.last_ages for each in blocks), strict=True)))
     if before == after:
         return None
     sharers = _sharers(len(blocks))
-    return np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in sharers])
+    by_ages = np.array([[_unfinished(after, n) - _unfinished(before, n)] for n in sharers])
+    job_seconds = sum(each.seconds for each in blocks) @ IN_FLIGHT
+    latency_of_left = max(job_seconds - (after.seconds - before.seconds), 0.0)
+    more: Floats = np.minimum(np.maximum(by_ages, work - latency_of_left), work)
+    return more
 
 
 def _unfinished(ages: Ages, shared_by: int) -> Floats:
-    in_flight = shared_by * ages.seconds / (ages.own_seconds or 1)
+    in_flight = shared_by * ages.seconds / (ages.seconds_per_job or 1)
     served: Floats = ages.seconds * np.maximum(in_flight / SERVERS, 1) ** _SERVED_POWER
     return served
 

@@ -44,9 +44,9 @@ PLAUSIBLE_SERVICE_GAP = 0.7
 # its first second passes for a large pool of slow jobs for too long.
 START_TILT = 0.3
 # A limit that starts too low hides most of a large pool, and the first jobs can fake a knee below
-# it. So while a limit rejects, numbers above the median keep this share of their prior. That fades
-# over so many departures.
-MIN_HIGHER_SHARE, HIGHER_DEPARTURES = 0.1, 1000.0
+# it. So while a limit rejects, numbers above the median come back into question with this chance
+# for each departure. That fades over so many departures.
+HIDDEN_SERVERS_CHANCE, HIDDEN_SERVERS_DEPARTURES = 3e-3, 1000.0
 
 # Where job sizes wander, they also move the jobs in flight, and so fake any curve. The first then
 # discounts the evidence within a block. The second is a log-likelihood for each departure, against
@@ -113,9 +113,7 @@ class Filter:
             slower = self.log_service - math.log(max(now.usual_service_time, 1e-30))
             score = score - count * self._pull(slower, now.surge)
             afresh = _afresh(prior, variations, slower)
-            chance = -math.expm1(-SERVERS_CHANGE_CHANCE * count)
-            self.weight = (1 - chance) * self.weight + chance * afresh
-            self._keep_higher(afresh, now.limited)
+            self._forget(fit.departures, afresh, now.limited)
             score += seen.log_stretch
             score += self._track(seen.log_service, seen.variance, count, now.calm)
         else:
@@ -155,13 +153,15 @@ class Filter:
             pull += SURGE_PULL * surge * np.maximum(gap - SURGE_SLACK, 0)
         return pull
 
-    def _keep_higher(self, afresh: Grid, limited: float) -> None:
-        """A young queue's limit may hide more servers than we think that there are."""
-        share = MIN_HIGHER_SHARE * limited * (1 - self.departures / HIGHER_DEPARTURES)
-        if share > 0:
+    def _forget(self, departures: float, afresh: Grid, limited: float) -> None:
+        """The queue may have changed, and the limit of a young one may hide some of its servers."""
+        chance = -math.expm1(-SERVERS_CHANGE_CHANCE * max(departures, 0.5))
+        self.weight = (1 - chance) * self.weight + chance * afresh
+        youth = 1 - self.departures / HIDDEN_SERVERS_DEPARTURES
+        if limited and youth > 0:
             median = int(self.weight.sum(axis=(0, 1, 2)).cumsum().searchsorted(0.5))
-            higher = np.s_[..., median + 1 :]
-            self.weight[higher] = np.maximum(self.weight[higher], share * afresh[higher])
+            chance = -math.expm1(-HIDDEN_SERVERS_CHANCE * limited * youth * departures)
+            self.weight[..., median + 1 :] += chance * afresh[..., median + 1 :]
 
     def _track(self, seen: Grid, noise: Grid, count: float, calm: float) -> Grid:
         """Follow the logarithm of the service time that was `seen`. Returns its log-likelihood."""
@@ -206,7 +206,7 @@ class Filter:
 def _afresh(prior: Prior, variations: Grid, slower: Grid) -> Grid:
     """The weights if the queue has changed, or if we have been wrong all along.
 
-    Job sizes keep their manner, and curves whose jobs are far `slower` than usual stay unlikely.
+    Job sizes keep their manner, and curves whose service time is far from usual stay unlikely.
     """
     gap = slower / PLAUSIBLE_SERVICE_GAP
     plausible = np.exp(-np.minimum(gap * gap / 2, 14))

@@ -51,3 +51,13 @@ def test_among_hits_the_ages_shorten_the_service_time_except_in_a_surge():
 
     assert gaps(0.0) == pytest.approx(np.log(1 - variations.LATE_SHARE.ravel()), abs=0.01)
     assert not gaps(1.0).any()
+
+
+def test_in_a_stall_all_work_stays_unfinished_on_every_curve():
+    """Otherwise the silence would speak for endless servers, whose ages explain most of it."""
+    estimator = Estimator(Settings(window=10**6, threshold=10**6))
+    for came in np.arange(30.0), np.array([30.0, 40.0]):
+        batch = Batch.from_rows((time, "arrival", "a") for time in came)
+        list(estimator.feed(replace(batch, id=came.astype(int))))
+        fit = curves.fit([estimator.take_block()])
+    assert fit.more_unfinished == pytest.approx(fit.work, rel=0.05)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from queuetune.estimator import Batch, Controller, Settings
-from tests.clients import share_overruled
+from tests.clients import share_overruled, watching
 from tests.plants import Run
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Scenario, plant
 
@@ -38,6 +38,21 @@ def test_ids_show_exactly_how_many(shape):
 )
 def test_a_load_test_with_equal_jobs_does_not_overrule_true_servers(clients, servers, pause, seed):
     assert share_overruled(seed, clients, servers, pause) == 0
+
+
+@pytest.mark.parametrize(("clients", "servers"), [(12, 4), (20, 4), (30, 8)])
+def test_equal_jobs_that_leave_in_waves_are_not_taken_for_leaks(clients, servers):
+    causes = {doubt.cause for each in watching(0, clients, servers, 0.02) for doubt in each.doubts}
+    assert not causes & {"leak", "long_jobs"}
+
+
+@pytest.mark.slow
+def test_an_early_stall_is_not_taken_for_a_large_pool():
+    """The limit would rise just when no job leaves."""
+    scenario = Scenario(plant(4, retry=0.2, speed={8: 0, 11: 1}), 100, seconds=12, routes={})
+    for seed in range(100):
+        windows = (report.window for report in scenario.tuned("ids", seed=seed)[1].reports)
+        assert max(each.servers for each in windows if each.end > 8) <= 16
 
 
 def overloaded_from_the_start(seed, seconds):
