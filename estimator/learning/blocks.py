@@ -46,7 +46,7 @@ class Ages(NamedTuple):
     """Sums over the jobs in flight, from which each curve works out the service they have had."""
 
     seconds: float = 0.0
-    seconds_per_job: float = 0.0  # the same, each divided by the mean jobs in flight since the job came
+    seconds_per_job: float = 0.0  # the same, each over the mean jobs in flight since the job came
 
 
 class Latencies(NamedTuple):
