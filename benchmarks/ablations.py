@@ -51,7 +51,7 @@ def _claims(claims=learner.Claims, **given):
 
 
 patch = functools.partial(functools.partial, mock.patch.object)
-SLOWDOWN = purposes.slow_dependency(8)
+SLOWDOWN, CONTENTION = purposes.slow_dependency(8), purposes.contention_in_bursts()
 ABLATIONS = {
     "The step (IPA)": (patch(auto_step, "_step", _nothing), lasting("6 servers", "Poisson", 0.1)),
     "The step's prepaid wait": (
@@ -109,15 +109,15 @@ ABLATIONS = {
     ),
     "Model: slowdowns are unlikely while a limit rejects": (
         patch(capacity, "MIN_REJECTIONS", math.inf),
-        lasting("contention", "lcg", 10),
+        CONTENTION,
     ),
     "Model: far slower jobs are unlikely": (
         patch(filtering, "SLOWDOWN_POWER", 0.0),
-        day("slow database"),
+        CONTENTION,
     ),
     "Model: few servers are likelier at the start": (
         patch(filtering, "_START", 0 * filtering._START + 1),
-        day("cold start"),
+        CONTENTION,
     ),
     "Model: higher numbers keep a chance at the start": (
         patch(filtering, "HIDDEN_SERVERS_CHANCE", 0.0),
@@ -129,11 +129,11 @@ ABLATIONS = {
     ),
     "Model: among runs, slower jobs are less likely": (
         patch(filtering, "USUAL_PULL", 0.0),
-        lasting("contention", "lcg", 10),
+        CONTENTION,
     ),
     "Model: only curves with a usual service time return": (
         patch(filtering, "PLAUSIBLE_SERVICE_GAP", math.inf),
-        lasting("contention", "lcg", 10),
+        CONTENTION,
     ),
     "Model: surges": (patch(surge.Surge, "add", _zero), day("choking")),
     "Model: weights by hint": (

@@ -3,6 +3,7 @@
 import functools
 import math
 import random
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from .traffic import read_jobs
 
 LASTING_JOBS = 9000
 UNREPORTED_JOBS = 30
+BURSTY = "bellcore", "lcg", "nasa-http"
 
 
 class Case(NamedTuple):
@@ -73,6 +75,17 @@ def lasting(name, shape, factor, telling="ids"):
         return _scenario(name, shape).tuned(telling, start, seed)[0].cost / cost
 
     return Case(f"{name}, {shape}, from {factor} times the best", measure)
+
+
+def contention_in_bursts():
+    """Single runs differ by more than a mechanism's gain, so each seed stands for twelve."""
+    cases = [lasting("contention", trace, factor) for trace in BURSTY for factor in (0.1, 10)]
+
+    def measure(seed):
+        runs = [case.measure(2 * seed + n) for case in cases for n in range(2)]
+        return statistics.geometric_mean(runs)
+
+    return Case("contention on three bursty traces, 12 runs a seed", measure)
 
 
 def incident(name):
