@@ -135,6 +135,17 @@ ABLATIONS = {
         patch(filtering, "PLAUSIBLE_SERVICE_GAP", math.inf),
         CONTENTION,
     ),
+    "Model: four priors together": (
+        functools.partial(
+            mock.patch.multiple,
+            filtering,
+            SLOWDOWN_POWER=0.0,
+            _START=0 * filtering._START + 1,
+            USUAL_PULL=0.0,
+            PLAUSIBLE_SERVICE_GAP=math.inf,
+        ),
+        CONTENTION,
+    ),
     "Model: surges": (patch(surge.Surge, "add", _zero), day("choking")),
     "Model: weights by hint": (
         patch(hint_weights, "_slot_of", lambda _: hint_weights.NO_SLOT),
