@@ -117,9 +117,14 @@ def floor_is_idle(leaks: Record, queue: Record) -> bool:
 
 
 @inline
-def may_be_of_floor(leaks: Record, job: Record) -> bool:
+def may_predate_floor(leaks: Record, job: Record) -> bool:
     """Equal jobs that leave in waves rest at a floor too, but ids show that they came later."""
     return bool(job.id == NO_ID or job.arrived <= leaks.floor_since)
+
+
+@inline
+def forget_floor(leaks: Record) -> None:
+    leaks.floor, leaks.rest = 0, 0.0
 
 
 @inline

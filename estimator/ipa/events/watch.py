@@ -37,9 +37,9 @@ def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record)
             oldest = waiting_line.guess(
                 queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
             )
-            if leaks.may_be_of_floor(facts.leaks, waiting_line.job_at(rings.jobs, oldest)):
+            if leaks.may_predate_floor(facts.leaks, waiting_line.job_at(rings.jobs, oldest)):
                 _set_aside(queue, classes, rings, facts, oldest)
-    facts.leaks.floor, facts.leaks.rest = 0, 0.0
+    leaks.forget_floor(facts.leaks)
 
 
 @inline
@@ -124,7 +124,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     waiting_line.dispatch(queue, classes, rings.jobs)
     ranks.forget(facts.ranks)
     blocks.set_aside(facts.block)
-    facts.leaks.floor, facts.leaks.rest = 0, 0.0
+    leaks.forget_floor(facts.leaks)
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
         queue.urgent |= CHANGE_OF_PACE
 
