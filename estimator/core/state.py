@@ -251,6 +251,16 @@ class State:
             np.zeros((FIRST_RING, 0)),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves out the views, and the history, which is large and soon refilled."""
+        rings = self.rings._replace(history=np.zeros(0, OFFER))
+        return vars(self) | {"queue": None, "rings": rings, "_columns": {}}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved, queue=saved["queues"][0])
+        self.rings = self.rings._replace(history=np.zeros(HISTORY_JOBS, OFFER))
+        self.queue["history_start"] = self.queue["history_end"]
+
     def add_class(self, threshold: int, known: bool) -> None:
         self.classes, self.tally = grown(self.classes, 1), grown(self.tally, 1)
         added = self.classes[-1]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.events import EVENT_NAMES, Batch, Indices
+from ..core.jit import Record
 from ..core.settings import ANY_CLASS, Feedback, Settings
 from ..core.state import FLOW_EVENTS, State
 from .content import StatedContent
@@ -30,8 +31,11 @@ class ObservedQueue:
         self._numbers: dict[str, int] = {}
         self._reported: dict[str, int] = {}  # the thresholds of classes that have had no event
         self._state = State(settings)
-        self._queue = self._state.queue
         self._in_doubt, self._stated = False, StatedContent()
+
+    @property
+    def _queue(self) -> Record:
+        return self._state.queue
 
     def _known_as(self, batch: Batch) -> Indices:
         return np.array([self._numbers.get(name, -1) for name in batch.classes], np.int32)
