@@ -109,7 +109,10 @@ class Replicas:
             self._gone.discard(batch.replica)
             replica.estimator.latencies = self.latencies
             if len(self._all) == 1:
-                yield from self._windows(replica, replica.estimator.feed(batch))
+                yield from self._windows(
+                    replica,
+                    replica.estimator.feed(batch, None if self.simulated else self._learner.waits),
+                )
                 if batch.last:
                     yield self.close_window()
                     replica.vacate()
@@ -174,7 +177,9 @@ class Replicas:
     def _feed_pool(self, replica: Replica, batch: Batch) -> None:
         estimator = replica.estimator
         classes, (offers, seconds) = estimator.classes, estimator.so_far()
-        for pause in estimator.feed(batch):  # None ends a window: we close them.
+        for pause in estimator.feed(
+            batch, self._learner.waits
+        ):  # None ends a window: we close them.
             if isinstance(pause, BlockOver):
                 self._note(pause)
                 if pause.urgent or self._settings.window != "auto":
@@ -258,6 +263,8 @@ class Replicas:
     def _counted(self, window: Window) -> Window:
         """A replica's own count holds what it has learnt from. And a retry may go to another."""
         self.offered += window.offers
+        if not self.simulated:
+            window = replace(window, present=self._learner.waits.look())
         if window.offered == self.offered and self._all.keys() == {""}:
             return window
         return replace(window, offered=self.offered, knows_retries=False)

@@ -16,6 +16,7 @@ class Claims(NamedTuple):
     stated: int = 0
     configured: int = 0
     ids: int = 0
+    is_exact: bool = False  # whether the line cannot serve more than it states
     has_no_line: bool = False  # whether the ids show that jobs share them, or wait in no order
 
     @property

@@ -59,8 +59,6 @@ def kinds_in(
 class Kinds:
     """Gives each kind a number, of a bounded few."""
 
-    STORED = {"names": "names", "used_at": "_used_at"}
-
     def __init__(self) -> None:
         self.names: list[Kind] = []
         self._used_at: list[int] = []

@@ -40,10 +40,9 @@ WORKLOAD, LOSS, ABANDONMENT, THROTTLING, OVERDUE = MEASURES = range(5)
 # What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
 THRESHOLD, GAIN, LEVEL = range(3)
 
-# What is urgent, and should not wait for the end of a window: more jobs in flight than lately, or
-# the end of a burst; and a jump of the throughput, a stall, or a limit that stuck jobs fill.
+# What is urgent, and should not wait for the end of a window: more jobs in flight than lately;
+# and a jump of the throughput, a stall, or a limit that stuck jobs fill.
 NEW_PEAK, CHANGE_OF_PACE = 1, 2
-MIN_BURST_JOBS = 50  # that a class had rejected in a busy period, and as many as its limit
 
 QUEUE = np.dtype(
     [
@@ -68,7 +67,6 @@ QUEUE = np.dtype(
         ("elapsed", "f8"),  # unlike the clock, this never steps back
         ("worked", "f8"),  # like `elapsed`, but it stops in a stall
         ("share_worked", "f8"),  # the service that a job would have had, were the servers shared
-        ("job_seconds", "f8"),  # the integral of the jobs in flight over `elapsed`
         ("stall_after", "f8"),  # seconds of service without a departure, that are a stall
         ("stalled", "i8"),
         ("idle_at", "f8"),  # on the clock `worked`: when a server was last free
@@ -131,7 +129,6 @@ CLASS = np.dtype(
         ("last_change", "i8"),
         ("patience", "f8"),  # how long the oldest job had waited at the last abandon
         ("timeouts", "f8"),  # fading share of abandons that came after that same wait
-        ("busy_drops", "f8"),  # content dropped in this busy period
         ("crest", "f8"),  # the highest content of this busy period
         ("crest_age", "f8"),
         ("events", "i8", len(EVENT_NAMES)),  # since the start
@@ -151,8 +148,6 @@ TALLY = np.dtype(
         ("overdue", "f8"),  # content that took longer than `overdue_after`
         ("retries", "f8"),  # content offered under an id that was rejected before
         ("others_at_drops", "f8"),  # jobs of other classes and replicas, summed over the drops
-        ("burst_drops", "f8"),  # the most that a busy period which ended here had, and its seconds
-        ("burst_seconds", "f8"),
         ("peak", "f8"),
         ("longest_drain", "f8"),  # from a crest until a server fell idle
     ]
@@ -164,7 +159,6 @@ JOB = np.dtype(
         ("kind", "i2"),
         ("hint_slot", "i2"),  # see learning/hint_weights.py
         ("at_top", "i2"),  # whether it came in near the threshold
-        ("found", "i2"),  # jobs inside when it came, as far as this counts
         ("number", "i8"),  # in the history
         ("id", "i8"),
         ("size", "f8"),
@@ -172,7 +166,6 @@ JOB = np.dtype(
         ("entered", "f8"),  # these two on the queue's clock `worked`
         ("began", "f8"),
         ("share_began", "f8"),  # on `share_worked`
-        ("job_seconds", "f8"),  # the queue's, when it came
     ]
 )
 # An offered job, for the simulation. `fate` is the last event that it had.
@@ -216,16 +209,6 @@ class Perturbation(NamedTuple):
 
 class State:
     """A ring's size is a power of two, and its entry number n lives at n modulo that size."""
-
-    STORED = {
-        "queues": "queues",
-        "classes": "classes",
-        "tally": "tally",
-        "derivatives": "derivatives",
-        "jobs": "rings.jobs",
-        "kinds": "rings.kinds",
-        "extra": "extra",
-    }
 
     def __init__(self, settings: Settings) -> None:
         self.queues = np.zeros(1, QUEUE)
@@ -319,7 +302,7 @@ class State:
         jobs["size"], jobs["number"], jobs["kind"] = sizes[jobs["class_index"]], -1, NO_KIND
         jobs["id"], jobs["arrived"], jobs["began"] = NO_ID, queue["elapsed"], queue["worked"]
         jobs["entered"], jobs["hint_slot"] = queue["worked"], -1
-        jobs["share_began"], jobs["job_seconds"] = queue["share_worked"], queue["job_seconds"]
+        jobs["share_began"] = queue["share_worked"]
         serving = jobs[: queue["servers"]]
 
         classes["jobs"], classes["content"], classes["delay"] = counts, content, 0.0

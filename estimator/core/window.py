@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,13 @@ def window_limits(
     return NO_LIMIT, seconds(window)
 
 
+class Present(NamedTuple):
+    """The latest jobs of one replica beside their usual latency. Zeros mean that it is unknown."""
+
+    demand: float = 0.0  # the jobs that would be in flight if none waited
+    stretch: float = 0.0  # their latency over the usual one
+
+
 @dataclass(frozen=True, slots=True)
 class Window:
     """Arrays have an entry for each of `classes`; in matrices, [i, j] is class i by threshold j.
@@ -66,7 +74,6 @@ class Window:
     model: Capacity
     knows_jobs: bool  # whether ids, or a given number of servers, show each job's service time
     knows_retries: bool  # whether a retry would show by its id
-    hidden_retries: bool  # whether rejected jobs clearly come back, and no id shows it
     reaction: float  # by how much the offered rate falls for each job more inside
     content: Floats  # at the end, without the leaked
     peak: float  # the most jobs in flight lately, of all classes together
@@ -87,6 +94,8 @@ class Window:
     shared: bool  # whether jobs share the servers, or are not served in order
     tolled: bool  # whether a toll judged the jobs, so that the derivatives speak of no threshold
     kinds: KindTally  # empty unless the admission is the toll
+    awaits_workers: bool  # whether it is a job queue that says that it has no worker
+    present: Present
 
     def by(self, parameter: int) -> Floats:
         """[measure, i, j]: the derivatives by one parameter of each class j."""

@@ -22,9 +22,10 @@ from ..core.window import (
 from ..learning import blocks, hint_weights, latency
 from ..learning.findings import Findings
 from ..learning.knowledge import Knowledge
+from ..learning.waits import Waits
 from .content import StatedContent, content_before
 from .events import scan
-from .evidence import Evidence, evidence_in, sum_ages
+from .evidence import Evidence, evidence_in
 from .history import History
 from .observed_queue import ObservedQueue
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
@@ -38,20 +39,6 @@ _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, 
 class Estimator(ObservedQueue):
     """Drives the compiled scan: grows its state and cuts its windows."""
 
-    STORED = {
-        **ObservedQueue.STORED,
-        "offered": "offered",
-        "served": "_served",
-        "served_seconds": "_served_seconds",
-        "known": "_known",
-        "restarted_at": "_restarted_at",
-        "patient": "patient",
-        "capacity": "capacity",
-        "stated_servers": "stated_servers",
-        "pooled": "_pooled",
-        "kinds": "kinds",
-    }
-
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.offered = 0  # jobs in the closed windows
@@ -60,7 +47,7 @@ class Estimator(ObservedQueue):
         self._served = self._served_seconds = 0.0
         self._known = Knowledge.blank()
         self.stated_servers = 0  # by the queue; zero if it has not
-        self.patient = self.exact_servers = False  # as its batches say
+        self.patient = self.exact_servers = self._has_no_servers = False  # as its batches say
         self._restarted_at = 0  # the value of `offered` when windows last started short
         self.capacity = Capacity()
         self._pooled = False
@@ -93,8 +80,7 @@ class Estimator(ObservedQueue):
         return evidence_in(self._state.queues, self._known.facts)
 
     def take_block(self) -> blocks.Block:
-        ages = blocks.Ages(*sum_ages(self._state.queues, self._state.rings.jobs))
-        return blocks.take(self._block, self.elapsed, self._state.jobs_inside, ages)
+        return blocks.take(self._block, self.elapsed)
 
     @property
     def _block(self) -> Record:
@@ -105,7 +91,7 @@ class Estimator(ObservedQueue):
         block["max_departures"] = block["departures"] + departures_until_pause(self.offered)
         self._queue["urgent"] = 0
 
-    def feed(self, batch: Batch) -> Iterator[Pause]:
+    def feed(self, batch: Batch, waits: Waits | None = None) -> Iterator[Pause]:
         """Scan the batch, up to each point at which the caller has something to do."""
         sized = self.settings.unit == "size"
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
@@ -115,7 +101,7 @@ class Estimator(ObservedQueue):
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
         if batch.servers is not None:
-            self.exact_servers = batch.exact_servers
+            self.exact_servers, self._has_no_servers = batch.exact_servers, batch.servers == 0
         if batch.servers is not None and max(batch.servers, 1) != self.stated_servers:
             self.stated_servers = max(int(batch.servers), 1)
             self._assume_given(self.stated_servers, "stated")
@@ -137,7 +123,9 @@ class Estimator(ObservedQueue):
         if len(batch) or batch.thresholds:  # not a mere farewell
             self._queue["tolled"], self.patient = batch.tolled, batch.patient
         while position < len(batch):
-            position, stop = self._scan(events, known_as, position)
+            start, (position, stop) = position, self._scan(events, known_as, position)
+            if waits:
+                waits.add(batch, slice(start, position))
             if stop == scan.WINDOW_OVER:
                 yield WindowOver()
             elif stop == scan.BLOCK_OVER:
@@ -194,12 +182,9 @@ class Estimator(ObservedQueue):
         if content.items() <= self.content.items() and not self.has_unseen_backlog:
             return
         self.add_classes(name for name, amount in content.items() if amount > 0)
-        ours, before = self.content, self._state.jobs_inside
+        ours = self.content
         theirs = [max(content.get(name, amount), 0) for name, amount in ours.items()]
         self._stated.agree(self._state, theirs, self.settings, events)
-        if change := self._state.jobs_inside - before:  # These jobs did not come in this block.
-            self._block["first"] = max(self._block["first"] + change, 0)
-            self._block["ages"] = np.nan
 
     def room(self) -> tuple[int, float]:
         """The arrivals left in the open window, and the time at which it ends."""
@@ -248,6 +233,7 @@ class Estimator(ObservedQueue):
             self.capacity,
             default_drop_cost(self.settings, usual, self.patient),
             self._feedback_keys,
+            self.patient and self._has_no_servers,
         )
         self._open_window()
         return window

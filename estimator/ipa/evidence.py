@@ -2,15 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from ..core.events import NO_ID
 from ..core.jit import Record, kernel
-from ..core.state import Records, jobs_inside
+from ..core.state import Records
 from ..learning import ranks, retries
-from ..learning.hint_weights import NO_SLOT
-from .events.waiting_line import job_at
 
 MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
-MAX_AGED_JOBS = 128  # Of more in flight, a sample gives the ages.
 
 
 class Evidence(NamedTuple):
@@ -22,7 +18,6 @@ class Evidence(NamedTuple):
     is_waiting_long: bool  # whether the next departure is long overdue
     servers_by_ids: int  # zero unless they show a line
     has_no_line: bool
-    unhindered: float  # the latency of jobs that found few others; zero without ids
 
 
 def evidence_in(queues: Records, facts: Records) -> Evidence:
@@ -45,23 +40,4 @@ def _read(queues: Records, all_facts: Records) -> tuple[Any, ...]:
         is_long,
         by_ids,
         queue.shared > 0,
-        facts.unhindered,
     )
-
-
-@kernel
-def sum_ages(queues: Records, jobs: Records) -> tuple[float, float]:
-    """The fields of blocks.Ages.
-
-    Without ids we do not know which jobs are still in flight. A job with a hint is left out too,
-    since its departure already counts by its length.
-    """
-    queue, seconds, seconds_per_job = queues[0], 0.0, 0.0
-    stride = jobs_inside(queue) // MAX_AGED_JOBS + 1
-    for number in range(queue.line_start - queue.busy + stride // 2, queue.line_end, stride):
-        job = job_at(jobs, number)
-        age, job_seconds = queue.worked - job.entered, queue.job_seconds - job.job_seconds
-        if job_seconds > 0 and job.id != NO_ID and job.hint_slot == NO_SLOT:
-            seconds += stride * age
-            seconds_per_job += stride * age * min((queue.elapsed - job.arrived) / job_seconds, 1.0)
-    return seconds, seconds_per_job

@@ -6,6 +6,7 @@ from statistics import median_high
 
 from ..core.capacity import Capacity, Claims
 from ..learning.capacity import CapacityModel
+from ..learning.waits import Waits
 from .estimator import Estimator
 from .evidence import Evidence
 
@@ -20,10 +21,8 @@ STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK, MAX_STEADY_DEVIATIONS = 0.2, 2000, 2.5
 
 
 class Learner:
-    STORED = {"model": "_model", "is_steady": "is_steady", "steady_for": "_steady_for"}
-
     def __init__(self) -> None:
-        self._model = CapacityModel()
+        self._model, self.waits = CapacityModel(), Waits()
         self.is_steady = False  # whether the last block left the estimate about as it was
         self._steady_for = 0  # departures since it last changed much, or something was urgent
 
@@ -37,10 +36,11 @@ class Learner:
             stated=median_high([n for each in replicas if (n := each.stated_servers)] or [0]),
             configured=replicas[0].settings.servers or 0,
             ids=median_high([each.servers_by_ids for each in evidence]),
+            is_exact=any(each.exact_servers for each in replicas),
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
-        # Jobs of like length leave in order behind any number, so order only bears out a given one.
-        if claims.ids == 1 and claims.given != 1:
+        # Jobs of like length leave in order behind any number, so ids cannot prove a single server.
+        if claims.ids == 1:
             claims = claims._replace(ids=0)
         before, departures = self.capacity, sum(each.departures for each in evidence)
         self._steady_for = 0 if is_urgent else self._steady_for
@@ -53,9 +53,7 @@ class Learner:
         is_due = is_full or self._is_overdue(evidence)
         blocks = [each.take_block() for each in replicas] if is_due else []
         peak = max(each.peak for each in evidence)
-        unhindered = max(each.unhindered for each in evidence)
-        self._model.is_stated_exactly = any(each.exact_servers for each in replicas)
-        capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, unhindered)
+        capacity = self._model.update(blocks, seconds, claims, len(replicas), peak, self.waits)
         is_newly_disputed = capacity.overruled_for and not before.overruled_for
         is_like = capacity.is_like(before, peak) and not is_newly_disputed
         self.is_steady = is_like and (is_due or self.is_steady)

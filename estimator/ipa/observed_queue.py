@@ -16,14 +16,6 @@ from .content import StatedContent
 class ObservedQueue:
     """Gives names to the scan's state, whose classes have only numbers."""
 
-    STORED = {
-        "classes": "classes",
-        "numbers": "_numbers",
-        "reported": "_reported",
-        "state": "_state",
-        "in_doubt": "_in_doubt",
-    }
-
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.classes: tuple[str, ...] = ()

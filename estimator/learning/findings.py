@@ -11,7 +11,6 @@ from ..core.capacity import MIN_OVERRULED_DEPARTURES, Capacity
 from ..core.doubt import ALARMS, Doubt
 from ..core.events import DROP
 from ..core.state import State, grown
-from .echo import MIN_CLEAR_ERRORS, MIN_POSSIBLE_ERRORS
 from .knowledge import Knowledge
 from .latency import percentiles
 from .retries import are_reused
@@ -94,10 +93,6 @@ class Findings:
         )
 
     @property
-    def hidden_retries(self) -> bool:
-        return bool(self._facts["echo"]["errors"] > MIN_CLEAR_ERRORS and not self.many_retry)
-
-    @property
     def stalled(self) -> bool:
         return bool(self._state.queue["stalled"])
 
@@ -172,12 +167,6 @@ class Findings:
             yield Doubt(
                 "sharing",
                 "Jobs share the servers or do not wait in order, which cannot be simulated.",
-            )
-        if self._facts["echo"]["errors"] > MIN_POSSIBLE_ERRORS and not self.many_retry:
-            seem = "seem to" if self.hidden_retries else "may"
-            yield Doubt(
-                "retries",
-                f"Rejected jobs {seem} come back. If a retry keeps its id, we can count them.",
             )
         if self.users_wait:
             yield Doubt(

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from ..core.state import Records, grown
 from .blocks import BLOCK
-from .echo import ECHO
 from .hint_weights import HINT_WEIGHTS
 from .latency import LATENCIES
 from .leaks import LEAKS
@@ -18,9 +17,7 @@ from .users import USERS
 FACTS = np.dtype(
     [
         ("leaks", LEAKS),
-        ("unhindered", "f8"),  # see usual.py
         ("users", USERS),
-        ("echo", ECHO),
         ("block", BLOCK),
         ("ids", IDS),
         ("hints", HINT_WEIGHTS),

@@ -17,8 +17,6 @@ MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
 class OfferRate:
     """Offers and seconds, which fade over so many offers."""
 
-    STORED = {"offers": "offers", "seconds": "seconds"}
-
     def __init__(self, memory: float) -> None:
         self._memory, self.offers, self.seconds = memory, 0.0, 0.0
 
@@ -28,8 +26,6 @@ class OfferRate:
 
 
 class Surge:
-    STORED = {"recent": "_recent", "usual": "_usual"}
-
     def __init__(self) -> None:
         self._recent, self._usual = OfferRate(RECENT_OFFERS), OfferRate(USUAL_OFFERS)
 

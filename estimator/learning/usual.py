@@ -3,32 +3,18 @@
 import math
 
 from ..core.capacity import MAX_USUAL_FACTOR
-from ..core.jit import Record, inline
 
 FIRST_DEPARTURES = 200  # until then the servers, and so the service time, are still being found
 MEMORY_DEPARTURES = 20_000  # far more than a short incident has
-# An incident is the new normal once it has lasted so long, or has had so many times the jobs.
+# An incident is the new normal once it has lasted so long. Slower jobs are also normal once they
+# are so many times the earlier ones, since too low a price rejects for nothing. A flood of instant
+# jobs soon outnumbers any past, so for quicker jobs only the time counts.
 MAX_INCIDENT_SECONDS, MAX_INCIDENT_SHARE = 3600.0, 10.0
 MAX_BLOCK_SECONDS = 120.0  # that count toward that, since a quiet app's blocks are mostly idle time
-# At first it is no more than so many times the latency of jobs that found at most so many others.
-# A queue that is overloaded from its start would otherwise take its first line for service.
-MAX_UNHINDERED_FACTOR, MAX_UNHINDERED_JOBS = 1.5, 5
-
-
-@inline
-def add_latency(facts: Record, found: int, latency: float) -> None:
-    """Note the latency of a job with an id, which `found` so many in flight.
-
-    A long one counts at once.
-    """
-    if found <= MAX_UNHINDERED_JOBS:
-        facts.unhindered += (latency - facts.unhindered) / (2 if latency > facts.unhindered else 8)
 
 
 class UsualTime:
     """A job's usual service time or latency, which an incident does not move."""
-
-    STORED = {"seconds": "seconds", "departures": "_departures", "incident": "_incident"}
 
     def __init__(self, first_departures: int = FIRST_DEPARTURES) -> None:
         self._first_departures = first_departures
@@ -41,15 +27,19 @@ class UsualTime:
         return self._departures >= self._first_departures
 
     def add(
-        self, service_time: float, departures: float, seconds: float, unhindered: float = 0.0
+        self, service_time: float, departures: float, seconds: float, latency: float = 0.0
     ) -> None:
-        """The service time was as given for so many departures and seconds."""
+        """The service time was as given for so many departures and seconds.
+
+        `latency` is that of jobs that did not wait, if it is known. A queue that is overloaded from
+        its start would otherwise take its first line for service.
+        """
         if not self.is_settled:
-            service_time = min(service_time, MAX_UNHINDERED_FACTOR * unhindered or math.inf)
-            self.seconds = service_time
+            self.seconds = service_time = min(service_time, 1.5 * latency or math.inf)
         elif abs(math.log(service_time / self.seconds)) > math.log(MAX_USUAL_FACTOR):
+            by_time = min(seconds, MAX_BLOCK_SECONDS) / MAX_INCIDENT_SECONDS
             by_jobs = departures / (MAX_INCIDENT_SHARE * self._departures)
-            self._incident += max(by_jobs, min(seconds, MAX_BLOCK_SECONDS) / MAX_INCIDENT_SECONDS)
+            self._incident += max(by_time, by_jobs * (service_time > self.seconds))
             if self._incident < 1:
                 return
             self.seconds, self._departures = service_time, 0.0

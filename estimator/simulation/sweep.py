@@ -10,8 +10,8 @@ from ..core.cost import PriceList, default_drop_cost
 from ..core.events import Floats, Jobs
 from ..core.settings import Settings, of_classes
 from ..core.state import Records
-from ..tuning.goals import MAX_OVERDUE_SHARE
-from ..tuning.steps.shared_buffer import project, whole_places
+from ..tuning.methods.goals import MAX_OVERDUE_SHARE
+from ..tuning.methods.shared_total import project, whole_places
 from .queue import SimulatedQueue
 
 SPARSE_STEP_FACTOR = 1.25  # between thresholds, where not every one is tried

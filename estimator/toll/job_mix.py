@@ -46,8 +46,6 @@ class KindFigures:
 class JobMix:
     """`rows` has a record for each of `kinds`. Its sums fade, and so do those of `line`."""
 
-    STORED = {"kinds": "_kinds", "rows": "rows", "line": "_lines", "servers": "_servers"}
-
     def __init__(self) -> None:
         self.rows: Records = np.zeros(0, _ROW)
         self._kinds, self._lines = Kinds(), np.zeros(1, LINE)

@@ -1,55 +1,52 @@
 """A limit for each class: the step, within the safeguards of bounds.py.
 
 `BoundedLimits` is what all ways of tuning share, and all that the papers' modes use. `PricedLimits`
-is the usual way, and `GoalLimits` holds a loss or a latency. Jobs that were set aside get a place
+is the usual way. Jobs that were set aside get a place
 each on top of a limit: the step and the bounds see only the others.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.cost import Prices
-from ..core.doubt import GOAL, Doubt
 from ..core.events import Floats
 from ..core.settings import Settings
 from ..core.state import THRESHOLD, WORKLOAD, grown
 from ..core.window import Window
-from .goals import Goal, Mask, goal_of
 from .safeguards import bounds
 from .safeguards.bounds import Bound, Range
 from .safeguards.situation import Recent, Situation, situations
 from .steps.auto_step import AutoStep
 from .steps.prepaid_wait import PrepaidWait
 from .steps.step import Signal
-from .targets import Targets
+from .targets import Targets, Turn
 
-REJECTIONS_PER_HIDDEN_RETRY = 2.5  # that one rejection leads to, if clients try up to three times
 MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
-MIN_BROKEN_GOAL_JOBS = 500  # before we say so, since an excess may still be paid back
 
 
 class BoundedLimits(Targets):
-    STORED = {
-        **Targets.STORED,
-        "prepaid": "_prepaid",
-        "leaked": "_leaked",
-        "floor": "_floor",
-        "ceiling": "_ceiling",
-        "recent": "_recent",
-    }
-
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, THRESHOLD)
         self._leaked = self._floor = self._ceiling = self._in_force = np.zeros(0)
         self._recent = Recent()
-        self._too_long: Mask = np.zeros(0, bool)  # whether the last window's waits were
-        self.is_capped = False  # whether a ceiling has just held some class down
+        self._too_long: NDArray[np.bool_] = np.zeros(
+            0, bool
+        )  # whether the last window's waits were
         self._floor_reasons: list[str] = []
         prepays = settings.optimiser == "system" and settings.step == "auto"
         self._prepaid = PrepaidWait() if prepays else None
+
+    def move(self, turn: Turn) -> None:
+        if turn.steps:
+            self.turn(turn.window, turn.prices)
+        else:
+            self.skip()
+        self._protect(turn.window, turn.prices, turn.floors, turn.steps)
+        self.bound()
 
     def turn(self, window: Window, prices: Prices) -> None:
         places = np.maximum(window.in_force - window.leaked, 0)
@@ -94,7 +91,7 @@ class BoundedLimits(Targets):
                     "long jobs fill a part of the limit" if more else "long jobs have left"
                 )
 
-    def protect(
+    def _protect(
         self, window: Window, prices: Prices, given: Mapping[str, Floats], stepped: bool
     ) -> None:
         """Apply the bounds. `given` holds further floors for each class, by their reason.
@@ -107,7 +104,8 @@ class BoundedLimits(Targets):
         columns = (each.tolist() for each in (self.low, self.high, window.leaked, self.targets))
         rows = zip(situations(window, seconds, self._recent, size), *columns, strict=True)
         for index, (now, low, high, leaked, target) in enumerate(rows):
-            found = [bounds.stuck_jobs(now), self._idle_servers(now)]
+            found = [bounds.no_servers(now), bounds.stuck_jobs(now), bounds.usual_latency(now)]
+            found += [self._idle_servers(now)]
             found += [
                 Bound(why, floor[index] / size)
                 for why, floor in given.items()
@@ -149,9 +147,6 @@ class BoundedLimits(Targets):
     def _least(self) -> Floats:
         return self._floor if len(self._floor) == len(self.low) else self.low
 
-    def doubts(self) -> Iterator[Doubt]:
-        return iter(())
-
     def _why(self, index: int, old: float, note: str | None) -> str:
         floor = self._floor_reasons[index] if self.advice[index] == self._floor[index] else None
         if floor and self.advice[index] > old:
@@ -165,7 +160,6 @@ class BoundedLimits(Targets):
 class PricedLimits(BoundedLimits):
     """The least cost in all, with what is known of how senders react to a rejection."""
 
-    STORED = {**BoundedLimits.STORED, "overloaded": "_overloaded"}
     _step: AutoStep
 
     def __init__(self, settings: Settings) -> None:
@@ -174,15 +168,11 @@ class PricedLimits(BoundedLimits):
 
     def _prices_in_seconds(self, window: Window, prices: Prices) -> Floats:
         seconds = super()._prices_in_seconds(window, prices)
-        if window.hidden_retries:
-            seconds = seconds * REJECTIONS_PER_HIDDEN_RETRY
         if window.reaction:  # No wait is too long, if a shorter one only brings more rejections.
             seconds = np.where(window.reaction * seconds > 1, math.inf, seconds)
         return seconds
 
     def _step_by(self, signal: Signal, window: Window, prices: Prices) -> None:
-        if window.hidden_retries:
-            signal = replace(signal, saving=REJECTIONS_PER_HIDDEN_RETRY * signal.saving)
         if not window.reaction:
             self._propose(signal)
             return
@@ -198,61 +188,5 @@ class PricedLimits(BoundedLimits):
         return [
             *super()._after_step(index, now, size),
             bounds.costly_wait(now),
-            bounds.hidden_servers(now),
             overload,
-            bounds.cheap_burst(now),
         ]
-
-
-class GoalLimits(BoundedLimits):
-    STORED = {**BoundedLimits.STORED, "goal": "_goal", "tried": "_tried"}
-
-    def __init__(self, settings: Settings, goal: Goal) -> None:
-        super().__init__(settings)
-        self._goal, self._goal_bounds = goal, (np.zeros(0), np.zeros(0))
-        self._tried = 0  # jobs for which the goal has been broken at a bound; fading
-
-    def _step_by(self, signal: Signal, window: Window, prices: Prices) -> None:
-        jobs = int(window.tally["events"].sum()) // 2
-        tried = self._tried + (jobs if self._out_of_reach() else -jobs)
-        self._tried = min(max(tried, 0), 2 * MIN_BROKEN_GOAL_JOBS)
-        signal, self._too_long = self._goal.steer(signal, window, self._too_long)
-        self._propose_within_reach(signal)
-        self._goal_bounds = self._goal.bounds(self.targets, window)
-
-    def _idle_servers(self, now: Situation) -> Bound | None:
-        """The floor that keeps the servers busy.
-
-        Under a goal there is no price, and each class may fill the servers by itself.
-        """
-        others = None if now.others is None else now.limit * (now.model.shared_by - 1)
-        alone = now._replace(classes=1, rejecting_classes=1, others=others, price=0.0)
-        return bounds.idle_servers(alone)
-
-    def _after_step(self, index: int, now: Situation, size: float) -> list[Bound | None]:
-        low, high = (float(each[index]) / size for each in self._goal_bounds)
-        goal = Bound(
-            self._goal.explain(index),
-            low and low + 1 + (MAX_IGNORED_PART - 1) / size,
-            high,
-            lasts=True,
-        )
-        return [goal, *super()._after_step(index, now, size)]
-
-    def _out_of_reach(self) -> str:
-        if not len(self.advice):
-            return ""
-        return self._goal.out_of_reach(self.advice <= self._least(), self.advice >= self.high)
-
-    def doubts(self) -> Iterator[Doubt]:
-        if self._tried >= MIN_BROKEN_GOAL_JOBS and (why := self._out_of_reach()):
-            yield Doubt(GOAL, f"The goal cannot be met: {why}.")
-
-    def _explain(self, index: int) -> str:
-        return self._goal.explain(index) or super()._explain(index)
-
-
-def limits_for(settings: Settings) -> BoundedLimits:
-    if goal := goal_of(settings):
-        return GoalLimits(settings, goal)
-    return PricedLimits(settings) if settings.plain else BoundedLimits(settings)

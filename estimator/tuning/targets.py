@@ -1,18 +1,19 @@
 """One kind of parameter for every class: a real-valued target, and the advice rounded from it."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.cost import Prices
+from ..core.doubt import Doubt
 from ..core.events import Floats
 from ..core.jit import kernel
 from ..core.settings import Settings
-from ..core.state import GAIN, LEVEL, THRESHOLD, grown
+from ..core.state import GAIN, grown
 from ..core.window import Window
 from .steps.auto_step import AutoStep
 from .steps.optimisers import Optimiser
-from .steps.shared_buffer import along_total, project, whole_places
 from .steps.step import GradientStep, Signal, Step
 
 # A gradient speaks only for the neighbourhood of the value in force. Keeping the target within this
@@ -22,7 +23,16 @@ MAX_TARGET_FACTOR = 4.0
 MIN_MOVE_MARGIN, RELATIVE_MARGIN = 0.2, 0.05
 # By how much a target may pass a bound, so that noise does not pull it off.
 MAX_BOUND_OVERSHOOT = 0.49
-GAIN_BOUNDS = 0.02, 0.98  # at 0 and 1 the path shows nothing of the derivative
+
+
+class Turn(NamedTuple):
+    """One window, as a way of tuning is given it."""
+
+    window: Window
+    stated: Prices
+    prices: Prices  # the same, with the work that a rejection loses under a toll
+    steps: bool  # whether the window's gradient is to be followed
+    floors: Mapping[str, Floats]  # for each class's limit, by their reason
 
 
 class Targets:
@@ -30,19 +40,10 @@ class Targets:
 
     label = ""  # after the class's name, in a reason
 
-    STORED = {
-        "advice": "advice",
-        "targets": "targets",
-        "low": "low",
-        "high": "high",
-        "optimiser": "_optimiser",
-        "step": "_step",
-        "notes": "_notes",
-    }
-
     def __init__(self, settings: Settings, parameter: int) -> None:
         self.advice = self.targets = self.low = self.high = np.zeros(0)
         self._settings = settings
+        self.is_capped = False  # whether a ceiling has just held some class down
         self._optimiser = Optimiser(settings, parameter)
         self._step: Step = AutoStep()
         self._relative_margin = RELATIVE_MARGIN
@@ -65,6 +66,21 @@ class Targets:
         self.targets[index] = max(target, 0.1)
         self._step.restart(index)
         self._notes[index] = why
+
+    def watch(self, window: Window) -> None:
+        """Take note of every window, also of those during a probe."""
+
+    def move(self, turn: Turn) -> None:
+        if turn.steps:
+            self.turn(turn.window, turn.prices)
+        self.bound()
+
+    def turn(self, window: Window, prices: Prices) -> None:
+        """Take a step along the window's gradient."""
+        raise NotImplementedError
+
+    def doubts(self) -> Iterator[Doubt]:
+        return iter(())
 
     def skip(self) -> None:
         """A window tells nothing: it was damaged, or lay in an incident or a probe."""
@@ -115,99 +131,6 @@ class Targets:
         if self.targets[index] < self.low[index]:
             return f"{why} (held at min)"
         return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
-
-
-class SharedThresholds(Targets):
-    """Thresholds that always sum to the total. While the bounds rule that out, nothing changes."""
-
-    def __init__(self, settings: Settings, total: int) -> None:
-        super().__init__(settings, THRESHOLD)
-        self._total = total
-
-    @property
-    def feasible(self) -> bool:
-        return bool(self.low.sum() <= self._total <= self.high.sum())
-
-    def turn(self, window: Window, prices: Prices) -> None:
-        signal = self._optimiser.signal(window, prices, window.in_force + 0.5)
-        if self._optimiser.turn is None:
-            free = (self.targets > np.maximum(self.low, 0.1)) & (self.targets < self.high)
-            self._propose(along_total(signal, free))
-            return
-        # A user takes what it wants, as far as the others' bounds allow, and they share the rest.
-        before, mover = self.targets, self._optimiser.turn
-        self._propose(signal)
-        wanted, self.targets = self.targets[mover], before.copy()
-        if len(before) > 1:
-            self.targets -= (wanted - before[mover]) / (len(before) - 1)
-            self.targets[mover] = wanted
-
-    def bound(self) -> None:
-        if self.feasible:
-            self.targets = project(self.targets, self.low, self.high, self._total)
-        self.targets = np.maximum(self.targets, 0.1)
-
-    def _rounded(self) -> Floats:
-        moved = self.advice.sum() != self._total or (super()._rounded() != self.advice).any()
-        if not (moved and self.feasible):
-            return self.advice
-        return whole_places(project(self.targets, self.low, self.high, self._total), self._total)
-
-    def _why(self, index: int, old: float, note: str | None) -> str:
-        if self._optimiser.turn is not None:
-            mine = index == self._optimiser.turn
-            return "its turn, on its own cost" if mine else f"what is left of {self._total}"
-        more = "more" if self.advice[index] > old else "less"
-        return f"a place of the {self._total} is worth {more} here than to the others"
-
-
-class Levels(Targets):
-    label = " level"
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, LEVEL)
-
-    def turn(self, window: Window, prices: Prices) -> None:
-        self._propose(self._optimiser.signal(window, prices, window.feedback["level"] + 0.5))
-
-    def _why(self, index: int, old: float, note: str | None) -> str:
-        if old > self.high[index]:
-            return "it stays below the limit"
-        return self._explain(index) if index < self._stepped else "it is at least 1"
-
-
-class Gains(Targets):
-    """The step works on the odds, gain / (1 - gain), which like a threshold have no upper end."""
-
-    label = " gain"
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, GAIN)
-
-    def put(self, index: int, target: float, why: str = "") -> None:
-        self.targets[index] = _odds(target)
-
-    def turn(self, window: Window, prices: Prices) -> None:
-        gain = window.feedback["gain"]
-        signal = self._optimiser.signal(window, prices, gain / (1 - gain))
-        scale = gain * (1 - gain)  # from the derivative by the gain to that by the log of the odds
-        self._propose(replace(signal, saving=signal.saving * scale, harm=signal.harm * scale))
-
-    def bound(self) -> None:
-        self.targets = np.clip(self.targets, _odds(GAIN_BOUNDS[0]), _odds(GAIN_BOUNDS[1]))
-
-    def _rounded(self) -> Floats:
-        gain = self.targets / (1 + self.targets)
-        return np.where(np.abs(gain - self.advice) > 0.019, gain.round(2), self.advice)
-
-    def _why(self, index: int, old: float, note: str | None) -> str:
-        if self.advice[index] > old:
-            return "throttling costs more than the waiting and overflow that it prevents"
-        return "throttling costs less than the waiting and overflow that it prevents"
-
-
-def _odds(chance: float) -> float:
-    return chance / (1 - chance)
 
 
 @kernel

@@ -17,8 +17,8 @@ from ..ipa.windows.capacity_value import CapacityValue
 from ..learning.findings import Findings
 from ..toll.job_mix import JobMix
 from .decider import Decider, Decision
-from .limits import BoundedLimits
-from .policy import Mode
+from .methods.method import Rules
+from .modes import Mode
 from .safeguards.miscount import Miscount
 from .safeguards.probes import Probes
 
@@ -66,16 +66,6 @@ class Watcher(Protocol):
 
 
 class Tuner:
-    STORED = {
-        "decider": "_decider",
-        "probes": "_probes",
-        "owed": "_owed",
-        "owes_advice": "_owes_advice",
-        "recent": "_recent",
-        "capacity": "_capacity",
-        "census": "job_mix",
-    }
-
     def __init__(self, settings: Settings, watcher: Watcher) -> None:
         self.settings, self._watcher = settings, watcher
         self.job_mix = JobMix()
@@ -100,10 +90,8 @@ class Tuner:
     @property
     def why_no_toll(self) -> str:
         """Empty while there is one, and where none is asked for."""
-        keeper = self._decider.toll_policy
-        return (
-            "" if keeper is None else "tuning is paused" if self.settings.fixed else keeper.why_not
-        )
+        is_paused = self.settings.fixed and self.settings.admission == "toll"
+        return "tuning is paused" if is_paused else self._decider.method.why_no_toll
 
     @property
     def is_contradicted(self) -> bool:
@@ -114,10 +102,7 @@ class Tuner:
         yield from self._miscount.doubts()
         if self.settings.max_p99 and not self._watcher.findings.knows_tail:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
-        if isinstance(self._decider.thresholds, BoundedLimits):
-            yield from self._decider.thresholds.doubts()
-        if self._decider.toll_policy:
-            yield from self._decider.toll_policy.doubts()
+        yield from self._decider.method.doubts()
 
     def describes_same_queue(self, settings: Settings) -> bool:
         return all(getattr(settings, key) == getattr(self.settings, key) for key in _THE_QUEUE)
@@ -162,14 +147,13 @@ class Tuner:
     def forget_commands(self) -> None:
         """The next step starts from what is in force."""
         self._decider.commanded, self._decider.start = {}, {}
-        if self._decider.toll_policy:
-            self._decider.toll_policy.sent = None
+        self._decider.method.sent = Rules({})
 
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
         prices = stated = self._price_list.at(window.default_drop_cost, window.in_force)
-        lost_work = work = None
+        lost_work = None
         if self.settings.admission == "toll":
             given = self._watcher.findings.servers_are_given
             lost_work, drops = self.job_mix.add(window, stated, given), window.count(Event.DROP)
@@ -189,7 +173,7 @@ class Tuner:
 
         decision = self.owed_decision(window.end, window.offered) if may_decide else None
         if may_decide and not (decision or self.settings.fixed):
-            decision = self._decide(window, stated, work)
+            decision = self._decide(window, stated, prices)
         if decision:
             self._watcher.hasten()
             self._watcher.assume_thresholds(decision.thresholds)
@@ -199,15 +183,15 @@ class Tuner:
         saving = self._capacity.saving()
         return Report(window, stated, cost, gradient, average, error, saving, decision, lost_work)
 
-    def _decide(self, window: Window, prices: Prices, work: Floats | None) -> Decision | None:
+    def _decide(self, window: Window, stated: Prices, prices: Prices) -> Decision | None:
         settings, decider = self.settings, self._decider
-        may_probe = settings.plain and not (self._watcher.simulated or settings.shadow)
+        is_usual = settings.plain and "threshold" in settings.tune and not settings.total
+        may_probe = is_usual and not (self._watcher.simulated or settings.shadow)
         probes = self._probes if may_probe else None
-        decision = decider.decide(window, prices, work, probes, self._miscount.floor)
-        limits = decider.thresholds
-        is_cut = decision and isinstance(limits, BoundedLimits) and limits.is_capped
+        decision = decider.decide(window, stated, prices, probes, self._miscount.floors)
+        limits = decider.method.limits
         # After a deep cut, a probe would keep the ceilings from following what comes next.
-        if is_cut and not self._probes.is_obeyed(window, limits.advice):
+        if decision and limits.is_capped and not self._probes.is_obeyed(window, limits.advice):
             self._probes.drop_spell()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):
             self._watcher.shorten_window(self._probes.arrivals_left(window))

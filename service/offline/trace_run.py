@@ -16,7 +16,7 @@ from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.core.events import MAX_SERVERS
 from queuetune.estimator.core.settings import ANY_CLASS, START_THRESHOLD
-from queuetune.estimator.tuning.steps.shared_buffer import whole_places
+from queuetune.estimator.tuning.methods.shared_total import whole_places
 from queuetune.service.config import load_config
 from queuetune.service.terminal import duration, progress, warn
 

@@ -11,8 +11,6 @@ from ...core.state import (
     EMPTY,
     FULL_END,
     FULL_START,
-    MIN_BURST_JOBS,
-    NEW_PEAK,
     Records,
     jobs_inside,
 )
@@ -42,11 +40,6 @@ def begin_empty(queue: Record, classes: Records, tally: Records) -> None:
     queue.flow_events[EMPTY] += 1
     note_drain(classes, tally, 0.0)
     for i in range(len(classes)):
-        drops, classes[i].busy_drops = classes[i].busy_drops, 0.0
-        if drops > max(MIN_BURST_JOBS * queue.mean_size, classes[i].in_force, tally[i].burst_drops):
-            tally[i].burst_drops, tally[i].burst_seconds = drops, queue.worked - queue.idle_at
-            is_over = per_second(classes[i].arrival_rate) < per_second(queue.capacity)
-            queue.urgent |= NEW_PEAK * is_over
         queue.flow_events[FULL_END] += classes[i].full
         classes[i].full, classes[i].crest, classes[i].delay = False, 0.0, 0.0
 

@@ -156,7 +156,7 @@ def scan(
         if flipped and queue.congested:
             periods.begin_empty(queue, classes, tally)
         if queue.busy < queue.servers:
-            queue.idle_at, klass.busy_drops = queue.worked, 0.0
+            queue.idle_at = queue.worked
         near_miss = spare < MAX_NEAR_MISS_DEPARTURES
         due = perturbation.change_is_due(queue, extra.changes)
         if flipped or changes or near_miss or overdue or due:
@@ -221,7 +221,6 @@ def _pass_time(
     if queue.busy:
         queue.capacity.open_gap += worked * queue.busy / queue.servers
         queue.share_worked += worked * queue.busy / jobs_inside(queue)
-        queue.job_seconds += seconds * jobs_inside(queue)
         if not queue.trusted:
             blocks.add_time(block, jobs_inside(queue), queue.busy, worked)
     for i in range(len(classes)):
@@ -260,7 +259,6 @@ def _offer(
         klass.known = True
         service_scale.on_drop(queue, klass, tally)
         periods.begin_full(queue, klass)
-        klass.busy_drops += size
         tally.others_at_drops += jobs_inside(queue) - klass.jobs
         return DROP
 
@@ -306,9 +304,8 @@ def _leave(
         place = waiting_line.guess(queue, klass, rings.jobs, i, event, size, kind)
 
     job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
-    size, wait, found = job.size, queue.elapsed - job.arrived, job.found
+    size, wait = job.size, queue.elapsed - job.arrived
     unstalled, hint_slot = queue.worked - job.entered, job.hint_slot
-    job_seconds = queue.job_seconds - job.job_seconds
     if wait > queue.overdue_after:
         tally[i].overdue += size
     if job.at_top:
@@ -330,8 +327,7 @@ def _leave(
         if event == DEPARTURE:
             watch.after_departure(queue, klass, facts, i, hint_slot, size, service_time)
         if in_class and event == DEPARTURE:
-            watch.after_named(queue, classes, rings, facts, rank, found, unstalled)
-            blocks.add_latency(facts.block, wait, job_seconds, found, queue.usual_service_time)
+            watch.after_named(queue, classes, rings, facts, rank, unstalled)
     return size, wait
 
 

@@ -10,7 +10,7 @@ import math
 from ...core.events import DEPARTURE, NO_ID
 from ...core.jit import Record, inline
 from ...core.kinds import NO_KIND
-from ...core.state import Records, Rings, jobs_inside
+from ...core.state import Records, Rings
 from ...learning import by_kind
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
@@ -45,9 +45,7 @@ def join(
     job.class_index, job.number, job.id = i, queue.history_end - 1, name
     job.size, job.arrived, job.kind = size, queue.elapsed, kind
     job.entered, job.began, job.share_began = queue.worked, queue.worked, queue.share_worked
-    job.job_seconds = queue.job_seconds
     job.at_top = klass.content >= NEAR_THRESHOLD * (klass.in_force - klass.leaked)
-    job.found = min(jobs_inside(queue), 2**15 - 1)
     queue.line_end += 1
     return job
 

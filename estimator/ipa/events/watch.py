@@ -10,7 +10,7 @@ from ...core.jit import Record, inline
 from ...core.kinds import NO_KIND
 from ...core.rates import WARM_UP_GAPS
 from ...core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
-from ...learning import blocks, echo, hint_weights, leaks, ranks, retries, users, usual
+from ...learning import blocks, hint_weights, leaks, ranks, retries, users
 from . import waiting_line
 
 # No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.
@@ -49,16 +49,11 @@ def after_offer(
     klass = classes[i]
     facts.block.offers += 1
     users.add_offer(facts.users, queue.worked, jobs_inside(queue))
-    if i == facts.echo.klass:
-        echo.add_offer(facts.echo, queue.elapsed, event != ARRIVAL)
-    elif klass.events[DROP] > 2 * classes[facts.echo.klass].events[DROP]:
-        echo.follow(facts.echo, i, queue.elapsed)
     if event == ARRIVAL:
         queue.urgent |= NEW_PEAK * blocks.add_arrival(facts.block, jobs_inside(queue))
         if name != NO_ID:
             retries.add_admitted(facts.ids, name, queue.history_end)
         return
-    facts.block.rejections += 1
     users.interrupt(facts.users)
     if event == DROP and not jobs_inside(queue) and klass.quiet_drops == leaks.STUCK_REJECTIONS:
         queue.urgent |= CHANGE_OF_PACE  # The queue may be shut, which a short window will show.
@@ -97,13 +92,11 @@ def after_named(
     rings: Rings,
     facts: Record,
     rank: int,
-    found: int,
     latency: float,
 ) -> None:
-    """A job that was known by its id has been served. It `found` so many in flight."""
+    """A job that was known by its id has been served."""
     over_usual = latency / queue.usual_service_time if queue.usual_service_time else 0.0
     ranks.add_rank(facts.ranks, rank, jobs_inside(queue) + 1, queue.servers, over_usual)
-    usual.add_latency(facts, found, latency)
     leaks.add_named(facts.leaks, queue, rank, latency)
     if leaks.oldest_is_idle(facts.leaks, queue, classes, rings.jobs):
         _set_aside(queue, classes, rings, facts, queue.line_start - queue.busy)
@@ -123,7 +116,6 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     waiting_line.remove(queue, klass, rings.jobs, place)
     waiting_line.dispatch(queue, classes, rings.jobs)
     ranks.forget(facts.ranks)
-    blocks.set_aside(facts.block)
     leaks.forget_floor(facts.leaks)
     if klass.content + klass.leaked >= waiting_line.NEAR_THRESHOLD * klass.in_force:
         queue.urgent |= CHANGE_OF_PACE

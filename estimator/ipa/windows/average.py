@@ -23,14 +23,6 @@ class Average:
     When the batches run out, neighbours merge. Beyond `longest_batch`, the oldest one goes.
     """
 
-    STORED = {
-        "batch_length": "_batch_length",
-        "closed": "_closed",
-        "filled": "_filled",
-        "seconds": "_seconds",
-        "amounts": "_amounts",
-    }
-
     def __init__(self, longest_batch: float = np.inf) -> None:
         self._longest_batch = longest_batch
         self._batch_length = 1  # windows

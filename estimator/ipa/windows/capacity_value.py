@@ -17,8 +17,6 @@ ADDED_CAPACITY_SHARE = 0.1  # small enough for a derivative to speak for it
 class CapacityValue:
     """Valid for one server, without feedback, sizes or a toll, while hardly any job abandons."""
 
-    STORED = {"sums": "_sums"}
-
     def __init__(self, settings: Settings, memory: float = math.inf) -> None:
         self._applies = (settings.feedback, settings.unit) == ("none", "jobs")
         self._kept = 1 - 1 / memory

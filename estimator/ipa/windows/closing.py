@@ -8,8 +8,7 @@ from ...core.jit import kernel
 from ...core.kinds import Kinds, KindTally, as_table
 from ...core.rates import per_second
 from ...core.state import TALLY, Perturbation, Records, State
-from ...core.window import Window
-from ...learning.echo import regress
+from ...core.window import Present, Window
 from ...learning.findings import Findings
 from ...learning.knowledge import Knowledge
 from ...learning.users import reaction
@@ -28,6 +27,7 @@ def closed(
     model: Capacity,
     default_drop_cost: float,
     feedback_keys: tuple[str, ...],
+    awaits_workers: bool,
 ) -> Window:
     count, queue, facts = len(classes), state.queue, known.facts[0]
     tally, columns = state.tally, state.derivatives
@@ -35,7 +35,6 @@ def closed(
     state.tally, state.derivatives = np.zeros(count, TALLY), np.zeros(columns.shape)
     arrays = state.queues, state.classes, tally, state.extra, columns
     capacity, backlog = _finish(*arrays, by_class, extra)
-    regress(facts["echo"])
     findings = Findings(classes, state, known, model)
     return Window(
         classes=classes,
@@ -49,7 +48,6 @@ def closed(
         servers=int(queue["servers"]),
         model=model,
         reaction=reaction(facts["users"]),
-        hidden_retries=findings.hidden_retries,
         knows_jobs=findings.has_ids or findings.servers_are_given,
         knows_retries=findings.knows_retries,
         content=by_class[CONTENT],
@@ -71,6 +69,8 @@ def closed(
         shared=bool(queue["shared"]),
         tolled=bool(queue["was_tolled"]),
         kinds=_taken(kinds, state.rings.kinds),
+        awaits_workers=awaits_workers,
+        present=Present(),
     )
 
 

@@ -18,8 +18,6 @@ from ...core.window import Window
 _HIGHEST = (
     "peak",
     "longest_drain",
-    "burst_drops",
-    "burst_seconds",
 )  # of the tally; they are compared with one line's threshold
 
 

@@ -2,21 +2,24 @@
 
 Each safeguard is a pure function of the situation. It returns a low, a high and a reason, or None
 if it has nothing to say. The floors come first: they keep servers busy and jobs moving, and no
-ceiling may undo that. Only the floors for hidden servers and for a burst yield to ceilings. The
-step moves the limit freely within what is left.
+ceiling may undo that. The step moves the limit freely within what is left.
 """
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ...core.state import MAX_JOBS
 from .situation import MIN_OVERLOAD, Situation
 
-# A guess of the servers is followed up to this many times the need, so a wrong one shows soon.
-MAX_GROWTH = 1.5
-# Spare places beyond the servers show whether throughput still rises. They may cost this share of
-# the rejections, and add a wait of this share of the price, or else double the servers.
-MAX_SPARE_COST_SHARE, MAX_SPARE_WAIT_SHARE = 0.08, 0.15
+# Jobs count as waiting from this factor on their usual latency. Below it a limit has spare places:
+# this share of the jobs that are in flight on average, and so many of their standard deviations.
+MAX_STRETCH, SPARE_SHARE, SPARE_DEVIATIONS = 1.3, 0.2, 4.0
+MAX_GROWTH = 1.5  # times the need, to which a limit rises at once
+# A limit leaps ahead of a new load once the jobs in flight reach this share of it, to no more than
+# so many times their number. It must last for so many seconds, until the next command is in force.
+NEAR_SHARE, MAX_LEAP, LOOK_AHEAD = 1 / 3, 20.0, 0.5
+MAX_SPARE_COST_SHARE = 0.08  # of the rejections, that a place beyond known servers may cost
 WANDER_WAIT_SHARE = 0.15  # of the price: the wait that a rough number gets for each unit of wander
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 # A wait that is worked out from the throughput gets less, since the model's errs high.
@@ -67,77 +70,66 @@ def stuck_jobs(now: Situation) -> Bound | None:
     return Bound(reason, low=math.floor(now.stuck) + 1) if now.stuck else None
 
 
-def idle_servers(now: Situation) -> Bound | None:
-    """Nothing is rejected while a server is probably idle, whatever a job's service costs."""
-    return _busy_servers(now, _spare_places(now), "fewer would leave servers idle")
+def no_servers(now: Situation) -> Bound | None:
+    """A job queue is there to keep its tasks until a worker comes."""
+    reason = "no worker runs, so the queue keeps its tasks"
+    return Bound(reason, low=MAX_JOBS) if now.awaits_workers else None
 
 
-def hidden_servers(now: Situation) -> Bound | None:
-    """A limit near a rough number of servers hides whether there are more, so it gets more places.
+def usual_latency(now: Situation) -> Bound | None:
+    """Jobs that take their usual time get all the places that they need, whatever the model says.
 
-    The more the rejections cost, the more it gets. So a wrong guess that is costly shows soon.
+    The spare places shrink as latency rises, so that the limit comes to rest where a wait begins.
     """
+    demand, stretch = min(now.present.demand, now.total_peak), now.present.stretch
+    if not demand or stretch >= MAX_STRETCH or now.model.origin in ("stated", "configured"):
+        return None
+    by_chance = SPARE_DEVIATIONS * math.sqrt(demand / now.model.replicas)
+    spare = (SPARE_SHARE * demand + by_chance) * min((MAX_STRETCH - stretch) / (MAX_STRETCH - 1), 1)
+    reason = "jobs take their usual time"
+    if not now.is_rejecting:
+        return Bound(reason, low=min(demand + spare, now.limit) / now.classes)
+    return Bound(reason, low=(demand + spare) * now.share)
+
+
+def ahead_of_load(now: Situation) -> Bound:
+    """Where no job is known to wait, nothing speaks for a cut, and the limit keeps ahead of need.
+
+    Before any job has left, we know only how many more will have come by the next command.
+    """
+    need = now.demand if now.model.service_time else now.total_in_flight + LOOK_AHEAD * now.rate
+    is_near = now.total_peak > NEAR_SHARE * now.limit
+    ahead = min(MAX_GROWTH * need, MAX_LEAP * now.total_peak) * is_near
+    return Bound("no job is seen to wait", low=max(now.limit, ahead, MAX_GROWTH * now.peak + 1))
+
+
+def idle_servers(now: Situation) -> Bound:
+    """Nothing is rejected while a server is probably idle, whatever a job's service costs."""
     model = now.model
-    if model.is_sure or not (model.has_knee and model.service_time):
-        return None
-    most = max(model.median_servers, model.line_for(MAX_SPARE_WAIT_SHARE * now.price))
-    spare = min(_cheap_places(now), most)
-    return _busy_servers(now, spare, "there may be more servers than we have seen")
-
-
-def _busy_servers(now: Situation, spare: float, reason: str) -> Bound | None:
-    model, most = now.model, _most_to_try(now)
-    if model.has_knee:
-        servers = max(min(model.median_servers + spare, most), model.median_servers)
-        low = servers * (now.in_flight / (now.total_in_flight or 1) if now.classes > 1 else 1)
-    elif model.service_time:
-        # No job is known to wait, so nothing speaks for a cut, and only a higher limit shows more.
-        servers, low = min(model.servers, most), now.limit
-    else:
-        return None
+    if not model.has_knee:
+        bound = ahead_of_load(now)
+        most = max(model.servers, now.limit) if model.service_time else math.inf
+        return bound._replace(low=min(bound.low, most))
+    most = MAX_GROWTH * max(now.total_peak, now.demand * now.is_rejecting) + 1
+    servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
     enough = min(now.limit, servers)
     if now.others is not None:  # All that reject raise their limits at once.
         idle = servers * model.shared_by - now.others - now.limit
         enough = now.limit + idle / (model.shared_by * now.rejecting_classes)
-    return Bound(reason, low=max(low, enough))
-
-
-def _most_to_try(now: Situation) -> float:
-    return MAX_GROWTH * max(now.total_peak, now.demand * now.is_rejecting) + 1
+    return Bound("fewer would leave servers idle", low=max(servers * now.share, enough))
 
 
 def _spare_places(now: Situation) -> float:
+    """Places beyond the servers, which show whether the throughput still rises."""
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
+    price = now.price if now.price < math.inf else 0.0
     if model.is_sure:
-        return 1 / model.replicas if _cheap_places(now) > 1 else 0.0
+        rejections = (now.load - 1) * model.throughput * price  # A place costs 1 by this measure.
+        return (MAX_SPARE_COST_SHARE * rejections > 1) / model.replicas
     slower = model._replace(service_time=max(model.service_time, model.usual_service_time))
-    wait = WANDER_WAIT_SHARE * model.wander * now.price if now.price < math.inf else 0.0
-    return max(1 / model.replicas, slower.line_for(wait))
-
-
-def _cheap_places(now: Situation) -> float:
-    """A place costs a second of latency each second, and under contention some throughput too."""
-    model = now.model
-    if now.price == math.inf:
-        return 0.0
-    rejections = (now.load - 1) * model.throughput * now.price
-    place = 1 + model.contention * now.price / model.service_time
-    return MAX_SPARE_COST_SHARE * rejections / place
-
-
-def cheap_burst(now: Situation) -> Bound | None:
-    """The servers could have cleared a burst for less than its rejections cost, so admit the next.
-
-    The step sees only that one more place was worth it, and would take many bursts to get there.
-    """
-    has_room = now.model.has_knee and now.model.service_time and now.load < 1
-    if not (now.burst and has_room) or now.step_has_learnt:
-        return None
-    seconds = MAX_WAIT_SHARE * now.price - now.burst_seconds
-    more = min(now.burst, seconds * now.model.throughput * (1 - now.load))
-    return Bound("admitting the last burst would have cost less", low=now.limit + more)
+    return max(1 / model.replicas, slower.line_for(WANDER_WAIT_SHARE * model.wander * price))
 
 
 # Ceilings. They need a knee: without one, no job is known to wait.

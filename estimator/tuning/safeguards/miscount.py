@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ...core.doubt import Doubt
-from ...core.events import Event
+from ...core.events import Event, Floats
 from ...core.state import grown
 from ...core.window import MIN_WINDOW_ARRIVALS, Window
 
@@ -22,6 +22,12 @@ class Miscount:
     def __init__(self) -> None:
         self.floor = np.zeros(0)  # for each class; empty while the queue is not known to miscount
         self._seconds_left = 0.0
+
+    @property
+    def floors(self) -> dict[str, Floats]:
+        return (
+            {"jobs were rejected while none was in flight": self.floor} if len(self.floor) else {}
+        )
 
     def add(self, window: Window, limits: Callable[[], Mapping[str, int]]) -> None:
         """`limits` gives those that the queue should have. One of zero is meant to reject all."""

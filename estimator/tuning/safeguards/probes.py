@@ -44,25 +44,7 @@ BEFORE, DURING, AFTER = range(3)
 
 
 class Probes:
-    """policy.py says when each method is called."""
-
-    STORED = {
-        "trial": "trial",
-        "floor": "floor",
-        "open": "_open",
-        "spells": "_spells",
-        "start": "_start",
-        "reject_rate": "_reject_rate",
-        "rejected": "_rejected",
-        "has_cut": "_has_cut",
-        "confirmed": "_confirmed",
-        "rest": "_rest",
-        "resting": "_resting",
-        "floor_spells": "_floor_spells",
-        "noise": "_noise",
-        "errors": "_errors",
-        "variance": "_variance",
-    }
+    """modes.py says when each method is called."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

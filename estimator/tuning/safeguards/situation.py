@@ -9,13 +9,12 @@ from ...core.capacity import Capacity
 from ...core.events import ARRIVAL, DEPARTURE, DROP, THROTTLE, Floats
 from ...core.jit import kernel
 from ...core.state import Records, grown
-from ...core.window import Window, usual_length
+from ...core.window import Present, Window, usual_length
 
 MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
 RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing
 # In lossy busy periods. With less evidence, the step has no limit of its own to stand by.
 MIN_STEP_EVIDENCE = 2.0
-_OF_TALLY = "others_at_drops", "burst_drops", "burst_seconds"
 
 
 class Situation(NamedTuple):
@@ -39,10 +38,16 @@ class Situation(NamedTuple):
     is_growing: bool = False  # whether clearly more jobs came than left in the last window
     rejecting_classes: int = 0
     others: float | None = None  # jobs of other classes and replicas that its rejected jobs found
-    burst: float = 0.0  # jobs rejected in a busy period that has just ended, if they were many
-    burst_seconds: float = 0.0
+    present: Present = Present()
+    rate: float = 0.0  # offered jobs per second, of all classes
+    awaits_workers: bool = False
     stuck: float = 0.0  # jobs of which none has left for long
     step_evidence: float = 0.0  # the lossy busy periods that the step's target rests on
+
+    @property
+    def share(self) -> float:
+        """The class's part of the jobs in flight."""
+        return self.in_flight / (self.total_in_flight or 1) if self.classes > 1 else 1.0
 
     @property
     def is_rejecting(self) -> bool:
@@ -55,8 +60,6 @@ class Situation(NamedTuple):
 
 class Recent:
     """Each class's recent peak of jobs in flight, and the windows since its last rejection."""
-
-    STORED = {"peak": "peak", "silence": "_silence"}
 
     def __init__(self) -> None:
         self.peak, self._silence = np.zeros(0), np.zeros(0)
@@ -97,6 +100,9 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
         "total_in_flight": sum(content) / size,
         "total_peak": window.peak,
         "classes": classes,
+        "awaits_workers": window.awaits_workers,
+        "present": window.present,
+        "rate": sum(rates) / window.replicas,
         "demand": sum(rates) / window.replicas * min(model.service_time, model.usual_service_time),
         "saturated_for": window.saturated_for,
         "is_growing": growth > 1,
@@ -104,7 +110,7 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
     }
     by_class = window.in_force - window.leaked, recent.peak, window.stuck
     limits, peaks, stuck = (each.tolist() for each in by_class)
-    others, bursts, seconds = (window.tally[each].tolist() for each in _OF_TALLY)
+    others = window.tally["others_at_drops"].tolist()
     return [
         Situation(
             limit=limits[i] / size,
@@ -114,8 +120,6 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
             load=sum([r for r, p in zip(rates, prices, strict=True) if p >= price]) / throughput,
             is_cheapest=price == min(prices),
             others=others[i] / drops[i] if drops[i] else None,
-            burst=bursts[i] / size * is_by_limit,
-            burst_seconds=seconds[i],
             stuck=stuck[i] / size,
             **of_all,  # type: ignore[arg-type]
         )

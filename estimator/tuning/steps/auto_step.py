@@ -37,8 +37,6 @@ _DIAL = np.dtype([("evidence", "f8"), ("measured_at", "f8"), ("ratio", "f8")])
 
 
 class AutoStep:
-    STORED = {"dials": "_parameters"}
-
     def __init__(self) -> None:
         self._parameters: Records = np.zeros(0, _DIAL)
 

@@ -20,8 +20,6 @@ from .step import Signal
 class Optimiser:
     """Reads one parameter's signal from each window."""
 
-    STORED = {"turn": "turn", "unused": "_unused"}
-
     def __init__(self, settings: Settings, parameter: int) -> None:
         self.turn: int | None = None  # the one class that may move, if they take turns
         self._settings, self._parameter = settings, parameter

@@ -25,8 +25,6 @@ MAX_CHARGED_DROPS = 5.0
 
 
 class PrepaidWait:
-    STORED = {"charged": "_charged", "age": "_age"}
-
     def __init__(self) -> None:
         self._charged = np.zeros(0)
         self._age = np.zeros(0)  # seconds since a drop was saved

@@ -35,8 +35,6 @@ class Step(Protocol):
 class GradientStep:
     """target -= size * gradient; if `decreasing`, the size is divided by the window's number."""
 
-    STORED = {"windows": "_windows", "gradient": "_gradient"}
-
     def __init__(self, size: float, decreasing: bool) -> None:
         self._size, self._decreasing = size, decreasing
         self._windows = 0

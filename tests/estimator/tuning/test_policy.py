@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from queuetune.estimator.tuning.policy import Mode
+from queuetune.estimator.tuning.modes import Mode
 from tests.plants import Run
 from tests.scenarios import QUEUES, Driver, plant
 

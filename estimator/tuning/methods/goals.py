@@ -15,11 +15,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.events import IS_OFFER, Event, Floats
-from ..core.settings import Settings, of_classes
-from ..core.state import LOSS, WORKLOAD, grown
-from ..core.window import Window
-from .steps.step import Signal
+from ...core.events import IS_OFFER, Event, Floats
+from ...core.settings import Settings, of_classes
+from ...core.state import LOSS, WORKLOAD, grown
+from ...core.window import Window
+from ..steps.step import Signal
 
 LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7  # of the goal; the rest is a reserve
 MEMORY_WINDOWS = 200  # windows over which the past counts
@@ -59,8 +59,6 @@ def goal_of(settings: Settings) -> Goal | None:
 class Account:
     """What was used of an allowance lately."""
 
-    STORED = {"used": "used", "allowed": "allowed"}
-
     def __init__(self, aim: float) -> None:
         self.used = self.allowed = np.zeros(0)
         self._aim = aim
@@ -89,8 +87,6 @@ class Account:
 
 class LossGoal:
     """Each class gets the lowest threshold that keeps its own loss within its limit."""
-
-    STORED = {"account": "_account", "burst": "_burst"}
 
     def __init__(self, settings: Settings) -> None:
         self._table, self._account = settings.max_loss, Account(LOSS_AIM)
@@ -145,8 +141,6 @@ class WaitGoal:
     at which it asks for no more places in all, and no fewer.
     """
 
-    STORED = {"account": "_account", "holding": "_holding", "saved": "_saved"}
-
     def __init__(self, limit: float) -> None:
         self._limit, self._account = limit, Account(WAIT_AIM)
         self._holding = self._saved = 0.0
@@ -193,8 +187,6 @@ class TailGoal:
 
     Few jobs are near the limit at any time, so IPA's slope would be too noisy for a Newton step.
     """
-
-    STORED = {"account": "_account"}
 
     def __init__(self, limit: float) -> None:
         self._limit, self._account = limit, Account(TAIL_AIM)

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.cost import Prices
-from ..core.doubt import GOAL, Doubt
-from ..core.events import IS_OFFER, Event, Floats
-from ..core.settings import Settings, of_classes
-from ..core.state import grown
-from ..core.window import Window
+from ...core.cost import Prices
+from ...core.doubt import GOAL, Doubt
+from ...core.events import IS_OFFER, Event, Floats
+from ...core.settings import Settings, of_classes
+from ...core.state import grown
+from ...core.window import Window
 from .goals import LOSS_AIM, MAX_OVERDUE_SHARE, TAIL_AIM, WAIT_AIM, Account
 
 JOBS_PER_PRICE_STEP = 400.0  # jobs at twice the allowance, that move a price by a factor of e
@@ -23,8 +23,6 @@ MAX_LOG_PRICE_FACTOR = 12.0  # of that logarithm
 
 
 class GoalPrice:
-    STORED = {"logs": "_logs", "account": "_account"}
-
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._logs = np.zeros(0)  # of each class's price, over its drop cost

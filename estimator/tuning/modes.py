@@ -21,8 +21,8 @@ from enum import StrEnum
 
 from ..core.cost import Prices
 from ..core.window import Window
-from .limits import BoundedLimits
 from .safeguards.probes import Probes
+from .targets import Targets
 
 
 class Mode(StrEnum):
@@ -43,9 +43,7 @@ def mode_without_probes(window: Window, prices: Prices) -> Mode:
     return Mode.STARTING if prices.defaulted and not window.default_drop_cost else Mode.TRACKING
 
 
-def next_mode(
-    mode: Mode, window: Window, prices: Prices, limits: BoundedLimits, probes: Probes
-) -> Mode:
+def next_mode(mode: Mode, window: Window, prices: Prices, limits: Targets, probes: Probes) -> Mode:
     """The mode after this window. The `probes` take the window, and plan or judge a probe."""
     if (plain := mode_without_probes(window, prices)) != Mode.TRACKING:
         probes.drop_spell()

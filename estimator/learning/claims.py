@@ -1,0 +1,79 @@
+"""What is claimed of the number of servers, and what that means for each curve.
+
+A number that the queue states, or that is configured, is the most that there can be. The throughput
+cannot raise it, since a load test of like jobs fakes a throughput that rises beyond the servers.
+It can lower it, since the bottleneck may lie behind the workers. A number that job ids show is
+taken as exact. Only latency refutes a claim as too low: it shows that far more jobs are served at
+once.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.capacity import Claims
+from .curves import CONTENTIONS, OWN, SERVERS, SHARED, Grid
+
+CONTENTION_ODDS = 0.2  # of each curve with contention, against the one without
+CLAIM_ODDS = 100.0  # of a claimed number, against all others together
+# A job may stay in flight for a while after its service, so jobs that do not wait can outnumber a
+# true claim. They refute it only beyond this factor, on average over so many departures.
+MAX_UNHINDERED_FACTOR, UNHINDERED_MEMORY = 1.75, 500.0
+
+# Without a claim, every doubling of the servers is as likely as any other.
+_WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]))
+_UNCLAIMED = _WIDTHS / _WIDTHS.sum()
+_BY_CONTENTION = np.where(CONTENTIONS, CONTENTION_ODDS, 1.0)[:, np.newaxis]
+
+
+class ClaimCheck:
+    """Holds the claims against the jobs that are served at once with no wait."""
+
+    def __init__(self) -> None:
+        self.credible = Claims()
+        self._unhindered = 0.0
+        self._refuted = 0  # a given number, which stays refuted until another is given
+
+    def add(self, departures: float, unhindered: float) -> None:
+        weight = -math.expm1(-departures / UNHINDERED_MEMORY)
+        self._unhindered += weight * (unhindered - self._unhindered)
+
+    def check(self, claims: Claims) -> Claims:
+        least = self._unhindered / MAX_UNHINDERED_FACTOR
+        is_refuted = claims.given < least or claims.given == self._refuted
+        self._refuted = claims.given * (is_refuted and not claims.is_exact)
+        if self._refuted:
+            claims = claims._replace(stated=0, configured=0)
+        self.credible = claims._replace(ids=0) if claims.ids < least else claims
+        return self.credible
+
+
+class Prior(NamedTuple):
+    chances: Grid
+    has_fewer: Grid  # whether the curve has fewer servers than are claimed
+    is_possible: Grid
+
+
+@functools.lru_cache(256)
+def prior_for(claims: Claims, replicas: int) -> Prior:
+    """Each replica claims servers of its own. Only a configured number may be that of all."""
+    shape = min(replicas, 2), 1, 1, len(SERVERS)
+    odds, has_fewer, is_possible = np.zeros(shape), np.zeros(shape, bool), np.ones(shape, bool)
+    for claim in filter(None, (claims.given, claims.ids)):
+        odds[OWN, ..., _nearest(claim)] = CLAIM_ODDS
+        has_fewer[..., : _nearest(claim)] = True
+    if claims.configured and not claims.stated:
+        odds[SHARED:, ..., _nearest(claims.configured)] = CLAIM_ODDS
+    if most := claims.given or claims.ids:
+        is_possible[OWN, ..., _nearest(most) + 1 :] = False
+        is_possible[SHARED:, ..., _nearest(most * replicas) + 1 :] = False
+    if 0 < claims.ids <= most:
+        is_possible[..., : _nearest(claims.ids)] = False
+    chances = (_BY_CONTENTION * (_UNCLAIMED + odds)).astype("f4")
+    return Prior(chances / chances.sum(), has_fewer, is_possible)
+
+
+def _nearest(servers: int) -> int:
+    return int(np.abs(np.log(SERVERS / servers)).argmin())
