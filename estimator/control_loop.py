@@ -9,7 +9,7 @@ ControlLoop
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,18 +19,18 @@ from .core.events import Batch, Jobs, LostEvents
 from .core.jit import kernel
 from .core.settings import Feedback, Number, Settings
 from .core.window import Window
-from .ipa.ordering import Ordering
 from .learning import latency
 from .learning.findings import Findings
 from .replicas import Replicas
 from .simulation.closed_loop import run_loop
-from .snapshot import restore, snapshot
+from .summary import Summary
 from .toll.job_mix import KindFigures
 from .tuning.decider import Decision
 from .tuning.safeguards.max_waits import max_waits
 from .tuning.tuner import Report, Tuner
 from .what_if.forecast import Comparison, Forecast
 from .what_if.prices import PriceRow, at_other_prices
+from .what_if.verdict import Verdict
 
 
 class ControlLoop:
@@ -309,18 +309,46 @@ class ControlLoop:
 
     # Checkpoints
 
-    def snapshot(self) -> dict[str, Any]:
-        """The whole state as JSON values, which `restored` takes."""
-        state = {"tuner": snapshot(self._tuner), **self._replicas.snapshot()}
-        return {"settings": self.settings.model_dump(mode="json"), "state": state}
+    def summary(self) -> Summary:
+        """What a later release needs in order to go on."""
+        estimator, verdict = self._replicas.estimator, self._replicas.verdict
+        # That release will not know these doubts, so it must not be given the saving either.
+        if any(doubt.cause not in (GOAL, "unsure", "retries", "stall") for doubt in self.doubts):
+            verdict = verdict.without_saving()
+        return Summary(
+            settings=self.settings,
+            in_force=self.in_force,
+            feedback=self.feedback,
+            advice=self.advice,
+            before_probe=self._tuner.before_probe,
+            in_flight=self.content if self._replicas.is_one_line else {},
+            usual_service_time=estimator.capacity.usual_service_time,
+            events=self.events,
+            flow_events=self.flow_events,
+            faults=self.faults,
+            retries=self.findings.retries,
+            verdict=verdict._asdict(),
+        )
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        simulates = all(each["twin"] for each in saved["state"]["replicas"].values())
-        controller = cls(Settings.model_validate(saved["settings"]), simulates=simulates)
-        restore(controller._tuner, saved["state"]["tuner"], "tuner")
-        controller._replicas.load(saved["state"])
-        return controller
+    def resumed(cls, summary: Summary, untuned: Mapping[str, int]) -> Self:
+        """A loop that has learnt nothing yet, and goes on from the summary's limits and totals.
+
+        `untuned` has the limit that each commanded class had before its first command.
+        """
+        loop, advice = cls(summary.settings), summary.before_probe or summary.advice
+        estimator, (simulation,) = loop._replicas.estimator, loop._replicas.simulations
+        estimator.add_classes(summary.in_force)
+        estimator.assume_thresholds(summary.in_force)
+        estimator.assume_feedback(summary.feedback)
+        if summary.in_flight:
+            loop.feed(replace(Batch.from_rows([]), content=summary.in_flight))
+        estimator.add_counts(summary.events, summary.flow_events, summary.faults, summary.retries)
+        loop._tuner.start_from(advice)
+        if summary.before_probe:
+            loop._tuner.end_probe(summary.before_probe)
+        simulation.resume(Verdict(**summary.verdict), advice, untuned)
+        return loop
 
 
 def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
@@ -338,7 +366,6 @@ def compile_kernels() -> None:
         pass
     live = Batch.from_rows((n, ("arrival", "departure")[n % 2], "any") for n in range(60))
     ControlLoop(Settings(drop_cost={"any": 1.0})).feed(replace(live, content={"any": 0}))
-    Ordering(Settings()).push(Batch.from_rows([(0.0, "drop", "any")]), "", None, 0.0)
     last_kernel()
 
 

@@ -1,7 +1,5 @@
 """The public face of the control loop. docs/reference/library.md describes it."""
 
-from typing import TYPE_CHECKING, Any
-
 from .control_loop import ControlLoop
 from .core.doubt import Doubt
 from .core.events import Batch
@@ -50,11 +48,3 @@ class Controller:
     def doubts(self) -> list[Doubt]:
         """The present warnings, each with a `cause` and a `text`."""
         return self._loop.doubts
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            """Release 0.1 had the loop's other members here, though it documented none."""
-            if name.startswith("_"):
-                raise AttributeError(name)
-            return getattr(self._loop, name)

@@ -18,6 +18,7 @@ that takes a number of events, or of replicas with urgent news, in proportion to
 the next few batches share that work.
 """
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from statistics import median_high
@@ -37,7 +38,6 @@ from .ipa.windows.pooling import pooled
 from .learning import latency
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .replica import Replica
-from .snapshot import restore, snapshot
 from .tuning.tuner import Tuner
 from .what_if.simulation import Simulation
 from .what_if.verdict import Verdict, together
@@ -51,22 +51,12 @@ MAX_CLOSED_AT_ONCE = 16  # windows of replicas, for one batch
 class Replicas:
     """Batches that name no replica are those of the one named ""."""
 
-    STORED = {
-        "learner": "_learner",
-        "urgent": "_urgent",
-        "vacant": "_vacant",
-        "offered": "offered",
-        "time": "_time",
-        "opened_at": "_opened_at",
-        "open_offers": "_open_offers",
-        "look_after": "_look_after",
-    }
-
     def __init__(self, settings: Settings, simulates: bool) -> None:
-        self._settings, self._simulates = settings, simulates
-        self._all = {"": Replica(settings, simulates)}  # the one that spoke last stands last
+        self._settings = settings
+        # The one that spoke last stands last.
+        self._all = {"": Replica(Estimator(settings), simulates)}
         self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
-        self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids; not stored
+        self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
         # Of the open window, while there are several.
@@ -80,6 +70,11 @@ class Replicas:
 
     def __len__(self) -> int:
         return len(self._all) - self._vacant - len(self._gone)
+
+    @property
+    def is_one_line(self) -> bool:
+        """Whether there are events, and none of them names a replica."""
+        return not self._vacant and self._all.keys() == {""}
 
     @property
     def _latest(self) -> Replica:
@@ -362,31 +357,18 @@ class Replicas:
 
     # Checkpoints
 
-    def snapshot(self) -> dict[str, Any]:
-        """The state as JSON values.
-
-        With many replicas, the first stored one is given the counts of those left out.
-        """
-        staying = [name for name in self._all if name not in self._gone] or list(self._all)
-        stored = sorted(staying, key=lambda name: -self._all[name].estimator.offered)
-        heir, stored = stored[0], stored[:STORED_REPLICAS]
-        kept = {name: snapshot(each) for name, each in self._all.items() if name in stored}
-        if left_out := [name for name in self._all if name not in kept]:
-            copy = self._loaded(kept[heir])
-            for name in left_out:
-                copy.take_over(self._all[name])
-            kept[heir] = snapshot(copy)
-        return {"pool": snapshot(self), "replicas": kept}
-
-    def load(self, saved: dict[str, Any]) -> None:
-        restore(self, saved["pool"], "pool")
-        self._all = {name: self._loaded(each) for name, each in saved["replicas"].items()}
-        self._faults = np.sum([each.fault_counts for each in self.estimators], axis=0)
-
-    def _loaded(self, saved: dict[str, Any]) -> Replica:
-        replica = Replica(self._settings, self._simulates)
-        replica.load(saved)
-        return replica
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has only the most experienced replicas. The first gets the others' counts."""
+        if len(self._all) <= STORED_REPLICAS:
+            return vars(self)
+        ranked = sorted(self._all, key=lambda n: (n in self._gone, -self._all[n].estimator.offered))
+        heir, left_out = ranked[0], set(ranked[STORED_REPLICAS:])
+        kept = {name: each for name, each in self._all.items() if name not in left_out}
+        kept[heir] = copy.deepcopy(kept[heir])
+        for name in ranked[STORED_REPLICAS:]:
+            kept[heir].take_over(self._all[name])
+        names = {"_gone": self._gone - left_out, "_with_news": self._with_news - left_out}
+        return vars(self) | names | {"_all": kept, "_closed": {}}
 
 
 def _medians(tables: list[dict[str, int]]) -> dict[str, int]:

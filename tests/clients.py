@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 
 JOB_SECONDS, BATCH_EVENTS, BATCHES = 0.01, 40, 200
 
@@ -30,7 +31,7 @@ def events(seed, clients, servers, pause):
 
 def watching(seed, clients, servers, pause, stated=None):
     """A controller that only watches such a test, after each batch."""
-    controller = Controller(Settings(drop_cost=0.03, fixed=True), twin=False)
+    controller = ControlLoop(Settings(drop_cost=0.03, fixed=True), simulates=False)
     rows = events(seed, clients, servers, pause)
     for _ in range(BATCHES):
         some = list(itertools.islice(rows, BATCH_EVENTS))

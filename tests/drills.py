@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from queuetune.adapters.client.local import local_estimator
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.deployments import Deployment, Member
 from tests.plants import Job, Plant, Run
 
@@ -93,7 +94,7 @@ class Pilot:
     """A plant's `control`, which reports each of the plant's classes as a replica."""
 
     def __init__(self, ids=True, **settings):
-        self.controller, self._ids, self.reports = Controller(Settings(**settings)), ids, []
+        self.controller, self._ids, self.reports = ControlLoop(Settings(**settings)), ids, []
 
     def __call__(self, rows, run):
         for name in run.limits:

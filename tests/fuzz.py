@@ -110,8 +110,7 @@ def main(target, seconds):
     import atheris
 
     import queuetune.adapters.protocol.messages  # First: numba cannot compile instrumented code.
-    import queuetune.estimator.ipa.ordering
-    import queuetune.estimator.learning.overlap  # noqa: F401
+    import queuetune.adapters.traces.jobs.overlap  # noqa: F401
 
     with atheris.instrument_imports(include=["queuetune"]):
         from queuetune.service.logs import configure_logs

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.plants import Plant, Run, routed, traffic
 
 TELLINGS = "events", "ids", "stated"  # what the queue sends: each has those before it too
@@ -15,7 +16,7 @@ class Driver:
     """A plant's `control`. It notes the thresholds and doubts after each window."""
 
     def __init__(self, telling, **settings):
-        self.controller, self.telling = Controller(Settings(**settings)), telling
+        self.controller, self.telling = ControlLoop(Settings(**settings)), telling
         self.path, self.reasons, self.causes, self.reports = [], [], set(), []
         self._tolls, self.obeys_toll = settings.get("admission") == "toll", True
 

@@ -10,6 +10,11 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import EVENT_NAMES, Jobs
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.closed_loop import ClosedLoop, run_loop
+from queuetune.service.live import cache
+
+
+def restarted(controller):
+    return cache.loads(cache.dumps(controller))
 
 
 def batch_of(traffic, thresholds):

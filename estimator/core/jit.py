@@ -47,7 +47,9 @@ def kernel(function: Function, is_hot: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if (package := _plain_package) and function.__module__.startswith(_COMPILED):
+        if package := _plain_package:
+            if not function.__module__.startswith(_COMPILED):  # The copy does not have it.
+                return interpreted(function, is_hot)(*arguments)
             module = import_module(f"{package}.{function.__module__.removeprefix(_COMPILED)}")
             return getattr(module, function.__name__)(*arguments)
         return compiled(*arguments)

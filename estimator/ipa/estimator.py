@@ -7,11 +7,19 @@ import numpy as np
 
 from ..core.capacity import Capacity
 from ..core.cost import default_drop_cost
-from ..core.events import DEPARTURE, IS_OFFER, Batch, Indices
+from ..core.events import DEPARTURE, EVENT_NAMES, IS_OFFER, Batch, Indices
 from ..core.jit import Record
 from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
 from ..core.settings import Settings
-from ..core.state import CHANGE_OF_PACE, CONTENT_MISMATCH, SOURCE_RESTART, Records, grown
+from ..core.state import (
+    CHANGE_OF_PACE,
+    CONTENT_MISMATCH,
+    FAULTS,
+    FLOW_EVENTS,
+    SOURCE_RESTART,
+    Records,
+    grown,
+)
 from ..core.window import (
     MIN_SETTLED_ARRIVALS,
     MIN_WINDOW_ARRIVALS,
@@ -299,7 +307,7 @@ class Estimator(ObservedQueue):
         self.take_block()
 
     def jobs_left_out(self) -> AbstractContextManager[None]:
-        """Meanwhile a snapshot is small, however long the line. Its copy must `start_anew`."""
+        """Meanwhile a copy is small, however long the line. It must `start_anew`."""
         return self._state.with_blank_rings()
 
     def start_anew(self) -> None:
@@ -323,6 +331,20 @@ class Estimator(ObservedQueue):
         """Add the counts since the start of a replica that has gone."""
         for ours, theirs in zip(self._counts(), other._counts(), strict=True):
             ours += theirs
+
+    def add_counts(
+        self,
+        events: Mapping[str, Mapping[str, int]],
+        flow_events: Mapping[str, int],
+        faults: Mapping[str, int],
+        retries: int,
+    ) -> None:
+        """Add the counts from before an upgrade. `events` has a table for each known class."""
+        by_class = [[events[name].get(kind, 0) for kind in EVENT_NAMES] for name in self.classes]
+        flows = [flow_events.get(kind, 0) for kind in FLOW_EVENTS]
+        counts = by_class, flows, [faults.get(kind, 0) for kind in FAULTS], retries
+        for ours, theirs in zip(self._counts(), counts, strict=True):
+            ours += np.array(theirs, np.int64).reshape(ours.shape)
 
     def _counts(self) -> tuple[Records, ...]:
         queue, retries = self._queue, self._known.facts["ids"]["retries"]

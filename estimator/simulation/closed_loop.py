@@ -32,7 +32,7 @@ class ClosedLoop:
         self,
         controller: Steering,
         service_rate: float = 1.0,
-        watch: Callable[[Batch], None] = lambda _: None,
+        watch: Callable[[Batch], None] | None = None,
         bins: bool = False,
     ) -> None:
         self.controller, self._watch = controller, watch
@@ -59,7 +59,8 @@ class ClosedLoop:
                     end = controller.room()[1]
                 arrivals = max(int(np.searchsorted(jobs.time[position:], end)), 1)
             events = queue.offer(jobs[position : position + arrivals])
-            self._watch(events)
+            if self._watch:
+                self._watch(events)
             yield from self._obeyed(controller.feed(events))
             position += arrivals
 

@@ -102,8 +102,6 @@ _BY_THRESHOLD = 0.0, math.nan  # the rule of a class that the toll does not name
 class SimulatedQueue:
     """A class that has had no command yet follows the settings' starting values."""
 
-    STORED = {"commanded": "_commanded", "classes": "_classes", "state": "_state", "toll": "_toll"}
-
     def __init__(self, settings: Settings, service_rate: float = 1.0, bins: bool = False) -> None:
         self.sends_ids = False  # even where no deadline or goal makes true latencies matter
         self._settings, self._service_rate = settings, service_rate
@@ -114,10 +112,13 @@ class SimulatedQueue:
         jobs = np.zeros(1, _JOB), np.zeros(16, _JOB), free, np.zeros(1, _JOB)
         waits = np.zeros((0, BINS if bins else 0))
         self._state = _State(np.zeros(1, _QUEUE), np.zeros(0, _CLASS), *jobs, waits)
-        self._queue = self._state.queue[0]
         self._queue["sized"] = self._sized = settings.unit == "size"
         self._set_servers(settings.servers or 1)
         self.configure(settings)
+
+    @property
+    def _queue(self) -> Record:
+        return self._state.queue[0]
 
     def configure(self, settings: Settings) -> None:
         """Take up another deadline."""

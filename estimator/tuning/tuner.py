@@ -138,6 +138,16 @@ class Tuner:
     def start_from(self, advice: Mapping[str, int]) -> None:
         self._decider.start = dict(advice)
 
+    @property
+    def before_probe(self) -> dict[str, int]:
+        """The limits that a probe has replaced. Empty unless its own are in force."""
+        replaced = self._decider.before_probe or self._owed
+        return replaced[0] if replaced else {}
+
+    def end_probe(self, replaced: Mapping[str, int]) -> None:
+        """The next decision brings these limits back."""
+        self._owed = dict(replaced), None
+
     def owed_decision(self, time: float, offered: int) -> Decision | None:
         """One that new settings call for, and that need not wait for a window.
 

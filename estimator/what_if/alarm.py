@@ -5,6 +5,7 @@ periods, while the simulation makes its own. On a queue that serves in another o
 """
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,6 @@ MIN_ALARM_GAP, MAX_CLEARING_GAP, MIN_STANDARD_ERRORS = 0.6, 0.4, 4.0
 
 
 class Alarm:
-    STORED = {"classes": "classes"}
-
     def __init__(self, settings: Settings) -> None:
         self.classes: set[str] = set()  # whose thresholds' gradients are in doubt
         self.settings = settings
@@ -37,6 +36,10 @@ class Alarm:
         self._jobs: list[Jobs] = []
         self._count = 0
         self._comparisons: dict[str, deque[Floats]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps only which classes are in doubt, since a comparison holds many jobs."""
+        return vars(Alarm(self.settings)) | {"classes": self.classes}
 
     @property
     def _sampled(self) -> bool:

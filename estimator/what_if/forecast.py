@@ -32,8 +32,6 @@ class Forecast(NamedTuple):
 class Comparison:
     """Arrays have a row for the real queue, and one for the simulated."""
 
-    STORED = {"offers": "_offers", "latencies": "_latencies"}
-
     def __init__(self) -> None:
         self._offers = np.zeros((2, 2))  # all, and the rejected
         self._latencies = np.zeros((2, len(_SECONDS)))

@@ -48,8 +48,6 @@ _KIND_POOL = np.dtype([("seen", "i8"), ("service_time", "f4", SAMPLED_JOBS_OF_KI
 
 
 class Rebuilder:
-    STORED = {"jobs": "jobs", "abandons": "abandons", "pools": "_pools", "by_kind": "_by_kind"}
-
     def __init__(self) -> None:
         self.jobs = self.abandons = 0
         self._pools: Records = np.zeros(0, _POOL)

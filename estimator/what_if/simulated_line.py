@@ -18,8 +18,6 @@ from ..tuning.tuner import Report, Tuner
 class SimulatedTuner:
     """An estimator and a tuner, with nothing that only a real queue needs."""
 
-    STORED = {"estimator": "_estimator", "tuner": "tuner"}
-
     def __init__(self, settings: Settings) -> None:
         self.settings, self._estimator = settings, Estimator(settings)
         self.tuner = Tuner(settings, self._estimator)
@@ -60,8 +58,6 @@ class SimulatedTuner:
 
 class SimulatedLine:
     """If `tuned`, it obeys a tuner of its own. Otherwise it keeps what it starts from."""
-
-    STORED = {"queue": "queue", "tuner": "tuner", "counted": "_counted"}
 
     def __init__(self, settings: Settings, tuned: bool) -> None:
         self.tuner = (

@@ -33,25 +33,6 @@ class Simulation:
     It takes the offered jobs from the history of the `real` queue's estimator.
     """
 
-    STORED = {
-        "rebuilder": "_rebuilder",
-        "alarm": "_alarm",
-        "default_drop_cost": "_default_drop_cost",
-        "unseen_until": "_unseen_until",
-        "low_at": "_low_at",
-        "paper": "_line",
-        "started": "_started",
-        "tuned": "_tuned",
-        "saving": "_saving",
-        "unsure_saving": "_unsure_saving",
-        "was_guessed": "_was_guessed",
-        "real_cost": "_real_cost",
-        "comparison": "comparison",
-        "cooperative": "_cooperative",
-        "selfish_cost": "_selfish_cost",
-        "cooperative_cost": "_cooperative_cost",
-    }
-
     def __init__(self, settings: Settings, real: Estimator) -> None:
         self._settings, self._real = settings, real
         self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
@@ -98,6 +79,21 @@ class Simulation:
             self._line.tuner.tuner.start_from(advice)
         self._alarm.settings = settings
         self._line.queue.configure(settings)
+
+    def resume(
+        self, verdict: Verdict, advice: Mapping[str, int], untuned: Mapping[str, int]
+    ) -> None:
+        """Go on from what an earlier release counted. `untuned` names the commanded classes."""
+        if not self._settings.shadow:
+            self._tuned = set(untuned)
+            self._line.start_from(untuned)
+        self._start_lines(self._real.in_force | dict(advice))
+        if self._line.tuner:
+            self._line.tuner.tuner.start_from(advice)
+        self.catch_up()  # It has no jobs, but tells the simulated queues of the classes.
+        self._saving = verdict.saved
+        self._real_cost = verdict.untuned - (0.0 if self._settings.shadow else verdict.saved)
+        self._selfish_cost, self._cooperative_cost = verdict.selfish, verdict.cooperative
 
     def withdraw_saving(self) -> None:
         """The model that it was counted with has proved wrong. A loss stays."""

@@ -1,7 +1,7 @@
 """The costs that the simulation has counted, and what may be claimed from them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 # Of the cost without tuning. Near full load, the drawn sizes of rejected jobs can fake that much.
 MIN_CLAIMED_SAVING = 0.1
@@ -17,6 +17,10 @@ class Verdict(NamedTuple):
     def saving(self) -> float:
         """One that is within the simulation's own error counts as none."""
         return 0.0 if 0 < self.saved < MIN_CLAIMED_SAVING * self.untuned else self.saved
+
+    def without_saving(self) -> Self:
+        """A loss stays."""
+        return self._replace(saved=min(self.saved, 0.0))
 
     @property
     def saving_ratio(self) -> float | None:

@@ -12,8 +12,8 @@ from queuetune.estimator.control_loop import compile_kernels
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.simulation.queue import SimulatedQueue
-from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.config import Config, load_config
+from queuetune.service.experiments.traffic import merge, modulated_arrivals
 from queuetune.service.first_run import compile_in_background
 from queuetune.service.logs import configure_logs
 from queuetune.service.offline.tolls import hint_rows

@@ -16,10 +16,10 @@ from queuetune.estimator.core.events import IS_OFFER
 from queuetune.estimator.core.state import Records
 from queuetune.estimator.simulation.closed_loop import ClosedLoop
 from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
-from queuetune.estimator.simulation.totals import Totals
 from queuetune.service.config import load_config
 from queuetune.service.first_run import compile_in_background
 from queuetune.service.offline.result import Result
+from queuetune.service.offline.totals import Totals
 from queuetune.service.offline.trace_run import TraceRun, open_run, output_path, size_of
 from queuetune.service.terminal import progress, warn
 

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from queuetune.estimator import Settings
 from queuetune.estimator.core.events import Floats, Jobs
-from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome, by_class, costs, path, settled
+from .traffic import merge, modulated_arrivals
 
 SECONDS, HOLDING_TIME, RATES = 80_000.0, 100.0, (0.3, 0.8)
 # The usual cost, and the paper's (14), where a job-second costs as much as its class's threshold.

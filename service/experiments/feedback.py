@@ -15,11 +15,11 @@ from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.state import GAIN, LOSS, THROTTLING, WORKLOAD
 from queuetune.estimator.simulation.closed_loop import run_loop
 from queuetune.estimator.simulation.queue import simulate
-from queuetune.estimator.simulation.totals import Totals
-from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
+from queuetune.service.offline.totals import Totals
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome, costs, path, settled
+from .traffic import merge, modulated_arrivals
 
 SECONDS, HOLDING_TIME, RATES = 1_000_000.0, 50.0, (0.2, 2.0)
 TUNING_JOBS = 150_000

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from queuetune.estimator import Settings
 from queuetune.estimator.core.events import Floats, Jobs
-from queuetune.estimator.simulation.traffic import merge, modulated_arrivals
 from queuetune.service.terminal import table
 
 from .common import NEGOTIATED, SYSTEM, USERS, Outcome, by_class, costs, path, settled
+from .traffic import merge, modulated_arrivals
 
 TOTAL, SMALL_TOTAL, STARTS = 60, 10, (5, 38, 50)
 SECONDS = 150_000.0

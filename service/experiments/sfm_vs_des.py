@@ -11,10 +11,10 @@ from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.state import LOSS, WORKLOAD
 from queuetune.estimator.simulation.closed_loop import run_loop
 from queuetune.estimator.simulation.queue import simulate
-from queuetune.estimator.simulation.traffic import merge
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome
+from .traffic import merge
 
 LENGTHS = 1, 2, 5, 10, 20, 50  # jobs in a busy period
 DRAWS = 4000

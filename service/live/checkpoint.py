@@ -1,6 +1,8 @@
-"""All that is needed to go on with one queue: JSON under zlib, whose checksum guards it.
+"""All that is needed to go on with one queue. SQLite and NATS hold the same bytes.
 
-SQLite and NATS hold the same bytes.
+They are two zlib streams, each with its own checksum. The first is the record as JSON, which every
+later release reads (record.py). The second is a cache of what the queue has learnt, which is
+dropped unless the same code wrote it (cache.py).
 """
 
 import json
@@ -8,12 +10,15 @@ import zlib
 from collections.abc import Sequence
 
 from queuetune.adapters.protocol.messages import Command, encode
-from queuetune.estimator.control_loop import ControlLoop
-from queuetune.estimator.snapshot import restore, snapshot
+from queuetune.estimator.summary import Summary
+from queuetune.service.logs import log
 
-from .migrations import FORMAT_VERSION, migrated
-from .overrides import Overrides
+from . import cache
+from .old_formats import read_old
 from .queue import LiveQueue
+from .record import FORMAT_VERSION, Learnt, QueueRecord, queue_of, record_of
+
+_DAMAGE = zlib.error, ValueError, LookupError, TypeError, AttributeError
 
 
 class BadCheckpoint(Exception):
@@ -21,16 +26,13 @@ class BadCheckpoint(Exception):
 
 
 def pack(queue: LiveQueue) -> bytes:
-    saved = {
-        "format": FORMAT_VERSION,
-        "command": queue.command,
-        "overrides": queue.overrides,
-        "decisions": list(queue.decisions),
-        "controller": queue.controller.snapshot(),
-        "queue": snapshot(queue),
-        "senders": queue.senders.snapshot(),
-    }
-    return zlib.compress(encode(saved), 1)
+    record = _packed(record_of(queue))
+    try:
+        learnt = cache.dumps(Learnt(queue.controller, queue.senders, queue.usual_latency))
+    except cache.NoCache as error:  # A defect of ours must not keep a command from being stored.
+        queue.log.warning("only limits and totals are stored", queue=queue.name, why=str(error))
+        return record
+    return record + zlib.compress(learnt, 1)
 
 
 def pack_controls(queue: LiveQueue) -> bytes:
@@ -38,9 +40,13 @@ def pack_controls(queue: LiveQueue) -> bytes:
     settings, command = queue.controller.settings, queue.command
     if command and command.has_our_limits:
         settings = settings.resumed(command.thresholds, command.feedback_tables)
-    blank = LiveQueue(queue.name, ControlLoop(settings), queue.overrides)
-    blank.command = command and command.model_copy(update={"reason": ""})
-    return pack(blank)
+    record = QueueRecord(
+        loop=Summary(settings=settings),
+        command=command and command.model_copy(update={"reason": ""}),
+        overrides=queue.overrides,
+        own_limits=queue.own_limits,
+    )
+    return _packed(record)
 
 
 def pack_command(command: Command, at: float) -> bytes:
@@ -50,29 +56,46 @@ def pack_command(command: Command, at: float) -> bytes:
 
 def unpack(name: str, checkpoint: bytes, commands: Sequence[bytes] = ()) -> LiveQueue:
     try:
-        saved = json.loads(zlib.decompress(checkpoint))
-        if saved["format"] > FORMAT_VERSION:
-            raise BadCheckpoint(f"format {saved['format']} needs a newer queuetune")
-        saved = migrated(saved)
-        controller = ControlLoop.restored(saved["controller"])
-        queue = LiveQueue(name, controller, Overrides.model_validate(saved["overrides"]))
-        queue.command = saved["command"] and Command.model_validate(saved["command"])
-        queue.decisions.extend(saved["decisions"])
-        restore(queue, saved["queue"], "queue")
-        queue.start_timeline()
-        queue.timeline.note_gap()
-        queue.senders.load(saved["senders"])
+        record, cached = _opened(checkpoint)
+        if commands:  # The first of them has ended any probe.
+            record.loop.before_probe = {}
+        queue = queue_of(name, record, _learnt(name, cached))
         for later in map(json.loads, commands):
             queue.add_command(command := Command.model_validate(later["command"]), later["at"])
             queue.follow(command)
-    except (zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise BadCheckpoint(str(error).splitlines()[0]) from None
+    except _DAMAGE as error:
+        raise BadCheckpoint(" ".join(str(error).splitlines()[:2])) from None
     return queue
 
 
 def last_heard(checkpoint: bytes) -> float:
-    """When the queue last spoke, on the receiver's clock, or zero. The rest is not unpacked."""
+    """When the queue last spoke, on the receiver's clock, or zero. The cache is not unpacked."""
     try:
-        return float(json.loads(zlib.decompress(checkpoint))["senders"]["latest"])
-    except (zlib.error, ValueError, KeyError, TypeError):
+        return _opened(checkpoint)[0].senders.last_heard
+    except (BadCheckpoint, *_DAMAGE):
         return 0.0
+
+
+def _packed(record: QueueRecord) -> bytes:
+    return zlib.compress(record.model_dump_json().encode(), 1)
+
+
+def _opened(checkpoint: bytes) -> tuple[QueueRecord, bytes]:
+    """The record, and the bytes behind it."""
+    stream = zlib.decompressobj()
+    saved = json.loads(stream.decompress(checkpoint))
+    if not stream.eof:
+        raise BadCheckpoint("its checksum is missing")
+    if (version := saved["format"]) > FORMAT_VERSION:
+        raise BadCheckpoint(f"format {version} needs a newer queuetune")
+    fields = saved if version == FORMAT_VERSION else read_old(saved)
+    return QueueRecord.model_validate(fields), stream.unused_data
+
+
+def _learnt(name: str, cached: bytes) -> Learnt | None:
+    try:
+        learnt = cache.loads(zlib.decompress(cached)) if cached else None
+    except (cache.NoCache, zlib.error) as error:
+        log.info("queue learns again, from its stored limits", queue=name, why=str(error))
+        return None
+    return learnt if isinstance(learnt, Learnt) else None

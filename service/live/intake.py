@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, decode_command, decode_events
 from queuetune.estimator.core.events import LostEvents
-from queuetune.estimator.ipa.ordering import Released
 from queuetune.service.logs import Throttle
 
+from .ordering import Released
 from .publisher import Disk, Publisher
 from .queue import LiveQueue
 from .registry import Registry

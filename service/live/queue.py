@@ -13,11 +13,11 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
 from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
 from queuetune.estimator.figures import events_as_sent
-from queuetune.estimator.ipa.ordering import Released
 from queuetune.estimator.learning.usual import UsualTime
 from queuetune.service.logs import Throttle
 
 from .history import Action
+from .ordering import Released
 from .overrides import Overrides
 from .senders import Senders
 from .tenants import RejectedTenants
@@ -31,15 +31,6 @@ REMEMBERED = {"version", "time", "thresholds", "reason"}  # of each decision
 
 
 class LiveQueue:
-    STORED = {
-        "counts": "counts",
-        "cost": "cost",
-        "names": "_names",
-        "own_limits": "_own_limits",
-        "served_abandons": "served_abandons",
-        "usual_latency": "usual_latency",
-    }
-
     def __init__(self, name: str, controller: ControlLoop, overrides: Overrides) -> None:
         self.name, self.overrides = name, overrides
         self.configured = controller.settings  # without the overrides, and what commands have set
@@ -56,12 +47,12 @@ class LiveQueue:
         self.has_new_settings = False  # that may call for a command
         self.obeying: str | None = None  # as the last message said
         self.usual_latency = UsualTime(FIRST_LATENCIES)
-        self._own_limits: dict[str, int] = {}  # that were in force before a class's first command
+        self.own_limits: dict[str, int] = {}  # that were in force before a class's first command
         self.counts = dict.fromkeys(("messages", "windows", "commands"), 0)
         self.cost = self.lag = 0.0  # the cost is since the start
         self.heard_at, self.receipt_at = time.monotonic(), -math.inf
         self.log, self.tenants = Throttle(), RejectedTenants()
-        self._names: set[str] = set()
+        self.names: set[str] = set()  # of every class that a message has named
         self._least_offset = math.inf
         self._told_silent = False
         self._use(controller)
@@ -98,7 +89,7 @@ class LiveQueue:
         if self.obeying and not (last and last.has_our_limits):  # Those are not its own either.
             return
         commanded = last.thresholds if last and not last.restore else {}
-        self._own_limits |= {name: int(n) for name, n in in_force.items() if name not in commanded}
+        self.own_limits |= {name: int(n) for name, n in in_force.items() if name not in commanded}
 
     @property
     def known_classes(self) -> list[str]:
@@ -109,7 +100,7 @@ class LiveQueue:
     def untuned(self) -> dict[str, int]:
         """The limits from before our commands. Where we never saw those, the configured ones."""
         configured = self.configured.start
-        return {name: self._own_limits.get(name, configured(name)) for name in self.known_classes}
+        return {name: self.own_limits.get(name, configured(name)) for name in self.known_classes}
 
     @property
     def is_commanded(self) -> bool:
@@ -139,7 +130,7 @@ class LiveQueue:
     def take(self, events: Events, now: float) -> Released:
         """What is in order now. Raises BadMessage before anything has changed."""
         batch = events.batch
-        names = self._names.union(batch.classes, batch.content or (), batch.thresholds or ())
+        names = self.names.union(batch.classes, batch.content or (), batch.thresholds or ())
         if len(names - {DEFAULT_CLASS}) > limits.CLASSES:
             raise BadMessage("too_many_classes", f"a queue may have {limits.CLASSES} classes")
         duplicates = self.senders.duplicates
@@ -150,7 +141,7 @@ class LiveQueue:
                 self.served_abandons[name] = self.served_abandons.get(name, 0) + count
         if batch.thresholds:
             self.obeying = events.obeying
-        self._names, self.heard_at = names, time.monotonic()
+        self.names, self.heard_at = names, time.monotonic()
         self.counts["messages"] += 1
         return released
 

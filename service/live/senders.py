@@ -3,19 +3,29 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+
+from pydantic import BaseModel
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.protocol.messages import BadMessage, Events
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.core.events import LostEvents
 from queuetune.estimator.core.state import GAP
-from queuetune.estimator.ipa.ordering import Ordering, Released
-from queuetune.estimator.snapshot import restore, snapshot
+
+from .ordering import Ordering, Place, Released
 
 GONE_AFTER = 16.0  # seconds, in which a replica sends three heartbeats
 CHECK_EVERY = 1.0  # seconds
 MAX_GONE_AT_ONCE = 10  # silent replicas, that one message ends. The next goes on with the others.
+
+
+class SendersSummary(BaseModel):
+    """What a later release needs in order to count no event twice. Its names are stored."""
+
+    last_heard: float = 0.0  # on the receiver's clock
+    duplicates: int = 0
+    places: dict[str, dict[str, Place]] = {}  # by replica and source
+    is_merging: bool = False  # whether events before those places were still held back
 
 
 class Senders:
@@ -34,10 +44,6 @@ class Senders:
     @property
     def duplicates(self) -> int:
         return self._duplicates
-
-    @property
-    def _duplicates_in_orderings(self) -> int:
-        return sum(each.duplicates for each in self._orderings.values())
 
     @property
     def holds_events(self) -> bool:
@@ -106,21 +112,20 @@ class Senders:
         self._holding = {name for name, each in orderings if each.holds_events}
         return released
 
-    def snapshot(self) -> dict[str, Any]:
-        orderings = {name: snapshot(each) for name, each in self._orderings.items()}
-        return {
-            "orderings": orderings,
-            "heard": self._heard,
-            "latest": self._latest,
-            "duplicates": self._duplicates - self._duplicates_in_orderings,
-        }
+    def summary(self) -> SendersSummary:
+        return SendersSummary(
+            last_heard=self._latest,
+            duplicates=self._duplicates,
+            places={name: each.places for name, each in self._orderings.items()},
+            is_merging=any(each.is_merging for each in self._orderings.values()),
+        )
 
-    def load(self, saved: dict[str, Any]) -> None:
-        for name, each in saved["orderings"].items():
-            self._orderings[name] = restore(Ordering(self._settings), each, "ordering")
-        self._heard, self._latest = saved["heard"], saved["latest"]
-        self._duplicates = saved["duplicates"] + self._duplicates_in_orderings
-        self._holding = {name for name, each in self._orderings.items() if each.holds_events}
+    def resume(self, summary: SendersSummary) -> None:
+        """Expect the events that follow those of the summary."""
+        self._latest, self._duplicates = summary.last_heard, summary.duplicates
+        for name, places in summary.places.items():
+            self._orderings[name], self._heard[name] = Ordering(self._settings), self._latest
+            self._orderings[name].resume(places)
 
 
 def _check_size(replicas: int, is_new: bool, classes: int) -> None:

@@ -14,12 +14,12 @@ from queuetune.estimator.core.events import IS_OFFER, Floats
 from queuetune.estimator.core.settings import of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
 from queuetune.estimator.ipa.windows.capacity_value import CapacityValue
-from queuetune.estimator.simulation.totals import Totals
 from queuetune.estimator.tuning.goals import MAX_OVERDUE_SHARE
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
 from .reading import reading_of
 from .tolls import hint_rows
+from .totals import Totals
 from .trace_run import TraceRun
 
 

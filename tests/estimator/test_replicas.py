@@ -1,20 +1,18 @@
 """Replicas with lines of their own, as one queue."""
 
-import json
 import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from tests.deployments import Deployment, Member
 from tests.plants import best_fixed
 from tests.reference import bursty
 from tests.scenarios import QUEUES, Scenario, plant
-from tests.support import batch_of, watch
+from tests.support import batch_of, restarted, watch
 
 
 def by_turns(batches, seconds):
@@ -73,7 +71,7 @@ def test_replicas_that_each_live_a_few_seconds_go_on_from_what_was_learnt():
     assert (controller.replicas, controller.content) == (0, {"a": 0})
     assert controller.events["a"]["drop"] == pods.outcome.refused
     assert controller.findings.servers == 6
-    assert controller._loop._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
+    assert controller._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
 
 
 def test_a_replica_that_hangs_raises_the_alarm_and_the_others_are_still_tuned():
@@ -126,9 +124,8 @@ def test_a_checkpoint_keeps_the_counts_of_any_number_of_replicas(count):
     controller = ControlLoop(Settings(servers=1, drop_cost=5))
     for part in parts[: len(parts) // 2]:
         controller.feed(part)
-    saved = json.loads(encode(controller.snapshot()))
-    resumed = ControlLoop.restored(saved)
-    assert len(saved["state"]["replicas"]) == min(count, 8)
+    resumed = restarted(controller)
+    assert resumed.replicas == min(count, 8)
     assert (resumed.events, resumed.thresholds) == (controller.events, controller.thresholds)
     for part in parts[len(parts) // 2 :]:
         ours, theirs = controller.feed(part), resumed.feed(part)
@@ -172,7 +169,9 @@ def test_any_mix_of_replicas_faults_and_restarts_is_taken(mode):
             for report in controller.feed(batch):
                 assert np.isfinite(report.gradient).all()
             if rng.random() < 0.1:
-                controller = ControlLoop.restored(json.loads(encode(controller.snapshot())))
+                controller = restarted(controller)
+            if rng.random() < 0.05:
+                controller = ControlLoop.resumed(controller.summary(), {})
             if rng.random() < 0.1:
                 controller.follow({"a": 5, "z": 1}, {})
             now, sent = max([now, *times]), sent + count

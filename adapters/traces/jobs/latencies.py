@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from queuetune.estimator.core.events import Floats
 from queuetune.estimator.core.state import Records
-from queuetune.estimator.learning.overlap import (
+
+from .overlap import (
     LoggedCapacity,
     capacity_of,
     serve_in_order,
     servers_at_waits,
 )
-
 from .spool import SERVED, TIMED_OUT, TURNED_AWAY, Spool
 
 MIN_STATED_WAIT_SHARE = 0.05  # of all latency; if stated waits are more, they show the line

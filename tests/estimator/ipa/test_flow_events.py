@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.reference import Traffic, bursty, poisson
 from tests.support import batch_of, watch
 
@@ -30,7 +31,7 @@ def test_heavy_tailed_service_is_not_mistaken_for_jumps():
 
 @pytest.mark.parametrize(("rate", "capacity"), [(4, 10), (0.25, 10), (1, 2.5), (1, 40)])
 def test_a_jump_is_followed_within_200_jobs(rate, capacity):
-    controller = Controller(Settings(window=200, servers=1))
+    controller = ControlLoop(Settings(window=200, servers=1))
     reports = controller.feed(batch_of(phases([1, rate], [10, capacity]), [100]))
     assert reports[20].window.arrival_rate[0] == pytest.approx(rate, rel=0.2)
     assert reports[20].window.capacity == pytest.approx(capacity, rel=0.2)

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from queuetune.estimator import Batch, Controller, Event, Settings
+from queuetune.estimator import Batch, Event, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.reference import bursty, poisson
 from tests.support import batch_of, decisions_of, watch
 
@@ -17,7 +18,7 @@ BATCH = batch_of(bursty(4, 1500, [0.6, 0.4, 0.02], burst=20), [4, 6, 1])
 
 
 def outcome(batches, **settings):
-    controller = Controller(Settings(drop_cost=20, **settings))
+    controller = ControlLoop(Settings(drop_cost=20, **settings))
     reports = [report for batch in batches for report in controller.feed(batch)]
     return [*reports, controller.flush()]
 
@@ -53,14 +54,14 @@ def test_windows_add_up_to_the_whole():
 
 def test_windows_by_time_end_on_their_grid_and_a_silence_costs_one():
     rows = [(100 + time, "drop", "a") for time in (0, 4, 5, 9, 1e6 + 2, 1e6 + 5)]
-    reports = Controller(Settings(window="5s")).feed(Batch.from_rows(rows))
+    reports = ControlLoop(Settings(window="5s")).feed(Batch.from_rows(rows))
     assert [each.window.end - 100 for each in reports] == [5, 1e6, 1e6 + 5]
     assert [each.window.offered for each in reports] == [2, 4, 5]
 
 
 def test_memory_does_not_grow_with_a_busy_period_that_never_ends():
     batch = batch_of(poisson(1, 400_000, 3.0, classes=2), [30, 30])
-    controller, sizes = Controller(Settings(servers=1), twin=False), []
+    controller, sizes = ControlLoop(Settings(servers=1), simulates=False), []
     for part in (slice(0, 50_000), slice(50_000, None)):
         controller.feed(batch[part])
         sizes.append(len(pickle.dumps(controller)))

@@ -1,6 +1,5 @@
 """What job ids add: true latencies, retries and the derivative of missed deadlines."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from queuetune.estimator import Batch, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from tests.plants import Run
 from tests.scenarios import QUEUES, Driver, Scenario, plant
+from tests.support import restarted
 
 
 def watched(scenario, threshold, telling="stated", **settings):
@@ -88,7 +88,7 @@ def test_nothing_depends_on_where_batches_are_cut(record, size):
 def test_what_was_learnt_outlives_a_restart(record):
     controller = ControlLoop(Settings(drop_cost=1))
     controller.feed(record[:5000])
-    restored = ControlLoop.restored(json.loads(json.dumps(controller.snapshot())))
+    restored = restarted(controller)
     assert results(restored, [record[5000:]]) == results(controller, [record[5000:]])
     assert restored.findings.latency == controller.findings.latency
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from tests.clients import share_overruled, watching
 from tests.plants import Run
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, Scenario, plant
@@ -65,7 +66,7 @@ def overloaded_from_the_start(seed, seconds):
 
 
 def watched(rows):
-    controller = Controller(Settings(fixed=True))
+    controller = ControlLoop(Settings(fixed=True))
     controller.feed(replace(Batch.from_rows(r[:3] for r in rows), id=[r[3] for r in rows]))
     return controller.findings.servers, controller.flush().window.service_time
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.kinds import MAX_ABSENT_OFFERS, MAX_KINDS, Kinds
 from queuetune.estimator.core.toll import rule_of
+from queuetune.service.live import cache
 from tests.reference import Traffic, bursty, poisson
 from tests.support import batch_of, decisions_of, hinted, jobs_of, tolled
 
@@ -26,7 +28,7 @@ def test_the_followers_are_the_derivative_by_a_service_time(traffic, error):
     more, servers = 1e-7, traffic.servers
     slower = Traffic(traffic.time, traffic.klass, traffic.service + more, servers)
     change = (slower.measures([3000]) - traffic.measures([3000]))[0, 0] / more / len(traffic.time)
-    controller = Controller(Settings(admission="toll", servers=servers, window=10**9))
+    controller = ControlLoop(Settings(admission="toll", servers=servers, window=10**9))
     controller.feed(batch_of(traffic, [3000]))
     (tally,) = controller.flush().window.kinds.rows
     assert 1 + tally["ahead"] / tally["offered"] / servers == pytest.approx(change, rel=error)
@@ -102,7 +104,7 @@ def test_endless_labels_take_bounded_memory_and_a_real_one_is_still_learnt():
     controller = tolled(replace(jobs, hint=Hints.of(labels)), drop_cost=20)[1]
     assert times_of(controller)["late"] == pytest.approx(3.0, rel=0.15)
     assert len(controller.kinds) == 2
-    assert len(str(controller.snapshot())) < 600_000
+    assert len(cache.dumps(controller)) < 600_000
 
 
 def test_a_kind_in_use_keeps_its_number():

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pytest
 
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.simulation.queue import SimulatedQueue
 
@@ -103,7 +104,7 @@ def play(scenario, seed):
     """For each phase and class, a row each window: advice, in force, if it commanded, the jobs."""
     rng = np.random.default_rng(seed)
     settings = Settings(**{"drop_cost": 50, "no_probes": True} | scenario.settings)
-    controller, queue, manner = Controller(settings), SimulatedQueue(settings), scenario.queue
+    controller, queue, manner = ControlLoop(settings), SimulatedQueue(settings), scenario.queue
     clock, offered, pending = 0.0, 0, deque()
     for count, loads in scenario.phases:
         rates = np.array(list(loads.values()))

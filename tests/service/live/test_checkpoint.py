@@ -2,24 +2,22 @@
 
 import json
 import math
-import re
 import sqlite3
 import zlib
-from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from queuetune.estimator import Settings
-from queuetune.estimator.ipa.learner import Learner
-from queuetune.estimator.snapshot import decode
-from queuetune.service.live.checkpoint import BadCheckpoint, pack, unpack
-from queuetune.service.live.migrations import FORMAT_VERSION
+from queuetune.service.live import cache
+from queuetune.service.live.checkpoint import BadCheckpoint, last_heard, pack, pack_controls, unpack
 from queuetune.service.live.overrides import Overrides
+from queuetune.service.live.record import FORMAT_VERSION, record_of
 from queuetune.service.storage.store import FILE_NAME, Store
 from tests.faults import Live
 from tests.service.live.test_streams import SETTINGS, STREAM, shifted
+from tests.sites import Site
 
 FORMATS = Path(__file__).parent / "formats"
 MODES = [
@@ -31,12 +29,8 @@ MODES = [
     {"max_wait": 0.05, "window": "1s"},
 ]
 NEWER_MODES = [{"admission": "toll"}, {"admission": "toll", "max_wait": 0.05, "shadow": True}]
-# What docs/guides/upgrading.md says is learnt again after format 2, and what has another form now.
-NOT_CARRIED = (
-    r"/known/(bins|facts/(servers|curve|ranks|first_line|floor))|/guard/|/runaway/|/scouts|/tried"
-    r"|/sources/|/goal$|/probing|twin/service_time|history_start|/shut|/scouted_after"
-    r"|/queues/(aftermath|since_stall|jump_due|upheavals|eager|stall_after)"
-)
+# What release 0.2 itself read from each queue of each file, by "file queue".
+FIGURES = json.loads((FORMATS / "figures.json").read_text())
 
 
 def decided(live):
@@ -47,13 +41,17 @@ def opened(checkpoint):
     return json.loads(zlib.decompress(checkpoint))
 
 
-def resumed(checkpoint, settings):
+def without_cache(checkpoint):
+    return zlib.compress(zlib.decompress(checkpoint))
+
+
+def resumed(checkpoint, settings, commands=()):
     live = Live(settings)
-    live.registry.resume("q", checkpoint, events_missed=False)
+    live.registry.resume("q", checkpoint, commands, events_missed=False)
     return live
 
 
-@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("mode", [*MODES, *NEWER_MODES], ids=str)
 def test_a_resumed_queue_goes_on_as_an_undisturbed_one(mode):
     settings = Settings(drop_cost=0.5, **mode)
     stream = [*STREAM[:9], STREAM[10], STREAM[9], *STREAM[11:]]
@@ -77,209 +75,274 @@ def test_a_pin_before_the_first_event_can_be_read_back():
     assert decided(resumed(pack(live.queues["q"]), SETTINGS)) == [(0, {"a": 7}, None)]
 
 
-def leaves(saved, path=""):
-    """Each stored value with its place. Every field of an array of records is one."""
-    if isinstance(saved, dict) and "array" in saved:
-        text = saved["dtype"] if '"' in saved["dtype"] else json.dumps(saved["dtype"])  # format 1
-        yield from leaves(decode(saved | {"dtype": text}), path)
-    elif isinstance(saved, dict):
-        for key, value in saved.items():
-            yield from leaves(sorted(value) if key == "set" else value, f"{path}/{key}")
-    elif not hasattr(saved, "dtype"):
-        yield path, json.dumps(saved)
-    elif saved.dtype.names:
-        for name in saved.dtype.names:
-            yield from leaves(saved[name], f"{path}/{name}")
-    else:
-        yield path, repr(saved.tolist())
+def events_in(messages):
+    return sum(len(each["time"]) for each in messages)
 
 
-def todays_checkpoint(mode):
+def counted(queue):
+    return sum(sum(each.values()) for each in queue.events.values())
+
+
+def stored(mode, messages=STREAM[:30]):
     live = Live(Settings(drop_cost=0.5, **mode))
-    live.feed(STREAM[:30])
-    return opened(pack(live.queues["q"]))
+    live.feed(messages)
+    return live.queues["q"]
 
 
-def stored_state(saved):
-    return {key: saved[key] for key in ("queue", "senders")} | saved["controller"]["state"]
+# Today's format, as the next release will find it
 
 
-def only_replica(saved):
-    return saved["controller"]["state"]["replicas"][""]
+@pytest.mark.parametrize("mode", [*MODES, *NEWER_MODES], ids=str)
+def test_another_release_keeps_the_record_and_goes_on_tuning(monkeypatch, mode):
+    before = stored(mode)
+    checkpoint = pack(before)
+    monkeypatch.setattr(cache, "CODE_DIGEST", bytes(32))
+    live = resumed(checkpoint, before.controller.settings)
+    queue = live.queues["q"]
+    assert before.controller.so_far() != queue.controller.so_far() == (0, 0)  # The cache has gone.
+    ours, theirs = (record_of(each).model_dump() for each in (queue, before))
+    for record in (ours, theirs):
+        del record["loop"]["usual_service_time"]
+    assert ours["loop"].pop("verdict") == pytest.approx(theirs["loop"].pop("verdict"))
+    assert ours == theirs
+
+    live.feed(STREAM[25:])
+    live.intake.tick(math.inf)
+    assert not live.intake.rejected
+    assert queue.senders.duplicates == events_in(STREAM[25:30])
+    assert not any(queue.controller.faults.values())
+    assert counted(queue) == events_in(STREAM)
+    assert queue.counts["windows"] > before.counts["windows"]
 
 
-def test_the_stored_names_are_those_of_this_format():
-    """If this fails, read the top of service/live/migrations.py."""
-    names = set()
-    for saved in map(todays_checkpoint, [*MODES, *NEWER_MODES]):
-        for path, _ in leaves(stored_state(saved)):
-            names.add("/".join(path.split("/")[-2:]))
-    assert sorted(names) == (FORMATS / f"names-{FORMAT_VERSION}.txt").read_text().split()
+def test_events_that_were_held_back_go_with_the_cache_and_count_as_a_gap():
+    before = stored({"lateness": 0.5}, [each | {"seq": None} for each in STREAM[:30]])
+    assert counted(before) < events_in(STREAM[:30])
+    checkpoints = pack(before), without_cache(pack(before))
+    assert [unpack("q", each).controller.faults["gap"] for each in checkpoints] == [0, 1]
 
 
-def without_a_field(saved):
-    tally = only_replica(saved)["estimator"]["state"]["tally"]
-    tally["dtype"] = tally["dtype"].replace("peak", "other")
+def test_the_jobs_in_flight_outlive_the_cache_though_no_message_states_them():
+    stream = [each | {"content": None} for each in STREAM]
+    before = stored({}, stream[:31])
+    live = resumed(without_cache(pack(before)), before.controller.settings)
+    assert live.queues["q"].controller.content == {"a": 3, "b": 2}
+    live.feed(stream[31:])
+    assert not any(live.queues["q"].controller.faults.values())
+
+
+def upgrade(site):
+    checkpoint, settings = without_cache(pack(site.queue)), site.live.registry.config.defaults
+    site.live = resumed(checkpoint, settings)
+
+
+def test_a_saving_goes_on_from_the_same_own_limits_after_an_upgrade(monkeypatch):
+    savings = []
+    for upgrades in (False, True):
+        site = Site(monkeypatch, drop_cost=0.8).run(80, 120).finish_probe(120)
+        savings.append(site.queue.controller.saving)
+        if upgrades:
+            upgrade(site)
+        savings.append(site.run(160, 120).queue.controller.saving)
+    assert savings[1] > 2.5 * savings[0] > 0
+    assert savings[3] == pytest.approx(savings[1], rel=0.1)
+
+
+def test_a_saving_that_was_withheld_does_not_appear_after_an_upgrade(monkeypatch):
+    site = Site(monkeypatch, drop_cost=0.8, no_probes=True).run(40, 120)
+    assert site.queue.controller.saving is None
+    assert site.queue.controller._replicas.verdict.saving > 1000
+    upgrade(site)
+    assert site.queue.controller._replicas.verdict.saving == 0
+
+
+def test_the_advice_of_shadow_mode_outlives_an_upgrade_of_a_queue_with_replicas(monkeypatch):
+    site = Site(monkeypatch, drop_cost=0.8, shadow=True).run(40, 120)
+    advice = site.queue.controller.advice["a"]
+    upgrade(site)
+    later = [site.run(0.1, 120).queue.controller.advice["a"] for _ in range(100)]
+    assert later[0] == advice
+    assert max(later) < 20  # The queue's own limit is 100.
+
+
+def test_an_upgrade_ends_a_probe(monkeypatch):
+    site = Site(monkeypatch, drop_cost=0.8)
+    while not (site.live.commands and "brief probe" in site.live.commands[-1]["reason"]):
+        usual = site.limit if site.live.commands else None
+        site.run(0.1, 120)
+    upgrade(site)
+    site.live.registry.send_due_commands()
+    assert [each["thresholds"]["a"] for each in site.live.commands] == [site.limit, usual]
+    assert site.limit > usual
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-10], lambda data: data[:-1] + b"?"])
+def test_a_damaged_cache_is_dropped(damage):
+    before = stored({})
+    queue = unpack("q", damage(pack(before)))
+    assert (queue.events, queue.controller.so_far()) == (before.events, (0, 0))
+
+
+def test_an_object_that_cannot_be_cached_does_not_keep_the_record_from_being_stored():
+    before = stored({})
+    before.controller.callback = lambda: None
+    assert unpack("q", pack(before)).command == before.command
+
+
+def test_the_small_checkpoint_keeps_the_limits_and_controls():
+    before = stored({})
+    before.overrides = Overrides(paused=True)
+    queue = unpack("q", small := pack_controls(before))
+    assert len(small) < 1000
+    assert (queue.overrides, queue.untuned) == (before.overrides, before.untuned)
+    assert queue.controller.settings.threshold == before.command.thresholds
 
 
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda saved: saved["queue"].pop("cost"), "queue lacks cost"),
-        (lambda saved: only_replica(saved)["twin"].update(x=1), "twin has the unknown x"),
-        (without_a_field, "state.tally lacks"),
+        (lambda saved: saved.pop("overrides"), "overrides"),
+        (lambda saved: saved.update(cost="much"), "cost"),
+        (lambda saved: saved["loop"]["events"].pop("a"), "'a'"),
         (lambda saved: saved.update(format=FORMAT_VERSION + 1), "needs a newer queuetune"),
     ],
 )
-def test_a_checkpoint_that_is_not_whole_is_refused(damage, words):
-    damage(saved := todays_checkpoint({}))
+def test_a_record_that_is_not_whole_is_refused(damage, words):
+    damage(saved := opened(pack(stored({}))))
     with pytest.raises(BadCheckpoint, match=words):
         unpack("q", zlib.compress(json.dumps(saved).encode()))
 
 
-def dial_of(queue):
-    return opened(pack(queue))["controller"]["state"]["tuner"]["decider"]["thresholds"]
+def test_a_record_without_its_checksum_is_refused():
+    with pytest.raises(BadCheckpoint, match="checksum"):
+        unpack("q", without_cache(pack(stored({})))[:-2])
 
 
-def released(tmp_path, fixture, name):
-    """The files in formats/ were written by releases, after STREAM[:30]. They never change."""
+def test_no_field_of_format_4_has_changed_its_name():
+    """If this fails, read the top of service/live/record.py."""
+
+    def holds(whole, part):
+        if not isinstance(part, dict):
+            return whole == part
+        return all(key in whole and holds(whole[key], each) for key, each in part.items())
+
+    text = (FORMATS / "record-4.json").read_bytes()
+    record, then = record_of(unpack("q", zlib.compress(text))), json.loads(text)
+    assert then["loop"].pop("usual_service_time") > 0
+    assert holds(json.loads(record.model_dump_json()), then)
+
+
+# The formats of earlier releases
+
+
+def fetched(tmp_path, fixture, name):
+    """The .sql files in formats/ were written by releases. They never change."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
         db.executescript((FORMATS / fixture).read_text())
     with closing(Store(tmp_path)) as store:
-        return store.fetch(name)[0]
+        return store.fetch(name)
 
 
-@pytest.mark.parametrize("number", range(len(MODES)))
-def test_format_1_comes_back_whole_and_tuning_goes_on(tmp_path, number):
-    checkpoint = released(tmp_path, "state-1.sql", str(number))
-    mode = {"servers": 1} | MODES[number]
-    then, live = opened(checkpoint), resumed(checkpoint, Settings(drop_cost=0.5, **mode))
-    queue, command = live.queues["q"], then["command"]
-    assert then.pop("format") == 1
+def released(tmp_path, fixture, name):
+    return fetched(tmp_path, fixture, name)[0]
 
-    kept = Counter(value for _, value in leaves(opened(pack(queue))))
-    for path, value in leaves(then):
-        # The simulation's history is not stored, the config overtakes the settings, and two arrays
-        # have a new layout. The checks below show that those have kept their meaning. The
-        # simulation's service time has become the price that it stood for.
-        moved = r"history_start|/settings/|/line\.|serving_start|/derivatives|ler/service_time"
-        if not re.search(moved, path):
-            kept[value] -= 1
-            assert kept[value] >= 0, path
-    assert list(queue.decisions) == then["decisions"]
-    assert queue.cost == then["queue"]["cost"]
-    assert queue.controller.saving in (0, then["controller"]["saving"])  # A small one is not shown.
-    if command:
-        assert queue.controller.thresholds == command["thresholds"]
-        assert [(c["version"], c["thresholds"]) for c in live.commands] == [
-            (command["version"], command["thresholds"])
-        ]
 
-    parameter = dial_of(queue)
+@pytest.mark.parametrize("which", FIGURES)
+def test_a_released_format_opens_with_the_figures_that_release_0_2_found(tmp_path, which):
+    checkpoint, commands = fetched(tmp_path, *which.split())
+    queue, then, expected = (
+        unpack("q", checkpoint, commands),
+        opened(checkpoint),
+        {**FIGURES[which]},
+    )
+    controller, saved, doubts = queue.controller, expected.pop("saved"), expected.pop("doubts")
+    del expected["saving"]
+    if which.endswith("probing"):  # The advice is what the probe has replaced.
+        expected["advice"] = {"a": int(queue.command.reason.split()[1])}
+    assert expected == {
+        "classes": list(controller.classes),
+        "advice": controller.advice,
+        "in_force": controller.in_force,
+        "feedback": controller.feedback,
+        "untuned": queue.untuned,
+        "overrides": queue.overrides.model_dump(exclude_defaults=True),
+        "version": queue.command and queue.command.version,
+        "decisions": len(queue.decisions),
+        "events": queue.events,
+        "flow_events": controller.flow_events,
+        "faults": controller.faults,
+        "retries": controller.findings.retries,
+        "duplicates": queue.senders.duplicates,
+        "counts": queue.counts,
+        "cost": queue.cost,
+    }
+    assert list(queue.decisions)[: len(then["decisions"])] == then["decisions"]
+    kept = min(saved, 0) if "unchecked" in doubts else saved
+    assert controller._replicas.verdict.saved == pytest.approx(kept)
+    assert last_heard(checkpoint) == then.get("senders", {}).get("latest", 0)
+
+
+@pytest.mark.parametrize(
+    ("version", "number"),
+    [(v, n) for v in (1, 2, 3) for n in range(len(MODES) + len(NEWER_MODES) * (v > 1))],
+)
+def test_tuning_goes_on_from_a_released_format(tmp_path, version, number):
+    """These were written after STREAM[:30]. From format 2 on, STREAM[31] waited for its turn."""
+    checkpoint = released(tmp_path, f"state-{version}.sql", str(number))
+    settings = Settings(drop_cost=0.5, **[*MODES, *NEWER_MODES][number])
+    live, figures = resumed(checkpoint, settings), FIGURES[f"state-{version}.sql {number}"]
+    queue = live.queues["q"]
+    assert queue.controller.thresholds == figures["in_force"] | figures["advice"]
+    assert [each["version"] for each in live.commands] == [figures["version"]] * (
+        not settings.shadow
+    )
+
     live.feed(STREAM[25:])
+    live.intake.tick(math.inf)
     assert not live.intake.rejected
+    assert queue.senders.duplicates == events_in(STREAM[25:30])
     assert not any(queue.controller.faults.values())
-    assert queue.senders.duplicates == sum(len(each["time"]) for each in STREAM[25:30])
-    events = sum(sum(each.values()) for each in queue.controller.events.values())
-    assert events >= sum(len(each["time"]) for each in STREAM[:-5])
-    assert None not in live.gradients[0]["gradient"]["standard_error"].values()
-    if command:
-        assert dial_of(queue) != parameter
-        queue.reconfigure(
-            queue.controller.settings.model_copy(update={"max": {"a": 0}, "min": {"a": 0}})
-        )
+    assert counted(queue) == events_in(STREAM)
+    assert queue.counts["windows"] > figures["counts"]["windows"]
+    if not settings.shadow:
+        queue.reconfigure(settings.model_copy(update={"max": {"a": 0}, "min": {"a": 0}}))
         live.feed(shifted(shifted(STREAM, 100_000, "seq"), 16))
         live.intake.tick(math.inf)
         assert live.commands[-1]["thresholds"]["a"] == 0
-        assert [c["version"] - command["version"] for c in live.commands] == [
-            *range(len(live.commands))
-        ]
-    else:
-        assert queue.controller.saving > then["controller"]["saving"]
+        versions = [each["version"] - figures["version"] for each in live.commands]
+        assert versions == list(range(len(versions)))
 
 
-@pytest.mark.parametrize("number", [0, 2])
-def test_the_jobs_in_flight_of_format_1_give_the_gradient_of_an_undisturbed_queue(
-    tmp_path, monkeypatch, number
-):
-    monkeypatch.setattr(Learner, "update", lambda *_, **__: None)  # Format 1 learnt no servers.
-    settings = Settings(
-        drop_cost=0.5, **{"servers": 1, "no_probes": True, "window": 12} | MODES[number]
-    )
-    checkpoint = released(tmp_path, "state-1-busy.sql", str(number))  # This one has seen one more.
-    steady, live = Live(settings), resumed(checkpoint, settings)
-    assert live.queues["q"].controller.content == {"a": 3, "b": 2}
-    steady.feed(STREAM)
-    live.feed(STREAM[31:])
-    assert live.queues["q"].cost == pytest.approx(steady.queues["q"].cost, rel=0.01)
-    first = live.gradients[0]
-    (same,) = [each for each in steady.gradients if each["time"] == first["time"]]
-    assert first["gradient"]["cost"] == pytest.approx(same["gradient"]["cost"])
+@pytest.mark.parametrize(("fixture", "price"), [("state-2.sql", 1), ("state-3.sql", 0.8)])
+def test_a_probe_that_a_released_format_was_in_ends(tmp_path, fixture, price):
+    live = resumed(released(tmp_path, fixture, "probing"), Settings(drop_cost=price))
+    live.registry.send_due_commands()
+    probe, end = live.commands
+    assert end["reason"] == "the probe is over"
+    assert end["thresholds"] == {"a": int(probe["reason"].split()[1])}
 
 
-@pytest.mark.parametrize("number", range(len(MODES) + len(NEWER_MODES)))
-def test_format_2_comes_back_with_its_limits_advice_and_history(tmp_path, number):
-    """These were written after STREAM[:30], with STREAM[31] waiting for its turn."""
-    checkpoint = released(tmp_path, "state-2.sql", str(number))
-    settings = Settings(drop_cost=0.5, **[*MODES, *NEWER_MODES][number])
-    then, live = opened(checkpoint), resumed(checkpoint, settings)
-    queue, command = live.queues["q"], then["command"]
-    assert then["format"] == 2
-    assert (list(queue.decisions), queue.cost) == (then["decisions"], then["queue"]["cost"])
-    if settings.shadow:
-        line = only_replica(then)["twin"]["paper"]["tuner"]
-        assert queue.controller.thresholds == decode(line["tuner"]["decider"]["commanded"]) != {}
-    else:
-        assert queue.controller.thresholds.items() >= command["thresholds"].items()
-        assert [each["version"] for each in live.commands] == [command["version"]]
-
-    kept = Counter(value for _, value in leaves(stored_state(opened(pack(queue)))))
-    for path, value in leaves(stored_state(then)):
-        if not re.search(NOT_CARRIED, path):
-            kept[value] -= 1
-            assert kept[value] >= 0, path
-
-    live.feed([STREAM[30], *STREAM[32:]])
-    live.intake.tick(math.inf)
-    assert not (live.intake.rejected or any(queue.controller.faults.values()))
-    events = sum(sum(each.values()) for each in queue.controller.events.values())
-    assert events == sum(len(each["time"]) for each in STREAM)
-    assert queue.counts["windows"] > decode(then["queue"]["counts"])["windows"]
+def test_the_saving_of_format_3_is_shown_again_once_the_servers_are_known(tmp_path, monkeypatch):
+    site = Site(monkeypatch, threshold=8, drop_cost=0.8)
+    site.now += 1000
+    site.live = resumed(released(tmp_path, "state-3.sql", "saving"), Settings(drop_cost=0.8))
+    assert site.run(60, 120).queue.controller.saving > FIGURES["state-3.sql saving"]["saving"]
 
 
-def test_a_probe_that_format_2_was_in_ends_and_what_ids_had_shown_is_kept(tmp_path):
-    checkpoint = released(tmp_path, "state-2.sql", "probing")
-    live, then = resumed(checkpoint, Settings(drop_cost=1)), opened(checkpoint)
-    usual = int(then["command"]["reason"].split()[1])
-    assert live.queues["q"].controller.findings.leaked == {"a": 1}
-    now = then["command"]["time"] + 0.5
-    live.feed({"time": now + n / 100, "event": "drop", "class": "a"} for n in range(200))
-    assert live.commands[1]["reason"].endswith("the probe is over")
-    assert live.commands[1]["thresholds"] == {"a": usual}
-    findings = live.queues["q"].controller.findings
-    assert (findings.servers, findings.origin) == (6, "ids")
+def test_a_service_starts_from_a_whole_file_of_format_3_and_still_admits_all(tmp_path):
+    fetched(tmp_path, "state-3.sql", "0")
+    with closing(Store(tmp_path)) as store:
+        live = Live(Settings(drop_cost=0.5), store)
+        assert {f"state-3.sql {name}" for name in live.queues} == {
+            which for which in FIGURES if which.startswith("state-3")
+        }
+        live.registry.send_due_commands()
+        assert all(queue.command.admit_all for queue in live.queues.values())
 
 
-def test_the_replicas_and_controls_of_format_2_come_back(tmp_path):
-    live = resumed(released(tmp_path, "state-2.sql", "replicas"), Settings(drop_cost=1))
-    queue = live.queues["q"]
-    assert queue.overrides == Overrides(paused=True, pin={"a": 7})
-    assert [command["thresholds"] for command in live.commands] == [{"a": 7}]
-    assert (queue.controller.replicas, queue.controller.findings.servers) == (2, 12)
-
-
-@pytest.mark.parametrize("number", range(len(MODES)))
-def test_the_advice_of_format_1_outlives_the_new_settings(tmp_path, number):
-    checkpoint = released(tmp_path, "state-1.sql", str(number))
-    advice = unpack("q", checkpoint).controller.advice
-    controller = (
-        resumed(checkpoint, Settings(drop_cost=0.5, **MODES[number])).queues["q"].controller
-    )
-    assert controller.thresholds.items() >= advice.items() != set()
-
-
-def test_the_limits_from_before_the_first_command_of_format_2_can_be_restored(tmp_path):
-    live = resumed(released(tmp_path, "state-2.sql", "0"), Settings(drop_cost=0.5, **MODES[0]))
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_limits_from_before_the_first_command_can_be_restored(tmp_path, version):
+    live = resumed(released(tmp_path, f"state-{version}.sql", "0"), Settings(drop_cost=0.5))
     live.registry.override("q", Overrides(shadow=True))
     assert (live.commands[-1]["restore"], live.commands[-1]["thresholds"]["b"]) == (True, 4)
 

@@ -10,6 +10,7 @@ from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.service.live.checkpoint import pack
 from tests.faults import Live
 from tests.sites import Site
+from tests.support import restarted
 
 
 def peak_bytes(live, messages):
@@ -87,7 +88,7 @@ def test_no_message_visits_many_replicas_even_when_half_of_them_leave(monkeypatc
     assert (most, controller.replicas) == (32, 100)  # A farewell makes two batches.
     assert len(closed) < 1500
     assert controller.events["default"]["arrival"] == 4 * 1100
-    assert ControlLoop.restored(controller.snapshot()).events == controller.events
+    assert restarted(controller).events == controller.events
 
 
 @pytest.mark.parametrize("mode", [{}, {"admission": "toll"}], ids=str)
@@ -118,4 +119,4 @@ def test_a_limit_of_zero_is_no_miscount(monkeypatch):
 
 
 def test_a_controller_without_a_simulation_is_restored_without_one():
-    assert ControlLoop.restored(ControlLoop(Settings(), simulates=False).snapshot()).saving is None
+    assert restarted(ControlLoop(Settings(), simulates=False)).saving is None

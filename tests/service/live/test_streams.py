@@ -13,7 +13,8 @@ from structlog.testing import capture_logs
 
 from queuetune.adapters.protocol.messages import encode
 from queuetune.adapters.protocol.recording import Recorder
-from queuetune.estimator import Controller, Settings
+from queuetune.estimator import Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core import state
 from queuetune.service.logs import configure_logs
 from tests.faults import Live, cost_over_a_bad_line
@@ -147,7 +148,7 @@ def test_rubbish_and_floods_elsewhere_change_no_decision():
 
 def test_arrivals_that_never_leave_do_not_fill_the_memory(monkeypatch):
     monkeypatch.setattr(state, "MAX_JOBS", 1024)
-    controller = Controller(Settings())
+    controller = ControlLoop(Settings())
     controller.feed(replace(EVENTS, event=EVENTS.event * 0))
     assert sum(controller.content.values()) <= 1025
     assert controller.faults["content_mismatch"] > 0

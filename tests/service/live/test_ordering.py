@@ -7,8 +7,8 @@ import pytest
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.core.events import LostEvents
 from queuetune.estimator.core.state import GAP, SOURCE_RESTART
-from queuetune.estimator.ipa import ordering as module
-from queuetune.estimator.ipa.ordering import Ordering
+from queuetune.service.live import ordering as module
+from queuetune.service.live.ordering import Ordering
 
 
 def push(ordering, seq, time, now=0.0):

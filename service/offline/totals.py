@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.events import Floats
-from ..core.state import MEASURES, TALLY, WORKLOAD, grown
-from ..core.window import Window
-from ..ipa.windows.average import Average
-from ..tuning.tuner import Report
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.state import MEASURES, TALLY, WORKLOAD, grown
+from queuetune.estimator.core.window import Window
+from queuetune.estimator.ipa.windows.average import Average
+from queuetune.estimator.tuning.tuner import Report
 
 
 class Totals:

@@ -12,14 +12,14 @@ once every source that is still speaking has got past its time.
 `now` is the receiver's clock in seconds. It is handed in, and only ends waiting.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.events import Batch, Floats, LostEvents, concatenate
-from ..core.jit import kernel
-from ..core.settings import LATENESS, Settings
-from ..core.state import GAP, SOURCE_RESTART
+from queuetune.estimator.core.events import Batch, Floats, LostEvents, concatenate
+from queuetune.estimator.core.settings import LATENESS, Settings
+from queuetune.estimator.core.state import GAP, SOURCE_RESTART
 
 MAX_SOURCES = 4096  # beyond that, the one silent for longest is forgotten
 MAX_HELD_EVENTS, MAX_HELD_BATCHES = 200_000, 2000  # behind a missing batch; they bound memory
@@ -28,6 +28,8 @@ HELD_BATCHES_PER_MERGE = 4  # held batches for each that must come between two m
 MAX_DUPLICATES = 100  # batches in a row; more are a source that has started again
 
 Released = list[Batch | LostEvents]
+# How far a source has got: the number of its next event, and the time of its last one.
+Place = tuple[int, float]
 
 
 @dataclass
@@ -41,16 +43,6 @@ class Source:
 
 
 class Ordering:
-    STORED = {
-        "duplicates": "duplicates",
-        "sources": "_sources",
-        "merging": "_merging",
-        "held": "_held",
-        "waiting": "_waiting",
-        "unmerged": "_unmerged",
-        "released": "_released",
-    }
-
     def __init__(self, settings: Settings) -> None:
         self.duplicates = 0  # events
         self.lateness = LATENESS if settings.lateness is None else settings.lateness
@@ -91,6 +83,20 @@ class Ordering:
     @property
     def holds_events(self) -> bool:
         return bool(self._held or self._waiting)
+
+    @property
+    def is_merging(self) -> bool:
+        """Whether events are held that wait for those of other sources."""
+        return bool(self._held)
+
+    @property
+    def places(self) -> dict[str, Place]:
+        """How far each source that numbers its events has got."""
+        numbered = ((name, each) for name, each in self._sources.items() if each.next >= 0)
+        return {name: (each.next, each.latest) for name, each in numbered}
+
+    def resume(self, places: Mapping[str, Place]) -> None:
+        self._sources = {name: Source(next=n, latest=time) for name, (n, time) in places.items()}
 
     def _is_routine(self, source: Source, batch: Batch, seq: int | None) -> bool:
         """The next batch of the only source, in order: by far the commonest case."""
@@ -206,11 +212,8 @@ class Ordering:
         return [each for each in both if len(each) or each.content is not None]
 
 
-@kernel
 def _lateness_in(times: Floats, latest: float) -> float:
-    """The most by which one of the times is earlier than one before it."""
-    most = 0.0
-    for time in times:
-        latest = max(latest, time)
-        most = max(most, latest - time)
-    return most
+    """The most by which one of the times is earlier than `latest`, or than one before it."""
+    if not len(times):
+        return 0.0
+    return float((np.maximum(np.maximum.accumulate(times), latest) - times).max())

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.events import Floats, Jobs
+from queuetune.estimator.core.events import Floats, Jobs
 
 
 def modulated_arrivals(rng: np.random.Generator, rates: Floats, spells: Floats) -> Floats:

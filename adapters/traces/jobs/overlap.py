@@ -7,7 +7,7 @@ a server, whichever is later. So each c splits every latency into a wait and a s
 tell the true one:
 
 - No job can leave while c earlier ones are still inside. On a fine clock that ceiling is sharp, if
-  jobs differ in length (see ranks.py).
+  jobs differ in length.
 - Jobs that had to wait are served for as long as those that did not. Under too few servers they
   would seem quicker, and under too many slower.
 
@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.events import Floats
-from ..core.jit import kernel
+from queuetune.estimator.core.events import Floats
+from queuetune.estimator.core.jit import kernel
 
 MIN_WAITING_JOBS = 5  # jobs that waited
 MAX_STRAY_SHARE = 0.1  # of those at a sharp ceiling, that may be seen beyond it
