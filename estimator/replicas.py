@@ -347,7 +347,8 @@ class Replicas:
 
     def simulations_doubts(self) -> Iterator[Doubt]:
         doubts = [simulation.doubts() for simulation in self.simulations]
-        return doubts[0] if len(doubts) == 1 else shared_doubts(doubts)
+        yield from doubts[0] if len(doubts) == 1 else shared_doubts(doubts)
+        yield from self.verdict.doubts()
 
     def backlog_doubts(self) -> list[Doubt]:
         if not any(each.has_unseen_backlog for each in self.estimators):

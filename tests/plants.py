@@ -34,6 +34,7 @@ class Plant:
     leaks: tuple = ()  # after each of these times, one job never reports its end
     crashes: tuple = ()  # at each of these times, neither do all the jobs inside
     retry: float = 0.0  # a rejected job comes again after about this, then 2 and 4 times as long
+    new_ids: bool = False  # whether it then has another id
     think: float = 0.0  # each job is a user, who asks again about so long after any answer
     deadline: float = math.inf
     judged: tuple = (0, math.inf)  # the arrivals that count; users stop at its end
@@ -137,7 +138,9 @@ class Run:
             self.outcome.cost += self._drop_cost[job.klass]
         if self.plant.retry and job.tries < 3:
             back = self.now + self.plant.retry * 2**job.tries * self._luck.uniform(0.5, 1.5)
-            heapq.heappush(self._coming, job._replace(time=back, tries=job.tries + 1))
+            self._ids += 1
+            id = self._ids if self.plant.new_ids else job.id
+            heapq.heappush(self._coming, job._replace(time=back, id=id, tries=job.tries + 1))
         self._answer(job)
         return self._tell("drop", job)
 

@@ -11,8 +11,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ..core.cost import PriceList
+from ..core.cost import PriceList, Prices
 from ..core.doubt import Doubt
+from ..core.events import Jobs
 from ..core.settings import Settings
 from ..core.state import HISTORY_JOBS, Records
 from ..core.window import Window
@@ -21,6 +22,7 @@ from ..tuning.tuner import Tuner
 from .alarm import Alarm
 from .forecast import Comparison
 from .rebuild import Rebuilder
+from .returns import Rejections, ReturnRisk
 from .simulated_line import SimulatedLine
 from .verdict import Verdict
 
@@ -49,6 +51,7 @@ class Simulation:
         self._tuned: set[str] = set()  # the classes that have had a command
         self._saving = self._real_cost = 0.0
         self._unsure_saving = 0.0  # counted while the servers were a guess
+        self._risk = ReturnRisk()
         self.comparison = Comparison()  # in shadow mode
         self._was_guessed = False  # whether the simulated queue has run on such a guess
 
@@ -91,13 +94,13 @@ class Simulation:
         if self._line.tuner:
             self._line.tuner.tuner.start_from(advice)
         self.catch_up()  # It has no jobs, but tells the simulated queues of the classes.
-        self._saving = verdict.saved
+        self._saving, self._risk = verdict.saved, ReturnRisk(verdict.at_risk)
         self._real_cost = verdict.untuned - (0.0 if self._settings.shadow else verdict.saved)
         self._selfish_cost, self._cooperative_cost = verdict.selfish, verdict.cooperative
 
     def withdraw_saving(self) -> None:
         """The model that it was counted with has proved wrong. A loss stays."""
-        self._saving = min(self._saving, 0.0)
+        self._saving, self._risk = min(self._saving, 0.0), ReturnRisk()
 
     @property
     def advice(self) -> dict[str, int]:
@@ -117,13 +120,16 @@ class Simulation:
         """
         saved = self._saving + min(self._unsure_saving, 0.0)
         untuned = self._real_cost + (0.0 if self._settings.shadow else saved)
-        return Verdict(saved, untuned, self._selfish_cost, self._cooperative_cost)
+        return Verdict(
+            saved, untuned, self._selfish_cost, self._cooperative_cost, self._risk.at_risk
+        )
 
     def take_over(self, other: "Simulation") -> None:
         """What was counted for a replica that has gone."""
         self.comparison += other.comparison
         self._saving += other._saving
         self._unsure_saving += other._unsure_saving
+        self._risk.take_over(other._risk)
         self._real_cost += other._real_cost
         self._selfish_cost += other._selfish_cost
         self._cooperative_cost += other._cooperative_cost
@@ -233,19 +239,17 @@ class Simulation:
             self._alarm.add_jobs(jobs)
         drained = everything and not any(self._real.content.values())
 
-        def cost_in(line: SimulatedLine) -> float:
-            return self._cost(
-                line.run(jobs, drained, self._default_drop_cost), line.queue.thresholds
-            )
+        def run(line: SimulatedLine) -> tuple[Records, float]:
+            outcome = line.run(jobs, drained, self._default_drop_cost)
+            return outcome, self._cost(outcome, line.queue.thresholds)
 
         if shadow:
             self._line.queue.take_waits()  # From now on it counts them.
-        admitted = self._line.queue.outcome["admitted"].sum()
-        real_cost, simulated_cost = self._cost(real, in_force), cost_in(self._line)
+        real_cost, (simulated, simulated_cost) = self._cost(real, in_force), run(self._line)
         if unseen or findings.stalled:
             return
         if shadow:
-            admitted = self._line.queue.outcome["admitted"].sum() - admitted
+            admitted = simulated["admitted"].sum()
             self.comparison.add(offers, len(jobs), admitted, self._line.queue.take_waits())
         self._real_cost += real_cost
         saved = (
@@ -255,18 +259,35 @@ class Simulation:
         )
         if is_exact:
             self._saving += saved
+            # In a simulated queue no rejected job ever returns.
+            if len(jobs) and (shadow or self._tuned) and not self._real.simulated:
+                tuned, untuned = (simulated, real) if shadow else (real, simulated)
+                self._risk.add(
+                    saved, self._rejections(tuned, jobs), self._rejections(untuned, jobs)
+                )
         else:
             self._unsure_saving += saved
         if self._cooperative:
             self._selfish_cost += simulated_cost if shadow else real_cost
-            self._cooperative_cost += cost_in(self._cooperative)
+            self._cooperative_cost += run(self._cooperative)[1]
+
+    def _rejections(self, outcome: Records, jobs: Jobs) -> Rejections:
+        """`outcome` is what a queue made of the jobs. A throttled one counts as of average work."""
+        prices = self._prices(self._real.in_force)
+        cost = float((prices.cost_of(outcome) - prices.holding_cost_of(outcome)).sum())
+        dropped, throttled = float(outcome["dropped"].sum()), float(outcome["throttled"].sum())
+        size, work = float(jobs.size.mean()), 0.0 if jobs.work is None else float(jobs.work.mean())
+        lost_work = float(outcome["lost_work"].sum()) + throttled * work
+        return Rejections((dropped + throttled) / (size or 1.0), lost_work, cost)
 
     def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
+        return float(self._prices(thresholds).cost_of(outcome).sum())
+
+    def _prices(self, thresholds: dict[str, int]) -> Prices:
         if self._price_list.classes != self._real.classes:
             self._price_list = PriceList(self._settings, self._real.classes)
         limits = np.array(list(thresholds.values()), float)
-        prices = self._price_list.at(self._default_drop_cost, limits)
-        return float(prices.cost_of(outcome).sum())
+        return self._price_list.at(self._default_drop_cost, limits)
 
 
 def _catch_up_after(offered: int) -> float:

@@ -1,10 +1,14 @@
 """The costs that the simulation has counted, and what may be claimed from them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
+
+from ..core.doubt import Doubt
 
 # Of the cost without tuning. Near full load, the drawn sizes of rejected jobs can fake that much.
 MIN_CLAIMED_SAVING = 0.1
+# If returning callers could undo more of a saving than this, the rest is not claimed either.
+MAX_SHARE_AT_RISK = 0.5
 
 
 class Verdict(NamedTuple):
@@ -12,15 +16,28 @@ class Verdict(NamedTuple):
     untuned: float = 0.0  # the cost without tuning
     selfish: float = 0.0  # these two only where the classes optimise for themselves
     cooperative: float = 0.0
+    at_risk: float = 0.0  # the part of `saved` that is false if rejected callers return
 
     @property
     def saving(self) -> float:
-        """One that is within the simulation's own error counts as none."""
-        return 0.0 if 0 < self.saved < MIN_CLAIMED_SAVING * self.untuned else self.saved
+        """What is left if rejected callers return. One within the simulation's error is none."""
+        if self.saved <= 0:
+            return self.saved
+        left = self.saved - self.at_risk
+        return left if left >= MIN_CLAIMED_SAVING * self.untuned else 0.0
+
+    def doubts(self) -> Iterator[Doubt]:
+        is_claimable = self.saved >= MIN_CLAIMED_SAVING * self.untuned
+        if is_claimable and self.at_risk > MAX_SHARE_AT_RISK * self.saved:
+            yield Doubt(
+                "retries",
+                "No saving is claimed, since there may be none if rejected callers try again. "
+                "A retry under a new id looks like any other job.",
+            )
 
     def without_saving(self) -> Self:
         """A loss stays."""
-        return self._replace(saved=min(self.saved, 0.0))
+        return self._replace(saved=min(self.saved, 0.0), at_risk=0.0)
 
     @property
     def saving_ratio(self) -> float | None:

@@ -71,7 +71,7 @@ def test_replicas_that_each_live_a_few_seconds_go_on_from_what_was_learnt():
     assert (controller.replicas, controller.content) == (0, {"a": 0})
     assert controller.events["a"]["drop"] == pods.outcome.refused
     assert controller.findings.servers == 6
-    assert controller._replicas.verdict.saving == pytest.approx(untuned - cost, rel=0.3)
+    assert controller._replicas.verdict.saved == pytest.approx(untuned - cost, rel=0.3)
 
 
 def test_a_replica_that_hangs_raises_the_alarm_and_the_others_are_still_tuned():
@@ -96,7 +96,7 @@ def test_shadow_mode_advises_for_replicas():
     pods = Deployment(scenario, "stated", 100, shadow=True)
     pods.play(list(map(Member, range(3))))
     assert 8 < pods.controller.thresholds["a"] < 25
-    assert pods.controller.saving > 0
+    assert pods.controller._replicas.verdict.saved > 0
 
 
 def test_a_replica_without_jobs_is_none():

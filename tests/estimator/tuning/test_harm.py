@@ -108,11 +108,12 @@ def test_shadow_mode_claims_nothing_for_users_who_outnumber_the_threshold(users,
     assert driver.controller.saving is None
 
 
-def test_shadow_mode_still_predicts_the_saving_of_a_queue_that_drains():
+def test_shadow_mode_doubts_only_the_retries_of_a_queue_that_drains():
     scenario = replace(QUEUES["6 servers"], rate=118, drop_cost=0.5)
     outcome, driver = scenario.tuned("stated", shadow=True)
     true = outcome.cost - scenario.tuned("stated", no_probes=True)[0].cost
-    assert driver.controller.saving == pytest.approx(true, rel=0.2)
+    assert {doubt.cause for doubt in driver.controller.doubts} == {"retries"}
+    assert driver.controller._replicas.verdict.saved == pytest.approx(true, rel=0.2)
 
 
 @pytest.mark.parametrize("shadow", [False, True])

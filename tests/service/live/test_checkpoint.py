@@ -139,21 +139,21 @@ def upgrade(site):
 def test_a_saving_goes_on_from_the_same_own_limits_after_an_upgrade(monkeypatch):
     savings = []
     for upgrades in (False, True):
-        site = Site(monkeypatch, drop_cost=0.8).run(80, 120).finish_probe(120)
+        site = Site(monkeypatch, drop_cost=0.8).run(80, 160).finish_probe(160)
         savings.append(site.queue.controller.saving)
         if upgrades:
             upgrade(site)
-        savings.append(site.run(160, 120).queue.controller.saving)
+        savings.append(site.run(160, 160).queue.controller.saving)
     assert savings[1] > 2.5 * savings[0] > 0
     assert savings[3] == pytest.approx(savings[1], rel=0.1)
 
 
 def test_a_saving_that_was_withheld_does_not_appear_after_an_upgrade(monkeypatch):
-    site = Site(monkeypatch, drop_cost=0.8, no_probes=True).run(40, 120)
+    site = Site(monkeypatch, drop_cost=0.8, no_probes=True).run(60, 160)
     assert site.queue.controller.saving is None
     assert site.queue.controller._replicas.verdict.saving > 1000
     upgrade(site)
-    assert site.queue.controller._replicas.verdict.saving == 0
+    assert site.queue.controller._replicas.verdict.saved == 0
 
 
 def test_the_advice_of_shadow_mode_outlives_an_upgrade_of_a_queue_with_replicas(monkeypatch):
@@ -162,7 +162,8 @@ def test_the_advice_of_shadow_mode_outlives_an_upgrade_of_a_queue_with_replicas(
     upgrade(site)
     later = [site.run(0.1, 120).queue.controller.advice["a"] for _ in range(100)]
     assert later[0] == advice
-    assert max(later) < 20  # The queue's own limit is 100.
+    assert max(later) < 50  # It errs high while the servers are learnt. The own limit is 100.
+    assert later[-1] == pytest.approx(advice, abs=2)
 
 
 def test_an_upgrade_ends_a_probe(monkeypatch):
@@ -326,7 +327,7 @@ def test_the_saving_of_format_3_is_shown_again_once_the_servers_are_known(tmp_pa
     site = Site(monkeypatch, threshold=8, drop_cost=0.8)
     site.now += 1000
     site.live = resumed(released(tmp_path, "state-3.sql", "saving"), Settings(drop_cost=0.8))
-    assert site.run(60, 120).queue.controller.saving > FIGURES["state-3.sql saving"]["saving"]
+    assert site.run(60, 160).queue.controller.saving > FIGURES["state-3.sql saving"]["saving"]
 
 
 def test_a_service_starts_from_a_whole_file_of_format_3_and_still_admits_all(tmp_path):

@@ -1,0 +1,62 @@
+"""How much of a saving would be false if rejected callers came back under new ids.
+
+Such a return looks like any other job, and may come at any time, so we never know that there are
+none. The simulation offers the same jobs to both queues. But tuned limits that reject more also
+bring more returns, which the untuned queue would never have had to serve.
+
+Near full load this decides everything: the returns alone can make a queue look overloaded. In a
+heavy overload both queues reject nearly the same, and the few more returns only add their price.
+"""
+
+from dataclasses import dataclass
+
+# Common clients try again up to three times.
+RETURNS_PER_REJECTION = 3.0
+# An overload is heavy if the untuned limits would serve no more than this share of the work that
+# the tuned ones reject. Where returns alone overload a queue at load 0.97, the share is higher.
+MAX_EXCESS_SHARE = 1 / 15
+# Enough to measure that share well. Each such stretch is judged by itself, so that one overload
+# cannot vouch for the days that follow it.
+REJECTIONS_PER_STRETCH = 20_000
+
+
+@dataclass
+class Rejections:
+    """What one queue rejected."""
+
+    jobs: float = 0.0
+    work: float = 0.0  # seconds of service
+    cost: float = 0.0
+
+    def add(self, other: "Rejections") -> None:
+        self.jobs += other.jobs
+        self.work += other.work
+        self.cost += other.cost
+
+
+class ReturnRisk:
+    """Follows the saving as it is counted, and says how much of it is at risk."""
+
+    def __init__(self, at_risk: float = 0.0) -> None:
+        self._settled = at_risk  # in the stretches that are over
+        self._saved, self._tuned, self._untuned = 0.0, Rejections(), Rejections()
+
+    def add(self, saved: float, tuned: Rejections, untuned: Rejections) -> None:
+        self._saved += saved
+        self._tuned.add(tuned)
+        self._untuned.add(untuned)
+        if self._tuned.jobs >= REJECTIONS_PER_STRETCH:
+            self._settled = self.at_risk
+            self._saved, self._tuned, self._untuned = 0.0, Rejections(), Rejections()
+
+    def take_over(self, other: "ReturnRisk") -> None:
+        self._settled += other._settled
+        self.add(other._saved, other._tuned, other._untuned)
+
+    @property
+    def at_risk(self) -> float:
+        tuned, untuned = self._tuned, self._untuned
+        risk = RETURNS_PER_REJECTION * max(tuned.cost - untuned.cost, 0.0)
+        if tuned.work - untuned.work > MAX_EXCESS_SHARE * tuned.work:
+            risk = max(risk, self._saved)
+        return self._settled + risk
