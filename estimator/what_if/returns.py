@@ -21,14 +21,14 @@ REJECTIONS_PER_STRETCH = 20_000
 
 
 @dataclass
-class Rejections:
+class RejectedJobs:
     """What one queue rejected."""
 
     jobs: float = 0.0
     work: float = 0.0  # seconds of service
     cost: float = 0.0
 
-    def add(self, other: "Rejections") -> None:
+    def add(self, other: "RejectedJobs") -> None:
         self.jobs += other.jobs
         self.work += other.work
         self.cost += other.cost
@@ -39,15 +39,15 @@ class ReturnRisk:
 
     def __init__(self, at_risk: float = 0.0) -> None:
         self._settled = at_risk  # in the stretches that are over
-        self._saved, self._tuned, self._untuned = 0.0, Rejections(), Rejections()
+        self._saved, self._tuned, self._untuned = 0.0, RejectedJobs(), RejectedJobs()
 
-    def add(self, saved: float, tuned: Rejections, untuned: Rejections) -> None:
+    def add(self, saved: float, tuned: RejectedJobs, untuned: RejectedJobs) -> None:
         self._saved += saved
         self._tuned.add(tuned)
         self._untuned.add(untuned)
         if self._tuned.jobs >= REJECTIONS_PER_STRETCH:
             self._settled = self.at_risk
-            self._saved, self._tuned, self._untuned = 0.0, Rejections(), Rejections()
+            self._saved, self._tuned, self._untuned = 0.0, RejectedJobs(), RejectedJobs()
 
     def take_over(self, other: "ReturnRisk") -> None:
         self._settled += other._settled

@@ -22,7 +22,7 @@ from ..tuning.tuner import Tuner
 from .alarm import Alarm
 from .forecast import Comparison
 from .rebuild import Rebuilder
-from .returns import Rejections, ReturnRisk
+from .returns import RejectedJobs, ReturnRisk
 from .simulated_line import SimulatedLine
 from .verdict import Verdict
 
@@ -271,14 +271,14 @@ class Simulation:
             self._selfish_cost += simulated_cost if shadow else real_cost
             self._cooperative_cost += run(self._cooperative)[1]
 
-    def _rejections(self, outcome: Records, jobs: Jobs) -> Rejections:
+    def _rejections(self, outcome: Records, jobs: Jobs) -> RejectedJobs:
         """`outcome` is what a queue made of the jobs. A throttled one counts as of average work."""
         prices = self._prices(self._real.in_force)
         cost = float((prices.cost_of(outcome) - prices.holding_cost_of(outcome)).sum())
         dropped, throttled = float(outcome["dropped"].sum()), float(outcome["throttled"].sum())
         size, work = float(jobs.size.mean()), 0.0 if jobs.work is None else float(jobs.work.mean())
         lost_work = float(outcome["lost_work"].sum()) + throttled * work
-        return Rejections((dropped + throttled) / (size or 1.0), lost_work, cost)
+        return RejectedJobs((dropped + throttled) / (size or 1.0), lost_work, cost)
 
     def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
         return float(self._prices(thresholds).cost_of(outcome).sum())

@@ -53,7 +53,7 @@ def imports_of(folder):
 
 
 def test_the_estimator_does_no_io():
-    pure = "collections copy dataclasses enum functools itertools json math operator re"
+    pure = "binascii collections copy dataclasses enum functools itertools json math operator re"
     allowed = {
         *pure.split(),
         "contextlib",

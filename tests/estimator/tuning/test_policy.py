@@ -19,7 +19,7 @@ ALLOWED = {
 
 
 def mode_of(driver):
-    return driver.controller._loop._tuner._decider.mode
+    return driver.controller._tuner._decider.mode
 
 
 def play(driver, after_batch, queue=QUEUES["overload"].plant, seed=1):

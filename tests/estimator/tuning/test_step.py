@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from queuetune.estimator import Batch, Controller, Settings
+from queuetune.estimator import Batch, Settings
+from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import LostEvents
 from queuetune.estimator.core.state import GAP
 from queuetune.estimator.tuning.limits import BoundedLimits
@@ -18,7 +19,7 @@ def test_a_bursts_first_drop_is_weighed_against_the_wait_to_come(drop_cost, rise
     """One more place would hold its job for 50 s, none of which has passed at the window's end."""
     rows = [(2 * n + late, event) for n in range(9) for late, event in enumerate(SERVED)]
     rows += [(20, "arrival")] * 50 + [(20, "drop")]
-    controller = Controller(Settings(servers=1, threshold=50, drop_cost=drop_cost, window=60))
+    controller = ControlLoop(Settings(servers=1, threshold=50, drop_cost=drop_cost, window=60))
     (report,) = controller.feed(Batch.from_rows((*row, "a") for row in rows))
     assert report.gradient[0] < 0
     assert (controller.thresholds["a"] > 50) == rises
@@ -67,7 +68,7 @@ def test_a_wait_paid_in_advance_is_not_refunded_after_lost_events():
     rows = [(2 * n + late, event) for n in range(9) for late, event in enumerate(SERVED)]
     rows += [(20, "arrival")] * 50 + [(20, "drop")]
     calm = [(2 * n + late + 30, event) for n in range(120) for late, event in enumerate(SERVED)]
-    controller = Controller(Settings(servers=1, threshold=50, drop_cost=100, window=60))
+    controller = ControlLoop(Settings(servers=1, threshold=50, drop_cost=100, window=60))
     controller.feed(Batch.from_rows((*row, "a") for row in rows))
     before = controller.thresholds
     controller.note_loss(LostEvents(GAP))

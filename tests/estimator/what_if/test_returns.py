@@ -2,7 +2,7 @@
 
 import pytest
 
-from queuetune.estimator.what_if.returns import REJECTIONS_PER_STRETCH, Rejections, ReturnRisk
+from queuetune.estimator.what_if.returns import REJECTIONS_PER_STRETCH, RejectedJobs, ReturnRisk
 from queuetune.estimator.what_if.verdict import Verdict
 from tests.scenarios import Scenario, plant
 
@@ -46,7 +46,7 @@ def test_limits_that_reject_less_than_the_untuned_ones_risk_nothing():
 
 def test_an_overload_does_not_vouch_for_what_follows_it():
     def rejections(jobs):
-        return Rejections(jobs, 0.05 * jobs, 1.0 * jobs)
+        return RejectedJobs(jobs, 0.05 * jobs, 1.0 * jobs)
 
     risk, many = ReturnRisk(), 10 * REJECTIONS_PER_STRETCH
     risk.add(90_000, rejections(many), rejections(many - 1000))

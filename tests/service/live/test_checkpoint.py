@@ -139,7 +139,7 @@ def upgrade(site):
 def test_a_saving_goes_on_from_the_same_own_limits_after_an_upgrade(monkeypatch):
     savings = []
     for upgrades in (False, True):
-        site = Site(monkeypatch, drop_cost=0.8).run(80, 160).finish_probe(160)
+        site = Site(monkeypatch, threshold=60, drop_cost=0.8).run(80, 160).finish_probe(160)
         savings.append(site.queue.controller.saving)
         if upgrades:
             upgrade(site)
