@@ -9,16 +9,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from .control_loop import ControlLoop
 from .core.doubt import CAVEATS
-from .core.events import DEPARTURE, EVENT_CODES, Batch, LostEvents, index_classes
-from .core.ids import read_ids
+from .core.events import LostEvents
+from .core.message import batch_of, served_abandons
 from .core.settings import Settings
 from .core.state import GAP
 from .figures import FIGURES, MetricValue, figures
+from .tuning.decider import Decision
 from .tuning.tuner import Report
 
 KEYS = frozenset(Settings.model_fields)
@@ -44,46 +44,39 @@ class LocalTuner:
         if self._next_seq.get(source, seq) != seq:
             self._controller.note_loss(LostEvents(GAP, source))
         self._next_seq[source] = seq + len(message["time"])
-        for report in self._controller.feed(self._batch_of(message)):
+        batch = batch_of(message, source)
+        self._served_abandons.update(served_abandons(batch))
+        for report in self._controller.feed(batch):
             self._latest = report
             self._totals["windows_total"] += 1
             self._totals["accrued_cost_total"] += sum(report.cost.tolist()) * report.window.duration
             if decision := report.decision:
                 self._totals["commands_total"] += 1
-                command = {"version": next(self._versions), "thresholds": decision.thresholds}
-                rules = {"feedback": decision.feedback, "toll": decision.toll}
-                commands.append(command | rules | {"reason": decision.reason})
+                commands.append(self._command(decision))
         return commands
 
-    def _batch_of(self, message: Mapping[str, Any]) -> Batch:
-        events, names = [EVENT_CODES[each] for each in message["event"]], message["class"]
-        if served := set(message.get("served", ())):
-            for n, name in enumerate(message["id"]):
-                if name in served and message["event"][n] == "abandon":
-                    events[n] = DEPARTURE
-                    self._served_abandons[names[n]] += 1
-        return Batch(
-            np.array(message["time"], np.float64),
-            np.array(events, np.uint8),
-            *index_classes(names),
-            content=message.get("content"),
-            thresholds=message["thresholds"],
-            size=message.get("size"),
-            id=read_ids(message.get("id"), len(events)),
-            servers=message.get("servers"),
-            replica=message["source"],
-            hint=message.get("hint"),
-            exact_servers=message.get("exact_servers", False),
-            tolled=message.get("tolled", False),
-        )
+    def _command(self, decision: Decision) -> dict[str, Any]:
+        return {
+            "version": next(self._versions),
+            "thresholds": decision.thresholds,
+            "feedback": decision.feedback,
+            "toll": decision.toll,
+            "routes": decision.routes,
+            "min": self._controller.settings.min | decision.min,
+            "reason": decision.reason,
+        }
 
     @property
     def max_waits(self) -> dict[str, float]:
         return self._controller.max_waits
 
     @property
+    def is_shadow(self) -> bool:
+        return self._controller.settings.shadow
+
+    @property
     def shadow_advice(self) -> dict[str, int]:
-        return self._controller.advice if self._controller.settings.shadow else {}
+        return self._controller.advice if self.is_shadow else {}
 
     @property
     def alarms(self) -> dict[str, str]:

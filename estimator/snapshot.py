@@ -22,11 +22,12 @@ from numpy.lib.format import dtype_to_descr
 
 from .core.events import Batch
 from .core.hints import Hints
+from .core.routes import Routes
 from .ipa.ordering import Source
 
 FRESH = {"fresh": True}  # what a migration puts for a part that is to start blank
 
-_DATACLASSES = {"batch": Batch, "hints": Hints, "source": Source}
+_DATACLASSES = {"batch": Batch, "hints": Hints, "routes": Routes, "source": Source}
 _COLLECTIONS = {"tuple": tuple, "set": set, "list": list}
 _TAGS: dict[type, str] = {kind: tag for tag, kind in (_DATACLASSES | _COLLECTIONS).items()}
 _PLAIN = {int, bool, str, type(None)}

@@ -18,8 +18,7 @@ TICK = 0.1
 def serve_wsgi(monkeypatch, jobs, processes, threads, limit=100, is_pooled=False, **keys):
     """`jobs` have a time and a length. Returns what the clients saw, and the first worker."""
     clock = SimpleNamespace(now=1e-9)
-    for module in (backlog, line):
-        monkeypatch.setattr(module, "monotonic", lambda: clock.now)
+    monkeypatch.setattr(line, "monotonic", lambda: clock.now)
     shared = LocalTuner(keys)
     workers = [
         _Worker(limit, threads, shared if is_pooled else LocalTuner(keys)) for _ in range(processes)

@@ -3,10 +3,11 @@
 import asyncio
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from typing import Any, TypeVar
 
 from . import limits
+from .admission.job import Job
 from .admission.line import DEFAULT_CLASS
 from .admission.tenants import Tenant
 from .admission.toll import Hint
@@ -27,6 +28,13 @@ def new_workers(gate: Gate, count: int) -> asyncio.Semaphore:
     return workers
 
 
+def _served(job: Job) -> ExitStack:
+    """Ends a job that was entered earlier, as `with job` would have."""
+    stack = ExitStack()
+    stack.push(job)
+    return stack
+
+
 class WorkQueue:
     """Serves `workers` jobs at once, and tells the gate so."""
 
@@ -42,16 +50,17 @@ class WorkQueue:
         *,
         hint: Hint = None,
         tenant: Tenant = None,
+        route: str | None = None,
     ) -> AsyncIterator[None]:
         """Wait for a worker, and be its job for the block. Raises Refused instead of joining."""
-        job, event = self._gate.job(class_, size, hint=hint, tenant=tenant), "abandon"
+        job = self._gate.job(class_, size, hint=hint, tenant=tenant, route=route)
         job.__enter__()
         try:
             async with self._workers:
-                event = "departure"
-                yield
+                with _served(job):
+                    yield
         finally:
-            job.leave(event)
+            job.leave("abandon")
 
     def submit(
         self,
@@ -61,18 +70,17 @@ class WorkQueue:
         *,
         hint: Hint = None,
         tenant: Tenant = None,
+        route: str | None = None,
     ) -> asyncio.Task[Value]:
         """Queue the job, or raise Refused. Await the task for its result, or cancel it."""
         loop = asyncio.get_running_loop()
-        place = self._gate.job(class_, size, hint=hint, tenant=tenant)
+        place = self._gate.job(class_, size, hint=hint, tenant=tenant, route=route)
         place.__enter__()
 
         async def run() -> Value:
             async with self._workers:
-                try:
+                with _served(place):
                     return await job()
-                finally:
-                    place.leave("departure")
 
         # A task that is cancelled before its first step never enters `run`.
         def finished(task: asyncio.Task[Value]) -> None:

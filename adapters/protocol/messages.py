@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypeVar, cast
+from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -21,32 +20,14 @@ from pydantic_core import to_json
 from typing_extensions import TypedDict
 
 from queuetune.adapters.client import limits
+from queuetune.adapters.client.admission import command_schema
 from queuetune.adapters.client.errors import quoted
 from queuetune.estimator import Batch
-from queuetune.estimator.core.events import (
-    ABANDON,
-    DEFAULT_CLASS,
-    DEPARTURE,
-    EVENT_CODES,
-    EVENT_NAMES,
-    IS_OFFER,
-    MAX_SERVERS,
-    NO_ID,
-    Ids,
-    Indices,
-    index_classes,
-)
-from queuetune.estimator.core.hints import Hints
-from queuetune.estimator.core.ids import read_ids
+from queuetune.estimator.core.events import ABANDON, EVENT_NAMES, IS_OFFER, MAX_SERVERS, NO_ID
+from queuetune.estimator.core.message import batch_of, served_abandons
+from queuetune.estimator.core.routes import RouteLimit
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, Feedback
 from queuetune.estimator.core.toll import Toll
-
-
-class _Names(NamedTuple):
-    """A column of names, as the different ones and each entry's index among them."""
-
-    index_of_each: Indices
-    names: tuple[str, ...]
 
 
 class BadMessage(Exception):
@@ -107,6 +88,8 @@ _RowFields = TypedDict(
         "size": NotRequired[_Size],
         "id": NotRequired[Any],
         "hint": NotRequired[Any],
+        "route": NotRequired[Any],
+        "failed": NotRequired[Any],
     },
 )
 _ColumnFields = TypedDict(
@@ -118,6 +101,8 @@ _ColumnFields = TypedDict(
         "size": _List[_Size] | None,
         "id": Any,
         "hint": Any,
+        "route": Any,
+        "failed": Any,
     },
     total=False,
 )
@@ -156,48 +141,28 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     payload = payload.removeprefix(b"\xef\xbb\xbf")
     fields = _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
-    event, classes = _codes(fields.get("event", [])), _names(fields.get("class"), len(time))
-    sizes, ids = fields.get("size"), read_ids(fields.get("id"), len(time))
-    for key, column in (("event", event), ("class", classes[0]), ("size", sizes)):
-        if column is not None and len(column) != len(time):
+    event, classes, sizes = fields.get("event", []), fields.get("class"), fields.get("size")
+    for key, column in (("event", event), ("class", classes), ("size", sizes)):
+        if isinstance(column, list) and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
     if not np.abs(time).max(initial=0) <= limits.TIME:  # so that NaN fails too
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
-    content, thresholds, source = map(fields.get, ("content", "thresholds", "source"))
-    replica = named if isinstance(named := fields.get("replica"), str) else ""
-    _check_names({*classes.names, *(content or ()), *(thresholds or ())}, source, replica)
-    if content and not sized and sum(content.values()) > limits.CONTENT:
-        raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
-
     size = None
     if sized:
         size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
-        if np.isnan(size[IS_OFFER[event]]).any():
-            raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
-    servers, last = fields.get("servers"), bool(replica) and fields.get("last") is True
-    hint, tolled = _hints(fields.get("hint"), len(time)), fields.get("tolled") is True
-    served_abandons = _depart_served(fields.get("served"), ids, event, classes)
-    batch = Batch(
-        time,
-        event,
-        classes.index_of_each,
-        classes.names,
-        content=content,
-        thresholds=thresholds,
-        size=size,
-        id=ids,
-        servers=servers,
-        replica=replica,
-        last=last,
-        hint=hint,
-        tolled=tolled,
-        exact_servers=fields.get("exact_servers") is True,
-        patient=fields.get("patient") is True,
-    )
+    replica = named if isinstance(named := fields.get("replica"), str) else ""
+    batch = batch_of(fields | {"time": time, "size": size}, replica)
+
+    content, source = batch.content or {}, fields.get("source")
+    _check_names({*batch.classes, *content, *(batch.thresholds or ())}, source, replica)
+    if not sized and sum(content.values()) > limits.CONTENT:
+        raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
+    if size is not None and np.isnan(size[IS_OFFER[batch.event]]).any():
+        raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
     obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
     extras = obeying, fields.get("receipt") is True, _tenants(fields.get("rejected_tenants"))
-    return Events(batch, source or "", fields.get("seq"), served_abandons, *extras)
+    return Events(batch, source or "", fields.get("seq"), served_abandons(batch), *extras)
 
 
 def _tenants(table: Any) -> dict[str, int]:
@@ -208,25 +173,6 @@ def _tenants(table: Any) -> dict[str, int]:
         for name, count in entries
         if type(count) is int and 0 < count <= limits.VALUES and not limits.name_problem(name)
     }
-
-
-def _depart_served(
-    served: Any, ids: Ids | None, event: NDArray[np.uint8], classes: _Names
-) -> dict[str, int]:
-    """Turn the abandons that were served into departures, and count them by class."""
-    if ids is None or not isinstance(served, list):
-        return {}
-    if (named := read_ids(served, len(served))) is None:
-        return {}
-    which = (event == ABANDON) & (ids != NO_ID) & np.isin(ids, named)
-    event[which] = DEPARTURE
-    counts = np.bincount(classes.index_of_each[which]).tolist()
-    return {name: count for name, count in zip(classes.names, counts, strict=False) if count}
-
-
-def _hints(column: Any, count: int) -> Hints | None:
-    sound = isinstance(column, list) and len(column) == count and column.count(None) < count
-    return Hints.of(column) if sound else None
 
 
 def _check_size(payload: bytes) -> None:
@@ -242,18 +188,6 @@ def _check_parts(payload: bytes) -> None:
         raise BadMessage("invalid", f"over {limits.CONTAINERS:,} objects and lists are no events")
     if payload.count(b",") > limits.VALUES:
         raise BadMessage("invalid", f"over {limits.VALUES:,} values are no events")
-
-
-def _codes(events: list[str]) -> NDArray[np.uint8]:
-    return np.frombuffer(bytearray(map(EVENT_CODES.__getitem__, events)), np.uint8)
-
-
-def _names(column: list[Any] | str | None, count: int) -> _Names:
-    """Read the classes. One name, or none, stands for all `count` events."""
-    if isinstance(column, list):
-        named = column if all(column) else [name or DEFAULT_CLASS for name in column]
-        return _Names(*index_classes(named))
-    return _Names(np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0))
 
 
 def _as_columns(payload: bytes) -> dict[str, Any]:
@@ -272,7 +206,7 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
             return columns
     except ValidationError as error:
         raise _explained(error) from None
-    keys = "time", "event", "class", "size", "id", "hint"
+    keys = "time", "event", "class", "size", "id", "hint", "route", "failed"
     return envelope | {key: [row.get(key) for row in rows] for key in keys}
 
 
@@ -297,17 +231,26 @@ def _check_names(classes: set[str], *optional: str | None) -> None:
 def events_message(
     batch: Batch, source: str | None = None, seq: int | None = None, origin: float = 0.0
 ) -> dict[str, Any]:
+    event, served = batch.event, None
+    if batch.timed_out is not None and batch.id is not None:
+        event = np.where(batch.timed_out, ABANDON, event)
+        served = batch.id[batch.timed_out].tolist()
     message = {
         "source": source,
         "seq": seq,
         "time": (batch.time + origin).tolist(),
-        "event": [EVENT_NAMES[code] for code in batch.event.tolist()],
+        "event": [EVENT_NAMES[code] for code in event.tolist()],
         "class": [batch.classes[index] for index in batch.class_index.tolist()],
         "size": None
         if batch.size is None
         else [s if s >= 0 else None for s in batch.size.tolist()],
         "id": None if batch.id is None else [None if n == NO_ID else n for n in batch.id.tolist()],
         "hint": batch.hint.values() if batch.hint else None,
+        "route": batch.route.values() if batch.route else None,
+        "failed": batch.failed.tolist()
+        if batch.failed is not None and batch.failed.any()
+        else None,
+        "served": served or None,
         "tolled": batch.tolled or None,
         "exact_servers": batch.exact_servers or None,
         "patient": batch.patient or None,
@@ -320,24 +263,30 @@ def events_message(
     return {key: value for key, value in message.items() if value is not None}
 
 
-_Chance = Annotated[float, Field(ge=0, le=1)]
-
-
 class FeedbackTables(TypedDict, total=False):
-    gain: _Table[_Chance]
-    level: _Table[_Count]
-    slope: _Table[_Chance]
+    gain: dict[str, float]
+    level: dict[str, int]
+    slope: dict[str, float]
+
+
+def _checked_by(schema: Any) -> GetPydanticSchema:
+    return GetPydanticSchema(lambda *_: schema)
+
+
+_Counts = Annotated[dict[str, int], _checked_by(command_schema.COUNTS)]
 
 
 class Command(BaseModel):
     """A message of the thresholds topic."""
 
-    version: Annotated[int, Field(ge=0, lt=2**53)]
+    version: Annotated[int, _checked_by(command_schema.VERSION)]
     time: float = 0.0
-    thresholds: Annotated[_Table[_Count], Field(max_length=limits.CLASSES)]
+    thresholds: Annotated[_Counts, Field(max_length=limits.CLASSES)]
     reason: str = ""
-    feedback: FeedbackTables | None = None
-    toll: Toll | None = None
+    feedback: Annotated[FeedbackTables, _checked_by(command_schema.FEEDBACK)] | None = None
+    toll: Annotated[Toll, _checked_by(command_schema.TOLL)] | None = None
+    routes: Annotated[dict[str, RouteLimit], _checked_by(command_schema.ROUTES)] | None = None
+    min: _Counts | None = None
     mode: dict[str, Any] | None = None
     service: str | None = None  # who sent it, on MQTT
     restore: bool | None = None
@@ -365,10 +314,20 @@ def decode_command(payload: bytes) -> Command:
 
 
 def shorten_command(payload: bytes, largest: int) -> list[bytes]:
-    """A queue needs neither the reason nor the mode, and can do without the toll."""
-    bare = decode_command(payload).model_copy(update={"reason": "see the log", "mode": None})
-    shorter = bare.encode(), bare.model_copy(update={"toll": None}).encode()
-    return [each for each in shorter if len(each) <= largest][:1]
+    """A queue needs neither the reasons nor the mode. The toll goes next, and the routes last."""
+    command = decode_command(payload)
+    routes = {route: each | {"why": ""} for route, each in (command.routes or {}).items()}
+    cuts: list[dict[str, Any]] = [
+        {"reason": "see the log", "mode": None},
+        {"routes": routes or None},
+        {"toll": None},
+        {"routes": None, "min": None},
+    ]
+    for cut in cuts:
+        command = command.model_copy(update=cut)
+        if len(shorter := command.encode()) <= largest:
+            return [shorter]
+    return []
 
 
 def encode(message: Mapping[str, Any]) -> bytes:

@@ -1,7 +1,7 @@
 """What a queue tells us, in columns."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from operator import itemgetter
@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from .hints import Hints
 from .jit import kernel
+from .routes import Routes
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int32]
 Ids: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
 
 DEFAULT_CLASS = "default"
 NO_ID = -(2**63)
@@ -62,6 +64,9 @@ class Batch:
     tolled: bool = False  # whether these jobs were judged by a toll, and not by the thresholds
     patient: bool = False  # whether nobody waits for these jobs' answers, as in a job queue
     exact_servers: bool = False  # whether the line cannot serve more than `servers` at once
+    route: Routes | None = None  # may be given as a list of labels and Nones
+    failed: Flags | None = None  # true on the departures of jobs that ended in an error
+    timed_out: Flags | None = None  # true on the departures of jobs whose callers had gone
 
     def __post_init__(self) -> None:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
@@ -82,11 +87,16 @@ class Batch:
             if ids.shape != self.time.shape or (ids.size and ids.dtype.kind not in "iu"):
                 raise ValueError("id must be a column of integers, as long as time")
             object.__setattr__(self, "id", np.require(ids, np.int64, ["C", "W"]))
-        if self.hint is not None:
-            if not isinstance(self.hint, Hints):
-                object.__setattr__(self, "hint", Hints.of(self.hint))
-            if len(self.hint) != len(self.time):
-                raise ValueError("time and hint must be columns of one length")
+        for name, kind in (("hint", Hints), ("route", Routes)):
+            if (names := getattr(self, name)) is not None:
+                object.__setattr__(self, name, names if isinstance(names, kind) else kind.of(names))
+                if len(getattr(self, name)) != len(self.time):
+                    raise ValueError(f"time and {name} must be columns of one length")
+        for name in ("failed", "timed_out"):
+            if (flags := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.require(flags, np.bool_, ["C", "W"]))
+                if getattr(self, name).shape != self.time.shape:
+                    raise ValueError(f"time and {name} must be columns of one length")
         if self.servers is not None and not (0 <= self.servers <= MAX_SERVERS):
             raise ValueError(f"servers must be from 0 to {MAX_SERVERS:,}")
         if not _is_sound(self.time, self.event, self.class_index, len(self.classes)):
@@ -134,6 +144,9 @@ class Batch:
             tolled=self.tolled,
             patient=self.patient,
             exact_servers=self.exact_servers,
+            route=None if self.route is None else self.route[which],
+            failed=None if self.failed is None else self.failed[which],
+            timed_out=None if self.timed_out is None else self.timed_out[which],
         )
 
     @property
@@ -190,31 +203,37 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """One after another, with the latest thresholds and servers, and no content."""
     numbers: dict[str, int] = {}
     thresholds: dict[str, int] = {}
-    columns: list[tuple[NDArray[Any], ...]] = []
-    servers = None
+    class_indices, servers = [], None
     for batch in batches:
         known_as = np.array([numbers.setdefault(name, len(numbers)) for name in batch.classes], int)
-        size = np.full(len(batch), np.nan) if batch.size is None else batch.size
-        ids = np.full(len(batch), NO_ID) if batch.id is None else batch.id
-        columns.append((batch.time, batch.event, known_as[batch.class_index], size, ids))
+        class_indices.append(known_as[batch.class_index])
         thresholds |= batch.thresholds or {}
         servers = servers if batch.servers is None else batch.servers
-    time, event, class_index, size, ids = map(np.concatenate, zip(*columns, strict=True))
-    hints = (Hints.none(len(each)) if each.hint is None else each.hint for each in batches)
+
+    def joined(name: str, blank: Callable[[int], Any], join: Any = np.concatenate) -> Any:
+        """An optional column, in which the batches that lack it are blank."""
+        parts = [(getattr(batch, name), len(batch)) for batch in batches]
+        if all(part is None for part, _ in parts):
+            return None
+        return join([blank(count) if part is None else part for part, count in parts])
+
     return Batch(
-        time,
-        event,
-        class_index,
+        np.concatenate([batch.time for batch in batches]),
+        np.concatenate([batch.event for batch in batches]),
+        np.concatenate(class_indices),
         tuple(numbers),
         thresholds=thresholds,
-        size=size if any(batch.size is not None for batch in batches) else None,
-        id=ids if any(batch.id is not None for batch in batches) else None,
+        size=joined("size", lambda count: np.full(count, np.nan)),
+        id=joined("id", lambda count: np.full(count, NO_ID)),
         servers=servers,
         replica=batches[0].replica,
-        hint=Hints.joined(list(hints)) if any(batch.hint for batch in batches) else None,
+        hint=joined("hint", Hints.none, Hints.joined),
         tolled=any(batch.tolled for batch in batches),
         exact_servers=batches[-1].exact_servers,
         patient=any(batch.patient for batch in batches),
+        route=joined("route", Routes.none, Routes.joined),
+        failed=joined("failed", lambda count: np.zeros(count, bool)),
+        timed_out=joined("timed_out", lambda count: np.zeros(count, bool)),
     )
 
 

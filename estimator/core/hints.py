@@ -5,12 +5,12 @@ a few names: a label, a step, or None.
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+
+from .column import Column
 
 HintKey: TypeAlias = str | int | None
 
@@ -19,11 +19,17 @@ LONGEST_LABEL = 256  # characters
 ZERO = "0"  # It has no logarithm, so it is a label.
 
 
+def label_of(value: object) -> str | None:
+    """The value, if it is text that is fit to name a hint or a route."""
+    is_fit = isinstance(value, str) and 0 < len(value) <= LONGEST_LABEL and value.isprintable()
+    return str(value) if is_fit else None
+
+
 def hint_of(value: object) -> HintKey:
     """Hints are a help and never a need, so whatever cannot be one counts as none."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
-        return value if 0 < len(value) <= LONGEST_LABEL and value.isprintable() else None
+        return label_of(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
         return None
     if value == 0:
@@ -43,44 +49,15 @@ def in_words(hint: HintKey) -> str:
     return hint or "(none)"
 
 
-@dataclass(frozen=True, slots=True)
-class Hints:
-    """A column, in which `index` points into `names`."""
+class Hints(Column[str | int]):
+    """Each event's hint."""
 
-    index: NDArray[np.int32]
-    names: tuple[HintKey, ...]
+    __slots__ = ()
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> Self:
         """Read a column of labels and numbers."""
-        values = values.tolist() if isinstance(values, np.ndarray) else values
-        values = [None if isinstance(each, list | dict) else each for each in values]
-        numbers: dict[HintKey, int] = {}
-        number_of = {
-            each: numbers.setdefault(hint_of(each), len(numbers)) for each in dict.fromkeys(values)
-        }
-        return cls(np.array([number_of[each] for each in values], np.int32), tuple(numbers))
-
-    @classmethod
-    def none(cls, count: int) -> Self:
-        return cls(np.zeros(count, np.int32), (None,))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Hints"]) -> Self:
-        numbers: dict[HintKey, int] = {}
-        columns = [
-            np.array([numbers.setdefault(name, len(numbers)) for name in part.names], np.int32)[
-                part.index
-            ]
-            for part in parts
-        ]
-        return cls(np.concatenate(columns), tuple(numbers))
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __getitem__(self, which: NDArray[Any] | slice) -> "Hints":
-        return Hints(self.index[which], self.names)
+        return cls._read(values, hint_of)
 
     def values(self) -> list[str | float | None]:
         values = {n: value_of(self.names[n]) for n in np.unique(self.index).tolist()}

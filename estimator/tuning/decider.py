@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.cost import Prices
 from ..core.events import Floats
+from ..core.routes import RouteLimit
 from ..core.settings import Feedback, Settings
 from ..core.toll import Toll
 from ..core.window import Window
@@ -28,6 +29,8 @@ class Decision:
     reason: str
     feedback: Feedback = field(default_factory=dict)
     toll: Toll | None = None
+    routes: dict[str, RouteLimit] = field(default_factory=dict)
+    min: dict[str, int] = field(default_factory=dict)
 
 
 class Decider:

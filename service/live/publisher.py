@@ -15,6 +15,7 @@ from .peers import Peers
 from .queue import REMEMBERED, LiveQueue
 
 MIN_RECEIPT_GAP = 0.05  # seconds
+LOGGED = REMEMBERED | {"routes", "min"}  # of each command
 
 
 class Outlet(Protocol):
@@ -92,7 +93,8 @@ class Publisher:
     def _send(self, queue: LiveQueue, commands: list[Command]) -> None:
         for command in commands:
             self._outlet.retain(topic(queue.name, THRESHOLDS), command.encode(), shorten_command)
-            log.info("thresholds", queue=queue.name, **command.model_dump(include=REMEMBERED))
+            fields = command.model_dump(include=LOGGED, exclude_none=True)
+            log.info("thresholds", queue=queue.name, **fields)
 
     def repeat_command(self, queue: LiveQueue) -> None:
         if queue.command and not (
@@ -123,6 +125,8 @@ def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str 
         reason=decision.reason,
         feedback=None if settings.shadow else cast(FeedbackTables, decision.feedback) or None,
         toll=decision.toll,
+        routes=None if settings.shadow else decision.routes or None,
+        min=None if settings.shadow else settings.min | decision.min or None,
         mode=settings.mode,
         service=sender,
         # In shadow mode there are only the two commands of handover.py.

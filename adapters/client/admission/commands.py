@@ -4,20 +4,27 @@ import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pydantic_core import from_json
+from pydantic_core import ValidationError
 
 from ..errors import quoted
+from .command_schema import COMMAND
+from .command_schema import MAX_LIMIT as MAX_LIMIT
 from .toll import LocalToll, read_toll
 
 log = logging.getLogger("queuetune")
 
-MAX_LIMIT = 10**12
+START_LIMIT = 100  # of a class whose threshold nobody has stated
 
 ByClass = int | Mapping[str, int]
 
 
 def of_class(table: ByClass, name: str, default: int) -> int:
     return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+class LocalRouteLimit(NamedTuple):
+    limits: dict[str, int]  # by class
+    why: str = ""
 
 
 class Orders(NamedTuple):
@@ -27,6 +34,8 @@ class Orders(NamedTuple):
     # Of the operator, and never both. `thresholds` say the same, as far as the service can.
     restore: bool = False  # The queue is to have the limits that it had before any command.
     admit_all: bool = False  # It is to reject nothing, whatever its `max`.
+    routes: Mapping[str, LocalRouteLimit] = {}
+    min: Mapping[str, int] = {}  # While a class holds less, no route's limit rejects its jobs.
 
 
 class CommandFilter:
@@ -51,31 +60,24 @@ class CommandFilter:
 
     def accept(self, payload: bytes) -> Orders | None:
         try:
-            command = from_json(payload)
-            version, thresholds = command["version"], command["thresholds"]
-            feedback = command.get("feedback") or {}
-            toll = read_toll(command["toll"]) if command.get("toll") else None
-            numbers = [value for table in feedback.values() for value in table.values()]
-            sound = all(
-                type(value) is int and value >= 0 for value in [version, *thresholds.values()]
-            )
-            sound &= all(
-                type(value) in (int, float) and 0 <= value <= MAX_LIMIT for value in numbers
-            )
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
-            sound = False
-        if not sound:
+            command = COMMAND.validate_json(payload)
+        except ValidationError:
             if payload:  # An empty one only clears the retained command.
                 log.warning("ignored a bad command: %s", quoted(payload))
             return None
-        if version <= self.version:
+        if command["version"] <= self.version:
             return None
-        self.version = version
+        self.version, thresholds = command["version"], command["thresholds"]
         if command.get("admit_all") is True:
             return Orders(dict.fromkeys(thresholds, MAX_LIMIT), {}, None, admit_all=True)
-        clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
+        routes = command.get("routes") or {}
         return Orders(
-            clamped, feedback, toll and self._clamped(toll), command.get("restore") is True
+            {name: self.clamp(name, value) for name, value in thresholds.items()},
+            command.get("feedback") or {},
+            self._clamped(read_toll(command["toll"])) if command.get("toll") else None,
+            restore=command.get("restore") is True,
+            routes={route: LocalRouteLimit(**each) for route, each in routes.items()},
+            min=command.get("min") or {},
         )
 
     def _clamped(self, toll: LocalToll) -> LocalToll:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from ..transport.reporter import LARGEST_BATCH
+from ..transport.reporter import LARGEST_BATCH, Message
+from .toll import hint_of
 
-FIELDS = 6  # of an event: its time, kind, class, size, id and hint
+FIELDS = 8  # of an event: its time, kind, class, size, id, hint, route, and whether the job failed
+SERVED_ABANDON = "served abandon"  # The job had its service, but nobody was left to answer.
 
 
 class EventLog:
@@ -44,3 +46,26 @@ class EventLog:
         self._next[reader] = number + len(batch) // FIELDS
         self._forget(max(min(self._next.values()) - self._first, 0))
         return number, batch, is_all
+
+
+def columns_of(fields: list[Any], epoch: float, sized: bool) -> Message:
+    """Some events as a message has them. `epoch` is added to their times."""
+    times, kinds, classes, sizes, ids, keys, routes, failed = (
+        fields[n::FIELDS] for n in range(FIELDS)
+    )
+    columns: Message = {}
+    if SERVED_ABANDON in kinds:
+        columns["served"] = [id for id, k in zip(ids, kinds, strict=True) if k == SERVED_ABANDON]
+        kinds = ["abandon" if each == SERVED_ABANDON else each for each in kinds]
+    columns |= {"time": [each + epoch for each in times], "event": kinds, "class": classes}
+    if sized:
+        columns["size"] = sizes
+    if ids.count(None) < len(ids):
+        columns["id"] = ids
+    if hints := {key: hint_of(key) for key in set(keys) - {None}}:
+        columns["hint"] = list(map(hints.get, keys))
+    if any(routes):
+        columns["route"] = [each or None for each in routes]
+    if any(failed):
+        columns["failed"] = list(map(bool, failed))
+    return columns

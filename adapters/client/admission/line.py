@@ -4,92 +4,77 @@ Every job passes through `offer` and `leave`, so they make no call that they can
 """
 
 import itertools
-import random
+import math
 import secrets
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import monotonic
 
 from .. import limits
 from ..errors import quoted
 from ..transport.reporter import Message, new_source
-from .commands import MAX_LIMIT, ByClass, CommandFilter, Orders, of_class
-from .event_log import FIELDS, EventLog
+from .class_state import ClassState
+from .commands import (
+    MAX_LIMIT,
+    START_LIMIT,
+    ByClass,
+    CommandFilter,
+    LocalRouteLimit,
+    Orders,
+    of_class,
+)
+from .event_log import EventLog, columns_of
+from .rejection_log import RejectionLog
 from .tenants import Rejections, Tenant, Tenants, spare_places
-from .toll import Key, LocalClassRules, hint_of
+from .toll import Key
 
 JobId = int | str
 
 DEFAULT_CLASS = "default"
-SERVED_ABANDON = "served abandon"  # The job had its service, but nobody was left to answer.
-MAX_IDLE_KINDS = 1024  # of a class, beyond those that have jobs inside
 SERVICE, LOCAL = "service", "local"  # who may read the events
 
 
-class _Kind:
-    __slots__ = "jobs", "room", "weight"
-
-    def __init__(self) -> None:
-        self.jobs, self.weight, self.room = 0, 0.0, 0.0
-
-
-class _Class:
-    __slots__ = "class_rules", "content", "feedback", "jobs", "kinds", "tenants", "threshold"
-
-    def __init__(self, threshold: int) -> None:
-        self.threshold, self.jobs, self.content = threshold, 0, 0.0
-        self.feedback: dict[str, float] = {}
-        self.class_rules: LocalClassRules | None = None
-        self.kinds: dict[Key, _Kind] = {}
-        self.tenants: Tenants | None = None  # once a job has named one
-
-    def throttles(self) -> bool:
-        rule = self.feedback
-        gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
-        return random.random() >= gain - rule.get("slope", 0.0) * self.jobs
-
-    def any_kind_inside(self) -> _Kind:
-        return next(each for each in self.kinds.values() if each.jobs)
-
-    def add_kind(self, key: Key) -> _Kind:
-        if len(self.kinds) >= MAX_IDLE_KINDS + 2 * self.jobs:
-            self.weigh()
-        kind = self.kinds[key] = _Kind()
-        if self.class_rules:
-            kind.weight, kind.room = self.class_rules.rule(key)
-        return kind
-
-    def weigh(self) -> float:
-        """The work inside, by the present rules. Kinds without jobs are forgotten."""
-        self.kinds = {key: kind for key, kind in self.kinds.items() if kind.jobs}
-        for key, kind in self.kinds.items():
-            kind.weight, kind.room = self.class_rules.rule(key) if self.class_rules else (0.0, 0.0)
-        return sum(kind.weight * kind.jobs for kind in self.kinds.values())
-
-
 class Line:
-    """Safe to share between threads. It keeps the latest `buffer` events."""
+    """Safe to share between threads. It keeps the latest `buffer` events.
 
-    def __init__(self, start: ByClass, commands: CommandFilter, sized: bool, buffer: int) -> None:
-        self.classes: dict[str, _Class] = {}
+    `start` has the thresholds that the user has stated.
+    """
+
+    def __init__(
+        self,
+        start: ByClass,
+        commands: CommandFilter,
+        sized: bool,
+        buffer: int,
+        queue: str = "",
+        clock: Callable[[], float] | None = None,
+    ) -> None:
+        self.classes: dict[str, ClassState] = {}
+        self.routes: Mapping[str, LocalRouteLimit] = {}
+        self.clock = clock or monotonic
         self._start, self._commands, self._sized = start, commands, sized
-        self._buffer = buffer
+        self._buffer, self._queue = buffer, queue
         self._tolled, self._free = False, 0
+        self._min: Mapping[str, int] = {}  # as the last command said
+        self._is_shadow = False
         self._obeying: str | None = None  # as the messages say it
         self.on_next_job: Callable[[], None] | None = None  # until its owner clears it
+        self.on_half_full: Callable[[], None] = lambda: None  # once for each new threshold
         self.begin()
 
     def begin(self) -> None:
         """Start as a new replica: empty, and under the present limits."""
         self.lock = threading.Lock()  # At a fork, another thread may have held the old one.
         self.events, self._rejections = EventLog(self._buffer), Rejections()
+        self.rejection_log = RejectionLog(self._queue)
         self._jobs = 0
         self._work, self._ids = 0.0, itertools.count(secrets.randbits(48))
-        # Times read as the wall clock's, but never step.
-        self.source, self._epoch = new_source(), time.time() - monotonic()
+        self.source = new_source()
+        # Unless the user gave a clock, times read as the wall clock's, but never step.
+        self._epoch = time.time() - monotonic() if self.clock is monotonic else 0.0
         for state in self.classes.values():
-            state.jobs, state.content, state.kinds = 0, 0.0, {}
+            state.empty()
 
     @property
     def has_had_jobs(self) -> bool:
@@ -107,10 +92,12 @@ class Line:
         tenant: Tenant = None,
         at: float | None = None,
         is_late: bool = False,
+        route: str = "",
     ) -> JobId | None:
         """Returns False, or the job's id. If it must be `named`, it gets one.
 
         It came `at` that time, or now. One that `is_late` is judged as if the line were full.
+        Whoever gives the time holds a lock of their own, and flushes the `rejection_log` after it.
         """
         if wake := self.on_next_job:
             wake()
@@ -136,33 +123,64 @@ class Line:
                 event = "drop"
             else:
                 event = "throttle" if state.feedback and state.throttles() else "arrival"
+            is_route_full = route in state.route_limits and state.is_route_full(route)
             if tenant is not None or state.tenants:
-                event = self._among_tenants(class_, state, tenant, event)
-            events = self.events
-            events.fields += at or monotonic(), event, class_, size, id, key
+                event = self._among_tenants(class_, state, tenant, route, event)
+            elif is_route_full:
+                event = "drop"
+            events, now = self.events, self.clock() if at is None else at
+            events.fields += now, event, class_, size, id, key, route, False
             if len(events.fields) > events.most:
                 events.forget_oldest()
-            if event != "arrival":
-                return False
-            state.jobs += 1
-            state.content += size
-            kind.jobs += 1
-            self._jobs += 1
-            self._work += kind.weight
+            if event == "arrival":
+                state.jobs += 1
+                state.content += size
+                state.route_jobs[route] = state.route_jobs.get(route, 0) + 1
+                kind.jobs += 1
+                self._jobs += 1
+                self._work += kind.weight
+                if state.content <= state.wake_above:
+                    return id
+                state.wake_above = math.inf
+            elif self.rejection_log.is_news(route, now):
+                self.rejection_log.add(route, now, self._why(class_, route, event, is_late))
+        if event == "arrival":
+            self.on_half_full()
             return id
+        if at is None:
+            self.rejection_log.flush()
+        return False
 
-    def _among_tenants(self, class_: str, state: _Class, tenant: Tenant, event: str) -> str:
-        """The job's fate, if the limit alone would give it this one."""
+    def _why(self, class_: str, route: str, event: str, is_late: bool) -> str:
+        state = self.classes[class_]
+        if state.is_route_full(route):
+            why = self.routes[route].why
+            return why or f"the route's limit of {state.route_limits[route]} is reached"
+        if is_late:
+            return "requests keep waiting too long in front of the workers"
+        if state.class_rules:
+            return f"the queue is too full for the toll of class {class_!r}"
+        if event == "throttle":
+            return f"feedback thins out class {class_!r}"
+        return f"the limit of {state.threshold} for class {class_!r} is reached"
+
+    def _among_tenants(
+        self, class_: str, state: ClassState, tenant: Tenant, route: str, event: str
+    ) -> str:
+        """The job's fate, if its class's limit alone would give it this one."""
         tenants = state.tenants = state.tenants or Tenants()
         key = hash(tenant)  # Always, so that a wrong key shows on a calm day.
-        if event == "drop" and tenants.is_light(key) and self._has_spare_place(class_, state):
-            event = "arrival"
+        if event == "drop" or state.is_route_full(route):
+            if not (tenants.is_light(key) and state.route_has_spare_place(route)):
+                event = "drop"
+            elif event == "drop" and self._has_spare_place(class_, state):
+                event = "arrival"
         tenants.add_offer(event != "arrival")
         if event != "arrival" and tenant is not None:
             self._rejections.add(tenant)
         return event
 
-    def _has_spare_place(self, class_: str, state: _Class) -> bool:
+    def _has_spare_place(self, class_: str, state: ClassState) -> bool:
         """Never beyond the gate's `max`, nor in a class that is shut."""
         if class_rules := state.class_rules:
             return state.jobs < class_rules.max and self._jobs < class_rules.total + spare_places(
@@ -179,6 +197,8 @@ class Line:
         id: JobId | None,
         key: Key,
         at: float | None = None,
+        route: str = "",
+        failed: bool = False,
     ) -> None:
         if not self._sized:
             size = 1.0
@@ -186,6 +206,10 @@ class Line:
             state = self.classes.get(class_)
             if state is None or state.jobs == 0 or not 0 <= size < 1e300:
                 raise ValueError(f"no such job of class {quoted(class_)} was admitted")
+            if not (on_route := state.route_jobs.pop(route, 0)):
+                raise ValueError(f"no job with the route {quoted(route or None)} was admitted")
+            if on_route > 1:
+                state.route_jobs[route] = on_route - 1
             kind = state.kinds.get(key)
             if kind is None or not kind.jobs:  # The caller gave another hint than before.
                 kind = state.any_kind_inside()
@@ -196,20 +220,44 @@ class Line:
             self._work = self._work - kind.weight if self._jobs else 0.0
             # An id says better than a hint which job it was.
             key = key if id is None else None
-            self.events.fields += at or monotonic(), event, class_, size, id, key
+            now = self.clock() if at is None else at
+            self.events.fields += now, event, class_, size, id, key, route, failed
 
-    def _add(self, name: str) -> _Class:
+    def _add(self, name: str) -> ClassState:
         if problem := limits.name_problem(name):
             raise ValueError(f"the class {quoted(name)} {problem}")
         if len(self.classes) >= limits.CLASSES:
             raise ValueError(f"a queue may have {limits.CLASSES} classes")
-        self.classes[name] = _Class(self._unless_commanded(name))
-        return self.classes[name]
+        state = self.classes[name] = ClassState(self._unless_commanded(name))
+        self._limit_routes_of(name, state)
+        return state
 
     def _unless_commanded(self, name: str) -> int:
         if self._obeying == "admit_all":
             return MAX_LIMIT
-        return self._commands.clamp(name, of_class(self._start, name, 100))
+        unstated = MAX_LIMIT if self._is_shadow else START_LIMIT
+        return self._commands.clamp(name, of_class(self._start, name, unstated))
+
+    def set_shadow(self, is_shadow: bool) -> None:
+        """In shadow mode, a class that no command has named has only the limit the user stated."""
+        with self.lock:
+            self._is_shadow = is_shadow
+            for name, state in self.classes.items():
+                if not state.is_commanded:
+                    state.set_threshold(self._unless_commanded(name))
+
+    def lift_route_limits(self) -> None:
+        with self.lock:
+            self.routes = {}
+            for state in self.classes.values():
+                state.route_limits = {}
+
+    def _limit_routes_of(self, name: str, state: ClassState) -> None:
+        routes = self.routes.items()
+        state.route_limits = {route: of.limits[name] for route, of in routes if name in of.limits}
+        # A min of 1 is the default, which nobody has asked for.
+        stated = self._commands.clamp(name, of_class(self._min, name, 1))
+        state.min = stated if stated > 1 else 0
 
     def obey(self, orders: Orders) -> None:
         thresholds, feedback = {} if orders.restore else orders.thresholds, orders.feedback
@@ -218,16 +266,20 @@ class Line:
             obeying = "admit_all" if orders.admit_all else None if orders.restore else "limits"
             keeps_others, self._obeying = self._obeying == obeying == "limits", obeying
             for name, state in () if keeps_others else self.classes.items():
-                state.threshold, state.feedback = self._unless_commanded(name), {}
+                state.set_threshold(self._unless_commanded(name))
+                state.feedback, state.is_commanded = {}, False
             for name, threshold in thresholds.items():
                 try:
                     state = self.classes.get(name) or self._add(name)
                 except ValueError:
                     continue
-                state.threshold = threshold
+                state.set_threshold(threshold)
+                state.is_commanded = True
                 state.feedback = {key: each[name] for key, each in feedback.items() if name in each}
+            self.routes, self._min = {} if orders.restore else orders.routes, orders.min
             for name, state in self.classes.items():
                 state.class_rules = toll.classes.get(name) if toll else None
+                self._limit_routes_of(name, state)
             self._tolled, self._free = toll is not None, toll.free if toll else 0
             self._work = sum(state.weigh() for state in self.classes.values())
 
@@ -245,18 +297,4 @@ class Line:
                 message["obeying"] = self._obeying
             if is_all:
                 message["content"] = {name: state.content for name, state in states}
-        times, kinds, classes, sizes, ids, keys = (events[n::FIELDS] for n in range(FIELDS))
-        epoch = self._epoch
-        if SERVED_ABANDON in kinds:
-            message["served"] = [
-                id for id, k in zip(ids, kinds, strict=True) if k == SERVED_ABANDON
-            ]
-            kinds = ["abandon" if each == SERVED_ABANDON else each for each in kinds]
-        message |= {"time": [each + epoch for each in times], "event": kinds, "class": classes}
-        if self._sized:
-            message["size"] = sizes
-        if ids.count(None) < len(ids):
-            message["id"] = ids
-        if hints := {key: hint_of(key) for key in set(keys) - {None}}:
-            message["hint"] = list(map(hints.get, keys))
-        return message
+        return message | columns_of(events, self._epoch, self._sized)

@@ -48,30 +48,6 @@ class LocalToll(NamedTuple):
 
 
 def read_toll(toll: Any) -> LocalToll:
-    """Read a command's toll. If that is not well formed, any built-in error may be raised."""
-    by_class = {
-        name: LocalClassRules(
-            _count(each["min"]),
-            _count(each["max"]),
-            _count(each["total"]),
-            _rule(each["usual"]),
-            {label: _rule(rule) for label, rule in each["labels"].items()},
-            int(each["first_step"]),
-            list(map(_rule, each["steps"])),
-        )
-        for name, each in toll["classes"].items()
-    }
-    return LocalToll(_count(toll["free"]), by_class)
-
-
-def _count(value: Any) -> int:
-    if type(value) is not int or value < 0:
-        raise ValueError("not a count")
-    return value
-
-
-def _rule(pair: Any) -> LocalJobRule:
-    weight, room = pair
-    if not (0 <= weight < 1e30 and 0 <= room < 1e30):
-        raise ValueError("not a rule")
-    return float(weight), float(room)
+    """Read the toll of a command that has been checked."""
+    by_class = {name: LocalClassRules(**each) for name, each in toll["classes"].items()}
+    return LocalToll(toll["free"], by_class)

@@ -9,6 +9,7 @@ import logging
 import os
 import secrets
 import time
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -29,11 +30,12 @@ _HIGHEST = {"latency_seconds", "model_alarm"}
 
 
 # What gives the figures of each gate that tunes itself in this process.
-SOURCES: set[Callable[[], list[Collected]]] = set()
+SOURCES: set[weakref.WeakMethod[Callable[[], list[Collected]]]] = set()
 
 
 def _own_samples() -> list[Collected]:
-    return [each for source in list(SOURCES) for each in source()]
+    sources = [reference() for reference in list(SOURCES)]
+    return [each for source in sources if source for each in source()]
 
 
 def _folder() -> Path | None:

@@ -1,9 +1,8 @@
-"""The thread on which a gate tunes itself: always, or while its service is away."""
+"""How a gate tunes itself: always, or while its service is away."""
 
 import logging
 import math
-import threading
-import time
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,13 +12,11 @@ from ..admission.commands import CommandFilter, Orders
 from ..admission.line import LOCAL, Line
 from ..transport.reporter import LARGEST_BATCH, Message
 from . import local_estimator
-from .collector import SOURCES, Collected, SharedFile
+from .collector import SOURCES, Collected
 
 log = logging.getLogger("queuetune")
 
-INTERVAL = 0.1  # seconds between two batches
 REVIEW_EVERY = 1.0  # seconds between looks at the alarms, the advice and the figures
-MIN_PAUSE, MAX_PAUSE = 1.0, 60.0  # seconds after a fault of the tuning, which double if it repeats
 
 Keys = Mapping[str, Any]
 
@@ -27,7 +24,7 @@ Keys = Mapping[str, Any]
 class SelfTuning:
     """`wanted` gives the keys to tune by, or None while it is not ours to tune.
 
-    `hand_back` is called when that begins. A fault here lifts our limits, and reaches no request.
+    `hand_back` is called when that begins. Its owner calls `step` again and again.
     """
 
     def __init__(
@@ -43,14 +40,12 @@ class SelfTuning:
         self._take, self._wanted, self._hand_back = take, wanted, hand_back
         self.max_waits: dict[str, float] = {}
         self._tuner: Any = None
-        self._file, self._pause = SharedFile(), MIN_PAUSE
         self._reviewed_at = -math.inf
         self._alarms: dict[str, str] = {}
         self._advice: dict[str, int] = {}
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="queuetune-tuning", daemon=True)
-        self._thread.start()
-        SOURCES.add(self.samples)
+        self._is_closed = False
+        self._source = weakref.WeakMethod(self.samples, SOURCES.discard)
+        SOURCES.add(self._source)
 
     @property
     def is_active(self) -> bool:
@@ -60,35 +55,29 @@ class SelfTuning:
         with local_estimator.running():
             return list(self._tuner.samples(self._queue)) if self._tuner else []
 
-    def _run(self) -> None:
-        is_last = False
-        while not is_last:
-            is_last = self._stop.wait(INTERVAL)
-            try:
-                self._step()
-            except Exception:
-                log.exception("%s: the tuning has failed, and will start again", self._queue)
-                self._end()
-                self._line.obey(Orders({}, {}, None, restore=True))
-                self._stop.wait(self._pause)
-                self._pause = min(2 * self._pause, MAX_PAUSE)
-        self._file.write(self.samples, is_last=True)
-
-    def _step(self) -> None:
+    def step(self) -> bool:
+        """Tune by the events so far. Returns whether it has also reviewed the figures."""
         if (keys := self._wanted()) is None:
             if self._tuner:
                 self._end()
                 self._hand_back()
-            return
+            return False
         if not self._tuner:
             if not self._line.has_had_jobs:  # The parent of forked workers need load nothing.
-                return
+                return False
             self._begin(keys)
-        while self._feed(self._take()) and not self._stop.is_set() and self._wanted() is not None:
+        while self._feed(self._take()) and not self._is_closed and self._wanted() is not None:
             pass
-        if time.monotonic() - self._reviewed_at > REVIEW_EVERY:
-            self._reviewed_at = time.monotonic()
+        if is_due := self._line.clock() - self._reviewed_at > REVIEW_EVERY:
+            self._reviewed_at = self._line.clock()
             self._review()
+        return is_due
+
+    def start_again(self) -> None:
+        """Lift our limits and forget all that was learnt, after a step has raised."""
+        log.exception("%s: the tuning has failed, and will start again", self._queue)
+        self._end()
+        self._line.obey(Orders({}, {}, None, restore=True))
 
     def _begin(self, keys: Keys) -> None:
         with local_estimator.running():
@@ -97,6 +86,7 @@ class SelfTuning:
         self._commands = self._bounds.anew()
         with self._line.lock:
             self._line.events.add_reader(LOCAL)
+        self._line.lift_route_limits()  # They are the service's, and we would never revise them.
         log.info("%s: the gate tunes itself", self._queue)
 
     def _end(self) -> None:
@@ -125,13 +115,8 @@ class SelfTuning:
         if advice != self._advice:
             log.info("%s: in shadow mode, the advice is %s", self._queue, advice)
         self._alarms, self._advice = alarms, advice
-        self._file.write(self.samples)
 
-    def leave_to_parent(self) -> None:
-        """Let go of the tuning in the child of a fork, where its thread is gone."""
-        SOURCES.discard(self.samples)
-
-    def close(self, seconds: float = 2.0) -> None:
-        SOURCES.discard(self.samples)
-        self._stop.set()
-        self._thread.join(seconds)
+    def close(self) -> None:
+        """This takes no lock, so that the child of a fork may call it."""
+        self._is_closed = True
+        SOURCES.discard(self._source)

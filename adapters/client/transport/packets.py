@@ -14,7 +14,7 @@ MIN_PACKET_BYTES = 1024  # bytes; a broker that rejects less has another reason
 HEADERS = 64  # bytes of a packet, beside its topic and payload
 MAX_STRIKES = 3  # connections lost in a row over one message, before we blame the message
 
-_COLUMNS = "time", "event", "class", "size", "id", "hint"
+_COLUMNS = "time", "event", "class", "size", "id", "hint", "route", "failed"
 
 
 class PacketLimit:

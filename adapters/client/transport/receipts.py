@@ -5,7 +5,7 @@ message now and then asks for a receipt, which the service sends on a topic of i
 """
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -16,7 +16,8 @@ MAX_RECEIPT_DELAY = 3.0  # seconds
 
 
 class Receipts:
-    def __init__(self) -> None:
+    def __init__(self, on_settings: Callable[[dict[str, Any]], None]) -> None:
+        self._on_settings = on_settings
         self._received_at = -math.inf
         self._asked_at = math.inf  # first, since then
         self._has_commands = False
@@ -31,10 +32,13 @@ class Receipts:
 
     def note_receipt(self, payload: bytes) -> None:
         self._received_at, self._asked_at = monotonic(), math.inf
-        with suppress(ValueError, TypeError, KeyError, AttributeError, OverflowError):
+        try:
             receipt = from_json(payload)
             waits = {name: float(wait) for name, wait in receipt["max_waits"].items() if wait > 0}
             self.settings, self.max_waits = dict(receipt["settings"]), waits
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
+            return
+        self._on_settings(self.settings)
 
     def note_new_command(self) -> None:
         self._has_commands = True

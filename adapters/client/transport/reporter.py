@@ -20,6 +20,7 @@ from .. import limits
 from ..errors import Undelivered, needs_extra, quoted
 from .address import Broker
 from .mqtt_connection import MqttConnection
+from .pace import Pace
 from .packets import MAX_STRIKES, PacketLimit, split_events
 from .receipts import Receipts
 from .topics import EVENTS, topic
@@ -62,7 +63,8 @@ class Reporter:
     """`take` gives the next message, with at most LARGEST_BATCH events; it may have none.
 
     It is not called while the broker is away, so events wait with their owner, within its bound.
-    A `replica` is the name of a sender that has a line of its own.
+    A `replica` is the name of a sender that has a line of its own. `on_settings` is given the
+    queue's settings from each receipt.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Reporter:
         take: Callable[[], Message],
         obey: Callable[[bytes], None],
         replica: str | None = None,
+        on_settings: Callable[[dict[str, Any]], None] = lambda _: None,
     ) -> None:
         if problem := limits.queue_name_problem(queue, broker.is_nats):
             raise ValueError(f"the queue name {quoted(queue)} {problem}")
@@ -83,9 +86,9 @@ class Reporter:
         self._unsent: deque[bytes] = deque()  # the parts of one message
         self._identity, self._sent = secrets.token_hex(8), 0
         self._strikes = 0  # against the first of them
-        self._stop = threading.Event()
+        self._pace = Pace(INTERVAL)
         self._complained = self._told_unheard = False
-        self.receipts, self._close_by = Receipts(), math.inf
+        self.receipts, self._close_by = Receipts(on_settings), math.inf
         self._connection: Connection
         if broker.is_nats:
             with needs_extra("nats"):
@@ -106,6 +109,10 @@ class Reporter:
     def is_unheard(self) -> bool:
         """Whether the broker cannot be reached, or no service answers there."""
         return self.receipts.are_overdue if self.connected else self._complained
+
+    def hurry(self) -> None:
+        """Send the next batch without waiting for its turn."""
+        self._pace.hurry()
 
     def _tell_if_unheard(self) -> None:
         is_unheard = self.receipts.are_overdue
@@ -129,7 +136,7 @@ class Reporter:
     def _run(self) -> None:
         last_sent, stopping, failing = -HEARTBEAT, False, False
         while not stopping:
-            stopping = self._stop.wait(INTERVAL)
+            stopping = self._pace.wait()
             if stopping:
                 self._await_connection()
             self._tell_if_unheard()
@@ -189,7 +196,7 @@ class Reporter:
     def close(self, seconds: float = 2.0) -> None:
         """Sends what is left, if the broker takes it in time."""
         self._close_by = time.monotonic() + seconds
-        self._stop.set()
+        self._pace.stop()
         self._thread.join(seconds)
         self._connection.close()
 

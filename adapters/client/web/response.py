@@ -3,8 +3,8 @@
 import time
 from collections.abc import Awaitable, Callable, Hashable
 
+from ..admission.event_log import SERVED_ABANDON
 from ..admission.job import Job
-from ..admission.line import SERVED_ABANDON
 from .hang_up import AsgiEvent, HttpClient
 from .streams import Streams
 

@@ -1,0 +1,88 @@
+"""What a line holds of one class, and the limits on that."""
+
+import math
+import random
+
+from .tenants import Tenants, spare_places
+from .toll import Key, LocalClassRules
+
+MAX_IDLE_KINDS = 1024  # of a class, beyond those that have jobs inside
+
+
+class Kind:
+    __slots__ = "jobs", "room", "weight"
+
+    def __init__(self) -> None:
+        self.jobs, self.weight, self.room = 0, 0.0, 0.0
+
+
+class ClassState:
+    """Its owner locks it."""
+
+    __slots__ = (
+        "class_rules",
+        "content",
+        "feedback",
+        "is_commanded",
+        "jobs",
+        "kinds",
+        "min",
+        "route_jobs",
+        "route_limits",
+        "tenants",
+        "threshold",
+        "wake_above",
+    )
+
+    def __init__(self, threshold: int) -> None:
+        self.threshold, self.is_commanded = threshold, False
+        self.feedback: dict[str, float] = {}
+        self.class_rules: LocalClassRules | None = None
+        self.route_limits: dict[str, int] = {}
+        self.min = 0  # While the content is below this, no route's limit rejects a job.
+        self.tenants: Tenants | None = None  # once a job has named one
+        self.empty()
+
+    def empty(self) -> None:
+        self.jobs, self.content = 0, 0.0
+        self.kinds: dict[Key, Kind] = {}
+        self.route_jobs: dict[str, int] = {}  # of only those routes that have any
+        self.wake_above = self.threshold / 2  # The tuning must hear at once of a higher content.
+
+    def set_threshold(self, threshold: int) -> None:
+        if threshold != self.threshold:
+            self.threshold, self.wake_above = threshold, threshold / 2
+
+    def is_route_full(self, route: str) -> bool:
+        limit = self.route_limits.get(route, math.inf)
+        return self.route_jobs.get(route, 0) >= limit and self.content >= self.min
+
+    def route_has_spare_place(self, route: str) -> bool:
+        """Whether it can take a light tenant's job. A route that is shut cannot."""
+        if not self.is_route_full(route):
+            return True
+        limit = self.route_limits[route]
+        return limit > 0 and self.route_jobs[route] < limit + spare_places(limit)
+
+    def throttles(self) -> bool:
+        rule = self.feedback
+        gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
+        return random.random() >= gain - rule.get("slope", 0.0) * self.jobs
+
+    def any_kind_inside(self) -> Kind:
+        return next(each for each in self.kinds.values() if each.jobs)
+
+    def add_kind(self, key: Key) -> Kind:
+        if len(self.kinds) >= MAX_IDLE_KINDS + 2 * self.jobs:
+            self.weigh()
+        kind = self.kinds[key] = Kind()
+        if self.class_rules:
+            kind.weight, kind.room = self.class_rules.rule(key)
+        return kind
+
+    def weigh(self) -> float:
+        """The work inside, by the present rules. Kinds without jobs are forgotten."""
+        self.kinds = {key: kind for key, kind in self.kinds.items() if kind.jobs}
+        for key, kind in self.kinds.items():
+            kind.weight, kind.room = self.class_rules.rule(key) if self.class_rules else (0.0, 0.0)
+        return sum(kind.weight * kind.jobs for kind in self.kinds.values())
