@@ -9,6 +9,7 @@ from collections import deque
 
 from queuetune.adapters.client.admission import line
 from queuetune.adapters.client.admission.commands import CommandFilter
+from queuetune.adapters.client.admission.event_log import SERVED_ABANDON
 from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Settings
 from queuetune.service.http import views
@@ -52,7 +53,7 @@ class Site:
             else:
                 _, came, id, hint = heapq.heappop(self._serving)
                 self.latencies.append(self.now - came)
-                event = line.SERVED_ABANDON if self.now - came > timeout else "departure"
+                event = SERVED_ABANDON if self.now - came > timeout else "departure"
                 self.line.leave(event, "a", 1, id, hint)
             while self._waiting and len(self._serving) < self.servers:
                 came, id, seconds, hint = self._waiting.popleft()

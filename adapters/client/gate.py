@@ -93,9 +93,11 @@ class Gate:
             self._reporter.leave_to_parent()
         if self._tuning:
             self._tuning.close()
-        self._reporter = self._tuning = self._thread = None
         self._line.on_next_job = self._start
         self._line.begin()
+        if self._tuning and self._tuning.is_active:
+            self._line.lift_route_limits()
+        self._reporter = self._tuning = self._thread = None
         if self._backlog:
             self._backlog.begin()
 

@@ -13,6 +13,7 @@ behind one slow request clears before that.
 
 import threading
 from collections import deque
+from typing import NamedTuple
 
 from .line import JobId, Line
 from .tenants import Tenant
@@ -21,7 +22,15 @@ from .toll import Key
 IDLE_AFTER = 0.05  # seconds in which a free worker got no request, so that none can be waiting
 ONE_SERVER = {"servers": 1, "exact_servers": True}  # for a line that serves one job at a time
 
-Ticket = tuple[str, JobId | None, Key, str, str]  # a job's class, id, hint, route and replica
+
+class Ticket(NamedTuple):
+    """An admitted job."""
+
+    class_: str
+    id: JobId | None
+    key: Key
+    route: str
+    replica: str
 
 
 class Backlog:
@@ -55,7 +64,7 @@ class Backlog:
             if id is not False:
                 self._running += 1
                 self._workers = max(self._workers, self._running)
-                return class_, id, key, route, self._line.source
+                return Ticket(class_, id, key, route, self._line.source)
         self._line.rejection_log.flush()
         return None
 
@@ -66,7 +75,7 @@ class Backlog:
 
     def leave(self, ticket: Ticket, event: str, failed: bool = False) -> None:
         with self._lock:
-            if ticket[-1] is self._line.source:  # Else it is of the parent of a fork.
+            if ticket.replica is self._line.source:  # Else it is of the parent of a fork.
                 self._active_at = self._worked_at = self._line.clock()
                 self._running -= 1
                 self._ended.append((self._active_at, event, failed, ticket))

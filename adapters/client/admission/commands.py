@@ -22,6 +22,10 @@ def of_class(table: ByClass, name: str, default: int) -> int:
     return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
 
 
+def _named_in(*tables: ByClass) -> list[str]:
+    return ["*", *(name for table in tables if isinstance(table, Mapping) for name in table)]
+
+
 class LocalRouteLimit(NamedTuple):
     limits: dict[str, int]  # by class
     why: str = ""
@@ -44,8 +48,7 @@ class CommandFilter:
     def __init__(self, low: ByClass, high: ByClass | None) -> None:
         self.version = -1
         self._low, self._high = low, MAX_LIMIT if high is None else high
-        named = [name for table in (low, high) if isinstance(table, Mapping) for name in table]
-        for name in ["*", *named]:
+        for name in _named_in(low, self._high):
             if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, MAX_LIMIT):
                 raise ValueError("min must be from 0 to max")
 
@@ -57,6 +60,18 @@ class CommandFilter:
         return max(
             of_class(self._low, name, 1), min(threshold, of_class(self._high, name, MAX_LIMIT))
         )
+
+    def stated_bounds(self, low: ByClass, high: ByClass) -> dict[str, tuple[int, int]]:
+        """The service's min and max within our own, for `*` and each class that is named.
+
+        A min of 1 is the default, which nobody has asked for, so it is given as 0.
+        """
+        bounds = {}
+        for name in _named_in(low, high, self._low, self._high):
+            least = self.clamp(name, of_class(low, name, 1))
+            most = self.clamp(name, of_class(high, name, MAX_LIMIT))
+            bounds[name] = least if least > 1 else 0, most
+        return bounds
 
     def accept(self, payload: bytes) -> Orders | None:
         try:

@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import logging
 from collections.abc import Awaitable, Callable, Collection, Mapping, MutableMapping
 from types import EllipsisType
 from typing import Any
@@ -13,27 +12,23 @@ from ..admission.toll import Hint
 from ..errors import Refused
 from ..gate import Gate
 from ..work_queue import new_workers
+from .failures import REJECTED, is_failing_error, is_failing_status
 from .hang_up import AsgiEvent, HttpClient, Receive
+from .labels import UNMATCHED, Labels
 from .request_classes import BUSY, RequestClasses, busy_headers
 from .response import Response, Send
-from .routes import NO_ROUTE, Routes
 from .streams import Streams
-
-log = logging.getLogger("queuetune")
+from .templates import asgi_templates
 
 Scope = MutableMapping[str, Any]
 
-_ONE_WORKER = (
-    "AdmissionMiddleware was given no workers, so it serves one request at a time and will reject "
-    "many. Pass workers=None to let queuetune find the limit, or the number that can run at once"
-)
 _WSGI = "AdmissionMiddleware needs an ASGI app, and this is a WSGI one: use WsgiAdmissionMiddleware"
 
 
 class AdmissionMiddleware:
     """With `workers`, so many requests are in the application at once, and the others wait in line.
 
-    With None there is no line: the threshold is the limit of requests in the application.
+    Left out, there is no line: the threshold is the limit of requests in the application.
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
     Other requests take their class from `header`, if its value is one of `classes`. A request's
@@ -50,7 +45,7 @@ class AdmissionMiddleware:
         app: Callable[[Scope, Receive, Send], Awaitable[None]],
         gate: Gate,
         *,
-        workers: int | EllipsisType | None = ...,
+        workers: int | None = None,
         routes: Mapping[str, str | None] | None = None,
         header: str | None = None,
         classes: Collection[str] = (),
@@ -62,14 +57,11 @@ class AdmissionMiddleware:
         self._classes, self._tenant = RequestClasses(routes, header, classes), tenant
         if _is_wsgi(app):
             raise TypeError(_WSGI)
-        if isinstance(workers, EllipsisType):
-            log.warning(_ONE_WORKER)
-            workers = 1
         self._app, self._gate, self._streams = app, gate, Streams()
         self._hold_streams = hold_streams if workers is None else bool(hold_streams)
         self._workers = None if workers is None else new_workers(gate, workers)
-        self._labels, self._by_route = Routes(), hint is ...
-        self._hint = self._route_of if isinstance(hint, EllipsisType) else hint
+        self._hint = hint
+        self._labels: Labels | None = None  # until the first request, when the app is complete
         self._header = header and header.lower().encode()
         self._headers = [(key.encode(), text.encode()) for key, text in busy_headers(retry_after)]
 
@@ -81,45 +73,56 @@ class AdmissionMiddleware:
             value = next((value for key, value in scope["headers"] if key == self._header), b"")
         return self._classes.of(scope["path"], scope.get("root_path", ""), value)
 
-    def _route_of(self, scope: Scope) -> Hint:
-        return self._labels.label(scope.get("method", "GET"), scope["path"])
+    def _new_labels(self, scope: Scope) -> Labels:
+        """Starlette names its app in the scope, which helps where other middleware hides it."""
+        outer = None if "router" in scope else scope.get("app")
+        self._labels = Labels(asgi_templates(self._app) or asgi_templates(outer))
+        return self._labels
+
+    def _hint_of(self, scope: Scope, route: str) -> Hint:
+        if isinstance(self._hint, EllipsisType):
+            return None if route == UNMATCHED else route
+        return self._hint(scope) if self._hint else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if (class_ := self._class_of(scope)) is None:
             return await self._app(scope, receive, send)
-        hint = self._hint(scope) if self._hint else None
-        job = self._gate.job(
-            class_, hint=hint, tenant=self._tenant(scope) if self._tenant else None
-        )
+        labels = self._labels or self._new_labels(scope)
+        route = labels.of(scope, scope.get("method", "GET"), *_root_and_path(scope), _host(scope))
+        tenant = self._tenant(scope) if self._tenant else None
+        job = self._gate.job(class_, hint=self._hint_of(scope, route), tenant=tenant, route=route)
         try:
             job.__enter__()
         except Refused:
+            scope[REJECTED] = True
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
             return await send({"type": "http.response.body", "body": BUSY})
 
         client = HttpClient(receive, lambda: _expects_continue(scope))
         try:
             if self._workers is None or await _gets_worker(self._workers, client):
-                await self._serve(job, hint if self._by_route else None, scope, client, send)
+                await self._serve(job, labels, route, scope, client, send)
         finally:
             job.leave("abandon")
             client.close()
 
     async def _serve(
-        self, job: Job, label: Hint, scope: Scope, client: HttpClient, send: Send
+        self, job: Job, labels: Labels, route: str, scope: Scope, client: HttpClient, send: Send
     ) -> None:
         """The job has a worker. What the application does after its answer holds none."""
         response = Response(job, client, send, self._workers.release if self._workers else None)
-        method, path = scope.get("method", "GET"), scope["path"]
+        method, path = scope.get("method", "GET"), "".join(_root_and_path(scope))
 
         async def watched(event: AsgiEvent) -> None:
             if event["type"] == "http.response.start":
-                route = label or self._labels.label(method, path)
-                if route is None and event["status"] not in NO_ROUTE:
-                    self._labels.learn(method, path, scope.get("path_params", {}).values())
-                    route = self._labels.label(method, path)
+                status, label = event["status"], route
+                response.has_failed = is_failing_status(status, scope)
+                if label == UNMATCHED:
+                    label = labels.learn(
+                        method, path, status, scope.get("path_params", {}).values()
+                    )
                 if self._hold_streams is None:
-                    response.release_unless_work(self._streams, (route, _is_event_stream(event)))
+                    response.release_unless_work(self._streams, (label, _is_event_stream(event)))
                 elif not self._hold_streams:
                     response.leave()
             await response.send(event)
@@ -127,8 +130,24 @@ class AdmissionMiddleware:
         client.watch_soon()
         try:
             await self._app(scope, client.receive, watched)
+        except BaseException as error:
+            response.has_failed |= is_failing_error(error)
+            raise
         finally:
             response.leave()
+
+
+def _root_and_path(scope: Scope) -> tuple[str, str]:
+    """Some servers begin the path with the app's root, and some do not."""
+    root, path = scope.get("root_path", ""), scope["path"]
+    return (root, path[len(root) :]) if root and path.startswith(f"{root}/") else ("", path)
+
+
+def _host(scope: Scope) -> bytes:
+    for key, value in scope["headers"]:
+        if key == b"host":
+            return bytes(value)
+    return b""
 
 
 def _expects_continue(scope: Scope) -> bool:

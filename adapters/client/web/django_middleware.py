@@ -1,19 +1,28 @@
 """The WSGI middleware as an entry of Django's MIDDLEWARE setting."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpResponse
 
+from ..errors import Refused
 from ..gate import Gate
+from .failures import REJECTED, is_failing_error, is_failing_status
 from .request_classes import BUSY
-from .wsgi import WsgiAdmission
+from .templates import django_template
+from .wsgi import Environ, WsgiAdmission
 
-_OPTIONS = inspect.signature(WsgiAdmission).parameters.keys() - {"gate"}
+_OPTIONS = inspect.signature(WsgiAdmission).parameters.keys() - {"gate", "templates"}
 _GATES: dict[str, Gate] = {}  # by their arguments. Django's test client makes many middlewares.
+
+
+class _DjangoAdmission(WsgiAdmission):
+    def root_and_path(self, environ: Environ) -> tuple[str, str]:
+        """Django has already decoded them."""
+        return environ.get("SCRIPT_NAME", ""), environ.get("PATH_INFO", "")
 
 
 class DjangoAdmissionMiddleware:
@@ -30,7 +39,7 @@ class DjangoAdmissionMiddleware:
         try:
             if repr(keys) not in _GATES:
                 _GATES[repr(keys)] = Gate(**keys)
-            self._admission = WsgiAdmission(_GATES[repr(keys)], **options)
+            self._admission = _DjangoAdmission(_GATES[repr(keys)], django_template, **options)
         except (TypeError, ValueError) as error:
             raise ImproperlyConfigured(f"QUEUETUNE: {error}") from None
         self._get_response = get_response
@@ -43,16 +52,33 @@ class DjangoAdmissionMiddleware:
             busy = HttpResponse(BUSY, status=503, headers=dict(admission.busy_headers))
             busy._has_been_logged = True  # Or Django would mail each rejection to the admins.
             return busy
-        response = None
         try:
             response = self._get_response(request)
-            match = request.resolver_match
-            admission.learn_route(
-                environ, response.status_code, match.kwargs.values() if match else ()
-            )
+        except BaseException as error:
+            admission.leave(ticket, is_failing_error(error))
+            raise
+        has_failed = is_failing_status(response.status_code, environ)
+        if not response.streaming:
+            admission.leave(ticket, has_failed)
             return response
-        finally:
-            if response is not None and response.streaming:
-                response._resource_closers.append(lambda: admission.leave(ticket))
-            else:
-                admission.leave(ticket)
+        errors: list[Exception] = []
+        # A file is left as it is, so that the server can send it its own way.
+        if not (getattr(response, "is_async", False) or getattr(response, "file_to_stream", None)):
+            response.streaming_content = _noting_errors(response.streaming_content, errors)
+        response._resource_closers.append(
+            lambda: admission.leave(ticket, has_failed or any(map(is_failing_error, errors)))
+        )
+        return response
+
+    def process_exception(self, request: Any, error: Exception) -> None:
+        """Django answers 500 if another gate rejects the view's job, but that is no failure."""
+        if isinstance(error, Refused):
+            request.META[REJECTED] = True
+
+
+def _noting_errors(parts: Iterable[bytes], errors: list[Exception]) -> Iterator[bytes]:
+    try:
+        yield from parts
+    except Exception as error:
+        errors.append(error)
+        raise

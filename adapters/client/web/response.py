@@ -20,7 +20,7 @@ class Response:
         self, job: Job, client: HttpClient, send: Send, on_leaving: Callable[[], None] | None
     ) -> None:
         self._job, self._client, self._send, self._on_leaving = job, client, send, on_leaving
-        self._has_left = False
+        self.has_failed = self._has_left = False
         self._parts = 0  # of the body, that were sent to a client who was still there
         self._first_part_at = 0.0
         self._learning: tuple[Streams, Hashable] | None = None
@@ -55,7 +55,7 @@ class Response:
         self._has_left = True
         self._client.stop_watching()
         is_timeout = self._client.has_gone and not self._parts
-        self._job.leave(SERVED_ABANDON if is_timeout else "departure")
+        self._job.leave(SERVED_ABANDON if is_timeout else "departure", self.has_failed)
         for callback in (self._end_trial, self._on_leaving):
             if callback:
                 callback()

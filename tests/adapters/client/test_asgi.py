@@ -9,7 +9,7 @@ import sys
 import pytest
 from starlette.background import BackgroundTask
 from starlette.requests import Request
-from starlette.responses import Response, StreamingResponse
+from starlette.responses import StreamingResponse
 
 from queuetune.adapters.client import AdmissionMiddleware
 from tests import apps
@@ -84,12 +84,16 @@ def test_a_stream_holds_its_worker_only_if_asked_and_a_background_task_never(alo
     assert seen == [1, hold_streams, hold_streams, 0] * 2
 
 
-def test_the_default_of_one_worker_stays_but_warns(alone, caplog):
-    AdmissionMiddleware(Response(), alone, workers=None)
-    assert (alone.workers, caplog.text) == (None, "")
-    AdmissionMiddleware(Response(), alone)
-    assert alone.workers == 1
-    assert "workers=None" in caplog.text
+def test_without_workers_there_is_no_line_and_no_warning(alone, caplog):
+    async def main():
+        both = asyncio.Barrier(2)
+        middleware = AdmissionMiddleware(lambda *_: both.wait(), alone)
+        requests = (middleware(SCOPE, asyncio.Queue().get, ignore) for _ in "ab")
+        await asyncio.wait_for(asyncio.gather(*requests), 9)
+
+    asyncio.run(main())
+    assert alone.workers is None
+    assert "workers" not in caplog.text
 
 
 def test_a_wsgi_app_is_told_what_to_use(alone):

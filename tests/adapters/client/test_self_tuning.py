@@ -13,7 +13,10 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from queuetune.adapters.client import Gate, GateCollector, Refused
-from queuetune.adapters.client.local import local_estimator
+from queuetune.adapters.client.admission.commands import MAX_LIMIT
+from queuetune.adapters.client.local import local_estimator, tuning_thread
+from queuetune.adapters.client.transport import reporter
+from queuetune.adapters.client.transport.pace import Pace
 from queuetune.service.http.metrics import METRICS
 from tests.drills import alone, draw
 from tests.processes import eventually, free_port
@@ -79,7 +82,7 @@ def test_in_shadow_mode_it_only_advises(caplog):
     caplog.set_level(logging.INFO, "queuetune")
     with Gate("site", None, drop_cost="30ms", shadow=True) as gate, overloaded(gate):
         eventually(lambda: 0 < metric("threshold") < 50 and "the advice is" in caplog.text)
-        assert (limit(gate), metric("events_total", event="drop")) == (100, 0)
+        assert (limit(gate), metric("events_total", event="drop")) == (MAX_LIMIT, 0)
 
 
 @pytest.mark.parametrize(
@@ -112,6 +115,91 @@ def test_a_fault_in_the_tuning_lifts_its_limit_and_reaches_no_request(monkeypatc
 def test_it_does_on_a_bad_day_what_the_service_does(family):
     drill = draw(family, 1)
     assert alone(drill).cost == pytest.approx(drill.tuned()[0].cost, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("keys", "admitted"), [({}, 300), ({"threshold": 7}, 7), ({"max": 200}, 200)]
+)
+def test_shadow_mode_has_only_the_limit_that_was_stated(keys, admitted):
+    with Gate("site", None, shadow=True, **keys) as gate:
+        assert sum(gate.admit() for _ in range(300)) == admitted
+
+
+def test_with_a_clock_it_has_no_thread_or_file_and_tunes_when_polled(tmp_path, monkeypatch):
+    monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
+    now, threads, inside = 0.0, set(threading.enumerate()), []
+    with Gate("site", None, drop_cost="30ms", workers=1, clock=lambda: now) as gate:
+        for n in range(3000):  # Jobs come twice as fast as they are served.
+            inside += [n] * gate.admit(id=n)
+            now += 0.005
+            if n % 2:
+                gate.done(id=inside.pop(0))
+            if n == 1000:
+                assert limit(gate) == 100
+            if n > 1000 and n % 20 == 0:
+                gate.poll()
+        assert limit(gate) < 20
+        assert set(threading.enumerate()) <= threads
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_clock_gives_all_times_and_a_poll_raises_the_tunings_error(monkeypatch, alone):
+    gate, fed = Gate("site", None, clock=lambda: 0.0), []
+    feed = local_estimator.load().LocalTuner, "feed"
+    monkeypatch.setattr(*feed, lambda _, message: fed.append(message["time"]) or 1 / 0)
+    with gate, gate.job(), pytest.raises(ZeroDivisionError):
+        gate.poll()
+    assert fed == [[0.0]]
+    with pytest.raises(TypeError, match="needs broker=None"):
+        Gate("site", clock=time.time)
+    with pytest.raises(RuntimeError, match="only a gate with a clock"):
+        alone.poll()
+
+
+def test_a_class_that_passes_half_its_limit_is_looked_at_at_once(monkeypatch):
+    monkeypatch.setattr(tuning_thread, "INTERVAL", 600)
+    contents = []
+
+    def feed(_, message):
+        contents.append(message["content"]["default"])
+        return [{"version": 1, "thresholds": {"default": 20}, "reason": "a test"}]
+
+    monkeypatch.setattr(local_estimator.load().LocalTuner, "feed", feed)
+    with Gate("site", None, threshold=10) as gate:
+        for _ in range(11):
+            gate.admit()
+            time.sleep(0.03)
+            if gate.content["default"] == 6:
+                eventually(lambda: limit(gate) == 20, 9)
+        eventually(lambda: contents == [6, 11], 9)
+
+
+def test_a_hurried_thread_still_pauses_between_its_rounds():
+    pace, began = Pace(600), time.monotonic()
+    for _ in range(6):
+        pace.hurry()
+        pace.wait()
+    assert time.monotonic() - began > 0.045
+
+
+@pytest.mark.system
+def test_a_class_that_passes_half_its_limit_is_reported_at_once(mosquitto, monkeypatch):
+    monkeypatch.setattr(reporter, "INTERVAL", 600)
+    with Gate("a", mosquitto.url, threshold=10, fixed=True) as gate:
+        eventually(lambda: gate.connected)
+        assert all(gate.admit() for _ in range(6))
+        eventually(lambda: gate._reporter._sent, 9)
+
+
+@pytest.mark.system
+def test_a_service_in_shadow_mode_lifts_the_limit_that_nobody_stated(mosquitto, serve):
+    serve("--broker", mosquitto.url, "--shadow")
+    with Gate("a", mosquitto.url) as gate, Gate("b", mosquitto.url, threshold=7) as stated:
+        for each in (gate, stated):
+            with each.job():
+                pass
+        eventually(lambda: limit(gate) == MAX_LIMIT and stated._reporter.receipts.settings)
+        assert [sum(each.admit() for _ in range(300)) for each in (gate, stated)] == [300, 7]
 
 
 WORKERS = """
@@ -171,4 +259,4 @@ def test_it_does_not_take_over_from_a_service_in_shadow_mode(mosquitto, serve):
         eventually(lambda: gate.unheard)
         with Gate("b", mosquitto.url, drop_cost="30ms") as later, overloaded(later):
             eventually(lambda: limit(later) < 20)
-        assert (limit(gate), metric("windows_total", queue="a")) == (100, 0)
+        assert (limit(gate), metric("windows_total", queue="a")) == (MAX_LIMIT, 0)

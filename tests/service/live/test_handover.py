@@ -5,7 +5,7 @@ import pytest
 
 from queuetune.adapters.client.admission.commands import MAX_LIMIT
 from queuetune.adapters.client.errors import InputError
-from queuetune.estimator import Settings
+from queuetune.estimator import Decision, Settings
 from queuetune.service.config import Config
 from queuetune.service.live.overrides import Overrides
 from queuetune.service.storage.store import Store
@@ -159,3 +159,18 @@ def test_the_prices_table_has_what_clients_see_at_those_prices(monkeypatch):
         site = Site(monkeypatch, drop_cost=row["drop_cost"]).run(30, 76).run(100, 76)
         assert row["refused"] == pytest.approx(site.refused / 7600, abs=0.04)
         assert row["median"] == pytest.approx(np.median(site.latencies), rel=0.35)
+
+
+def test_route_limits_are_commanded_outlast_a_pin_and_end_in_shadow_mode():
+    live = Live(Settings(min={"b": 5}))
+    live.feed([{"time": 1, "event": "arrival", "class": "a"}])
+    routes = {"GET /pay": {"limits": {"a": 2}, "why": "its requests hang"}}
+    decision = Decision(1.0, 1, {"a": 9}, "a test", routes=routes)
+    live.registry.publisher.save_and_command(live.queues["q"], [decision], 1.0)
+    live.registry.override("q", Overrides(pin={"a": 7}))
+    live.registry.override("q", Overrides(shadow=True))
+    assert [(each.get("routes"), each.get("min")) for each in live.commands] == [
+        (routes, {"b": 5}),
+        (routes, {"b": 5, "a": 7}),
+        (None, None),
+    ]
