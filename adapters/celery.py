@@ -28,7 +28,7 @@ class TaskRefused(Refused):
 def limit_queues(
     app: Any,
     queues: Collection[str] | None = None,
-    threshold: ByClass = 100,
+    threshold: ByClass | None = None,
     *,
     redis: str | None = None,
     namespace: str = "celery",
@@ -37,6 +37,8 @@ def limit_queues(
 
     It limits the app's default queue, unless others are listed. A further call adds its queues. The
     counts are kept in `redis`, or else in the broker or the result backend, whichever is a Redis.
+
+    With no `threshold`, the limit starts at 100, and there is none while no worker runs.
     """
     if not hasattr(app, "_queuetune_queues"):
         app._queuetune_queues = LimitedQueues(app)
@@ -113,7 +115,7 @@ class _Admission:
             return True
         in_task = self._is_inside or get_current_worker_task() is not None
         forced = bool(in_task or headers.get("retries") or self._groups.has_begun())
-        offer = job_of(headers), class_, self._queues.threshold(queue, class_), forced, name
+        offer = job_of(headers), class_, self._queues.threshold(queue), forced, name
         return self._queues.attempt(queue, lambda ledger: ledger.offer(*offer), True)
 
     def _reject(self, producer: Any, queue: str, task_id: str) -> None:

@@ -16,7 +16,7 @@ from .agents.dramatiq_ledger import DramatiqLedger
 from .agents.dramatiq_worker import PromptConsumer, announcer_of
 from .agents.redis_access import check_namespace
 from .client import Refused, limits
-from .client.admission.commands import ByClass, of_class
+from .client.admission.commands import ByClass
 
 __all__ = ["AdmissionMiddleware", "JobRefused"]
 
@@ -36,9 +36,13 @@ class AdmissionMiddleware(Middleware):
 
     It never rejects work that was accepted once: retries, delayed jobs, and what a worker sends.
     Of a group it rejects all or none.
+
+    With no `threshold`, the limit starts at 100, and there is none while no worker runs.
     """
 
-    def __init__(self, queues: Collection[str] = ("default",), threshold: ByClass = 100) -> None:
+    def __init__(
+        self, queues: Collection[str] = ("default",), threshold: ByClass | None = None
+    ) -> None:
         self._queues, self._start = {queues} if isinstance(queues, str) else set(queues), threshold
         self._ledgers: dict[str, DramatiqLedger] = {}
         self._thread, self._groups = threading.local(), GroupCalls(group.run)
@@ -74,8 +78,8 @@ class AdmissionMiddleware(Middleware):
         )
         if problem := limits.name_problem(class_):
             raise MiddlewareError(f"{CLASS_OPTION} {problem}")
-        ledger, start = self._ledger(broker, message.queue_name), of_class(self._start, class_, 100)
-        if not ledger.offer(options["redis_message_id"], class_, start, forced, message.actor_name):
+        ledger, job = self._ledger(broker, message.queue_name), options["redis_message_id"]
+        if not ledger.offer(job, class_, self._start, forced, message.actor_name):
             raise JobRefused(f"queue {message.queue_name!r} is full for class {class_!r}")
 
     def after_enqueue(self, broker: Any, message: Any, delay: int | None) -> None:

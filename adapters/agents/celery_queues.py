@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-from queuetune.adapters.client.admission.commands import ByClass, of_class
+from queuetune.adapters.client.admission.commands import ByClass
 
 from .celery_ledger import CeleryLedger
 from .celery_settings import prefix_of, redis_of
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 class QueueOptions(NamedTuple):
-    threshold: ByClass
+    threshold: ByClass | None
     redis: str | None
     namespace: str
 
@@ -50,9 +50,9 @@ class LimitedQueues:
     def __iter__(self) -> Iterator[str]:
         return iter(self._by_name())
 
-    def threshold(self, queue: str, class_: str) -> int:
-        """Until the service has set one."""
-        return of_class(self._by_name()[queue].threshold, class_, 100)
+    def threshold(self, queue: str) -> ByClass | None:
+        """As the user has stated it."""
+        return self._by_name()[queue].threshold
 
     def open(self, queue: str) -> CeleryLedger:
         """Open a queue's ledger on a new connection."""

@@ -84,7 +84,7 @@ class TaskWatcher:
 
     def _hold(self, job: str, queue: str, class_: str, name: str) -> None:
         if job in self._held:  # It may have been revoked before its ETA.
-            offer = job, class_, self._queues.threshold(queue, class_), True, name
+            offer = job, class_, self._queues.threshold(queue), True, name
             self._queues.attempt(queue, lambda it: it.offer(*offer, self._announcer.id), False)
 
     def _on_end(self, task: Any, **_: Any) -> None:

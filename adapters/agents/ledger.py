@@ -10,12 +10,16 @@ queue's own, `reconcile` finds that the job is gone.
 The ids and hints of the events stand in lists of their own, each with its event's number. So a
 writer or an agent that knows neither can share the ledger with those that do.
 
+While no worker runs, rejecting a job spares the others no wait. So then, as in shadow mode, a class
+has only the limit that the user has stated: the senders' threshold, within the agent's `bounds`.
+
 A toll is a hash of rules. A job keeps the weight that it had when it was admitted.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
+from queuetune.adapters.client.admission.commands import MAX_LIMIT, START_LIMIT, ByClass, of_class
 from queuetune.adapters.client.admission.toll import LocalToll, key_of
 from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
 
@@ -24,7 +28,7 @@ WORKER_LASTS = 6  # seconds after it was last announced
 
 _COMMON = f"""
 local jobs, content, thresholds, events, facts, ids, workers = unpack(KEYS)
-local hints, toll, weights, holders = unpack(KEYS, 8)
+local hints, toll, weights, holders, stated, bounds = unpack(KEYS, 8)
 local clock = redis.call('time')
 local function append(list, entry)
     if redis.call('rpush', list, entry) > {KEPT_EVENTS} then redis.call('lpop', list) end
@@ -34,6 +38,24 @@ local function record(event, class, id, hint)
     append(events, string.format('%d.%06d %s %s', clock[1], clock[2], event, class))
     if id then append(ids, string.format('%d %s', number, id)) end
     if hint and hint ~= '' then append(hints, string.format('%d %s', number, hint)) end
+end
+local function count_threads()
+    local threads, announced = 0, redis.call('hgetall', workers)
+    for n = 1, #announced, 2 do
+        local count, lasts = string.match(announced[n + 1], '(%d+) (%d+)')
+        if tonumber(lasts) > tonumber(clock[1]) then threads = threads + count
+        else redis.call('hdel', workers, announced[n]) end
+    end
+    return threads
+end
+local function is_tuned(threads)
+    return threads > 0 and redis.call('hget', facts, 'shadow') ~= '1'
+end
+local function stated_limit(class)
+    local own, usual = unpack(redis.call('hmget', bounds, class, '*'))
+    local low, high = string.match(own or usual or '0 {MAX_LIMIT}', '(%d+) (%d+)')
+    local limit = tonumber(redis.call('hget', stated, class) or {MAX_LIMIT})
+    return math.max(tonumber(low), math.min(limit, tonumber(high)))
 end
 local function leave(id, event)
     local job = redis.call('hget', jobs, id)
@@ -53,20 +75,22 @@ local function leave(id, event)
 end
 """
 _OFFER = """
-local id, class, start, forced, hint, holder = unpack(ARGV)
+local id, class, start, given, forced, hint, holder = unpack(ARGV)
 redis.call('hsetnx', thresholds, class, start)
+redis.call('hset', stated, class, given)
 local held = tonumber(redis.call('hget', content, class) or 0)
 local admitted = held < tonumber(redis.call('hget', thresholds, class))
-local bounds, fare, usual = unpack(
+local counts, fare, usual = unpack(
     redis.call('hmget', toll, class, class .. '\\n' .. hint, class .. '\\n'))
 local weight, room
-if bounds then
-    local free, low, high = string.match(bounds, '(%d+) (%d+) (%d+)')
+if counts then
+    local free, low, high = string.match(counts, '(%d+) (%d+) (%d+)')
     weight, room = string.match(fare or usual, '(%S+) (%S+)')
     local fits = tonumber(redis.call('hget', weights, '') or 0) < tonumber(room)
         or redis.call('hlen', jobs) < tonumber(free) or held < tonumber(low)
     admitted = fits and held < tonumber(high)
 end
+if forced == '0' and not is_tuned(count_threads()) then admitted = held < stated_limit(class) end
 if forced == '0' and not admitted then
     record('drop', class, nil, hint)
     return 0
@@ -87,6 +111,11 @@ _SET_TOLL = """
 redis.call('del', toll)
 for n = 1, #ARGV, 2 do redis.call('hset', toll, ARGV[n], ARGV[n + 1]) end
 """
+_SET_BOUNDS = """
+redis.call('hset', facts, 'shadow', ARGV[1])
+redis.call('del', bounds)
+for n = 2, #ARGV, 2 do redis.call('hset', bounds, ARGV[n], ARGV[n + 1]) end
+"""
 _ANNOUNCE = f"""
 redis.call('hset', workers, ARGV[1], ARGV[2] .. ' ' .. (clock[1] + {WORKER_LASTS}))
 redis.call('expire', workers, {WORKER_LASTS})
@@ -104,15 +133,12 @@ local function taken(list)
     end
     return entries
 end
-local threads, announced = 0, redis.call('hgetall', workers)
-for n = 1, #announced, 2 do
-    local count, lasts = string.match(announced[n + 1], '(%d+) (%d+)')
-    if tonumber(lasts) > tonumber(clock[1]) then threads = threads + count
-    else redis.call('hdel', workers, announced[n]) end
-end
+local threads, in_force = count_threads(), redis.call('hgetall', thresholds)
+local tuned = is_tuned(threads)
+for n = 1, tuned and 0 or #in_force, 2 do in_force[n + 1] = stated_limit(in_force[n]) end
 return {redis.call('hget', facts, 'source'), seq, waiting, lines, taken(ids), taken(hints),
-        threads, redis.call('hgetall', content), redis.call('hgetall', thresholds),
-        redis.call('exists', toll)}
+        threads, redis.call('hgetall', content), in_force,
+        tuned and redis.call('exists', toll) or 0}
 """
 _RECONCILE = """
 local page = redis.call('hscan', jobs, ARGV[1], 'COUNT', 500)
@@ -137,11 +163,13 @@ class Ledger:
         self, redis: Any, namespace: str, queue: str, is_gone: str, *more_keys: str
     ) -> None:
         parts = "jobs content thresholds events facts ids workers hints toll weights holders"
+        parts += " stated bounds"
         self._key = {part: key_of_part(namespace, queue, part) for part in parts.split()}
         self.redis, self._keys = redis, [*self._key.values(), *more_keys]
         self._offer, self._leave, self._announce, self._take, self._set_toll, self._reconcile = map(
             self._script, (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, is_gone + _RECONCILE)
         )
+        self._set_bounds = self._script(_SET_BOUNDS)
 
     def _script(self, lua: str) -> Any:
         return self.redis.register_script(_COMMON + lua)
@@ -150,13 +178,15 @@ class Ledger:
         self,
         job: str,
         class_: str,
-        start_threshold: int,
+        threshold: ByClass | None,
         forced: bool,
         label: str = "",
         holder: str = "",
     ) -> bool:
-        """The `holder` is the worker that has taken the job."""
-        arguments = job, class_, start_threshold, int(forced), key_of(label) or "", holder
+        """`threshold` is what the user has stated. `holder` is the worker that has the job."""
+        table = {} if threshold is None else threshold
+        start, stated = (of_class(table, class_, default) for default in (START_LIMIT, MAX_LIMIT))
+        arguments = job, class_, start, stated, int(forced), key_of(label) or "", holder
         return bool(self._offer(self._keys, arguments))
 
     def leave(self, event: str, *jobs: str) -> None:
@@ -169,6 +199,11 @@ class Ledger:
     def set_thresholds(self, thresholds: Mapping[str, int]) -> None:
         if thresholds:
             self.redis.hset(self._key["thresholds"], mapping=thresholds)
+
+    def set_bounds(self, bounds: Mapping[str, tuple[int, int]], is_shadow: bool) -> None:
+        """The `min` and `max` that the user has stated for each class, or for `*`."""
+        fields = [part for name, (low, high) in bounds.items() for part in (name, f"{low} {high}")]
+        self._set_bounds(self._keys, [int(is_shadow), *fields])
 
     def forget_orders(self) -> None:
         """Each class's next job brings its starting threshold back."""
@@ -202,7 +237,7 @@ class Ledger:
             "hint": _column(hints, seq, len(rows)),
             "tolled": bool(tolled),
             "patient": True,
-            "servers": threads or None,
+            "servers": threads,
             "content": _table(content) if waiting == len(rows) else None,
             "thresholds": _table(thresholds),
         }

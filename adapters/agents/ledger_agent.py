@@ -2,10 +2,11 @@
 
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import structlog
 
-from queuetune.adapters.client.admission.commands import CommandFilter, Orders
+from queuetune.adapters.client.admission.commands import MAX_LIMIT, CommandFilter, Orders
 from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.client.transport.reporter import Reporter
 
@@ -28,11 +29,15 @@ class LedgerAgent:
         self._find, self._commands, self._dry_run = find, commands, dry_run
         self._ledger = find(True)
         self._orders: Orders | None = None
+        self._settings: dict[str, Any] = {}  # of the queue, as the service last told them
         self._lock = threading.Lock()  # Or a repeat could overwrite a newer command.
         self._problem: str | None = None
 
     def run(self, queue: str, broker: Broker, stop: threading.Event) -> None:
-        reporter, rounds = Reporter(queue, broker, lambda: self._ledger.take(), self._obey), 0
+        reporter = Reporter(
+            queue, broker, lambda: self._ledger.take(), self._obey, on_settings=self._note_settings
+        )
+        rounds = 0
         while not stop.wait(ROUND):
             rounds += 1
             try:
@@ -48,6 +53,9 @@ class LedgerAgent:
             self._problem = problem
         reporter.close()
 
+    def _note_settings(self, settings: dict[str, Any]) -> None:
+        self._settings = settings
+
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):
             event = "would set" if self._dry_run else "thresholds"
@@ -62,7 +70,19 @@ class LedgerAgent:
             self._orders = orders or self._orders
             if self._orders and self._orders.restore:
                 self._ledger.forget_orders()
-                self._orders = None
+                # The service has gone into shadow mode, as its receipts will say.
+                self._orders, self._settings = None, self._settings | {"shadow": True}
             elif self._orders:
                 self._ledger.set_thresholds(self._orders.thresholds)
                 self._ledger.set_toll(self._orders.toll)
+            if not self._dry_run:
+                self._set_bounds()
+
+    def _set_bounds(self) -> None:
+        """In shadow mode the service's min and max only bound its advice."""
+        is_shadow = self._settings.get("shadow") is True
+        stated = {} if is_shadow else self._settings
+        bounds = self._commands.stated_bounds(stated.get("min", {}), stated.get("max", {}))
+        if self._orders and self._orders.admit_all:
+            bounds = {"*": (MAX_LIMIT, MAX_LIMIT)}
+        self._ledger.set_bounds(bounds, is_shadow and not self._orders)

@@ -219,7 +219,7 @@ def test_a_killed_worker_and_a_purge_leak_nothing_and_the_capacity_follows(queue
     queue.ledger.reconcile(grace=0)
     assert queue.look()["content"] == {"default": 1}
     os.killpg(worker.process.pid, signal.SIGKILL)
-    eventually(lambda: queue.look()["servers"] is None)
+    eventually(lambda: queue.look()["servers"] == 0)
     queue.run("work.delay(); app.control.purge()")
     queue.ledger.reconcile(grace=0)
     assert queue.look()["content"] == {"default": 2}  # Nobody has looked into the broker yet.
@@ -228,6 +228,19 @@ def test_a_killed_worker_and_a_purge_leak_nothing_and_the_capacity_follows(queue
     message = queue.look()
     assert (message["servers"], message["content"]) == (3, {"default": 0})
     assert message["patient"] is True
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("has_service", [False, True])
+def test_with_no_worker_the_guides_app_keeps_all_its_tasks(guide, tmp_path, has_service):
+    (tmp_path / "tasks.py").write_text(guide.blocks("python")[0])
+    if has_service:
+        guide.run("\n".join(guide.blocks("sh")[0].splitlines()[:2]))
+        eventually(lambda: guide.service.metric("queues"), 90)
+    sender = (
+        "from tasks import *; print(sum(time.sleep(0.004) or try_to_send() for _ in range(500)))"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", sender], **guide.options)) == 500
 
 
 def test_without_redis_tasks_are_admitted_and_without_any_it_says_what_to_give(caplog):

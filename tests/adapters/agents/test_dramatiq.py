@@ -314,7 +314,8 @@ def test_on_a_broker_that_is_not_redis_jobs_still_run():
 @pytest.mark.system
 def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold(guide):
     ledger, jobs = Ledger(guide.redis, "dramatiq", "default"), map(str, itertools.count())
-    agent = LedgerAgent(lambda _: ledger, CommandFilter(1, 3), dry_run=False)
+    agent = LedgerAgent(lambda _: ledger, CommandFilter(1, 6), dry_run=False)
+    ledger.announce("worker", 1)
     for version, (switch, admitted) in enumerate([("no", 2), ("admit_all", 9), ("restore", 5)]):
         agent._obey(encode({"version": version, "thresholds": {"a": 2}, switch: True}))
         ids = list(itertools.islice(jobs, 9))
@@ -323,11 +324,50 @@ def test_the_agent_admits_all_beyond_its_max_and_restores_the_starting_threshold
 
 
 @pytest.mark.system
+def test_with_no_worker_no_job_is_rejected_and_the_agent_says_so(guide):
+    (broker := RedisBroker(client=guide.redis)).add_middleware(AdmissionMiddleware())
+    work = dramatiq.actor(lambda: None, actor_name="work", broker=broker)
+    ledger = Ledger(guide.redis, "dramatiq", "default")
+    ledger.set_thresholds({"default": 5})
+    for _ in range(500):
+        work.send()
+    message = ledger.take()
+    assert (message["servers"], message["thresholds"]) == (0, {"default": 10**12})
+    ledger.announce("worker", 1)
+    with pytest.raises(JobRefused):
+        work.send()
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    ("threads", "threshold", "high", "settings", "admitted"),
+    [
+        (0, 7, None, {}, 7),
+        (0, None, 8, {}, 8),
+        (0, None, None, {"max": {"a": 9}}, 9),
+        (0, 7, None, {"min": {"a": 20}, "max": {"a": 20}}, 20),
+        (1, None, None, {}, 100),
+        (1, None, None, {"shadow": True, "max": {"a": 9}}, 150),
+        (1, 7, None, {"shadow": True}, 7),
+    ],
+)
+def test_with_no_worker_or_in_shadow_mode_only_stated_limits_hold(
+    guide, threads, threshold, high, settings, admitted
+):
+    (ledger := Ledger(guide.redis, "dramatiq", "default")).announce("worker", threads)
+    agent = LedgerAgent(lambda _: ledger, CommandFilter(1, high), dry_run=False)
+    agent._note_settings(settings)
+    agent._apply(None)
+    assert sum(ledger.offer(str(n), "a", threshold, False) for n in range(150)) == admitted
+
+
+@pytest.mark.system
 def test_the_ledger_applies_a_toll_with_the_actors_name_as_the_hint(guide, broker):
     quick, slow = (
         dramatiq.actor(lambda: None, actor_name=n, broker=broker) for n in ("quick", "slow")
     )
     ledger = Ledger(guide.redis, "dramatiq", "default")
+    ledger.announce("worker", 1)
     class_rules = LocalClassRules(0, 5, 1, (2.0, 1.0), {"quick": (0.25, 2.6)}, 0, [])
     ledger.set_toll(LocalToll(1, {"default": class_rules}))
 
