@@ -4,6 +4,7 @@ Both are those of docs/reference/protocol.md, as plain dicts. They come from the
 in order, so nothing here checks or sorts them.
 """
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -96,6 +97,22 @@ class LocalTuner:
                 dict(zip(keys.split(), (queue, *labels), strict=True)),
                 float(value),
             )
+
+
+@functools.cache
+def warm_up() -> None:
+    """Do now what only a process's first batch does, since at a cold start that one is urgent."""
+    count = 50
+    message = {
+        "source": "warm-up",
+        "seq": 0,
+        "time": [n / 1000 for n in range(count)],
+        "event": ["arrival"] * (count - 1) + ["departure"],
+        "id": [*range(count - 1), 0],
+        "route": "any",
+        "hint": ["any"] * count,
+    }
+    LocalTuner({}).feed(message)
 
 
 _TOTALS = "windows_total", "commands_total", "accrued_cost_total"

@@ -77,6 +77,9 @@ class Gate:
         if broker is None or keys.keys() - {"fixed"}:
             self._is_shadow = _checked(self._keys).is_shadow
         self._line.set_shadow(self._is_shadow)
+        if broker is None and clock is None:
+            with local_estimator.running():
+                local_estimator.load().warm_up()
         self._last_orders: Orders | None = None  # of the service
         self._backlog: Backlog | None = None  # behind WSGI middleware
         self._reporter: Reporter | None = None

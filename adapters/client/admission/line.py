@@ -47,7 +47,7 @@ class Line:
         commands: CommandFilter,
         sized: bool,
         buffer: int,
-        queue: str = "",
+        queue: str = "queue",
         clock: Callable[[], float] | None = None,
     ) -> None:
         self.classes: dict[str, ClassState] = {}

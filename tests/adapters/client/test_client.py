@@ -274,7 +274,7 @@ def test_after_a_fork_each_process_is_a_replica_until_it_dies(mosquitto, serve, 
 
     with Process(tmp_path / "log", sys.executable, "-c", FORKS, mosquitto.url) as parent:
         parent.wait_for(lambda: shown() == [1, 2, 4, 6])
-        child = int(parent.log.read_text())
+        child = int(parent.log.read_text().split()[0])
         try:
             parent.process.kill()
             eventually(lambda: shown() == [1, 1, 2, 5], 10)

@@ -174,6 +174,23 @@ def test_a_class_that_passes_half_its_limit_is_looked_at_at_once(monkeypatch):
         eventually(lambda: contents == [6, 11], 9)
 
 
+COLD_START = """
+import sys, time
+from queuetune.adapters.client import Gate
+
+with Gate("site", None) as gate:
+    loaded = set(sys.modules)
+    assert all(gate.admit(id=n, route="r") for n in range(60))
+    while not gate._tuning.is_active:
+        time.sleep(0.01)
+print(sorted(sys.modules.keys() - loaded))
+"""
+
+
+def test_the_first_look_at_a_cold_start_has_nothing_left_to_load():
+    assert subprocess.check_output([sys.executable, "-c", COLD_START], timeout=60) == b"[]\n"
+
+
 def test_a_hurried_thread_still_pauses_between_its_rounds():
     pace, began = Pace(600), time.monotonic()
     for _ in range(6):
