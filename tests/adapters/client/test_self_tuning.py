@@ -164,8 +164,8 @@ def test_a_class_that_passes_half_its_limit_is_looked_at_at_once(monkeypatch):
         contents.append(message["content"]["default"])
         return [{"version": 1, "thresholds": {"default": 20}, "reason": "a test"}]
 
-    monkeypatch.setattr(local_estimator.load().LocalTuner, "feed", feed)
     with Gate("site", None, threshold=10) as gate:
+        monkeypatch.setattr(local_estimator.load().LocalTuner, "feed", feed)
         for _ in range(11):
             gate.admit()
             time.sleep(0.03)
