@@ -4,20 +4,31 @@ import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pydantic_core import from_json
+from pydantic_core import ValidationError
 
 from ..errors import quoted
+from .command_schema import COMMAND
+from .command_schema import MAX_LIMIT as MAX_LIMIT
 from .toll import LocalToll, read_toll
 
 log = logging.getLogger("queuetune")
 
-MAX_LIMIT = 10**12
+START_LIMIT = 100  # of a class whose threshold nobody has stated
 
 ByClass = int | Mapping[str, int]
 
 
 def of_class(table: ByClass, name: str, default: int) -> int:
     return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+def _named_in(*tables: ByClass) -> list[str]:
+    return ["*", *(name for table in tables if isinstance(table, Mapping) for name in table)]
+
+
+class LocalRouteLimit(NamedTuple):
+    limits: dict[str, int]  # by class
+    why: str = ""
 
 
 class Orders(NamedTuple):
@@ -27,6 +38,8 @@ class Orders(NamedTuple):
     # Of the operator, and never both. `thresholds` say the same, as far as the service can.
     restore: bool = False  # The queue is to have the limits that it had before any command.
     admit_all: bool = False  # It is to reject nothing, whatever its `max`.
+    routes: Mapping[str, LocalRouteLimit] = {}
+    min: Mapping[str, int] = {}  # While a class holds less, no route's limit rejects its jobs.
 
 
 class CommandFilter:
@@ -35,8 +48,7 @@ class CommandFilter:
     def __init__(self, low: ByClass, high: ByClass | None) -> None:
         self.version = -1
         self._low, self._high = low, MAX_LIMIT if high is None else high
-        named = [name for table in (low, high) if isinstance(table, Mapping) for name in table]
-        for name in ["*", *named]:
+        for name in _named_in(low, self._high):
             if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, MAX_LIMIT):
                 raise ValueError("min must be from 0 to max")
 
@@ -49,33 +61,38 @@ class CommandFilter:
             of_class(self._low, name, 1), min(threshold, of_class(self._high, name, MAX_LIMIT))
         )
 
+    def stated_bounds(self, low: ByClass, high: ByClass) -> dict[str, tuple[int, int]]:
+        """The service's min and max within our own, for `*` and each class that is named.
+
+        A min of 1 is the default, which nobody has asked for, so it is given as 0.
+        """
+        bounds = {}
+        for name in _named_in(low, high, self._low, self._high):
+            least = self.clamp(name, of_class(low, name, 1))
+            most = self.clamp(name, of_class(high, name, MAX_LIMIT))
+            bounds[name] = least if least > 1 else 0, most
+        return bounds
+
     def accept(self, payload: bytes) -> Orders | None:
         try:
-            command = from_json(payload)
-            version, thresholds = command["version"], command["thresholds"]
-            feedback = command.get("feedback") or {}
-            toll = read_toll(command["toll"]) if command.get("toll") else None
-            numbers = [value for table in feedback.values() for value in table.values()]
-            sound = all(
-                type(value) is int and value >= 0 for value in [version, *thresholds.values()]
-            )
-            sound &= all(
-                type(value) in (int, float) and 0 <= value <= MAX_LIMIT for value in numbers
-            )
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
-            sound = False
-        if not sound:
+            command = COMMAND.validate_json(payload)
+        except ValidationError:
             if payload:  # An empty one only clears the retained command.
                 log.warning("ignored a bad command: %s", quoted(payload))
             return None
-        if version <= self.version:
+        if command["version"] <= self.version:
             return None
-        self.version = version
+        self.version, thresholds = command["version"], command["thresholds"]
         if command.get("admit_all") is True:
             return Orders(dict.fromkeys(thresholds, MAX_LIMIT), {}, None, admit_all=True)
-        clamped = {name: self.clamp(name, value) for name, value in thresholds.items()}
+        routes = command.get("routes") or {}
         return Orders(
-            clamped, feedback, toll and self._clamped(toll), command.get("restore") is True
+            {name: self.clamp(name, value) for name, value in thresholds.items()},
+            command.get("feedback") or {},
+            self._clamped(read_toll(command["toll"])) if command.get("toll") else None,
+            restore=command.get("restore") is True,
+            routes={route: LocalRouteLimit(**each) for route, each in routes.items()},
+            min=command.get("min") or {},
         )
 
     def _clamped(self, toll: LocalToll) -> LocalToll:
