@@ -345,6 +345,8 @@ class ControlLoop:
             loop.feed(replace(Batch.from_rows([]), content=summary.in_flight))
         estimator.add_counts(summary.events, summary.flow_events, summary.faults, summary.retries)
         loop._tuner.start_from(advice)
+        if summary.usual_service_time:
+            loop._replicas.assume_usual_service_time(summary.usual_service_time)
         if summary.before_probe:
             loop._tuner.end_probe(summary.before_probe)
         simulation.resume(Verdict(**summary.verdict), advice, untuned)

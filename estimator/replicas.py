@@ -104,10 +104,8 @@ class Replicas:
             self._gone.discard(batch.replica)
             replica.estimator.latencies = self.latencies
             if len(self._all) == 1:
-                yield from self._windows(
-                    replica,
-                    replica.estimator.feed(batch, None if self.simulated else self._learner.waits),
-                )
+                waits = None if self.simulated else self._learner.waits
+                yield from self._windows(replica, replica.estimator.feed(batch, waits))
                 if batch.last:
                     yield self.close_window()
                     replica.vacate()
@@ -119,6 +117,8 @@ class Replicas:
                 self._faults += replica.estimator.fault_counts - faults
                 if self._closed or self._is_due(replica.estimator):
                     yield from self._close_some()
+            if batch.last:
+                self._learner.waits.forget(batch.replica)
 
     def _windows(self, replica: Replica, pauses: Iterable[Pause]) -> Iterator[Window]:
         """Pass on the windows that a single replica has closed."""
@@ -172,9 +172,7 @@ class Replicas:
     def _feed_pool(self, replica: Replica, batch: Batch) -> None:
         estimator = replica.estimator
         classes, (offers, seconds) = estimator.classes, estimator.so_far()
-        for pause in estimator.feed(
-            batch, self._learner.waits
-        ):  # None ends a window: we close them.
+        for pause in estimator.feed(batch, self._learner.waits):  # None of them ends a window.
             if isinstance(pause, BlockOver):
                 self._note(pause)
                 if pause.urgent or self._settings.window != "auto":
@@ -258,11 +256,11 @@ class Replicas:
     def _counted(self, window: Window) -> Window:
         """A replica's own count holds what it has learnt from. And a retry may go to another."""
         self.offered += window.offers
-        if not self.simulated:
-            window = replace(window, present=self._learner.waits.look())
-        if window.offered == self.offered and self._all.keys() == {""}:
+        is_alone = window.offered == self.offered and self._all.keys() == {""}
+        if is_alone and self.simulated:
             return window
-        return replace(window, offered=self.offered, knows_retries=False)
+        knows_retries, present = window.knows_retries and is_alone, self._learner.waits.present
+        return replace(window, offered=self.offered, knows_retries=knows_retries, present=present)
 
     def note_loss(self, lost: LostEvents) -> None:
         if replica := self._all.get(lost.replica):
@@ -281,6 +279,9 @@ class Replicas:
                 each.simulation.reconfigure(settings, advice, untuned)
         if (settings.servers or 0) != self._learner.capacity.claims.configured:
             self._learn()
+
+    def assume_usual_service_time(self, seconds: float) -> None:
+        self._learner.assume_usual_service_time(seconds)
 
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
         for each in self.estimators:

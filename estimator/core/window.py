@@ -22,6 +22,8 @@ REGROWTH = 1 / 20  # of the arrivals since windows last started short, which bou
 # says. It also has at least so many arrivals; or this part of all so far, if that is less.
 MIN_SETTLED_ARRIVALS, SETTLED_PART = 60, 1 / 10
 
+MAX_STRETCH = 1.3  # Jobs count as waiting from this factor on their usual latency.
+
 NO_LIMIT = 2**62
 _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, Event.DEPARTURE])
 

@@ -6,6 +6,7 @@ from statistics import median_high
 
 from ..core.capacity import Capacity, Claims
 from ..learning.capacity import CapacityModel
+from ..learning.usual import FIRST_DEPARTURES
 from ..learning.waits import Waits
 from .estimator import Estimator
 from .evidence import Evidence
@@ -30,7 +31,11 @@ class Learner:
     def capacity(self) -> Capacity:
         return self._model.capacity
 
+    def assume_usual_service_time(self, seconds: float) -> None:
+        self._model.usual.add(seconds, FIRST_DEPARTURES, 0.0)
+
     def update(self, replicas: Sequence[Estimator], is_urgent: bool = False) -> None:
+        self.waits.look()
         evidence = [each.evidence for each in replicas]
         claims = Claims(
             stated=median_high([n for each in replicas if (n := each.stated_servers)] or [0]),

@@ -35,7 +35,8 @@ class CapacityModel:
     def __init__(self) -> None:
         self.capacity = Capacity()
         self._filter, self._claims = Filter(), ClaimCheck()
-        self._usual, self._surge = UsualTime(), Surge()
+        self.usual, self._surge = UsualTime(), Surge()
+        self._has_waited = False  # whether latency has borne the present knee out
 
     def update(
         self,
@@ -59,25 +60,35 @@ class CapacityModel:
         if not self._filter.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
-            found = self._estimate(self._follow(claims, replicas), replicas, peak, surge)
-            self._usual.add(found.service_time, departures, seconds, waits.lowest)
+            credible = self._follow(claims, replicas)
+            possible = prior_for(credible, replicas).is_possible
+            found = self._estimate(possible, credible, replicas, peak, surge)
+            self._has_waited = found.has_knee and (self._has_waited or waits.do_jobs_wait)
+            if found.has_knee and not (self._has_waited or credible.given):
+                beyond = np.broadcast_to(
+                    SERVERS >= min(2 * peak * replicas, SERVERS[-1]), possible.shape
+                )
+                found = self._estimate(beyond, Claims(), replicas, peak, surge)._replace(
+                    has_knee=False, is_sure=False, contention=0.0
+                )
+            self.usual.add(found.service_time, departures, seconds, waits.lowest)
             is_overruled = claims.given and found.origin not in ("stated", "configured")
             earlier = before.overruled_for * (claims.given == before.claims.given)
             self.capacity = found._replace(
-                usual_service_time=self._usual.seconds,
+                usual_service_time=self.usual.seconds,
                 surge=surge,
                 claims=claims,
                 overruled_for=earlier + departures if is_overruled else 0.0,
             )
-        elif before.servers < peak and not before.has_knee:
+        elif before.servers < peak and waits.do_jobs_wait and not before.has_knee:
             self.capacity = before._replace(has_knee=True)
         return self.capacity
 
     def _weigh(self, blocks: Sequence[Block], fit: Fit, seconds: float, waits: Waits) -> float:
-        """Give the filter these blocks, which are from before the latest claims. Returns the surge."""
+        """Give the filter the blocks, which are older than the latest claims. Returns the surge."""
         surge = self._surge.add(fit.offers, seconds, self._filter.departures + fit.departures)
         # The first usual service times are the model's guesses, which must not confirm themselves.
-        usual = self._usual.seconds if self._usual.is_settled else waits.lowest
+        usual = self.usual.seconds if self.usual.is_settled else waits.lowest
         self._filter.update(fit, prior_for(self._claims.credible, len(blocks)), usual, surge)
         if seconds:
             self._claims.add(fit.departures, fit.departures / seconds / len(blocks) * waits.usual)
@@ -91,13 +102,15 @@ class CapacityModel:
         if earlier.given != credible.given:
             self._filter.redraw(0.999, chances, has_changed)
             if claims.given and not credible.given:
-                self._usual = UsualTime()  # It was misread under the wrong number.
+                self.usual = UsualTime()  # It was misread under the wrong number.
         elif earlier.ids != credible.ids and not _are_near(earlier.ids, credible.ids):
             self._filter.redraw(0.5, chances, has_changed)
         return credible
 
-    def _estimate(self, claims: Claims, replicas: int, peak: float, surge: float) -> Capacity:
-        is_possible = prior_for(claims, replicas).is_possible[: len(self._filter.weight)]
+    def _estimate(
+        self, is_possible: Grid, claims: Claims, replicas: int, peak: float, surge: float
+    ) -> Capacity:
+        is_possible = is_possible[: len(self._filter.weight)]
         weights = (self._filter.weight[: len(is_possible)].astype(float) + 1e-100) * is_possible
         weights /= weights.sum()
         wander = self._filter.wander

@@ -10,16 +10,17 @@ times that latency. That number is the *demand*, and all jobs in flight beyond i
 
 import itertools
 import math
-from collections import defaultdict, deque
+from collections import deque
 from typing import NamedTuple
 
 from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
-from ..core.window import Present
+from ..core.window import MAX_STRETCH, Present
 
 CROWD_MEMORY = 500  # jobs, for each size of crowd
 MIN_TELLING_JOBS = 50  # Fewer may all have been cache hits.
-# Old latencies fade once both so many seconds and so many jobs have passed. While jobs are rejected,
-# the usual latency rises no faster either: a line that a limit holds steady must not become normal.
+MAX_UNFINISHED_SHARE = 0.05  # of a crowd that tells its latency, since the quick jobs leave first
+# Old latencies fade once both so many seconds and so many jobs have passed. While jobs are
+# rejected, the usual latency rises no faster: a line that a limit holds must not become normal.
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
 MAX_FLAT_POWER = 0.5  # Latency goes as the crowd to the power of 1 in a line, and of 0 without one.
 RECENT_JOBS = 100  # that stand for the present. Their mean latency is good to about a tenth.
@@ -27,12 +28,13 @@ MAX_UNFINISHED = 100_000  # jobs of one replica that are remembered. Older ones 
 
 
 class _Crowd:
-    """Fading sums over the jobs that were in flight with about as many others."""
+    """Fading sums over the jobs that found about as many others in flight."""
 
-    __slots__ = "jobs", "seconds", "size", "squares"
+    __slots__ = "admitted", "jobs", "seconds", "size", "squares", "unfinished"
 
     def __init__(self) -> None:
         self.jobs = self.size = self.seconds = self.squares = 0.0
+        self.admitted = self.unfinished = 0  # These two do not fade.
 
     def add(self, jobs: float, size: float, seconds: float, squares: float) -> None:
         self.jobs += jobs
@@ -54,7 +56,7 @@ class _Crowd:
     def error(self) -> float:
         """The relative standard error of the latency. A few jobs never look alike by chance."""
         variance = self.squares * self.jobs / self.seconds**2 - 1
-        return math.sqrt((variance + 2 / self.jobs) / self.jobs)
+        return math.sqrt((max(variance, 0.0) + 2 / self.jobs) / self.jobs)
 
     def is_no_slower_than(self, smaller: "_Crowd") -> bool:
         larger = self.size / self.jobs / (smaller.size / smaller.jobs)
@@ -81,8 +83,10 @@ class Waits:
     def __init__(self) -> None:
         self.usual = 0.0  # seconds; zero while unknown
         self.lowest = 0.0  # of any crowd. It is known sooner, but may hold a wait.
+        self.present = Present()
+        self.do_jobs_wait = False  # whether they now take clearly longer than the lowest
         self._replicas: dict[str, _Replica] = {}
-        self._crowds: defaultdict[int, _Crowd] = defaultdict(_Crowd)  # by the octave of their size
+        self._crowds = [_Crowd() for _ in range(32)]  # by the octave of their size
         self._in_flight = 0
         self._totals = _Totals()
         self._earlier = deque([self._totals])  # The first is where the present begins.
@@ -106,53 +110,57 @@ class Waits:
             if event == ARRIVAL:
                 admitted += 1
                 key = NO_ID + admitted if name == NO_ID or name in inside else name
-                inside[key] = now, others + len(inside) + 1
+                size = others + len(inside) + 1
+                inside[key], crowd = (now, size), crowds[size.bit_length()]
+                crowd.admitted += 1
+                crowd.unfinished += 1
             elif event not in (DEPARTURE, ABANDON):
                 rejected += 1
             elif inside:
-                came, crowd = inside.pop(name, None) or inside.pop(next(iter(inside)))
+                came, size = inside.pop(name if name in inside else next(iter(inside)))
+                crowd = crowds[size.bit_length()]
+                crowd.unfinished -= 1
                 if event == DEPARTURE and now > came:
-                    crowd = max(crowd, others + len(inside) + 1)
-                    crowds[crowd.bit_length()].add(1, crowd, now - came, (now - came) ** 2)
+                    crowd.add(1, size, now - came, (now - came) ** 2)
         replica.now, self._replicas[batch.replica] = now, replica
         self._in_flight = others + len(inside)
         self._totals = _Totals(seconds, job_seconds, admitted, rejected)
         if admitted - self._earlier[-1].admitted >= RECENT_JOBS / 10:
             self._earlier.append(self._totals)
-        self.keep_at_most(batch.replica, MAX_UNFINISHED)
+        is_last = part.indices(len(batch))[1] == len(batch)
+        stated = sum(batch.content.values()) if batch.content and is_last else math.inf
+        self._keep_at_most(batch.replica, int(min(stated, MAX_UNFINISHED)))
 
-    def keep_at_most(self, name: str, jobs: int) -> None:
+    def _keep_at_most(self, name: str, jobs: int) -> None:
         """The replica has no more in flight, so its oldest jobs have left unseen."""
         if replica := self._replicas.get(name):
             for key in list(itertools.islice(replica.inside, max(len(replica.inside) - jobs, 0))):
-                del replica.inside[key]
+                self._crowds[replica.inside.pop(key)[1].bit_length()].unfinished -= 1
                 self._in_flight -= 1
 
     def forget(self, name: str) -> None:
         """The replica has gone with its jobs."""
-        self.keep_at_most(name, 0)
+        self._keep_at_most(name, 0)
         self._replicas.pop(name, None)
 
-    def look(self) -> Present:
+    def look(self) -> None:
         """Bring the usual latency up to date, and compare the latest jobs with it."""
-        totals, replicas = self._totals, len(self._replicas) or 1
-        before, self._looked_at = self._looked_at, totals
-        seconds, jobs = (
-            (totals.seconds - before.seconds) / replicas,
-            totals.admitted - before.admitted,
-        )
-        kept = math.exp(-min(seconds / MEMORY_SECONDS, jobs / MEMORY_JOBS, 1.0))
-        then = self._start_of_present(self.usual * replicas)
-        seen = self.lowest if self._compare_crowds(kept) else 0.0
-        if self.usual and totals.rejected > then.rejected:
-            self.usual = min(self.lowest or math.inf, self.usual / kept if seen else self.usual)
-        else:
-            self.usual = seen or min(self.usual, self.lowest)
-        work = (totals.admitted - then.admitted) * self.usual
-        if not (work and totals.seconds > then.seconds):
-            return Present()
-        stretch = (totals.job_seconds - then.job_seconds) / work
-        return Present(work / (totals.seconds - then.seconds), stretch)
+        now, before, replicas = self._totals, self._looked_at, len(self._replicas) or 1
+        self._looked_at, then = now, self._start_of_present(self.lowest * replicas)
+        by_time = (now.seconds - before.seconds) / replicas / MEMORY_SECONDS
+        kept = math.exp(-min(by_time, (now.admitted - before.admitted) / MEMORY_JOBS, 1.0))
+        is_shown = self._compare_crowds(kept)
+        if self.usual and now.rejected > then.rejected:
+            self.usual = min(self.lowest or math.inf, self.usual / (kept if is_shown else 1.0))
+        elif is_shown or self.lowest < self.usual:
+            self.usual = self.lowest or self.usual
+
+        admitted, seconds = now.admitted - then.admitted, now.seconds - then.seconds
+        latency = (now.job_seconds - then.job_seconds) / max(admitted, 1)
+        self.do_jobs_wait = 0 < MAX_STRETCH * (self.usual or self.lowest) < latency
+        self.present = Present()
+        if self.usual and seconds:
+            self.present = Present(admitted / seconds * self.usual, latency / self.usual)
 
     def _start_of_present(self, seconds: float) -> _Totals:
         """The present has lasted for at least these seconds, and has enough jobs."""
@@ -165,18 +173,16 @@ class Waits:
 
     def _compare_crowds(self, kept: float) -> bool:
         """Find the lowest latency. Returns whether some crowd is shown not to wait."""
-        smaller, latencies, is_shown = _Crowd(), [], False
-        # A queue that is overloaded from its start has had only a few jobs in small crowds.
-        enough = min(MIN_TELLING_JOBS, sum(each.jobs for each in self._crowds.values()) / 4)
-        for octave, crowd in sorted(self._crowds.items()):
+        crowds = [each for each in self._crowds if each.jobs > 1e-3]
+        for crowd in crowds:
             crowd.fade(min(kept, CROWD_MEMORY / crowd.jobs))
-            if crowd.jobs < 0.5:
-                del self._crowds[octave]
-                continue
+        crowds = [c for c in crowds if c.unfinished <= MAX_UNFINISHED_SHARE * c.admitted]
+        # A queue that is overloaded from its start has had only a few jobs in small crowds.
+        enough = min(MIN_TELLING_JOBS, sum(each.jobs for each in crowds) / 4)
+        smaller, is_shown, latencies = _Crowd(), False, []
+        for crowd in crowds:
             is_shown = is_shown or (smaller.jobs > 0 and crowd.is_no_slower_than(smaller))
             smaller.add(crowd.jobs, crowd.size, crowd.seconds, crowd.squares)
-            latencies += [
-                each.latency * (1 + each.error) for each in (crowd, smaller) if each.jobs >= enough
-            ]
+            latencies += [c.latency * (1 + c.error) for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
         return is_shown

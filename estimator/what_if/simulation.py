@@ -14,7 +14,7 @@ import numpy as np
 from ..core.cost import PriceList, Prices
 from ..core.doubt import Doubt
 from ..core.events import Jobs
-from ..core.settings import Settings
+from ..core.settings import HIGHEST_THRESHOLD, Settings
 from ..core.state import HISTORY_JOBS, Records
 from ..core.window import Window
 from ..ipa.estimator import Estimator
@@ -211,7 +211,11 @@ class Simulation:
         if len(self._tuned) < len(in_force) and not self._line.tuner:
             self._line.start_from({n: k for n, k in in_force.items() if n not in self._tuned})
         if self._started < len(in_force):
-            new = dict(list(in_force.items())[self._started :])
+            # A gate in shadow mode has no limit, and advice would never get down from there.
+            new = {
+                name: limit if limit < HIGHEST_THRESHOLD else self._settings.start(name)
+                for name, limit in list(in_force.items())[self._started :]
+            }
             for line in (self._line, self._cooperative):
                 if line and line.tuner:
                     line.start_from(new)

@@ -15,12 +15,17 @@ from . import waiting_line
 
 # No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.
 STALL_GAPS = 100.0
+# More busy servers do not shorten that wait, since their jobs may all have begun a moment ago.
+MAX_STALL_SERVERS = 25
 
 
 @inline
 def working_time(queue: Record, seconds: float) -> float:
     """The part of these seconds before a stall began."""
-    left = queue.stall_after - queue.capacity.open_gap * queue.servers
+    left = (
+        queue.stall_after * max(queue.busy / MAX_STALL_SERVERS, 1.0)
+        - queue.capacity.open_gap * queue.servers
+    )
     if seconds * queue.busy <= left or queue.busy == 0:
         return seconds
     queue.urgent |= CHANGE_OF_PACE * (not queue.stalled)

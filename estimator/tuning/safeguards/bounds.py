@@ -10,11 +10,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...core.state import MAX_JOBS
+from ...core.window import MAX_STRETCH
 from .situation import MIN_OVERLOAD, Situation
 
-# Jobs count as waiting from this factor on their usual latency. Below it a limit has spare places:
-# this share of the jobs that are in flight on average, and so many of their standard deviations.
-MAX_STRETCH, SPARE_SHARE, SPARE_DEVIATIONS = 1.3, 0.2, 4.0
+# While no job waits, a limit has spare places: this share of the jobs that are in flight on
+# average, and so many of their standard deviations.
+SPARE_SHARE, SPARE_DEVIATIONS = 0.2, 4.0
 MAX_GROWTH = 1.5  # times the need, to which a limit rises at once
 # A limit leaps ahead of a new load once the jobs in flight reach this share of it, to no more than
 # so many times their number. It must last for so many seconds, until the next command is in force.
