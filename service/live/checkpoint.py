@@ -9,6 +9,8 @@ import json
 import zlib
 from collections.abc import Sequence
 
+from pydantic_core import to_json
+
 from queuetune.adapters.protocol.messages import Command, encode
 from queuetune.estimator.summary import Summary
 from queuetune.service.logs import log
@@ -77,7 +79,8 @@ def last_heard(checkpoint: bytes) -> float:
 
 
 def _packed(record: QueueRecord) -> bytes:
-    return zlib.compress(record.model_dump_json().encode(), 1)
+    """Infinities are written as such, since a null in their place could not be read back."""
+    return zlib.compress(to_json(record.model_dump(), inf_nan_mode="constants"), 1)
 
 
 def _opened(checkpoint: bytes) -> tuple[QueueRecord, bytes]:

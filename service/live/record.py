@@ -6,7 +6,7 @@ change its meaning, raise FORMAT_VERSION and add a reader to old_formats.py.
 
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from queuetune.adapters.protocol.messages import Command
 from queuetune.estimator.control_loop import ControlLoop
@@ -23,8 +23,6 @@ FORMAT_VERSION = 4
 
 
 class QueueRecord(BaseModel):
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
     format: int = FORMAT_VERSION
     loop: Summary
     command: Command | None

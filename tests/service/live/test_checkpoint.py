@@ -75,6 +75,12 @@ def test_a_pin_before_the_first_event_can_be_read_back():
     assert decided(resumed(pack(live.queues["q"]), SETTINGS)) == [(0, {"a": 7}, None)]
 
 
+def test_a_sender_that_has_sent_only_heartbeats_can_be_read_back():
+    before = stored({}, [{"source": "s", "seq": 0, "content": {"a": 0}}])
+    queue = unpack("q", without_cache(pack(before)))
+    assert queue.senders.summary().places == {"": {"s": (0, -math.inf)}}
+
+
 def events_in(messages):
     return sum(len(each["time"]) for each in messages)
 
