@@ -47,6 +47,11 @@ class Capacity(NamedTuple):
         """Jobs per second with all servers busy. The service time must be known."""
         return self.servers / self.service_time
 
+    @property
+    def quickest_service_time(self) -> float:
+        """The present or the usual one. In a pile-up, the present one may still hold a wait."""
+        return min(self.service_time, self.usual_service_time)
+
     def line_for(self, wait: float) -> float:
         """The jobs beyond the servers that add so many seconds to the mean latency.
 

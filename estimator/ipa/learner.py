@@ -79,7 +79,7 @@ class Learner:
         return error * error < MAX_STEADY_DEVIATIONS**2 * expected
 
     def _is_full(self, departures: int, seconds: float) -> bool:
-        lag = min(self.capacity.service_time, self.capacity.usual_service_time)
+        lag = self.capacity.quickest_service_time
         return departures >= (MIN_BLOCK_DEPARTURES if seconds >= lag else AMPLE_BLOCK_DEPARTURES)
 
     def _is_overdue(self, evidence: Sequence[Evidence]) -> bool:

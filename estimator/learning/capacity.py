@@ -36,7 +36,7 @@ class CapacityModel:
         self.capacity = Capacity()
         self._filter, self._claims = Filter(), ClaimCheck()
         self.usual, self._surge = UsualTime(), Surge()
-        self._has_waited = False  # whether latency has borne the present knee out
+        self._waited_at = 0.0  # the most jobs in flight at which latency has borne a knee out
 
     def update(
         self,
@@ -60,17 +60,7 @@ class CapacityModel:
         if not self._filter.departures:
             self.capacity = _first_guess(claims, replicas, peak)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
-            credible = self._follow(claims, replicas)
-            possible = prior_for(credible, replicas).is_possible
-            found = self._estimate(possible, credible, replicas, peak, surge)
-            self._has_waited = found.has_knee and (self._has_waited or waits.do_jobs_wait)
-            if found.has_knee and not (self._has_waited or credible.given):
-                beyond = np.broadcast_to(
-                    SERVERS >= min(2 * peak * replicas, SERVERS[-1]), possible.shape
-                )
-                found = self._estimate(beyond, Claims(), replicas, peak, surge)._replace(
-                    has_knee=False, is_sure=False, contention=0.0
-                )
+            found = self._believed(self._follow(claims, replicas), replicas, peak, surge, waits)
             self.usual.add(found.service_time, departures, seconds, waits.lowest)
             is_overruled = claims.given and found.origin not in ("stated", "configured")
             earlier = before.overruled_for * (claims.given == before.claims.given)
@@ -106,6 +96,23 @@ class CapacityModel:
         elif earlier.ids != credible.ids and not _are_near(earlier.ids, credible.ids):
             self._filter.redraw(0.5, chances, has_changed)
         return credible
+
+    def _believed(
+        self, claims: Claims, replicas: int, peak: float, surge: float, waits: Waits
+    ) -> Capacity:
+        """A knee counts only once jobs have been seen to wait beyond it.
+
+        When the load leaps, the departures lag behind it by a service time, just as at a knee.
+        """
+        possible = prior_for(claims, replicas).is_possible
+        found = self._estimate(possible, claims, replicas, peak, surge)
+        if found.has_knee and waits.do_jobs_wait:
+            self._waited_at = max(self._waited_at, peak, found.median_servers)
+        if claims.given or not found.has_knee or found.median_servers <= self._waited_at:
+            return found
+        beyond = np.broadcast_to(min(2 * peak * replicas, SERVERS[-1]) <= SERVERS, possible.shape)
+        found = self._estimate(beyond, Claims(), replicas, peak, surge)
+        return found._replace(has_knee=False, is_sure=False, contention=0.0)
 
     def _estimate(
         self, is_possible: Grid, claims: Claims, replicas: int, peak: float, surge: float

@@ -21,7 +21,6 @@ MAX_GROWTH = 1.5  # times the need, to which a limit rises at once
 # so many times their number. It must last for so many seconds, until the next command is in force.
 NEAR_SHARE, MAX_LEAP, LOOK_AHEAD = 1 / 3, 20.0, 0.5
 MAX_SPARE_COST_SHARE = 0.08  # of the rejections, that a place beyond known servers may cost
-WANDER_WAIT_SHARE = 0.15  # of the price: the wait that a rough number gets for each unit of wander
 # A job's wait delays those behind it about as much again, so half the price is the most worth it.
 # A wait that is worked out from the throughput gets less, since the model's errs high.
 MAX_WAIT_SHARE, MAX_MODELLED_WAIT_SHARE = 0.5, 0.4
@@ -98,10 +97,14 @@ def ahead_of_load(now: Situation) -> Bound:
 
     Before any job has left, we know only how many more will have come by the next command.
     """
-    need = now.demand if now.model.service_time else now.total_in_flight + LOOK_AHEAD * now.rate
-    is_near = now.total_peak > NEAR_SHARE * now.limit
-    ahead = min(MAX_GROWTH * need, MAX_LEAP * now.total_peak) * is_near
-    return Bound("no job is seen to wait", low=max(now.limit, ahead, MAX_GROWTH * now.peak + 1))
+    seconds = now.model.quickest_service_time
+    need = now.rate * seconds if seconds else now.total_in_flight + now.rate * LOOK_AHEAD
+    is_near = now.total_in_flight > NEAR_SHARE * now.limit
+    low = min(MAX_GROWTH * need, MAX_LEAP * now.total_in_flight) * is_near
+    low = max(low, MAX_GROWTH * (now.limit if now.is_rejecting else now.in_flight))
+    # A small rise would hold the next command up, and be overtaken before that.
+    low = max(low, MAX_GROWTH * now.limit + 1) if low > now.limit else now.limit
+    return Bound("no job is seen to wait", low=low)
 
 
 def idle_servers(now: Situation) -> Bound:
@@ -125,12 +128,10 @@ def _spare_places(now: Situation) -> float:
     model = now.model
     if not model.service_time or model.origin == "stated":
         return 0.0
-    price = now.price if now.price < math.inf else 0.0
-    if model.is_sure:
-        rejections = (now.load - 1) * model.throughput * price  # A place costs 1 by this measure.
-        return (MAX_SPARE_COST_SHARE * rejections > 1) / model.replicas
-    slower = model._replace(service_time=max(model.service_time, model.usual_service_time))
-    return max(1 / model.replicas, slower.line_for(WANDER_WAIT_SHARE * model.wander * price))
+    if not model.is_sure:
+        return 1 / model.replicas
+    rejections = (now.load - 1) * model.throughput * now.price  # A place costs 1 by this measure.
+    return (1 < MAX_SPARE_COST_SHARE * rejections < math.inf) / model.replicas
 
 
 # Ceilings. They need a knee: without one, no job is known to wait.

@@ -39,7 +39,7 @@ class Situation(NamedTuple):
     rejecting_classes: int = 0
     others: float | None = None  # jobs of other classes and replicas that its rejected jobs found
     present: Present = Present()
-    rate: float = 0.0  # offered jobs per second, of all classes
+    rate: float = 0.0  # offered jobs per second just now, of all classes
     awaits_workers: bool = False
     stuck: float = 0.0  # jobs of which none has left for long
     step_evidence: float = 0.0  # the lossy busy periods that the step's target rests on
@@ -95,6 +95,7 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
     has_throughput = model.has_knee and model.service_time
     throughput = window.replicas * model.throughput if has_throughput else math.inf
     growth = sum(each[ARRIVAL] + each[DROP] - MIN_OVERLOAD * each[DEPARTURE] for each in events)
+    at_least = window.offers - 2 * math.sqrt(window.offers)  # The average is slow to see a leap.
     of_all = {
         "model": model,
         "total_in_flight": sum(content) / size,
@@ -102,8 +103,8 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
         "classes": classes,
         "awaits_workers": window.awaits_workers,
         "present": window.present,
-        "rate": sum(rates) / window.replicas,
-        "demand": sum(rates) / window.replicas * min(model.service_time, model.usual_service_time),
+        "rate": max(sum(rates), at_least / (window.duration or math.inf)) / window.replicas,
+        "demand": sum(rates) / window.replicas * model.quickest_service_time,
         "saturated_for": window.saturated_for,
         "is_growing": growth > 1,
         "rejecting_classes": classes - drops.count(0.0),
