@@ -5,9 +5,11 @@ ControlLoop
         Estimator   one for each replica, and most queues have only one
         Simulation  what other limits would have cost there
     Tuner           windows in, reports and decisions out
+    RouteTable      the same events in, a limit for each route out
 """
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -22,6 +24,7 @@ from .core.window import Window
 from .learning import latency
 from .learning.findings import Findings
 from .replicas import Replicas
+from .routes.table import RouteTable
 from .simulation.closed_loop import run_loop
 from .summary import Summary
 from .toll.job_mix import KindFigures
@@ -32,21 +35,58 @@ from .what_if.forecast import Comparison, Forecast
 from .what_if.prices import PriceRow, at_other_prices
 from .what_if.verdict import Verdict
 
+MAX_BATCH_SECONDS = 0.1  # of events, between two looks at the routes
+
 
 class ControlLoop:
     def __init__(self, settings: Settings, *, simulates: bool = True) -> None:
         """No decision needs the simulation, so a caller who knows the true saving may omit it."""
         self._replicas = Replicas(settings, simulates or settings.shadow)
         self._tuner = Tuner(settings, self._replicas)
+        self.routes = RouteTable(settings)  # It stays empty until a job has a route or fails.
+        self._default_price = 0.0
         self._doubts: list[Doubt] | None = None  # until something happens
 
     # Events
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""
-        reports = list(map(self._report, self._replicas.feed(batch)))
+        if self.routes.is_in_use or batch.route is not None or batch.failed is not None:
+            reports = [report for part in _parts(batch) for report in self._feed_with_routes(part)]
+        else:
+            reports = list(map(self._report, self._replicas.feed(batch)))
         self._doubts = None
         return reports
+
+    def _feed_with_routes(self, batch: Batch) -> list[Report]:
+        """News of the routes cannot wait for the end of a window, so it ends one."""
+        self.routes.add(batch, self._default_price)
+        self._choose_limits(batch)
+        reports = list(map(self._report, self._replicas.feed(batch)))
+        self.routes.look(self.replicas, has_own_loops=self._tuner.is_guard)
+        if reason := self.routes.news():
+            last = reports.pop() if reports else self._report(self._replicas.close_window())
+            decision = last.decision or self.impose({}, "")
+            reason = "; ".join(filter(None, [decision.reason, reason]))
+            thresholds = self._tuner.advice | decision.thresholds
+            decision = replace(decision, thresholds=thresholds, reason=reason)
+            reports.append(replace(last, decision=self._with_routes(decision)))
+        self._tuner.routes_reject = bool(self.routes.in_force)
+        return reports
+
+    def _choose_limits(self, batch: Batch) -> None:
+        """Jobs stand in one line if they have one route, or if the queue's servers are given."""
+        has_servers = (
+            self.settings.servers or batch.servers or self._replicas.estimator.stated_servers
+        )
+        has_lines = len(self.routes.routes) > 1 and not has_servers and self.settings.limits_routes
+        self._tuner.set_guard(has_lines)
+        if has_lines:
+            self._replicas.stop_simulating()
+
+    def _with_routes(self, decision: Decision) -> Decision:
+        """A command replaces all routes' limits, so each must repeat those that are in force."""
+        return replace(decision, routes=self.routes.in_force) if self.routes.in_force else decision
 
     def advance(self, time: float) -> list[Report]:
         """Nothing has happened until `time`. That may complete a window that closes by time."""
@@ -63,7 +103,9 @@ class ControlLoop:
 
     def _report(self, window: Window, may_decide: bool = True) -> Report:
         report, simulations = self._tuner.report(window, may_decide), self._replicas.simulations
-        self._doubts = None
+        self._doubts, self._default_price = None, window.default_drop_cost
+        if report.decision and self.routes.in_force:
+            report = replace(report, decision=self._with_routes(report.decision))
         wrong = simulations and (self._tuner.is_contradicted or self.findings.contradicts_config)
         for simulation in simulations:
             if report.decision:
@@ -76,6 +118,7 @@ class ControlLoop:
 
     def note_loss(self, lost: LostEvents) -> None:
         self._replicas.note_loss(lost)
+        self.routes.forget_jobs(lost.replica)
 
     def reconfigure(self, settings: Settings, untuned: Mapping[str, int] | None = None) -> bool:
         """Go on under other settings, with all that was learnt.
@@ -90,6 +133,7 @@ class ControlLoop:
             if name in advice:  # They hold places in the real queue, and none in a simulated one.
                 advice[name] = max(advice[name] + sign * jobs, 1)
         self._tuner.reconfigure(settings, advice)
+        self.routes.configure(settings)
         self._replicas.configure(settings, advice, {**self.in_force, **(untuned or {})})
         self._doubts = None
         return True
@@ -109,13 +153,13 @@ class ControlLoop:
             return None
         for simulation in self._replicas.simulations:
             simulation.note_command(decision.thresholds)
-        return replace(decision, feedback=self.feedback)
+        return self._with_routes(replace(decision, feedback=self.feedback))
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
         self._replicas.assume_thresholds(thresholds)
         clock, offered = self._replicas.estimator.clock, self._replicas.offered
-        return Decision(clock, offered, thresholds, reason, self.feedback)
+        return self._with_routes(Decision(clock, offered, thresholds, reason, self.feedback))
 
     def follow(self, thresholds: Mapping[str, int], feedback: Feedback) -> None:
         """Go on from a command that we know nothing of, or have forgotten."""
@@ -166,6 +210,8 @@ class ControlLoop:
 
     def at_other_prices(self) -> list[PriceRow]:
         """What the latest jobs would have met. This simulates them some dozen times."""
+        if self._tuner.is_guard:
+            return []
         return at_other_prices(self._replicas.most_experienced.estimator)
 
     @property
@@ -199,10 +245,23 @@ class ControlLoop:
     @property
     def doubts(self) -> list[Doubt]:
         if self._doubts is None:
-            simulations = self._replicas.simulations_doubts()
-            self._doubts = [*self.findings.doubts(), *self._tuner.doubts(), *simulations]
+            doubts = [*self.findings.doubts(), *self._tuner.doubts()]
+            if self._tuner.is_guard:  # The other signs are read as if all jobs stood in one line.
+                doubts = [each for each in doubts if each.cause in ("leak", "reused_ids")]
+            self._doubts = [*doubts, *self._replicas.simulations_doubts(), *self._routes_doubts()]
             self._doubts += self._replicas.backlog_doubts()
         return list(self._doubts)
+
+    def _routes_doubts(self) -> Iterator[Doubt]:
+        if self._tuner.is_guard or self.routes.has_limited:
+            yield Doubt("routes", "Routes have limits of their own, which cannot be simulated.")
+        elif self.routes.has_many_failures:
+            yield Doubt("routes", "Many jobs have failed, which cannot be simulated.")
+
+    @property
+    def has_limits_by_route(self) -> bool:
+        """If so, the classes' limits only guard against bursts, and their model means nothing."""
+        return self._tuner.is_guard
 
     @property
     def _trusts_simulation(self) -> bool:
@@ -351,6 +410,17 @@ class ControlLoop:
             loop._tuner.end_probe(summary.before_probe)
         simulation.resume(Verdict(**summary.verdict), advice, untuned)
         return loop
+
+
+def _parts(batch: Batch) -> Iterator[Batch]:
+    """A long batch, as of a recording, in the parts that a live queue would have sent."""
+    ticks = np.maximum.accumulate(batch.time) // MAX_BATCH_SECONDS
+    if len(batch) < 2 or ticks[-1] - ticks[0] < 4:
+        yield batch
+        return
+    cuts = [0, *(np.flatnonzero(np.diff(ticks)) + 1).tolist(), len(batch)]
+    for start, end in itertools.pairwise(cuts):
+        yield replace(batch[start:end], last=batch.last and end == len(batch))
 
 
 def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:

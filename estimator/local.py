@@ -63,7 +63,7 @@ class LocalTuner:
             "feedback": decision.feedback,
             "toll": decision.toll,
             "routes": decision.routes,
-            "min": self._controller.settings.min | decision.min,
+            "min": self._controller.settings.min,
             "reason": decision.reason,
         }
 

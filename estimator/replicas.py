@@ -280,6 +280,10 @@ class Replicas:
         if (settings.servers or 0) != self._learner.capacity.claims.configured:
             self._learn()
 
+    def stop_simulating(self) -> None:
+        for each in self._all.values() if self._latest.simulation else ():
+            each.simulation = None
+
     def assume_usual_service_time(self, seconds: float) -> None:
         self._learner.assume_usual_service_time(seconds)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .events import Floats
+from .events import Event, Floats
 from .settings import Settings, of_classes
 from .state import ABANDONMENT, GAIN, LEVEL, LOSS, OVERDUE, THRESHOLD, THROTTLING, WORKLOAD, Records
 from .window import Window
@@ -53,6 +53,14 @@ class Prices:
         table = self.table.copy()
         table[LOSS] += self.work * seconds
         return replace(self, table=table, work=np.zeros_like(self.work))
+
+    def for_failures_in(self, window: Window) -> "Prices":
+        """These prices, where the failed jobs among the abandoned cost what a rejection does."""
+        if not any(failed := window.tally["failed"].tolist()):
+            return self
+        table, share = self.table.copy(), failed / np.maximum(window.count(Event.ABANDON), 1)
+        table[ABANDONMENT] += share * (table[LOSS] - table[ABANDONMENT])
+        return replace(self, table=table)
 
     def cost(self, window: Window) -> Floats:
         """Each class's cost over the window."""

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 # With the first two, the saving so far was wrong as well.
 ALARMS = "servers", "reacting", "order", "leak", "stall", "miscount"
 # With these there is no alarm, but no saving is claimed either.
-CAVEATS = "sharing", "waiting_users", "retries", "unchecked", "unsure", "long_jobs", "reused_ids"
+CAVEATS = (
+    "sharing",
+    "waiting_users",
+    "retries",
+    "unchecked",
+    "unsure",
+    "long_jobs",
+    "reused_ids",
+    "routes",
+)
 # This one says nothing against the model.
 GOAL = "goal"
 

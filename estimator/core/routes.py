@@ -8,6 +8,12 @@ from typing_extensions import TypedDict
 from .column import Column
 from .hints import label_of
 
+OTHER_ROUTES = "*"  # In a command, this stands for all routes together that it does not name.
+
+
+def route_in_words(route: str) -> str:
+    return {"": "(no route)", OTHER_ROUTES: "(other routes)"}.get(route, route)
+
 
 class RouteLimit(TypedDict):
     """One route's part of a command. There, the route "" stands for the jobs that have none."""

@@ -212,6 +212,17 @@ class Settings(BaseModel):
         return self.step == "auto" and self.optimiser == "system" and self.feedback == "none"
 
     @property
+    def limits_routes(self) -> bool:
+        """Whether routes may get limits. The other modes each have a rule for the whole queue."""
+        has_own_rule = self.has_goal or self.total or self.admission == "toll" or self.infer_drops
+        is_usual = (self.unit, self.objective, self.model) == ("jobs", "linear", "discrete")
+        return self.plain and is_usual and "threshold" in self.tune and not has_own_rule
+
+    def has_price(self, name: str) -> bool:
+        """Whether the class's price of a rejection is stated, or follows from a deadline."""
+        return bool(self.deadline) or not {name, ANY_CLASS}.isdisjoint(self.drop_cost)
+
+    @property
     def overdue_after(self) -> float:
         """The latency beyond which a job is counted as overdue."""
         return self.deadline or self.max_p99 or np.inf

@@ -146,6 +146,7 @@ TALLY = np.dtype(
         ("slower_job_seconds", "f8"),  # the derivatives by the scale of all service times
         ("slower_drops", "f8"),
         ("overdue", "f8"),  # content that took longer than `overdue_after`
+        ("failed", "f8"),  # jobs. The scan counts them as abandoned, since they are no throughput.
         ("retries", "f8"),  # content offered under an id that was rejected before
         ("others_at_drops", "f8"),  # jobs of other classes and replicas, summed over the drops
         ("peak", "f8"),

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.capacity import Capacity
 from ..core.cost import default_drop_cost
-from ..core.events import DEPARTURE, EVENT_NAMES, IS_OFFER, Batch, Indices
+from ..core.events import ABANDON, DEPARTURE, EVENT_NAMES, IS_OFFER, Batch, Indices
 from ..core.jit import Record
 from ..core.kinds import NO_KIND, Kinds, KindTally, kinds_in
 from ..core.settings import Settings
@@ -105,6 +106,8 @@ class Estimator(ObservedQueue):
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
         if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
+        if batch.failed is not None:
+            batch = replace(batch, event=np.where(batch.failed, np.uint8(ABANDON), batch.event))
         self._stated.add_events(len(batch))
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
@@ -132,6 +135,10 @@ class Estimator(ObservedQueue):
             self._queue["tolled"], self.patient = batch.tolled, batch.patient
         while position < len(batch):
             start, (position, stop) = position, self._scan(events, known_as, position)
+            if batch.failed is not None:
+                self._count_failed(
+                    known_as[batch.class_index[start:position][batch.failed[start:position]]]
+                )
             if waits:
                 waits.add(batch, slice(start, position))
             if stop == scan.WINDOW_OVER:
@@ -152,6 +159,12 @@ class Estimator(ObservedQueue):
                 known_as = self._known_as(batch)
         if content is not None and check_after:
             self._agree_on_content(content, len(batch))
+
+    def _count_failed(self, classes: Indices) -> None:
+        """The totals show each event as it was sent, and these were sent as departures."""
+        counts = np.bincount(classes, minlength=len(self.classes))
+        self._state.tally["failed"] += counts
+        self._state.classes["events"][:, [DEPARTURE, ABANDON]] += np.outer(counts, [1, -1])
 
     def _kinds_of(self, batch: Batch) -> Indices:
         kinds, which = kinds_in(batch.classes, batch.class_index, batch.hint)

@@ -21,7 +21,7 @@ from .targets import Turn
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """New thresholds, feedback and toll, which hold from job number `offered` + 1 on."""
+    """New thresholds and rules, which hold from job number `offered` + 1 on."""
 
     time: float
     offered: int
@@ -30,14 +30,13 @@ class Decision:
     feedback: Feedback = field(default_factory=dict)
     toll: Toll | None = None
     routes: dict[str, RouteLimit] = field(default_factory=dict)
-    min: dict[str, int] = field(default_factory=dict)
 
 
 class Decider:
-    def __init__(self, settings: Settings, job_mix: JobMix) -> None:
+    def __init__(self, settings: Settings, job_mix: JobMix, is_guard: bool = False) -> None:
         self.commanded: dict[str, int] = {}
         self.start: dict[str, int] = {}  # advice from before, for the classes not yet commanded
-        self.method, self.mode = method_for(settings, job_mix), Mode.STARTING
+        self.method, self.mode = method_for(settings, job_mix, is_guard), Mode.STARTING
         # The limits and the toll that a probe has replaced, while its own are in force.
         self.before_probe: tuple[dict[str, int], Toll | None] | None = None
         self._settings, self._since_command = settings, np.inf

@@ -69,7 +69,8 @@ class Tuner:
     def __init__(self, settings: Settings, watcher: Watcher) -> None:
         self.settings, self._watcher = settings, watcher
         self.job_mix = JobMix()
-        self._decider = Decider(settings, self.job_mix)
+        self._decider, self.is_guard = Decider(settings, self.job_mix), False
+        self.routes_reject = False  # whether some rejections are due to no class's limit
         self._probes, self._miscount = Probes(settings), Miscount()
         self._owed: tuple[dict[str, int], Toll | None] | None = None  # what a probe replaced
         self._owes_advice = False  # whether the queue has yet to be sent what was only advised
@@ -98,7 +99,8 @@ class Tuner:
         return len(self._probes.floor) > 0
 
     def doubts(self) -> Iterator[Doubt]:
-        yield from self._probes.doubts()
+        if not self.is_guard:
+            yield from self._probes.doubts()
         yield from self._miscount.doubts()
         if self.settings.max_p99 and not self._watcher.findings.knows_tail:
             yield Doubt(GOAL, "Without job ids the slowest jobs go unseen, so p99 may be higher.")
@@ -117,8 +119,15 @@ class Tuner:
         changed = {key for key, value in settings if value != getattr(before, key)}
         # A new decider starts from the advice. The old one would also keep the step's evidence.
         if changed - _NO_BEARING_ON_LIMITS or old.before_probe or settings.shadow:
-            self._decider = Decider(settings, self.job_mix)
+            self._decider = Decider(settings, self.job_mix, self.is_guard)
             self.start_from(self._owed[0] if self._owed else advice)
+
+    def set_guard(self, is_guard: bool) -> None:
+        """Where the routes have limits of their own, a class's limit is only a guard."""
+        if is_guard != self.is_guard:
+            advice, self.is_guard = self.advice, is_guard
+            self._decider = Decider(self.settings, self.job_mix, is_guard)
+            self.start_from(advice)
 
     def start_from(self, advice: Mapping[str, int]) -> None:
         self._decider.start = dict(advice)
@@ -162,7 +171,8 @@ class Tuner:
     def report(self, window: Window, may_decide: bool = True) -> Report:
         if window.classes != self._price_list.classes:
             self._price_list = PriceList(self.settings, window.classes)
-        prices = stated = self._price_list.at(window.default_drop_cost, window.in_force)
+        stated = self._price_list.at(window.default_drop_cost, window.in_force)
+        prices = stated = stated.for_failures_in(window)
         lost_work = None
         if self.settings.admission == "toll":
             given = self._watcher.findings.servers_are_given
@@ -178,7 +188,7 @@ class Tuner:
             self._recent.add(gradient, 0.0 if window.tolled else window.duration)
             self._capacity.add(window, prices)
 
-        if not self._watcher.simulated:
+        if not (self._watcher.simulated or self.routes_reject or self.is_guard):
             self._miscount.add(window, lambda: self.advice | self._watcher.reported)
 
         decision = self.owed_decision(window.end, window.offered) if may_decide else None
@@ -196,7 +206,7 @@ class Tuner:
     def _decide(self, window: Window, stated: Prices, prices: Prices) -> Decision | None:
         settings, decider = self.settings, self._decider
         is_usual = settings.plain and "threshold" in settings.tune and not settings.total
-        may_probe = is_usual and not (self._watcher.simulated or settings.shadow)
+        may_probe = is_usual and not (self._watcher.simulated or settings.shadow or self.is_guard)
         probes = self._probes if may_probe else None
         decision = decider.decide(window, stated, prices, probes, self._miscount.floors)
         limits = decider.method.limits

@@ -5,8 +5,6 @@ shadow           The queue has its own limits back. Ours are only advice.
 admit_all        It has no limits. Ours are only advice.
 """
 
-from dataclasses import replace
-
 from queuetune.estimator import Decision
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD
 
@@ -46,8 +44,5 @@ def decisions_due(queue: LiveQueue, restores: bool) -> list[Decision]:
     # A shared total is split anew at the next window. Any other pin need not wait for one.
     if not (pins.items() <= sent.items() or controller.settings.total):
         listed = ", ".join(f"{key} at {value}" for key, value in pins.items())
-        pinned = controller.impose(pins, f"the operator pinned {listed}")
-        # A command replaces all route limits, so this one must repeat those that are in force.
-        routes = owed.routes if owed else last.routes if last else None
-        decisions.append(replace(pinned, routes=routes or {}))
+        decisions.append(controller.impose(pins, f"the operator pinned {listed}"))
     return decisions

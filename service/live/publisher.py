@@ -126,7 +126,7 @@ def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str 
         feedback=None if settings.shadow else cast(FeedbackTables, decision.feedback) or None,
         toll=decision.toll,
         routes=None if settings.shadow else decision.routes or None,
-        min=None if settings.shadow else settings.min | decision.min or None,
+        min=None if settings.shadow else settings.min or None,
         mode=settings.mode,
         service=sender,
         # In shadow mode there are only the two commands of handover.py.

@@ -117,6 +117,7 @@ class LiveQueue:
 
     def follow(self, command: Command) -> None:
         self.controller.follow(command.thresholds, command.feedback_tables)
+        self.controller.routes.assume(command.routes or {})
 
     @property
     def silent(self) -> bool:

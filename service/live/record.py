@@ -85,6 +85,7 @@ def _loop_of(record: QueueRecord) -> ControlLoop:
     commanded = command.thresholds if command and not command.restore else ()
     untuned = {name: record.own_limits.get(name, start(name)) for name in commanded}
     loop = ControlLoop.resumed(record.loop, untuned)
+    loop.routes.assume((command and command.routes) or {})
     if record.senders.is_merging:  # The events that were held back have gone with the cache.
         loop.note_loss(LostEvents(GAP))
     return loop

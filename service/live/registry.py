@@ -73,6 +73,7 @@ class Registry:
         queue = self.queues[name] = LiveQueue(name, ControlLoop(settings), overrides)
         queue.configured = self.config.settings(name)
         queue.command, queue.commanded_by = last, last.service if last else None
+        queue.controller.routes.assume((last and last.routes) or {})
         price = settings.drop_cost or "the default"
         log.info("new queue", queue=name, drop_cost=price, resumed=last is not None)
         return queue

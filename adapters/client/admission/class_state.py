@@ -1,12 +1,15 @@
 """What a line holds of one class, and the limits on that."""
 
 import math
+from collections.abc import Collection
 import random
 
 from .tenants import Tenants, spare_places
 from .toll import Key, LocalClassRules
 
 MAX_IDLE_KINDS = 1024  # of a class, beyond those that have jobs inside
+
+OTHER_ROUTES = "*"
 
 
 class Kind:
@@ -27,6 +30,7 @@ class ClassState:
         "jobs",
         "kinds",
         "min",
+        "named_routes",
         "route_jobs",
         "route_limits",
         "tenants",
@@ -39,6 +43,7 @@ class ClassState:
         self.feedback: dict[str, float] = {}
         self.class_rules: LocalClassRules | None = None
         self.route_limits: dict[str, int] = {}
+        self.named_routes: Collection[str] = ()  # in the last command, with or without a limit
         self.min = 0  # While the content is below this, no route's limit rejects a job.
         self.tenants: Tenants | None = None  # once a job has named one
         self.empty()
@@ -53,16 +58,22 @@ class ClassState:
         if threshold != self.threshold:
             self.threshold, self.wake_above = threshold, threshold / 2
 
+    def _limit_and_jobs(self, route: str) -> tuple[float, int]:
+        """The routes that a command does not name share the limit of OTHER_ROUTES, if it has one."""
+        limits, jobs = self.route_limits, self.route_jobs
+        if OTHER_ROUTES in limits and (route == OTHER_ROUTES or route not in self.named_routes):
+            named = sum(jobs.get(name, 0) for name in self.named_routes if name != OTHER_ROUTES)
+            return limits[OTHER_ROUTES], self.jobs - named
+        return limits.get(route, math.inf), jobs.get(route, 0)
+
     def is_route_full(self, route: str) -> bool:
-        limit = self.route_limits.get(route, math.inf)
-        return self.route_jobs.get(route, 0) >= limit and self.content >= self.min
+        limit, jobs = self._limit_and_jobs(route)
+        return jobs >= limit and self.content >= self.min
 
     def route_has_spare_place(self, route: str) -> bool:
         """Whether it can take a light tenant's job. A route that is shut cannot."""
-        if not self.is_route_full(route):
-            return True
-        limit = self.route_limits[route]
-        return limit > 0 and self.route_jobs[route] < limit + spare_places(limit)
+        limit, jobs = self._limit_and_jobs(route)
+        return self.content < self.min or (limit > 0 and jobs < limit + spare_places(limit))
 
     def throttles(self) -> bool:
         rule = self.feedback

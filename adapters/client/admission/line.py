@@ -14,7 +14,7 @@ from time import monotonic
 from .. import limits
 from ..errors import quoted
 from ..transport.reporter import Message, new_source
-from .class_state import ClassState
+from .class_state import OTHER_ROUTES, ClassState
 from .commands import (
     MAX_LIMIT,
     START_LIMIT,
@@ -123,7 +123,7 @@ class Line:
                 event = "drop"
             else:
                 event = "throttle" if state.feedback and state.throttles() else "arrival"
-            is_route_full = route in state.route_limits and state.is_route_full(route)
+            is_route_full = state.route_limits and state.is_route_full(route)
             if tenant is not None or state.tenants:
                 event = self._among_tenants(class_, state, tenant, route, event)
             elif is_route_full:
@@ -154,6 +154,7 @@ class Line:
     def _why(self, class_: str, route: str, event: str, is_late: bool) -> str:
         state = self.classes[class_]
         if state.is_route_full(route):
+            route = route if route in self.routes else OTHER_ROUTES
             why = self.routes[route].why
             return why or f"the route's limit of {state.route_limits[route]} is reached"
         if is_late:
@@ -255,6 +256,7 @@ class Line:
     def _limit_routes_of(self, name: str, state: ClassState) -> None:
         routes = self.routes.items()
         state.route_limits = {route: of.limits[name] for route, of in routes if name in of.limits}
+        state.named_routes = self.routes
         # A min of 1 is the default, which nobody has asked for.
         stated = self._commands.clamp(name, of_class(self._min, name, 1))
         state.min = stated if stated > 1 else 0

@@ -7,12 +7,15 @@ from ..targets import Targets
 from .feedback import FeedbackMethod
 from .goal_limits import GoalLimits
 from .goals import goal_of
+from .guard import GuardLimits
 from .method import Method
 from .shared_total import SharedThresholds
 from .toll import TollMethod
 
 
-def method_for(settings: Settings, job_mix: JobMix) -> Method:
+def method_for(settings: Settings, job_mix: JobMix, is_guard: bool) -> Method:
+    if is_guard:
+        return Method(settings, GuardLimits(settings))
     if settings.admission == "toll":
         return TollMethod(settings, _limits_for(settings), job_mix)
     kind = Method if settings.feedback == "none" else FeedbackMethod

@@ -1,0 +1,1 @@
+"""A limit for each route of a queue. Start at table.py."""

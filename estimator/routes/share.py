@@ -1,0 +1,55 @@
+"""A route's part of a bottleneck that it has in common with others. sharing.py moves it."""
+
+import math
+
+from .latency import Latency
+
+# These are log-likelihoods that a route is not in the late routes' line: from the first on it is
+# taken to be apart, and it never gets beyond the second, so that it can be proved wrong soon.
+MIN_APART_EVIDENCE, MAX_APART_EVIDENCE = 2.0, 6.0
+EVIDENCE_LOST_WHILE_LATE = 10.0  # each second. Chance makes a route late for a fifth of one.
+MAX_SPREADS = 3.0  # that one job's latency counts for, since some jobs are simply long
+# A cap moves once in the time of one of the route's jobs, but no more often than in these seconds.
+# It then falls by this much in its logarithm, or rises by this share, and by at least one place.
+MIN_STEP_SECONDS, FALL, RISE = 0.3, 0.5, 0.2
+
+
+class Share:
+    def __init__(self, latency: Latency) -> None:
+        self.caps: dict[str, float] = {}  # on each class's jobs in flight, in all replicas together
+        self.yields_to = ""  # the route that it harms most
+        self._latency = latency
+        self._apart = 0.0
+        self._harms: dict[str, float] = {}
+        self._seconds = 0.0  # between the last two looks
+
+    @property
+    def is_apart(self) -> bool:
+        return self._apart >= MIN_APART_EVIDENCE
+
+    def add_served(self, seconds: float, others_wait: float) -> None:
+        """A job that was in the others' line would have met their wait as well."""
+        spread = self._latency.high - self._latency.usual
+        if spread and others_wait:
+            expected = min(others_wait / spread, MAX_SPREADS)
+            seen = min((seconds - self._latency.usual) / spread, MAX_SPREADS)
+            evidence = self._apart + expected * (expected / 2 - seen)
+            self._apart = min(max(evidence, 0.0), MAX_APART_EVIDENCE)
+
+    def look(self, seconds: float) -> None:
+        self._seconds = seconds
+        if self._latency.is_late:
+            self._apart = max(self._apart - EVIDENCE_LOST_WHILE_LATE * seconds, 0.0)
+
+    def move(self, class_: str, jobs: int, job_seconds: float, harm: float, worth: float) -> None:
+        """Lower the class's cap while its `harm` is more than one place is `worth`, or raise it."""
+        steps = min(self._seconds / max(job_seconds, MIN_STEP_SECONDS), 1.0)
+        # The others recover at once after a cut, and would suffer again at once without it.
+        harm = self._harms[class_] = max(harm, self._harms.get(class_, 0.0) * math.exp(-2 * steps))
+        cap = self.caps.pop(class_, math.inf)
+        if harm <= worth:
+            cap = cap + steps * max(1.0, RISE * cap) if cap <= 2 * jobs + 5 else math.inf
+        elif jobs <= 1.5 * cap + 1:  # Or the last cut has yet to take effect.
+            cap = max(min(cap, jobs) * math.exp(-FALL * steps), 1.0)
+        if cap < math.inf:
+            self.caps[class_] = cap

@@ -1,0 +1,217 @@
+"""A queue's routes: takes each event to its route, and finds the limits that they should have."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from ..core.events import ABANDON, DEPARTURE, NO_ID, Batch
+from ..core.routes import OTHER_ROUTES, RouteLimit, route_in_words
+from ..core.settings import Settings, of_class
+from .route import Route, Surroundings
+from .sharing import share_out, typical_wait
+
+MAX_ROUTES = 200  # The others count as one route together.
+MAX_OWN_LOOPS = 32  # at once, of some 300 KB each
+# In a full table, a route that has had so many jobs takes the place of one that has had fewer, or
+# none for so many seconds. Strangers are counted among so many.
+MIN_JOBS, MAX_SILENT_SECONDS, MAX_STRANGERS = 3, 60.0, 2000
+MIN_LOOK_GAP = 0.05  # seconds
+MAX_CLOCK_GAP = 1.0  # seconds that a replica's latest event may be behind. More is another clock.
+# A route that is late for so long, though nothing more is rejected for its sake, is just slower.
+ACCEPT_AFTER = 10.0
+
+
+class RouteTable:
+    def __init__(self, settings: Settings) -> None:
+        self.routes: dict[str, Route] = {}
+        self.advice: dict[str, RouteLimit] = {}
+        self.has_limited = False
+        self._in_force: dict[str, RouteLimit] = {}
+        self._around = Surroundings(settings, {})
+        self._awake: dict[str, Route] = {}  # those that the next look must visit
+        self._strangers: Counter[str] = Counter()
+        self._clock_gaps: dict[str, float] = {}  # what is added to each replica's times
+        self._now = self._sent_at = -math.inf
+        self._is_patient = False
+
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self.routes or self._in_force)
+
+    @property
+    def has_many_failures(self) -> bool:
+        routes = self.routes.values()
+        return sum(each.failed for each in routes) > 0.01 * sum(each.offered for each in routes)
+
+    def configure(self, settings: Settings) -> None:
+        self._around = self._around._replace(settings=settings)
+        for route in self.routes.values():
+            route.own = None  # It went by the old prices, and learns again from the route's past.
+        if settings.shadow:
+            self.assume({})
+
+    def assume(self, in_force: Mapping[str, RouteLimit]) -> None:
+        """The queue has been sent these limits."""
+        self._in_force = dict(in_force)
+
+    @property
+    def in_force(self) -> dict[str, RouteLimit]:
+        return self._in_force
+
+    # Events
+
+    def add(self, batch: Batch, default_price: float) -> None:
+        if len(batch):
+            self._set_prices(batch, default_price)
+            self._is_patient = batch.patient
+            self._add_events(batch, self._clock_gap(batch))
+        if batch.last:
+            self._clock_gaps.pop(batch.replica, None)
+        if batch.last or (batch.content is not None and not any(batch.content.values())):
+            self.forget_jobs(batch.replica)
+
+    def forget_jobs(self, replica: str) -> None:
+        """The replica has none in flight, or we can no longer tell which."""
+        for route in self._awake.values():
+            route.forget_jobs(replica)
+
+    def _set_prices(self, batch: Batch, default: float) -> None:
+        settings = self._around.settings
+        prices = {
+            name: of_class(settings.drop_cost, name, default)
+            / max(of_class(settings.hold_cost, name, 1.0), 1e-9)
+            for name in {*self._around.prices, *batch.classes}
+        }
+        self._around = self._around._replace(prices=prices, default_price=default)
+
+    def _clock_gap(self, batch: Batch) -> float:
+        """The replicas' clocks need not agree, and one may be set back."""
+        latest, is_new = float(batch.time[-1]), batch.replica not in self._clock_gaps
+        gap = self._clock_gaps.get(batch.replica, 0.0)
+        behind = self._now - latest - gap
+        if behind > MAX_CLOCK_GAP or (is_new and self._clock_gaps and -behind > MAX_CLOCK_GAP):
+            gap += behind
+        self._clock_gaps[batch.replica], self._now = gap, max(self._now, latest + gap)
+        return gap
+
+    def _add_events(self, batch: Batch, clock_gap: float) -> None:
+        replica, around, routes, awake = batch.replica, self._around, self.routes, self._awake
+        rows = zip(
+            (batch.time + clock_gap).tolist(),
+            batch.event.tolist(),
+            batch.class_index.tolist(),
+            itertools.repeat(NO_ID) if batch.id is None else batch.id.tolist(),
+            itertools.repeat(None) if batch.route is None else batch.route.values(),
+            itertools.repeat(False) if batch.failed is None else batch.failed.tolist(),
+            strict=False,
+        )
+        for time, event, class_index, name, label, failed in rows:
+            route = routes.get(label or "")
+            if event in (DEPARTURE, ABANDON):
+                if route := self._holder(route, label, replica, name):
+                    route.leave(replica, time, event, name, failed, around)
+            else:
+                route = route or self._route_for(label or "", time)
+                awake[route.name] = route
+                route.offer(replica, time, event, batch.classes[class_index], name, around)
+
+    def _holder(
+        self, named: Route | None, label: str | None, replica: str, name: int
+    ) -> Route | None:
+        """A job may leave without its route's name, or have come before that route had a place."""
+        if named and named.holds(replica, name):
+            return named
+        others = self.routes.get(OTHER_ROUTES)
+        suspects = self._awake.values() if label is None else filter(None, [others])
+        return next((each for each in suspects if each.holds(replica, name)), named or others)
+
+    def _route_for(self, name: str, now: float) -> Route:
+        if len(self.routes) >= MAX_ROUTES and not self._make_room(name, now):
+            name = OTHER_ROUTES
+        if name not in self.routes:
+            self.routes[name] = Route(name, now)
+        return self.routes[name]
+
+    def _make_room(self, name: str, now: float) -> bool:
+        if len(self._strangers) >= MAX_STRANGERS:
+            self._strangers.clear()
+        self._strangers[name] += 1
+        if self._strangers[name] % MIN_JOBS:
+            return False
+        for route in self.routes.values():
+            is_minor = route.offered < MIN_JOBS or now - route.seen_at > MAX_SILENT_SECONDS
+            if is_minor and route.name not in self._awake and route.name != OTHER_ROUTES:
+                del self.routes[route.name]
+                return True
+        return False
+
+    # Limits
+
+    def look(self, replicas: int, has_own_loops: bool) -> None:
+        """Bring the advice up to date. Without own loops, the class's limit holds the line."""
+        if self._now - self._around.now < MIN_LOOK_GAP:
+            return
+        before, routes = self._around.now, list(self._awake.values())
+        around = self._around._replace(now=self._now, replicas=max(replicas, 1))
+        for route in routes:
+            route.look(around)
+        working = [each for each in routes if not each.breaker.fault]
+        is_troubled = any(each.latency.is_late or each.rejected_at > before for each in working)
+        troubled_at = self._now if is_troubled else around.troubled_at
+        self._around = around = around._replace(wait=typical_wait(working), troubled_at=troubled_at)
+        if around.settings.limits_routes and not self._is_patient:
+            priced = [each for each in routes if each.price > 0]
+            self._accept_slower_routes(working)
+            share_out(priced, around)
+            loops = sum(bool(each.own) for each in routes)
+            for route in priced if has_own_loops else ():
+                route.in_force = self._in_force.get(route.name, _NO_LIMIT)["limits"]
+                had_loop = bool(route.own)
+                route.tune(around._replace(may_tune=loops < MAX_OWN_LOOPS))
+                loops += bool(route.own) - had_loop
+            self.advice = {each.name: limit for each in priced if (limit := each.limit(around))}
+        else:
+            self.advice = {}
+        self._awake = {
+            each.name: each for each in routes if each.name in self.advice or not each.is_at_rest
+        }
+
+    def _accept_slower_routes(self, routes: list[Route]) -> None:
+        since = self._now - ACCEPT_AFTER
+        if not any(
+            max(r.share.caps.values(), default=1) > 1 and r.rejected_at > since for r in routes
+        ):
+            for route in routes:
+                if max(route.on_time_at, route.rejected_at) < since:
+                    route.latency.accept()
+
+    def news(self) -> str:
+        """Take the advice as sent, if a command is due. Returns the reason for that command."""
+        settings, wanted = self._around.settings, self.advice
+        if OTHER_ROUTES in wanted:  # That limit holds for all routes that a command does not name.
+            wanted = dict.fromkeys(self.routes, _NO_LIMIT) | wanted
+        is_due = self._now - self._sent_at >= settings.command_interval
+        if settings.shadow or settings.fixed or not is_due:
+            return ""
+        if reason := "; ".join(_changes(self._in_force, wanted)):
+            self._in_force, self._sent_at, self.has_limited = wanted, self._now, True
+        return reason
+
+
+_NO_LIMIT: RouteLimit = {"limits": {}, "why": ""}
+
+
+def _changes(old: Mapping[str, RouteLimit], new: Mapping[str, RouteLimit]) -> Iterator[str]:
+    for name in {**old, **new}:
+        before, after = old.get(name, _NO_LIMIT), new.get(name, _NO_LIMIT)
+        if before["limits"] != after["limits"]:
+            why = after["why"] or "it no longer waits or delays others"
+            yield f"{route_in_words(name)} {_in_words(before)} -> {_in_words(after)}: {why}"
+
+
+def _in_words(route: RouteLimit) -> str:
+    limits = route["limits"]
+    if len(limits) == 1:
+        return str(*limits.values())
+    return ",".join(f"{name}={limit}" for name, limit in limits.items()) or "none"
