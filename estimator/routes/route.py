@@ -158,9 +158,9 @@ class Route:
         latency.look(now, came, self.price)
         self.breaker.look(now, came, self.price)
         self.share.look(seconds)
-        calm_from = -math.inf if self.share.is_apart else around.troubled_at + self.price
+        calm_from = around.troubled_at + self.price
         is_calm = now > calm_from and not latency.is_late
-        self.load.look(seconds, is_calm and now > around.troubled_at + self.price)
+        self.load.look(seconds, is_calm)
         for job_came, job_seconds in self._unlearnt:
             latency.learn(job_seconds, is_calm and job_came > calm_from)
         self._unlearnt.clear()
