@@ -14,6 +14,7 @@ from . import (
     local,
     quality,
     replicas,
+    routes,
     speed,
     tc,
     toll,
@@ -27,6 +28,7 @@ TABLES = (
     | drills.TABLES
     | ablations.TABLES
     | first_spike.TABLES
+    | routes.TABLES
     | contest.TABLES
     | speed.TABLES
     | live.TABLES

@@ -35,6 +35,7 @@ from .what_if.forecast import Comparison, Forecast
 from .what_if.prices import PriceRow, at_other_prices
 from .what_if.verdict import Verdict
 
+MAX_FAILED_SHARE = 0.01  # of the jobs, that the simulation may take for served ones
 MAX_BATCH_SECONDS = 0.1  # of events, between two looks at the routes
 
 
@@ -255,7 +256,7 @@ class ControlLoop:
     def _routes_doubts(self) -> Iterator[Doubt]:
         if self._tuner.is_guard or self.routes.has_limited:
             yield Doubt("routes", "Routes have limits of their own, which cannot be simulated.")
-        elif self.routes.has_many_failures:
+        elif self.routes.failed > MAX_FAILED_SHARE * self.routes.offered:
             yield Doubt("routes", "Many jobs have failed, which cannot be simulated.")
 
     @property
@@ -386,6 +387,7 @@ class ControlLoop:
             flow_events=self.flow_events,
             faults=self.faults,
             retries=self.findings.retries,
+            routes=self.routes.totals,
             verdict=verdict._asdict(),
         )
 
@@ -403,6 +405,7 @@ class ControlLoop:
         if summary.in_flight:
             loop.feed(replace(Batch.from_rows([]), content=summary.in_flight))
         estimator.add_counts(summary.events, summary.flow_events, summary.faults, summary.retries)
+        loop.routes.add_totals(summary.routes)
         loop._tuner.start_from(advice)
         if summary.usual_service_time:
             loop._replicas.assume_usual_service_time(summary.usual_service_time)

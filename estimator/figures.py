@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from .control_loop import ControlLoop
 from .core.events import Floats
+from .core.routes import route_in_words
 from .core.settings import of_class
+from .routes.table import RouteTable
 from .tuning.tuner import Report
 
 # name: (labels, meaning). A name that ends in _total is a counter.
@@ -49,6 +51,13 @@ FIGURES = {
     "hint_jobs_total": ("queue class hint", "With admission toll: jobs offered with this hint"),
     "hint_refused_total": ("queue class hint", "Those of them that were rejected"),
     "hint_service_seconds": ("queue class hint", "The service time that was learnt for them"),
+    "route_jobs_total": ("queue route", "Jobs offered to the route"),
+    "route_rejected_total": ("queue route", "Those of them that were rejected"),
+    "route_failed_total": ("queue route", "Those of them that ended in an error"),
+    "route_in_flight": ("queue route", "The route's jobs in flight"),
+    "route_latency_seconds": ("queue route when", "The route's median latency: usual, or now"),
+    "route_limit": ("queue route class", "The advised limit of each replica, if the route has one"),
+    "route_cost_gradient": ("queue route class", "The cost gradient of a route that has waited"),
     "windows_total": ("queue", "Finished windows"),
     "commands_total": ("queue", "Commands published"),
     "stream_faults_total": ("queue kind", "Gaps, clock steps and impossible events"),
@@ -74,6 +83,7 @@ def figures(
     yield from _of_mode(controller)
     if controller.settings.admission == "toll":
         yield from _of_toll(controller)
+    yield from _of_routes(controller.routes)
     if latest:
         yield from _of_report(latest)
 
@@ -99,7 +109,8 @@ def _each(name: str, values: Mapping[str, float]) -> Iterator[MetricValue]:
 
 def _of_findings(controller: ControlLoop) -> Iterator[MetricValue]:
     findings = controller.findings
-    yield "servers", (findings.origin,), findings.servers
+    if not controller.has_limits_by_route:
+        yield "servers", (findings.origin,), findings.servers
     yield "replicas", (), controller.replicas
     yield "retries_total", (), findings.retries
     yield from _each("leaked_jobs", findings.leaked)
@@ -140,6 +151,24 @@ def _of_toll(controller: ControlLoop) -> Iterator[MetricValue]:
         yield "hint_refused_total", (kind.class_, kind.hint), kind.refused
         if kind.seconds is not None:
             yield "hint_service_seconds", (kind.class_, kind.hint), kind.seconds
+
+
+def _of_routes(table: RouteTable) -> Iterator[MetricValue]:
+    for route in table.routes.values():
+        label = route_in_words(route.name)
+        yield "route_jobs_total", (label,), route.offered
+        yield "route_rejected_total", (label,), route.rejected
+        yield "route_failed_total", (label,), route.failed
+        yield "route_in_flight", (label,), route.in_flight
+        if route.latency.usual:
+            yield "route_latency_seconds", (label, "usual"), route.latency.usual
+            yield "route_latency_seconds", (label, "now"), route.latency.present
+        if advice := table.advice.get(route.name):
+            for name, limit in advice["limits"].items():
+                yield "route_limit", (label, name), limit
+        if report := route.own and route.own.latest:
+            for name, value in zip(report.window.classes, report.average_gradient, strict=True):
+                yield "route_cost_gradient", (label, name), float(value)
 
 
 def _of_report(report: Report) -> Iterator[MetricValue]:

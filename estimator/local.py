@@ -16,6 +16,7 @@ from .control_loop import ControlLoop
 from .core.doubt import CAVEATS
 from .core.events import LostEvents
 from .core.message import batch_of, served_abandons
+from .core.routes import route_in_words
 from .core.settings import Settings
 from .core.state import GAP
 from .figures import FIGURES, MetricValue, figures
@@ -76,8 +77,11 @@ class LocalTuner:
         return self._controller.settings.shadow
 
     @property
-    def shadow_advice(self) -> dict[str, int]:
-        return self._controller.advice if self.is_shadow else {}
+    def shadow_advice(self) -> dict[str, Any]:
+        """The limits of the classes, and of the routes that would have any."""
+        routes = self._controller.routes.advice.items()
+        by_route = {route_in_words(name): advice for name, advice in routes}
+        return self._controller.advice | by_route if self.is_shadow else {}
 
     @property
     def alarms(self) -> dict[str, str]:

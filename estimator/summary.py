@@ -20,4 +20,5 @@ class Summary(BaseModel):
     flow_events: dict[str, int] = {}
     faults: dict[str, int] = {}
     retries: int = 0
+    routes: dict[str, tuple[int, int, int]] = {}  # each one's offered, rejected and failed jobs
     verdict: dict[str, float] = {}  # the costs of what_if/verdict.py

@@ -244,7 +244,9 @@ class Gate:
     @property
     def route_limits(self) -> dict[str, dict[str, int]]:
         """Each route that has a limit of its own, with that limit by class."""
-        return {route: dict(each.limits) for route, each in self._line.routes.items()}
+        return {
+            route: dict(each.limits) for route, each in self._line.routes.items() if each.limits
+        }
 
     @property
     def content(self) -> dict[str, float]:

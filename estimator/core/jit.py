@@ -75,3 +75,8 @@ def inline(function: Function) -> Function:
         return function
     compile_it = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(Function, compile_it(function))
+
+
+def inline_or(plain: Function) -> Callable[[Function], Function]:
+    """As `inline`, but where nothing is compiled, `plain` does the same more quickly."""
+    return inline if numba else lambda _: plain

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.jit import Record, inline
 
-MAX_RANK = 1024  # bounds the scores' memory; far fewer servers can be told by ranks
+MAX_RANK = 96  # Each job takes time for every number up to this, and ranks tell hardly more.
 # A job with fewer younger ones in flight, or a higher rank than this share of all, speaks for no
 # cliff. If it also took less than this share of the usual service time, it may have needed no
 # server, and speaks against none either.

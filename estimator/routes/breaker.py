@@ -16,7 +16,7 @@ MAX_ANSWER_PRICES = 5.0  # Clients have given up by then, so a later answer does
 MIN_SLOW_FAILURE_SHARE = 0.1  # of the price
 OUTCOMES_KEPT = 0.8  # with each job, so that the last five or so count
 # The seconds between two trials are half of the time since the cut, within these bounds.
-MIN_TRIAL_GAP, MAX_TRIAL_GAP = 1.0, 4.0
+MIN_TRIAL_GAP, MAX_TRIAL_GAP = 1.0, 2.0
 
 HANGS, FAILS = "its jobs hang", "its jobs fail slowly"
 

@@ -25,6 +25,7 @@ class Latency:
         # The median, the mean and the 90th percentile of a calm day. They are zero while unknown.
         self.usual = self.mean = self.high = 0.0
         self.present, self.is_late = 0.0, False
+        self.lowest_late = 0.0  # since the route was last as quick as usual
         self._accepted = 0.0  # a latency that is no longer counted as a wait
         self._calm: deque[float] = deque(maxlen=USUAL_JOBS)
         self._unsorted = 0  # calm latencies that the three figures do not hold yet
@@ -81,5 +82,7 @@ class Latency:
         # One job alone cannot make a route late, but it can show that it still is.
         self.present = median(seconds) if len(seconds) + self.is_late >= 2 else self.usual
         if self.present <= self.high:
-            self._accepted = 0.0
+            self._accepted = self.lowest_late = 0.0
         self.is_late = self.usual > 0 and self.present > self.late_after(price)
+        if self.is_late:
+            self.lowest_late = min(self.present, self.lowest_late or math.inf)

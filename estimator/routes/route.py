@@ -18,7 +18,7 @@ from ..core.routes import RouteLimit
 from ..core.settings import Settings
 from ..core.window import MAX_STRETCH
 from ..learning.waits import MAX_UNFINISHED
-from .breaker import Breaker
+from .breaker import FAILS, Breaker
 from .latency import Latency
 from .load import Load
 from .own_limit import OwnLimit, Row
@@ -29,6 +29,9 @@ MIN_LINE_JOBS = 4  # in flight. Fewer are not worth a loop.
 # A loop is dropped so long after the route's last wait or rejection: without a knee, and with one.
 IDLE_SECONDS, IDLE_SECONDS_WITH_KNEE = 2.0, 600.0
 MAX_REPLICA_LAG = 0.1  # seconds by which one replica's events may come later than another's
+# A wait is short if it keeps the latency below both this factor on the lowest that the route has
+# had in its trouble, and this share of the price.
+SHORT_WAIT_FACTOR, SHORT_WAIT_SHARE = 2.0, 0.4
 
 WAITS = "its jobs wait in a line that costs more than rejecting"
 
@@ -83,7 +86,9 @@ class Route:
         if event == ARRIVAL:
             inside, self._admitted_at = self._inside.setdefault(replica, {}), time
             key = NO_ID + self.offered if name == NO_ID or name in inside else name
-            inside[key] = Job(time, class_, self.offered, around.wait)
+            inside[key] = Job(
+                time, class_, self.offered, 0.0 if self.latency.is_late else around.wait
+            )
             if len(inside) > MAX_UNFINISHED:
                 self.forget_jobs(replica)
         else:
@@ -201,13 +206,15 @@ class Route:
     # What follows
 
     def limit(self, around: Surroundings) -> RouteLimit | None:
+        if self.share.is_spared and not (self.share.caps or self.breaker.fault == FAILS):
+            return None
         if self.breaker.fault:
             return {
                 "limits": dict.fromkeys(sorted(self.classes), self._trial_limit(around)),
                 "why": self.breaker.fault,
             }
         has_waited = around.now - self._waited_at < self.price
-        own = self.own.limits if self.own and has_waited else {}
+        own = self._own_limits() if has_waited else {}
         caps, untelling = self.share.caps, self.in_flight - self.jobs.total()
         lowest = {
             name: min(own.get(name, math.inf), caps.get(name, math.inf))
@@ -223,6 +230,18 @@ class Route:
             },
             "why": f"it yields to {self.share.yields_to}" if yields else WAITS,
         }
+
+    def _own_limits(self) -> dict[str, float]:
+        """Where the load is as usual, the jobs have become slower, or others hold the servers.
+
+        Either may end at any moment, and behind a tight limit the model would not see that. So
+        the limit then leaves room for a short wait, and rises by itself as long as none appears.
+        """
+        limits = self.own.limits if self.own else {}
+        seconds = min(SHORT_WAIT_FACTOR * self.latency.lowest_late, SHORT_WAIT_SHARE * self.price)
+        least = 0.0 if self.load.is_surging else self.load.admitted_rate * seconds
+        dearest = max(limits.values(), default=0)
+        return {name: limit * max(least / dearest, 1.0) for name, limit in limits.items()}
 
     def _trial_limit(self, around: Surroundings) -> int:
         """The hung jobs fill a limit of one. A trial needs one place more than they hold."""

@@ -18,6 +18,7 @@ class Share:
     def __init__(self, latency: Latency) -> None:
         self.caps: dict[str, float] = {}  # on each class's jobs in flight, in all replicas together
         self.yields_to = ""  # the route that it harms most
+        self.is_spared = False  # whether the line that it waits in is being cleared by others
         self._latency = latency
         self._apart = 0.0
         self._harms: dict[str, float] = {}

@@ -26,6 +26,9 @@ MAX_TURNS = 3  # times that one job may stand in the line, as with several queri
 # help. A wait is the same for all, so it stretches a light route far more than a heavy one.
 MAX_LIKE_STRETCH = 3.0
 MAX_JOB_PRICES = 5.0  # A route that usually takes longer is taken to be one of long polls.
+# A route that brings no more work than usual rejects nothing while one that does is giving way,
+# unless its jobs wait for so many prices.
+MAX_SPARED_PRICES = 2.0
 MAX_VICTIMS = 16  # These stand for the others, which bounds the time among many routes.
 
 
@@ -43,6 +46,15 @@ def share_out(routes: Sequence[Route], around: Surroundings) -> None:
     for route in routes:
         if route.latency.usual and (victims or route.share.caps):
             _move_caps(route, [each for each in victims if each is not route], scale, around)
+    is_relief_near = any(
+        each.share.caps and each.load.is_surging and each.jobs.total() > 1 for each in routes
+    )
+    for route in routes:
+        route.share.is_spared = (
+            is_relief_near
+            and not route.load.is_surging
+            and route.latency.wait < MAX_SPARED_PRICES * route.price
+        )
 
 
 def _move_caps(route: Route, others: Sequence[Route], scale: float, around: Surroundings) -> None:

@@ -26,8 +26,9 @@ class RouteTable:
     def __init__(self, settings: Settings) -> None:
         self.routes: dict[str, Route] = {}
         self.advice: dict[str, RouteLimit] = {}
-        self.has_limited = False
-        self._in_force: dict[str, RouteLimit] = {}
+        self.offered = self.failed = 0  # jobs of all routes, also of those that lost their place
+        self.has_limited = False  # whether any route has ever been sent a limit
+        self.in_force: dict[str, RouteLimit] = {}
         self._around = Surroundings(settings, {})
         self._awake: dict[str, Route] = {}  # those that the next look must visit
         self._strangers: Counter[str] = Counter()
@@ -37,12 +38,19 @@ class RouteTable:
 
     @property
     def is_in_use(self) -> bool:
-        return bool(self.routes or self._in_force)
+        return bool(self.routes or self.in_force)
 
     @property
-    def has_many_failures(self) -> bool:
-        routes = self.routes.values()
-        return sum(each.failed for each in routes) > 0.01 * sum(each.offered for each in routes)
+    def totals(self) -> dict[str, tuple[int, int, int]]:
+        """Each route's offered, rejected and failed jobs."""
+        return {name: (r.offered, r.rejected, r.failed) for name, r in self.routes.items()}
+
+    def add_totals(self, totals: Mapping[str, tuple[int, int, int]]) -> None:
+        """Go on counting from those before an upgrade."""
+        for name, counts in totals.items():
+            route = self._route_for(name, self._now)
+            route.offered, route.rejected, route.failed = counts
+            self.offered, self.failed = self.offered + route.offered, self.failed + route.failed
 
     def configure(self, settings: Settings) -> None:
         self._around = self._around._replace(settings=settings)
@@ -53,11 +61,7 @@ class RouteTable:
 
     def assume(self, in_force: Mapping[str, RouteLimit]) -> None:
         """The queue has been sent these limits."""
-        self._in_force = dict(in_force)
-
-    @property
-    def in_force(self) -> dict[str, RouteLimit]:
-        return self._in_force
+        self.in_force = dict(in_force)
 
     # Events
 
@@ -65,6 +69,8 @@ class RouteTable:
         if len(batch):
             self._set_prices(batch, default_price)
             self._is_patient = batch.patient
+            self.offered += batch.offered
+            self.failed += 0 if batch.failed is None else int(batch.failed.sum())
             self._add_events(batch, self._clock_gap(batch))
         if batch.last:
             self._clock_gaps.pop(batch.replica, None)
@@ -166,7 +172,7 @@ class RouteTable:
             share_out(priced, around)
             loops = sum(bool(each.own) for each in routes)
             for route in priced if has_own_loops else ():
-                route.in_force = self._in_force.get(route.name, _NO_LIMIT)["limits"]
+                route.in_force = self.in_force.get(route.name, _NO_LIMIT)["limits"]
                 had_loop = bool(route.own)
                 route.tune(around._replace(may_tune=loops < MAX_OWN_LOOPS))
                 loops += bool(route.own) - had_loop
@@ -194,8 +200,8 @@ class RouteTable:
         is_due = self._now - self._sent_at >= settings.command_interval
         if settings.shadow or settings.fixed or not is_due:
             return ""
-        if reason := "; ".join(_changes(self._in_force, wanted)):
-            self._in_force, self._sent_at, self.has_limited = wanted, self._now, True
+        if reason := "; ".join(_changes(self.in_force, wanted)):
+            self.in_force, self._sent_at, self.has_limited = wanted, self._now, True
         return reason
 
 

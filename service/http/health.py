@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from queuetune.estimator.core.doubt import ALARMS, GOAL
+from queuetune.estimator.core.routes import route_in_words
 from queuetune.estimator.learning.latency import share_beyond
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.timeline import Traffic
@@ -16,6 +17,7 @@ WARNING_SLOWDOWN, BAD_SLOWDOWN = 3.0, 10.0  # factors on the usual latency
 # However unusual, a latency below these shares of the price is no more than good, or a warning.
 WARNING_PRICE_SHARE, BAD_PRICE_SHARE = 0.01, 0.25
 MIN_STALL_SECONDS, MIN_STALLED_JOBS = 5.0, 3  # Fewer jobs may just be long ones.
+MAX_NAMED_ROUTES = 3
 FAULT_SHOWN_FOR = 300.0  # seconds
 
 ADMITS_ALL = "Admit all is on, so nothing protects this queue."
@@ -62,6 +64,7 @@ def _of_requests(queue: LiveQueue, traffic: Traffic) -> Iterator[Health]:
     deadline = queue.controller.settings.deadline
     yield from _stall(queue, traffic)
     yield from _share(traffic.timed_out, "of requests time out, or are given up.")
+    yield from _share(traffic.failed, "of requests fail.")
     if deadline:
         late = share_beyond(traffic.latencies, deadline)
         yield from _share(late, f"of requests miss the deadline of {duration(deadline)}.")
@@ -137,6 +140,19 @@ def _all_is_well(queue: LiveQueue, traffic: Traffic) -> str:
 
 def _why(queue: LiveQueue, traffic: Traffic) -> str:
     settings, latest = queue.controller.settings, queue.timeline.latest
+    if limited := [
+        (name, each) for name, each in queue.controller.routes.in_force.items() if each["why"]
+    ]:
+        shown = [
+            f"{route_in_words(name)} is limited, since {each['why']}."
+            for name, each in limited[:MAX_NAMED_ROUTES]
+        ]
+        more = len(limited) - len(shown)
+        return " ".join(shown) + f" So are {more} more routes." * (more > 0)
+    if queue.controller.has_limits_by_route and not (
+        settings.shadow or settings.fixed or queue.overrides.pins
+    ):
+        return "No route has a limit just now."
     if latest and latest.window.model.has_knee and traffic.rate > latest.window.capacity > 0:
         capacity = number(float(f"{latest.window.capacity:.2g}"))
         return f"More come than the {capacity} per second that the servers seem to manage."

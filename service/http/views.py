@@ -42,6 +42,7 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "rate": traffic.rate,
         "refused": traffic.refused,
         "timed_out": traffic.timed_out,
+        "failed": traffic.failed,
         "mean_latency": traffic.mean_latency,
         "usual_latency": queue.usual_latency.seconds or None,
         "overall_latency": traffic.percentiles,
@@ -78,6 +79,7 @@ def details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "latency": controller.findings.latency,
         "thresholds": controller.thresholds,
         "in_force": controller.in_force,
+        "routes": controller.routes.advice,
         "toll": toll_in_words(queue),
         "hints": [
             kind.as_json() | {"refused_lately": by_hint.get((kind.class_, kind.hint), 0.0)}

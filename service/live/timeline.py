@@ -17,6 +17,7 @@ SHORT_SPAN, LONG_SPAN, MIN_OFFERS = 10.0, 60.0, 20
 MOMENT = 1.0  # seconds behind the figures of a decision
 # Event times further than this from our clock count from some other origin, as in a replay.
 MAX_CLOCK_OFFSET = 86_400.0  # seconds
+MAX_USUAL_FAILED_SHARE = 0.1  # With more failures, a latency is not that of a usual day.
 MAX_UNSAVED = 120  # samples
 
 
@@ -30,6 +31,7 @@ class Counts(NamedTuple):
     refused: int
     finished: int
     timed_out: int
+    failed: int
     latencies: latency.Histogram
     by_hint: dict[tuple[str, str], tuple[int, int]]  # offered and rejected, under a toll
 
@@ -42,6 +44,7 @@ class Traffic(NamedTuple):
     refused: float | None  # the share of them
     finished: int  # jobs that left, in time or not
     timed_out: float | None  # the share of those whose clients had given up
+    failed: float | None  # the share of those that ended in an error
     mean_latency: float | None  # The time of unfinished jobs counts too.
     latencies: latency.Histogram  # if jobs have ids
     refused_by_hint: dict[tuple[str, str], float]
@@ -62,6 +65,7 @@ class Traffic(NamedTuple):
             (last.refused - first.refused) / offered if offered else None,
             finished,
             min((last.timed_out - first.timed_out) / finished, 1.0) if finished else None,
+            min((last.failed - first.failed) / finished, 1.0) if finished else None,
             job_seconds / finished if finished else None,
             last.latencies - first.latencies,
             by_hint,
@@ -116,8 +120,13 @@ class Timeline:
         sample = self._sample(now)
         if sample.finished or not self.in_flight:
             self._moved_at = now.at
-        if sample.finished and (lately := self._traffic(now).mean_latency):
-            self._usual.add(lately, sample.finished, sample.seconds)
+        lately = self._traffic(now)
+        if (
+            sample.finished
+            and lately.mean_latency
+            and (lately.failed or 0) < MAX_USUAL_FAILED_SHARE
+        ):
+            self._usual.add(lately.mean_latency, sample.finished, sample.seconds)
         self.unsaved.append(sample)
         self._counts.append(now)
         while not 0 <= now.at - self._counts[1].at <= LONG_SPAN:
@@ -182,6 +191,7 @@ class Timeline:
             refused=refused,
             finished=abandoned + sum(each["departure"] for each in events),
             timed_out=abandoned + sum(self._served_abandons.values()),
+            failed=controller.routes.failed,
             latencies=controller.latency_counts,
             by_hint={(k.class_, k.hint): (k.offered, k.refused) for k in controller.kinds},
         )

@@ -1,8 +1,8 @@
 """What a line holds of one class, and the limits on that."""
 
 import math
-from collections.abc import Collection
 import random
+from collections.abc import Collection
 
 from .tenants import Tenants, spare_places
 from .toll import Key, LocalClassRules
@@ -59,7 +59,7 @@ class ClassState:
             self.threshold, self.wake_above = threshold, threshold / 2
 
     def _limit_and_jobs(self, route: str) -> tuple[float, int]:
-        """The routes that a command does not name share the limit of OTHER_ROUTES, if it has one."""
+        """The routes that a command does not name share any limit of OTHER_ROUTES."""
         limits, jobs = self.route_limits, self.route_jobs
         if OTHER_ROUTES in limits and (route == OTHER_ROUTES or route not in self.named_routes):
             named = sum(jobs.get(name, 0) for name in self.named_routes if name != OTHER_ROUTES)

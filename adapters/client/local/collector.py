@@ -25,8 +25,17 @@ FORMAT = 1  # of the files
 MAX_AGE = 10.0  # seconds. Of an older file only the counters are used, since its process has gone.
 # Over the processes, counters and these are added up. Of the next we take the highest, and of all
 # others the median.
-_SUMMED = {"arrival_rate", "capacity", "content", "cost", "leaked_jobs", "replicas", "servers"}
-_HIGHEST = {"latency_seconds", "model_alarm"}
+_SUMMED = {
+    "arrival_rate",
+    "capacity",
+    "content",
+    "cost",
+    "leaked_jobs",
+    "replicas",
+    "route_in_flight",
+    "servers",
+}
+_HIGHEST = {"latency_seconds", "model_alarm", "route_latency_seconds"}
 
 
 # What gives the figures of each gate that tunes itself in this process.

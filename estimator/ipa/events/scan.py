@@ -45,6 +45,7 @@ from ...learning import blocks, by_kind, latency, ranks, retries
 from ...learning.hint_weights import NO_SLOT
 from ...learning.knowledge import Knowledge
 from . import periods, perturbation, service_scale, waiting_line, watch
+from .job_ring import job_at
 
 # Why `scan` returned.
 EXHAUSTED, WINDOW_OVER, BLOCK_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(6)
@@ -145,7 +146,7 @@ def scan(
                     * perturbation.chance_of_overdue(queue, wait)
                     / waiting_line.mean_size(klass)
                 )
-        head, spare = waiting_line.job_at(rings.jobs, queue.line_start), math.inf
+        head, spare = job_at(rings.jobs, queue.line_start), math.inf
         if waiting_line.dispatch(queue, classes, rings.jobs):
             spare = perturbation.time_to_spare(queue, classes, head)
         klass.events[event] += 1
@@ -291,9 +292,9 @@ def _leave(
     kind: int,
 ) -> tuple[float, float]:
     """Returns the job's size, and its latency, or NaN if we did not hold it."""
-    klass, facts, place, in_class = classes[i], known.facts[0], -1, 0
+    klass, facts, place, is_named = classes[i], known.facts[0], -1, False
     if name != NO_ID:
-        place, in_class = waiting_line.find(queue, rings.jobs, i, name)
+        place, is_named = waiting_line.find(queue, rings.jobs, i, name)
     if klass.leaked_jobs and (not klass.jobs or (name != NO_ID and place < 0)):
         return watch.take_back(klass), math.nan
     if not klass.jobs:
@@ -303,14 +304,14 @@ def _leave(
     if place < 0:
         place = waiting_line.guess(queue, klass, rings.jobs, i, event, size, kind)
 
-    job, rank = waiting_line.job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
+    job, rank = job_at(rings.jobs, place), place - queue.line_start + queue.busy + 1
     size, wait = job.size, queue.elapsed - job.arrived
     unstalled, hint_slot = queue.worked - job.entered, job.hint_slot
     if wait > queue.overdue_after:
         tally[i].overdue += size
     if job.at_top:
         klass.overdue_at_top += ((wait > queue.overdue_after) - klass.overdue_at_top) / 8
-    if in_class:
+    if is_named:
         latency.add_latency(known.latencies[i], latencies, wait)
     if event == DEPARTURE:
         service_scale.on_departure(queue, classes, tally)
@@ -326,7 +327,7 @@ def _leave(
         watch.after_leaving(queue, classes, facts, i)
         if event == DEPARTURE:
             watch.after_departure(queue, klass, facts, i, hint_slot, size, service_time)
-        if in_class and event == DEPARTURE:
+        if is_named and event == DEPARTURE:
             watch.after_named(queue, classes, rings, facts, rank, unstalled)
     return size, wait
 

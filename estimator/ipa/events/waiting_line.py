@@ -12,6 +12,7 @@ from ...core.jit import Record, inline
 from ...core.kinds import NO_KIND
 from ...core.state import Records, Rings
 from ...learning import by_kind
+from .job_ring import find_id, job_at, move_up
 
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
@@ -19,11 +20,6 @@ TIMEOUT_JITTER = 0.02  # relative; waits this close count as the same
 TIMEOUT_SHARE = 0.7  # of the recent abandons, that must come after the same wait
 NEAR_THRESHOLD = 0.9  # of the limit; a job that finds so many in flight is at the top of the line
 MAX_SEARCHED_JOBS = 4096  # places in the line at which an id is looked for
-
-
-@inline
-def job_at(jobs: Records, number: int) -> Record:
-    return jobs[number & (len(jobs) - 1)]
 
 
 @inline
@@ -85,23 +81,17 @@ def _stop_serving(klass: Record, size: float) -> None:
 
 
 @inline
-def find(queue: Record, jobs: Records, i: int, name: int) -> tuple[int, int]:
-    """The number of class i's job with this id, and its rank in the class; or 0 for that.
+def find(queue: Record, jobs: Records, i: int, name: int) -> tuple[int, bool]:
+    """The number of class i's job with this id, and whether there is one.
 
-    Failing that it is the oldest without an id, such as one from before we joined.
+    Failing that it is the oldest without an id, such as one from before we joined; or -1.
     """
-    rank, nameless = 0, -1
-    for each in range(
-        queue.line_start - queue.busy, min(queue.line_end, queue.line_start + MAX_SEARCHED_JOBS)
-    ):
-        job = job_at(jobs, each)
-        if job.class_index == i:
-            rank += 1
-            if job.id == name:
-                return each, rank
-            if job.id == NO_ID and nameless < 0:
-                nameless = each
-    return nameless, 0
+    start, end = (
+        queue.line_start - queue.busy,
+        min(queue.line_end, queue.line_start + MAX_SEARCHED_JOBS),
+    )
+    place = find_id(jobs, start, end, i, name)
+    return (place, True) if place >= 0 else (find_id(jobs, start, end, i, NO_ID), False)
 
 
 @inline
@@ -150,8 +140,7 @@ def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> float
 def remove(queue: Record, klass: Record, jobs: Records, place: int) -> None:
     """The older jobs move up, and the job's record is gone."""
     size, first = job_at(jobs, place).size, queue.line_start - queue.busy
-    for behind in range(place, first, -1):
-        jobs[behind & (len(jobs) - 1)] = job_at(jobs, behind - 1)
+    move_up(jobs, first, place)
     klass.jobs -= 1
     klass.content = klass.content - size if klass.jobs else 0.0
     if place < queue.line_start:

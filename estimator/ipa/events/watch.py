@@ -12,6 +12,7 @@ from ...core.rates import WARM_UP_GAPS
 from ...core.state import CHANGE_OF_PACE, NEW_PEAK, Records, Rings, jobs_inside
 from ...learning import blocks, hint_weights, leaks, ranks, retries, users
 from . import waiting_line
+from .job_ring import job_at
 
 # No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.
 STALL_GAPS = 100.0
@@ -42,7 +43,7 @@ def before_arrival(queue: Record, classes: Records, rings: Rings, facts: Record)
             oldest = waiting_line.guess(
                 queue, classes[i], rings.jobs, i, DEPARTURE, math.nan, NO_KIND
             )
-            if leaks.may_predate_floor(facts.leaks, waiting_line.job_at(rings.jobs, oldest)):
+            if leaks.may_predate_floor(facts.leaks, job_at(rings.jobs, oldest)):
                 _set_aside(queue, classes, rings, facts, oldest)
     leaks.forget_floor(facts.leaks)
 
@@ -109,7 +110,7 @@ def after_named(
 
 @inline
 def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, place: int) -> None:
-    job = waiting_line.job_at(rings.jobs, place)
+    job = job_at(rings.jobs, place)
     klass = classes[job.class_index]
     klass.leaked_jobs += 1
     klass.leaked += job.size
@@ -117,7 +118,7 @@ def _set_aside(queue: Record, classes: Records, rings: Rings, facts: Record, pla
     if job.kind != NO_KIND:
         rings.kinds[job.kind].leaked += 1
     if job.number >= queue.history_start:
-        waiting_line.job_at(rings.history, job.number).fate = DEPARTURE
+        job_at(rings.history, job.number).fate = DEPARTURE
     waiting_line.remove(queue, klass, rings.jobs, place)
     waiting_line.dispatch(queue, classes, rings.jobs)
     ranks.forget(facts.ranks)
