@@ -18,11 +18,12 @@ from ..core.window import MAX_STRETCH, Present
 
 CROWD_MEMORY = 500  # jobs, for each size of crowd
 MIN_TELLING_JOBS = 50  # Fewer may all have been cache hits.
+FEW_JOBS = 5  # The first to leave are the quickest, so the latency of fewer is scaled up.
 MAX_UNFINISHED_SHARE = 0.05  # of a crowd that tells its latency, since the quick jobs leave first
-# Old latencies fade once both so many seconds and so many jobs have passed. While jobs are
-# rejected, the usual latency rises no faster: a line that a limit holds must not become normal.
+# Old latencies fade once both so many seconds and so many jobs have passed.
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
 MAX_FLAT_POWER = 0.5  # Latency goes as the crowd to the power of 1 in a line, and of 0 without one.
+MIN_CROWD_FACTOR = 1.3  # Crowds that are nearer in size tell nothing of that power.
 RECENT_JOBS = 100  # that stand for the present. Their mean latency is good to about a tenth.
 MAX_UNFINISHED = 100_000  # jobs of one replica that are remembered. Older ones have leaked.
 
@@ -42,6 +43,10 @@ class _Crowd:
         self.seconds += seconds
         self.squares += squares
 
+    def add_unnamed(self, size: float) -> None:
+        """A job of unknown age has left. Its latency is taken to spread as an exponential one."""
+        self.add(1, size, 0.0, 2 * (self.seconds / (self.jobs + 1)) ** 2)
+
     def fade(self, kept: float) -> None:
         self.jobs *= kept
         self.size *= kept
@@ -58,10 +63,14 @@ class _Crowd:
         variance = self.squares * self.jobs / self.seconds**2 - 1
         return math.sqrt((max(variance, 0.0) + 2 / self.jobs) / self.jobs)
 
+    @property
+    def high_latency(self) -> float:
+        return self.latency * (1 + self.error) * max(FEW_JOBS / self.jobs, 1)
+
     def is_no_slower_than(self, smaller: "_Crowd") -> bool:
         larger = self.size / self.jobs / (smaller.size / smaller.jobs)
         slower = math.log(self.latency / smaller.latency) + math.hypot(self.error, smaller.error)
-        return slower < MAX_FLAT_POWER * math.log(larger)
+        return larger > MIN_CROWD_FACTOR and slower < MAX_FLAT_POWER * math.log(larger)
 
 
 class _Totals(NamedTuple):
@@ -70,7 +79,7 @@ class _Totals(NamedTuple):
     seconds: float = 0.0
     job_seconds: float = 0.0
     admitted: int = 0
-    rejected: int = 0
+    in_flight: int = 0  # at the end
 
 
 class _Replica:
@@ -87,25 +96,30 @@ class Waits:
         self.do_jobs_wait = False  # whether they now take clearly longer than the lowest
         self._replicas: dict[str, _Replica] = {}
         self._crowds = [_Crowd() for _ in range(32)]  # by the octave of their size
-        self._in_flight = 0
         self._totals = _Totals()
         self._earlier = deque([self._totals])  # The first is where the present begins.
         self._looked_at = self._totals
 
     def add(self, batch: Batch, part: slice = slice(None)) -> None:
-        """Take some of a batch's events. A job that leaves with no known id is the oldest."""
+        """Take some of a batch's events. A job that leaves with an unknown id is the oldest.
+
+        Without ids, Little's law gives a crowd's latency: the seconds that jobs have spent in it,
+        over the jobs that have left it.
+        """
         times, events = batch.time[part].tolist(), batch.event[part].tolist()
         ids = itertools.repeat(NO_ID) if batch.id is None else batch.id[part].tolist()
         if not times:
             return
         replica = self._replicas.get(batch.replica) or _Replica(times[0])
         inside, now, crowds = replica.inside, replica.now, self._crowds
-        others = self._in_flight - len(inside)
-        seconds, job_seconds, admitted, rejected = self._totals
+        seconds, job_seconds, admitted, in_flight = self._totals
+        others = in_flight - len(inside)
         for time, event, name in zip(times, events, ids, strict=False):
             if time > now:
                 seconds += time - now
-                job_seconds += len(inside) * (time - now)
+                job_seconds += (spent := len(inside) * (time - now))
+                if batch.id is None:
+                    crowds[(others + len(inside)).bit_length()].seconds += spent
             now = time
             if event == ARRIVAL:
                 admitted += 1
@@ -114,17 +128,18 @@ class Waits:
                 inside[key], crowd = (now, size), crowds[size.bit_length()]
                 crowd.admitted += 1
                 crowd.unfinished += 1
-            elif event not in (DEPARTURE, ABANDON):
-                rejected += 1
-            elif inside:
+            elif inside and event in (DEPARTURE, ABANDON):
                 came, size = inside.pop(name if name in inside else next(iter(inside)))
                 crowd = crowds[size.bit_length()]
                 crowd.unfinished -= 1
-                if event == DEPARTURE and now > came:
+                if event == DEPARTURE and batch.id is None:
+                    size = others + len(inside) + 1
+                    crowds[size.bit_length()].add_unnamed(size)
+                elif event == DEPARTURE and now > came:
+                    size = max(size, others + len(inside) + 1)  # Later jobs may have slowed it.
                     crowd.add(1, size, now - came, (now - came) ** 2)
         replica.now, self._replicas[batch.replica] = now, replica
-        self._in_flight = others + len(inside)
-        self._totals = _Totals(seconds, job_seconds, admitted, rejected)
+        self._totals = _Totals(seconds, job_seconds, admitted, others + len(inside))
         if admitted - self._earlier[-1].admitted >= RECENT_JOBS / 10:
             self._earlier.append(self._totals)
         is_last = part.indices(len(batch))[1] == len(batch)
@@ -136,7 +151,7 @@ class Waits:
         if replica := self._replicas.get(name):
             for key in list(itertools.islice(replica.inside, max(len(replica.inside) - jobs, 0))):
                 self._crowds[replica.inside.pop(key)[1].bit_length()].unfinished -= 1
-                self._in_flight -= 1
+                self._totals = self._totals._replace(in_flight=self._totals.in_flight - 1)
 
     def forget(self, name: str) -> None:
         """The replica has gone with its jobs."""
@@ -149,14 +164,17 @@ class Waits:
         self._looked_at, then = now, self._start_of_present(self.lowest * replicas)
         by_time = (now.seconds - before.seconds) / replicas / MEMORY_SECONDS
         kept = math.exp(-min(by_time, (now.admitted - before.admitted) / MEMORY_JOBS, 1.0))
-        is_shown = self._compare_crowds(kept)
-        if self.usual and now.rejected > then.rejected:
-            self.usual = min(self.lowest or math.inf, self.usual / (kept if is_shown else 1.0))
-        elif is_shown or self.lowest < self.usual:
-            self.usual = self.lowest or self.usual
+        unhindered = self._compare_crowds(kept)
 
+        # While the jobs in flight grow or drain, their latency lies between two readings.
         admitted, seconds = now.admitted - then.admitted, now.seconds - then.seconds
-        latency = (now.job_seconds - then.job_seconds) / max(admitted, 1)
+        fewer, more = sorted((admitted, admitted + then.in_flight - now.in_flight))
+        job_seconds = now.job_seconds - then.job_seconds
+        latency = job_seconds / max(more, 1)
+        if fewer >= MIN_TELLING_JOBS and job_seconds:  # The crowds may still remember a pile-up.
+            self.lowest = min(self.lowest, MAX_STRETCH * job_seconds / fewer)
+        if self.lowest:  # A line that a limit holds must not become usual.
+            self.usual = min(self.lowest, max(self.usual, unhindered))
         self.do_jobs_wait = 0 < MAX_STRETCH * (self.usual or self.lowest) < latency
         self.present = Present()
         if self.usual and seconds:
@@ -171,18 +189,19 @@ class Waits:
             earlier.popleft()
         return earlier[0]
 
-    def _compare_crowds(self, kept: float) -> bool:
-        """Find the lowest latency. Returns whether some crowd is shown not to wait."""
-        crowds = [each for each in self._crowds if each.jobs > 1e-3]
+    def _compare_crowds(self, kept: float) -> float:
+        """Find the lowest latency. Returns the highest that is shown to hold no wait, or zero."""
+        crowds = [each for each in self._crowds if each.jobs > 1e-3 and each.seconds > 1e-9]
         for crowd in crowds:
             crowd.fade(min(kept, CROWD_MEMORY / crowd.jobs))
         crowds = [c for c in crowds if c.unfinished <= MAX_UNFINISHED_SHARE * c.admitted]
         # A queue that is overloaded from its start has had only a few jobs in small crowds.
         enough = min(MIN_TELLING_JOBS, sum(each.jobs for each in crowds) / 4)
-        smaller, is_shown, latencies = _Crowd(), False, []
+        smaller, unhindered, latencies = _Crowd(), 0.0, []
         for crowd in crowds:
-            is_shown = is_shown or (smaller.jobs > 0 and crowd.is_no_slower_than(smaller))
+            if smaller.jobs and crowd.is_no_slower_than(smaller):
+                unhindered = max(unhindered, min(crowd.high_latency, smaller.high_latency))
             smaller.add(crowd.jobs, crowd.size, crowd.seconds, crowd.squares)
-            latencies += [c.latency * (1 + c.error) for c in (crowd, smaller) if c.jobs >= enough]
+            latencies += [c.high_latency for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
-        return is_shown
+        return unhindered
