@@ -282,6 +282,7 @@ class Replicas:
 
     def assume_usual_service_time(self, seconds: float) -> None:
         self._learner.assume_usual_service_time(seconds)
+        self._learn()
 
     def assume_thresholds(self, thresholds: Mapping[str, int]) -> None:
         for each in self.estimators:

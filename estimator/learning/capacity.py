@@ -58,7 +58,8 @@ class CapacityModel:
         if fit and fit.work.any():  # Or the clock stood still.
             departures, surge = fit.departures, self._weigh(blocks, fit, seconds, waits)
         if not self._filter.departures:
-            self.capacity = _first_guess(claims, replicas, peak)
+            guess = _first_guess(claims, replicas, peak)
+            self.capacity = guess._replace(usual_service_time=self.usual.seconds)
         elif fit or (claims, replicas) != (before.claims, before.replicas):
             found = self._believed(self._follow(claims, replicas), replicas, peak, surge, waits)
             self.usual.add(found.service_time, departures, seconds, waits.lowest)
@@ -100,7 +101,7 @@ class CapacityModel:
     def _believed(
         self, claims: Claims, replicas: int, peak: float, surge: float, waits: Waits
     ) -> Capacity:
-        """A knee counts only once jobs have been seen to wait beyond it.
+        """A knee that is not given counts only once jobs have been seen to wait beyond it.
 
         When the load leaps, the departures lag behind it by a service time, just as at a knee.
         """
@@ -108,8 +109,12 @@ class CapacityModel:
         found = self._estimate(possible, claims, replicas, peak, surge)
         if found.has_knee and waits.do_jobs_wait:
             self._waited_at = max(self._waited_at, peak, found.median_servers)
-        if claims.given or not found.has_knee or found.median_servers <= self._waited_at:
+        if not found.has_knee or found.median_servers <= self._waited_at:
             return found
+        if claims.given:
+            given = claims._replace(ids=0)
+            _, has_fewer, possible = prior_for(given, replicas)
+            return self._estimate(possible & ~has_fewer, given, replicas, peak, surge)
         beyond = np.broadcast_to(min(2 * peak * replicas, SERVERS[-1]) <= SERVERS, possible.shape)
         found = self._estimate(beyond, Claims(), replicas, peak, surge)
         return found._replace(has_knee=False, is_sure=False, contention=0.0)
