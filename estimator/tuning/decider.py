@@ -69,7 +69,12 @@ class Decider:
         if self.mode == Mode.PROBING:
             return None
         method.move(turn)
-        if not (may_command and (news := method.news(window)).reasons):
+        if not may_command:
+            return None
+        news = method.news(window)
+        if window.tolled and self._since_command == np.inf and not news.reasons:
+            news.reasons.append("the toll is lifted")  # An earlier decider has sent it.
+        if not news.reasons:
             return None
         return self._command(window, news, method.limits.advice, method.rules(turn))
 

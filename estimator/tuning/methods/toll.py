@@ -33,7 +33,6 @@ class TollMethod(Method):
         self.why_no_toll = "too few jobs have been served yet"
         self._job_mix, self._goal = job_mix, GoalPrice(settings) if settings.has_goal else None
         self._toll: Toll | None = None  # for the last window
-        self._has_spoken = False
 
     def move(self, turn: Turn) -> None:
         window = turn.window
@@ -50,9 +49,6 @@ class TollMethod(Method):
     def news(self, window: Window) -> News:
         reasons, classes = super().news(window)
         reasons += filter(None, [self._change(self.sent.toll, self._toll)])
-        if window.tolled and not (reasons or self._toll or self._has_spoken):
-            reasons = ["the toll is lifted"]  # It is from before a restart, or from other settings.
-        self._has_spoken |= bool(reasons)
         return News(reasons, classes)
 
     def rules(self, turn: Turn, factor: Floats | None = None) -> Rules:
