@@ -255,7 +255,7 @@ def _learn(run: TraceRun, replica: str) -> Estimator:
     estimator = Estimator(run.settings.model_copy(update={"window": 10**12}))
     learner = Learner()
     for batch in _of_replica(run, replica):
-        for _ in estimator.feed(batch):
+        for _ in estimator.feed(batch, learner.waits):
             estimator.history.forget()
             learner.update([estimator])
     learner.update([estimator])
