@@ -6,6 +6,7 @@ bring more returns, which the untuned queue would never have had to serve.
 
 Near full load this decides everything: the returns alone can make a queue look overloaded. In a
 heavy overload both queues reject nearly the same, and the few more returns only add their price.
+But the shorter line saves latency only if the first tries alone would have kept the long one full.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,10 @@ RETURNS_PER_REJECTION = 3.0
 # An overload is heavy if the untuned limits would serve no more than this share of the work that
 # the tuned ones reject. Where returns alone overload a queue at load 0.97, the share is higher.
 MAX_EXCESS_SHARE = 1 / 15
-# Enough to measure that share well. Each such stretch is judged by itself, so that one overload
+# A line of 100 stays about 1 / (load - 1) jobs short of full. With a margin for shorter lines, the
+# share of the saved latency that is in doubt is this number over (load - 1).
+MIN_FIRST_TRIES_EXCESS = 0.025
+# Enough to measure these shares well. Each such stretch is judged by itself, so that one overload
 # cannot vouch for the days that follow it.
 REJECTIONS_PER_STRETCH = 20_000
 
@@ -27,11 +31,13 @@ class RejectedJobs:
     jobs: float = 0.0
     work: float = 0.0  # seconds of service
     cost: float = 0.0
+    offered_work: float = 0.0  # in the times when it rejected any
 
     def add(self, other: "RejectedJobs") -> None:
         self.jobs += other.jobs
         self.work += other.work
         self.cost += other.cost
+        self.offered_work += other.offered_work
 
 
 class ReturnRisk:
@@ -57,6 +63,17 @@ class ReturnRisk:
     def at_risk(self) -> float:
         tuned, untuned = self._tuned, self._untuned
         risk = RETURNS_PER_REJECTION * max(tuned.cost - untuned.cost, 0.0)
+        saved_latency = max(self._saved + tuned.cost - untuned.cost, 0.0)
+        excess = max(self._load_of_first_tries() - 1, MIN_FIRST_TRIES_EXCESS)
+        risk += saved_latency * MIN_FIRST_TRIES_EXCESS / excess * (tuned.jobs > 0)
         if tuned.work - untuned.work > MAX_EXCESS_SHARE * tuned.work:
             risk = max(risk, self._saved)
         return self._settled + risk
+
+    def _load_of_first_tries(self) -> float:
+        """The least that it can be: if every caller comes back until it is served or gives up."""
+        offered, tuned, untuned = self._tuned.offered_work, self._tuned.work, self._untuned.work
+        if offered <= max(tuned, untuned):
+            return 0.0
+        gives_up: float = (tuned / offered) ** (1 + RETURNS_PER_REJECTION)
+        return (offered - tuned) / (1 - gives_up) / (offered - untuned)

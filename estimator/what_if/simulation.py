@@ -282,7 +282,8 @@ class Simulation:
         dropped, throttled = float(outcome["dropped"].sum()), float(outcome["throttled"].sum())
         size, work = float(jobs.size.mean()), 0.0 if jobs.work is None else float(jobs.work.mean())
         lost_work = float(outcome["lost_work"].sum()) + throttled * work
-        return RejectedJobs((dropped + throttled) / (size or 1.0), lost_work, cost)
+        offered_work = len(jobs) * work * (lost_work > 0)
+        return RejectedJobs((dropped + throttled) / (size or 1.0), lost_work, cost, offered_work)
 
     def _cost(self, outcome: Records, thresholds: dict[str, int]) -> float:
         return float(self._prices(thresholds).cost_of(outcome).sum())

@@ -28,13 +28,21 @@ def test_near_full_load_no_saving_is_claimed(delay, seed, shadow):
     assert "retries" in [doubt.cause for doubt in controller.doubts if "new id" in doubt.text]
 
 
-@pytest.mark.parametrize(("load", "delay"), [(1.5, 0), (2, 0), (1.5, 15)])
+@pytest.mark.slow
+@pytest.mark.parametrize("load", [1.0, 1.05, 1.1])
+@pytest.mark.parametrize("delay", [0.3, 2, 15])
+def test_just_above_full_load_no_saving_is_overstated(load, delay):
+    controller, true = claim_and_truth(load, delay, seed=3)
+    assert (controller.saving or 0) <= max(true, 0)
+
+
+@pytest.mark.parametrize(("load", "delay"), [(3, 0), (1.5, 15)])
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_heavy_overload_keeps_about_its_true_saving(load, delay, seed):
+def test_a_heavy_overload_keeps_most_of_its_true_saving(load, delay, seed):
     controller, true = claim_and_truth(load, delay, seed)
     verdict = controller._replicas.verdict
     assert not list(verdict.doubts())
-    assert 0.75 * true < verdict.saving < 1.1 * true
+    assert 0.75 * true < verdict.saving < true
 
 
 def test_limits_that_reject_less_than_the_untuned_ones_risk_nothing():
@@ -45,14 +53,14 @@ def test_limits_that_reject_less_than_the_untuned_ones_risk_nothing():
 
 
 def test_an_overload_does_not_vouch_for_what_follows_it():
-    def rejections(jobs):
-        return RejectedJobs(jobs, 0.05 * jobs, 1.0 * jobs)
+    def rejections(jobs, offered):
+        return RejectedJobs(jobs, 0.05 * jobs, 1.0 * jobs, offered_work=0.05 * offered)
 
     risk, many = ReturnRisk(), 10 * REJECTIONS_PER_STRETCH
-    risk.add(90_000, rejections(many), rejections(many - 1000))
-    assert risk.at_risk == 3 * 1000
-    risk.add(10_000, rejections(3000), rejections(2000))
-    assert risk.at_risk == 3 * 1000 + 10_000
+    risk.add(90_000, rejections(many, 1.1 * many), rejections(many - 1000, 1.1 * many))
+    assert 3 * 1000 < (first := risk.at_risk) < 5 * 1000
+    risk.add(10_000, rejections(3000, many), rejections(2000, many))
+    assert risk.at_risk >= first + 10_000
 
 
 def test_a_loss_always_counts():
