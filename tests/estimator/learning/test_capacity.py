@@ -1,13 +1,17 @@
 """The capacity model by itself, on blocks from a birth and death process."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from queuetune.estimator import Batch
 from queuetune.estimator.core.capacity import Claims
 from queuetune.estimator.learning.blocks import IN_FLIGHT, Block
 from queuetune.estimator.learning.capacity import CapacityModel
 from queuetune.estimator.learning.surge import Surge
 from queuetune.estimator.learning.usual import UsualTime
+from queuetune.estimator.learning.waits import Waits
 
 SEEDS = range(5)
 
@@ -16,13 +20,13 @@ class Queue:
     """`rates(jobs)` gives each replica's departures per second, from the jobs in flight in each."""
 
     def __init__(self, seed, replicas=1):
-        self.rng, self.model = np.random.default_rng(seed), CapacityModel()
-        self.jobs, self.peak = np.zeros(replicas, int), 0
+        self.rng, self.model, self.waits = np.random.default_rng(seed), CapacityModel(), Waits()
+        self.jobs, self.peak, self.now = np.zeros(replicas, int), 0, 0.0
 
-    def run(self, departures, offered, rates, limit=30, claims=Claims(), rejections=0):  # noqa: B008
+    def run(self, departures, offered, rates, limit=30, claims=Claims()):  # noqa: B008
         count = len(self.jobs)
         for _ in range(departures // 20):
-            bins, first = np.zeros((count, 2, len(IN_FLIGHT))), self.jobs.copy()
+            bins, rows = np.zeros((count, 2, len(IN_FLIGHT))), [[] for _ in range(count)]
             while bins[:, 1].sum() < 20:
                 chances = np.r_[offered / count * (self.jobs < limit), rates(self.jobs)].cumsum()
                 seconds = self.rng.exponential(1 / chances[-1])
@@ -30,10 +34,13 @@ class Queue:
                 leaves, n = divmod(chances.searchsorted(self.rng.random() * chances[-1]), count)
                 bins[n, 1, self.jobs[n] - 1] += leaves
                 self.jobs[n] += 1 - 2 * leaves
-                self.peak = max(self.peak, self.jobs[n])
-            blocks = [Block(*bins[n], first[n], self.jobs[n], 20 / count) for n in range(count)]
-            blocks = [each._replace(rejections=rejections) for each in blocks]
-            found = self.model.update(blocks, 20 / offered, claims, count, self.peak)
+                self.peak, self.now = max(self.peak, self.jobs[n]), self.now + seconds
+                rows[n].append((self.now, "departure" if leaves else "arrival", "a"))
+            for n, own in enumerate(rows):
+                self.waits.add(replace(Batch.from_rows(own), replica=str(n)))
+            self.waits.look()
+            blocks = [Block(*each, 20 / count) for each in bins]
+            found = self.model.update(blocks, 20 / offered, claims, count, self.peak, self.waits)
         return found
 
 
@@ -70,16 +77,6 @@ def test_slower_jobs_are_told_from_a_line_and_do_not_move_the_usual_time(seed):
         assert queue.model.capacity.usual_service_time == pytest.approx(0.1, rel=0.15)
 
 
-def test_a_slowdown_is_less_readily_believed_while_a_limit_rejects():
-    def service_time(seed, rejections):
-        queue = Queue(seed)
-        queue.run(1000, 60, pool(4), limit=8, rejections=rejections)
-        return queue.run(20, 60, pool(4, 0.25), limit=8, rejections=rejections).service_time
-
-    gaps = [np.log(service_time(seed, 0) / service_time(seed, 5)) for seed in range(10)]
-    assert np.mean(gaps) > 0.1
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_contention_is_told_from_plain_sharing(seed):
@@ -108,24 +105,20 @@ def test_a_shared_bottleneck_is_told_from_servers_of_their_own(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("origin", ["stated", "configured", "ids"])
-def test_a_true_claim_is_exact_at_once_and_a_false_one_is_overruled(origin, seed):
-    true = Queue(seed).run(100, 150, pool(21), claims=Claims(**{origin: 21}))
+def test_a_true_claim_is_exact_and_a_false_one_is_overruled(origin, seed):
+    true = Queue(seed).run(
+        600 if origin == "ids" else 100, 200, pool(21), 60, Claims(**{origin: 21})
+    )
     assert (true.servers, true.origin, true.is_sure) == (21, origin, True)
     false = Queue(seed).run(3000, 70, pool(8), claims=Claims(**{origin: 2}))
     assert (false.origin, false.median_servers) == ("events", pytest.approx(8, rel=0.3))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", SEEDS)
-def test_fewer_servers_than_the_ids_show_are_never_sure(seed):
-    def is_ever_sure_of_two(claims):
-        queue = Queue(seed)
-        found = [queue.run(300, 17, pool(2), claims=claims) for _ in range(10)]
-        assert found[-1].median_servers == 2
-        return any(each.is_sure and each.median_servers == 2 for each in found)
-
-    assert is_ever_sure_of_two(Claims())
-    assert not is_ever_sure_of_two(Claims(ids=12))
+def test_a_flood_of_instant_jobs_does_not_become_usual_by_its_count():
+    usual = UsualTime()
+    usual.add(0.1, 1000, 100)
+    usual.add(0.001, 1_000_000, 120)
+    assert usual.seconds == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -41,6 +41,13 @@ def test_a_load_test_with_equal_jobs_does_not_overrule_true_servers(clients, ser
     assert share_overruled(seed, clients, servers, pause) == 0
 
 
+@pytest.mark.parametrize("pause", [0.002, 0.02])
+@pytest.mark.parametrize("clients_each", [2, 3, 5])
+@pytest.mark.parametrize("servers", [1, 4, 16])
+def test_nor_does_one_with_few_clients_for_each_server(servers, clients_each, pause):
+    assert share_overruled(0, clients_each * servers, servers, pause) == 0
+
+
 @pytest.mark.parametrize(("clients", "servers"), [(12, 4), (20, 4), (30, 8)])
 def test_equal_jobs_that_leave_in_waves_are_not_taken_for_leaks(clients, servers):
     causes = {doubt.cause for each in watching(0, clients, servers, 0.02) for doubt in each.doubts}

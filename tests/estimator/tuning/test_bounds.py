@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from queuetune.estimator.core.capacity import Capacity
+from queuetune.estimator.core.window import Present
 from queuetune.estimator.tuning.safeguards import bounds
 from queuetune.estimator.tuning.safeguards.bounds import Bound, Range, resolve
 from queuetune.estimator.tuning.safeguards.situation import Situation
@@ -53,8 +54,8 @@ def test_a_class_may_be_kept_low_while_others_keep_the_servers_busy():
     assert (floor(20) <= 1, floor(3)) == (True, 5)
 
 
-def test_without_a_knee_the_floor_explores_only_while_jobs_are_rejected_and_nothing_is_cut():
-    calm, full = situation(UNKNOWN), situation(UNKNOWN, others=0.0, rejecting_classes=1)
+def test_without_a_knee_the_floor_raises_only_a_limit_that_is_near_and_nothing_is_cut():
+    calm, full = situation(UNKNOWN, jobs=30), situation(UNKNOWN, others=0.0, rejecting_classes=1)
     assert (bounds.idle_servers(calm).low, bounds.idle_servers(full).low) == (100, 151)
     assert bounds.costly_wait(full) is bounds.missed_deadline(full, 0.2) is None
 
@@ -63,20 +64,8 @@ def test_without_a_knee_no_limit_is_lowered_because_service_costs_more_than_the_
     assert bounds.idle_servers(situation(UNKNOWN, jobs=20, price=0.05)).low == 100
 
 
-def test_a_rough_number_of_servers_gets_spare_places():
-    rough = KNOWN._replace(is_sure=False)
-    steady, wandering = (situation(rough._replace(wander=each)) for each in (0.0, 0.7))
-    assert 9 <= bounds.idle_servers(steady).low < bounds.idle_servers(wandering).low < 20
-
-
-def test_the_spare_places_of_a_rough_number_grow_with_what_the_rejections_cost():
-    def spare(model, load):
-        return bounds.hidden_servers(situation(model, load=load, price=2.0)).low - 8
-
-    rough = KNOWN._replace(is_sure=False)
-    assert [spare(rough, load) for load in (2, 2.5, 30)] == pytest.approx([12.8, 19.2, 24])
-    assert spare(rough._replace(contention=0.3), 3) < spare(rough, 3) / 4
-    assert bounds.hidden_servers(situation(load=3)) is None
+def test_a_rough_number_of_servers_gets_a_spare_place():
+    assert bounds.idle_servers(situation(KNOWN._replace(is_sure=False))).low == 9
 
 
 def test_a_costly_line_is_cut_with_no_rejection_but_a_quiet_queue_is_left_alone():
@@ -95,10 +84,8 @@ def test_the_line_for_a_wait_is_the_one_that_has_that_wait_on_a_shared_machine(w
 
 def test_contention_shortens_every_line_that_a_bound_allows_for_a_wait():
     def limits(contention):
-        now = situation(KNOWN._replace(contention=contention, is_sure=False, wander=0.7), price=5.0)
-        floors = bounds.idle_servers(now), bounds.hidden_servers(now._replace(load=1000))
-        ceilings = bounds.costly_wait(now), bounds.missed_deadline(now, 1.0)
-        return [each.low for each in floors] + [each.high for each in ceilings]
+        now = situation(KNOWN._replace(contention=contention), price=5.0)
+        return bounds.costly_wait(now).high, bounds.missed_deadline(now, 1.0).high
 
     assert all(short < 0.6 * long for short, long in zip(limits(0.5), limits(0.0), strict=True))
 
@@ -121,11 +108,32 @@ def test_the_line_in_an_overload_is_near_the_best_of_the_formulas(
     assert bounds.overload(now._replace(load=1.0), was_overloaded=True) is None
 
 
-def test_a_burst_is_admitted_only_as_far_as_it_would_be_cleared_in_time():
-    def floor(price, load=0.0):
-        return bounds.cheap_burst(situation(burst=400, burst_seconds=1.25, price=price, load=load))
+def test_jobs_that_take_their_usual_time_get_their_places_whatever_the_model_believes():
+    def floor(stretch, model=KNOWN):
+        now = situation(model, others=0.0, rejecting_classes=1, present=Present(100, stretch))
+        return bounds.usual_latency(now)
 
-    assert (floor(100).low, floor(5).low, floor(100, load=1.2)) == (500, 200, None)
+    assert floor(1.0).low > floor(1.2).low > 100
+    assert floor(1.5) is None
+    assert floor(1.0, KNOWN._replace(origin="stated")) is None
+
+
+def test_usual_latency_raises_no_limit_that_rejects_nothing():
+    assert bounds.usual_latency(situation(jobs=90, present=Present(90, 1.0))).low == 100
+
+
+@pytest.mark.parametrize("model", [Capacity(), UNKNOWN], ids=["no job has left", "some have"])
+def test_a_limit_leaps_ahead_of_a_load_only_once_the_jobs_in_flight_are_near_it(model):
+    """10,000 jobs a second need 1,000 places if each takes 0.1 s."""
+    model = model._replace(usual_service_time=model.service_time)
+    far, near = (bounds.ahead_of_load(situation(model, jobs=n, rate=10_000)) for n in (20, 60))
+    assert far.low == 100
+    assert 1000 < near.low < 2000
+
+
+def test_a_job_queue_with_no_worker_has_no_limit():
+    assert bounds.no_servers(situation(awaits_workers=True)).low > 10**6
+    assert bounds.no_servers(situation()) is None
 
 
 def test_an_unreached_limit_is_cut_only_if_the_servers_are_sure():

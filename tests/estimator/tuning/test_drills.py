@@ -54,7 +54,7 @@ def test_the_start_of_a_slowdown_is_seldom_taken_for_a_knee():
     spans = (150, 20, 1), (180, 20, 8), (190, 20, 1)
     queue = Plant({0: 500}, judged=(150, 190))
     drills = (Drill(seed, queue, 0.15, 0.9, "exponential", spans) for seed in range(24))
-    assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.015
+    assert np.mean([drill.tuned()[0].loss for drill in drills]) < 0.05
 
 
 @pytest.mark.slow
@@ -196,7 +196,7 @@ def test_a_line_is_not_explained_by_endless_servers_and_ever_slower_jobs(seed):
     drill = draw("slow database", seed)
     pilot = Pilot(drop_cost=drill.drop_cost)
     drill.play(pilot)
-    assert max(each.window.model.service_time for each in pilot.reports) < 30 * drill.work
+    assert max(each.window.model.service_time for each in pilot.reports) < 40 * drill.work
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -89,5 +89,6 @@ def test_advice_starts_from_what_is_in_force_and_stays_near_it_when_ignored(repo
 def test_a_fixed_number_of_waiting_users_is_cut_into():
     rows = [(0, "arrival", "a")] * 40
     rows += [(time, event, "a") for time in range(1, 500) for event in ("departure", "arrival")]
-    controller = Controller(Settings(threshold=100, drop_cost=10))
+    # The jobs in flight never change, so latency cannot show whether they wait.
+    controller = Controller(Settings(threshold=100, drop_cost=10, servers=1))
     assert decisions_of(controller.feed(Batch.from_rows(rows)))[0].thresholds["a"] < 40

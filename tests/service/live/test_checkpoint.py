@@ -107,8 +107,6 @@ def test_another_release_keeps_the_record_and_goes_on_tuning(monkeypatch, mode):
     queue = live.queues["q"]
     assert before.controller.so_far() != queue.controller.so_far() == (0, 0)  # The cache has gone.
     ours, theirs = (record_of(each).model_dump() for each in (queue, before))
-    for record in (ours, theirs):
-        del record["loop"]["usual_service_time"]
     assert ours["loop"].pop("verdict") == pytest.approx(theirs["loop"].pop("verdict"))
     assert ours == theirs
 
@@ -145,17 +143,17 @@ def upgrade(site):
 def test_a_saving_goes_on_from_the_same_own_limits_after_an_upgrade(monkeypatch):
     savings = []
     for upgrades in (False, True):
-        site = Site(monkeypatch, threshold=60, drop_cost=0.8).run(80, 160).finish_probe(160)
+        site = Site(monkeypatch, threshold=60, drop_cost=0.8).run(50, 240).finish_probe(240)
         savings.append(site.queue.controller.saving)
         if upgrades:
             upgrade(site)
-        savings.append(site.run(160, 160).queue.controller.saving)
+        savings.append(site.run(100, 240).queue.controller.saving)
     assert savings[1] > 2.5 * savings[0] > 0
     assert savings[3] == pytest.approx(savings[1], rel=0.1)
 
 
 def test_a_saving_that_was_withheld_does_not_appear_after_an_upgrade(monkeypatch):
-    site = Site(monkeypatch, drop_cost=0.8, no_probes=True).run(60, 160)
+    site = Site(monkeypatch, drop_cost=0.8, no_probes=True).run(40, 240)
     assert site.queue.controller.saving is None
     assert site.queue.controller._replicas.verdict.saving > 1000
     upgrade(site)
@@ -169,7 +167,7 @@ def test_the_advice_of_shadow_mode_outlives_an_upgrade_of_a_queue_with_replicas(
     later = [site.run(0.1, 120).queue.controller.advice["a"] for _ in range(100)]
     assert later[0] == advice
     assert max(later) < 50  # It errs high while the servers are learnt. The own limit is 100.
-    assert later[-1] == pytest.approx(advice, abs=2)
+    assert advice - 2 <= later[-1] < 2 * advice
 
 
 def test_an_upgrade_ends_a_probe(monkeypatch):
@@ -235,7 +233,7 @@ def test_no_field_of_format_4_has_changed_its_name():
 
     text = (FORMATS / "record-4.json").read_bytes()
     record, then = record_of(unpack("q", zlib.compress(text))), json.loads(text)
-    assert then["loop"].pop("usual_service_time") > 0
+    assert then["loop"]["usual_service_time"] > 0
     assert holds(json.loads(record.model_dump_json()), then)
 
 
@@ -333,7 +331,7 @@ def test_the_saving_of_format_3_is_shown_again_once_the_servers_are_known(tmp_pa
     site = Site(monkeypatch, threshold=8, drop_cost=0.8)
     site.now += 1000
     site.live = resumed(released(tmp_path, "state-3.sql", "saving"), Settings(drop_cost=0.8))
-    assert site.run(60, 160).queue.controller.saving > FIGURES["state-3.sql saving"]["saving"]
+    assert site.run(60, 240).queue.controller.saving > FIGURES["state-3.sql saving"]["saving"]
 
 
 def test_a_service_starts_from_a_whole_file_of_format_3_and_still_admits_all(tmp_path):

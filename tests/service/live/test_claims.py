@@ -56,7 +56,7 @@ def test_a_newcomer_does_not_copy_a_long_line():
 
 
 def test_a_real_backlog_is_modelled_once_as_many_events_have_come():
-    live, content = Live(Settings()), {"content": {"default": 10_000}}
+    live, content = Live(Settings()), {"content": {"default": 10_000}, "servers": 1}
     live.feed([jobs(500, 100 * n, **content) for n in range(4)])
     assert all(each["damaged"] for each in live.gradients)
     live.feed([jobs(500, 100 * n, **content) for n in range(4, 9)])

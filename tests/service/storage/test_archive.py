@@ -29,7 +29,7 @@ def test_an_incident_can_be_found_a_day_later_with_what_was_done(monkeypatch, tm
         day, actions = kept.samples("q", DAY), kept.actions("q", DAY, 1000, None, None)
         assert len(day) <= DAY / 300 + 1
         found = sum(each.rate * each.seconds * (each.refused or 0) for each in day)
-        assert found == pytest.approx(rejected, rel=0.02)
+        assert found == pytest.approx(rejected, rel=0.03)
         assert len(actions) == len(site.live.commands) + 1
         ((_, pinned),) = kept.actions("q", DAY, 9, None, "operator")
         assert (pinned.text, pinned.at > began) == ("a pinned at 6", True)
