@@ -164,7 +164,7 @@ def test_probes_are_brief_and_confirm_a_right_model():
         costs += outcome.cost, plain.cost  # Single runs differ by 2% either way.
         assert (probes(unchecked), unchecked.controller.saving) == ([], None)
         true = scenario.fixed(100, seed).cost - outcome.cost
-        assert driver.controller.saving == pytest.approx(true, rel=0.15)
+        assert driver.controller._replicas.verdict.saved == pytest.approx(true, rel=0.15)
     assert costs[0] < 1.02 * costs[1]
 
 
