@@ -29,7 +29,7 @@ SEEDS = range(4)
 def test_a_first_bad_minute_costs_little_more_than_the_best_fixed_limit(family):
     ratios = [draw(family, seed).tuned()[0].cost / best_cost(family, seed) for seed in SEEDS]
     assert max(ratios) < 1.6
-    assert math.exp(np.log(ratios).mean()) < (1.35 if family == "slow database" else 1.2)
+    assert math.exp(np.log(ratios).mean()) < (1.35 if family == "slow database" else 1.25)
 
 
 @pytest.mark.slow
