@@ -107,7 +107,7 @@ def test_a_shared_bottleneck_is_told_from_servers_of_their_own(seed):
 @pytest.mark.parametrize("origin", ["stated", "configured", "ids"])
 def test_a_true_claim_is_exact_and_a_false_one_is_overruled(origin, seed):
     true = Queue(seed).run(
-        600 if origin == "ids" else 100, 200, pool(21), 60, Claims(**{origin: 21})
+        600 if origin == "ids" else 100, 250, pool(21), 60, Claims(**{origin: 21})
     )
     assert (true.servers, true.origin, true.is_sure) == (21, origin, True)
     false = Queue(seed).run(3000, 70, pool(8), claims=Claims(**{origin: 2}))
