@@ -52,7 +52,7 @@ class Gradient2:
 
 
 def _day(name, seed):
-    """For each limiter, its cost over that of the semaphores, and the bystanders that it rejects."""
+    """Each limiter's cost over that of the semaphores, and the bystanders that it rejects."""
     day = (shops.BAD_DAYS | shops.HARMLESS_DAYS)[name]
     with shops.compiled():
         runs = [shops.play(day, seed, shops.gate(day))]
@@ -113,7 +113,7 @@ def live_table():
 
 
 def _healthy(rate, calm_seconds, limited_by):
-    """The share rejected in 20 s of requests that only await a quarter to three quarters of a second."""
+    """The share that is lost of requests that only await 0.25 to 0.75 s, for 20 s."""
     requests = traffic(rate, (calm_seconds, {"home": (10, 0.5)}), (20, {"home": (rate, 0.5)}))
     with (
         tempfile.TemporaryDirectory() as folder,

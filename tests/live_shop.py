@@ -25,7 +25,8 @@ from queuetune.adapters.client import AdmissionMiddleware, Gate
 async def lifespan(app):
     if {database}:
         size = dict(min_size={connections}, max_size={connections})
-        app.pool = await asyncpg.create_pool("postgres://shop@127.0.0.1:{database}/postgres", **size)
+        url = "postgres://shop@127.0.0.1:{database}/postgres"
+        app.pool = await asyncpg.create_pool(url, **size)
     yield
 
 app, free = FastAPI(lifespan=lifespan), {semaphores}

@@ -71,7 +71,7 @@ class CapacityModel:
                 claims=claims,
                 overruled_for=earlier + departures if is_overruled else 0.0,
             )
-        elif before.servers < peak and waits.do_jobs_wait and not before.has_knee:
+        elif before.servers < peak and waits.bears_out(before.service_time) and not before.has_knee:
             self.capacity = before._replace(has_knee=True)
         return self.capacity
 
@@ -107,7 +107,7 @@ class CapacityModel:
         """
         possible = prior_for(claims, replicas).is_possible
         found = self._estimate(possible, claims, replicas, peak, surge)
-        if found.has_knee and waits.do_jobs_wait:
+        if found.has_knee and waits.bears_out(found.service_time):
             self._waited_at = max(self._waited_at, peak, found.median_servers)
         if not found.has_knee or found.median_servers <= self._waited_at:
             return found

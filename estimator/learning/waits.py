@@ -13,6 +13,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from ..core.capacity import MAX_USUAL_FACTOR
 from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
 from ..core.window import MAX_STRETCH, Present
 
@@ -65,7 +66,8 @@ class _Crowd:
 
     @property
     def high_latency(self) -> float:
-        return self.latency * (1 + self.error) * max(FEW_JOBS / self.jobs, 1)
+        """The most that it may well be. Too low a one would make healthy jobs seem to wait."""
+        return self.latency * (1 + 2 * self.error) * max(FEW_JOBS / self.jobs, 1)
 
     def is_no_slower_than(self, smaller: "_Crowd") -> bool:
         larger = self.size / self.jobs / (smaller.size / smaller.jobs)
@@ -93,7 +95,8 @@ class Waits:
         self.usual = 0.0  # seconds; zero while unknown
         self.lowest = 0.0  # of any crowd. It is known sooner, but may hold a wait.
         self.present = Present()
-        self.do_jobs_wait = False  # whether they now take clearly longer than the lowest
+        self.do_jobs_wait = False  # whether they now take clearly longer than usual
+        self._has_ids = False
         self._replicas: dict[str, _Replica] = {}
         self._crowds = [_Crowd() for _ in range(32)]  # by the octave of their size
         self._totals = _Totals()
@@ -111,6 +114,7 @@ class Waits:
         if not times:
             return
         replica = self._replicas.get(batch.replica) or _Replica(times[0])
+        self._has_ids = batch.id is not None
         inside, now, crowds = replica.inside, replica.now, self._crowds
         seconds, job_seconds, admitted, in_flight = self._totals
         others = in_flight - len(inside)
@@ -179,6 +183,16 @@ class Waits:
         self.present = Present()
         if self.usual and seconds:
             self.present = Present(admitted / seconds * self.usual, latency / self.usual)
+
+    def bears_out(self, service_time: float) -> bool:
+        """Whether latency shows a line in front of servers that take so long for a job.
+
+        Without ids, a queue that was full from its start has no small crowds to compare with, and
+        then latency cannot object.
+        """
+        if not (self.usual or self._has_ids):
+            return True
+        return self.do_jobs_wait and MAX_USUAL_FACTOR * service_time > self.usual
 
     def _start_of_present(self, seconds: float) -> _Totals:
         """The present has lasted for at least these seconds, and has enough jobs."""
