@@ -3,7 +3,7 @@
 import polars as pl
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.web.routes import ID, ID_PATTERN, MAX_SEGMENTS
+from queuetune.adapters.client.web.routes import ID, ID_PATTERN, MAX_SEGMENTS, masked
 
 from ..reading import PROBLEM, Layout, Notes, Options
 from .columns import ROUTE, column_named, usual
@@ -69,8 +69,12 @@ class Requests:
         """The requests' routes, as the ASGI middleware would label them."""
         paths = table.select(url.str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")).to_series()
         found = paths.drop_nulls().unique()
+        # Folding the plain ids first leaves few paths for the slower masking in Python.
+        names = found.str.replace_all(";[^/]*", "").str.split("/")
         folded = pl.element().filter(pl.element() != "").str.replace(f"^(?:{ID_PATTERN})$", ID)
-        routes = "/" + found.str.split("/").list.eval(folded).list.head(MAX_SEGMENTS).list.join("/")
+        routes = "/" + names.list.eval(folded).list.head(MAX_SEGMENTS).list.join("/")
+        masks = {route: "/" + "/".join(masked(route)) for route in routes.unique()}
+        routes = routes.replace_strict(masks, default=None, return_dtype=pl.String)
         labels = paths.replace_strict(found, routes, default=None, return_dtype=pl.String)
         if self._method is None:
             return labels

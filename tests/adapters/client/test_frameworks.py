@@ -201,9 +201,9 @@ def test_among_thousands_of_routes_few_are_asked_and_few_paths_are_kept(gate, mo
 def test_without_a_framework_routes_are_learnt_and_are_always_fit(gate):
     app = AdmissionMiddleware(Response(), gate)
     for line, route in [
-        ("GET /a/1", "GET /a/{id}"),
-        ("GET /b\0", "GET /b?"),
-        ("MADEUP /a/1", UNMATCHED),
+        ("GET /items/1", "GET /items/{id}"),
+        ("GET /b\0", "GET /{id}"),
+        ("MADEUP /items/1", UNMATCHED),
     ]:
         for expected in (UNMATCHED, route):
             asgi(app, line)

@@ -257,3 +257,13 @@ def test_the_route_is_also_found_in_a_field_that_holds_the_whole_request(read):
     row = {"status": 200, "request": "GET /items/17?q=1 HTTP/1.1"}
     write = logs.lines(lambda r: row | {"msec": r.end, "request_time": r.took})
     assert set(read(write(FEW))[1].hint.values()) == {"GET /items/{id}"}
+
+
+@pytest.mark.parametrize(
+    ("path", "label"),
+    [("/users/alice.smith/orders", "/users/{id}/orders"), ("/cart;jsessionid=abc", "/cart")],
+)
+def test_a_route_holds_no_name_or_secret(read, path, label):
+    row = {"status": 200, "request": f"GET {path} HTTP/1.1"}
+    write = logs.lines(lambda r: row | {"msec": r.end, "request_time": r.took})
+    assert set(read(write(FEW))[1].hint.values()) == {f"GET {label}"}
