@@ -145,3 +145,10 @@ def test_a_recording_with_ids_gives_the_servers_and_the_true_p99(advise):
     for point in result["curves"]["a"][7:40:8]:
         true = np.percentile(scenario.fixed(point["thresholds"]["a"]).latencies, 99)
         assert point["p99_wait"] == pytest.approx(true, rel=0.07)
+
+
+def test_a_second_report_leaves_the_first_as_it_is(cli, write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = write("mine", "trace-report.html")
+    report = cli.json("advise", write(csv_of(bursty(1, 300, [0.9]))))["report"]
+    assert (report, first.read_text()) == ("trace-report-2.html", "mine")
