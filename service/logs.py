@@ -1,5 +1,7 @@
 """Logs go to stderr: readable on a terminal, and one JSON object a line anywhere else."""
 
+import contextlib
+import io
 import logging
 import re
 import sys
@@ -15,6 +17,7 @@ def configure_logs(level: str) -> None:
     renderer: structlog.typing.Processor = structlog.processors.JSONRenderer()
     if sys.stderr.isatty():
         renderer = structlog.dev.ConsoleRenderer(repr_native_str=True)
+    stderr = _Stderr()
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,
@@ -23,10 +26,19 @@ def configure_logs(level: str) -> None:
             renderer,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level.upper()),
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: structlog.WriteLogger(stderr),
     )
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # Link reports what matters.
     logging.getLogger("asyncio").handlers = [_Forward(logging.ERROR)]
+
+
+class _Stderr(io.StringIO):
+    """Loses the lines that cannot be written, as on a full disk. The work matters more."""
+
+    def write(self, text: str) -> int:
+        with contextlib.suppress(OSError):
+            print(text, end="", file=sys.stderr, flush=True)
+        return len(text)
 
 
 class _Forward(logging.Handler):
