@@ -1,7 +1,7 @@
 """What the service accepts. docs/reference/protocol.md lists these for users."""
 
 MESSAGE_BYTES = 16 * 2**20
-CONTAINERS, VALUES = 700_000, 5_000_000  # of JSON, in one message
+CONTAINERS, VALUES = 100_000, 1_000_000  # of JSON in one message, which bounds its memory
 CLASSES = 256  # of one queue
 QUEUES = 10_000
 REPLICAS = 1000  # of one queue

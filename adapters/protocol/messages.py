@@ -181,13 +181,13 @@ def _check_size(payload: bytes) -> None:
 
 
 def _check_parts(payload: bytes) -> None:
-    """Pydantic builds all of a message before it checks any. Events never come so dense."""
+    """Pydantic builds all of a message before it checks any, at some 100 bytes a value."""
     if len(payload) < limits.CONTAINERS:
         return
     if payload.count(b"{") + payload.count(b"[") > limits.CONTAINERS:
-        raise BadMessage("invalid", f"over {limits.CONTAINERS:,} objects and lists are no events")
-    if payload.count(b",") > limits.VALUES:
-        raise BadMessage("invalid", f"over {limits.VALUES:,} values are no events")
+        raise BadMessage("invalid", f"over {limits.CONTAINERS:,} objects and lists: split it")
+    if payload.count(b",") + payload.count(b":") > limits.VALUES:
+        raise BadMessage("invalid", f"over {limits.VALUES:,} keys and values: split it")
 
 
 def _as_columns(payload: bytes) -> dict[str, Any]:
