@@ -25,10 +25,16 @@ from queuetune.adapters.brokers.nats.leases import Lease
 from queuetune.adapters.brokers.nats.reader import Stored, read
 from queuetune.adapters.brokers.nats.values import Conflict
 from queuetune.adapters.client import limits
+from queuetune.adapters.client.admission.commands import is_from_the_future
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.transport.nats_connection import FAILURES, HEADERS
 from queuetune.adapters.client.transport.topics import THRESHOLDS, subject
-from queuetune.adapters.protocol.messages import Command, decode_command, shorten_command
+from queuetune.adapters.protocol.messages import (
+    BadMessage,
+    Command,
+    decode_command,
+    shorten_command,
+)
 from queuetune.service.live.checkpoint import BadCheckpoint, last_heard, pack, pack_controls
 from queuetune.service.live.intake import Intake
 from queuetune.service.live.queue import LiveQueue
@@ -50,6 +56,15 @@ class _InNats:
     command_revision: int | None = None  # None until we have looked
     sent_at: float = 0.0
     failing: bool = False  # whether its whole checkpoint cannot be stored
+
+
+def _sound_command(payload: bytes) -> Command | None:
+    """None for a command that no worker can have made, which must not hold back ours."""
+    try:
+        command = decode_command(payload)
+    except BadMessage:
+        return None
+    return None if is_from_the_future(command.version) else command
 
 
 class Partition:
@@ -166,7 +181,7 @@ class Partition:
     async def _last_command(self, stored: _InNats) -> Command | None:
         if stored.command_revision is None:
             value, stored.command_revision = await self._commands.read(stored.name)
-            stored.command = decode_command(value) if value else None
+            stored.command = _sound_command(value) if value else None
             stored.sent_at = time.monotonic()
         return stored.command
 

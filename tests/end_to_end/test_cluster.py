@@ -300,6 +300,28 @@ def test_a_worker_goes_on_from_a_checkpoint_of_format_1(tmp_path):
     assert following["version"] > repeated["version"] == then["command"]["version"]
 
 
+@pytest.mark.system
+def test_an_odd_version_in_the_stream_holds_back_no_command(tmp_path):
+    odd = {"highest": 2**53 - 1, "invalid": 2**62}
+
+    async def main(cluster):
+        async with await cluster.connect() as client:
+            stream = Values(client, layout.COMMANDS, layout.COMMANDS)
+            for name, version in odd.items():
+                await stream.write(name, encode({"version": version, "thresholds": {"a": 1}}), 0)
+            commands = await client.subscribe("queuetune.*.thresholds")
+            cluster.add_workers(1, *FLAGS)
+            for name in odd:
+                await until_stored(client, name, encode(message_of(QUEUES["q0"][:1000])), name)
+            heard = set()
+            while len(heard) < len(odd):
+                heard.add((await commands.next_msg(30)).subject.split(".")[1])
+            return heard
+
+    with Cluster(tmp_path, 1) as cluster:
+        assert asyncio.run(main(cluster)) == odd.keys()
+
+
 def offer_until(gate, condition):
     def check():
         with suppress(Refused), gate.job():

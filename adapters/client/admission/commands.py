@@ -1,6 +1,7 @@
 """A queue's own check of the commands that it is sent."""
 
 import logging
+import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -14,12 +15,18 @@ from .toll import LocalToll, read_toll
 log = logging.getLogger("queuetune")
 
 START_LIMIT = 100  # of a class whose threshold nobody has stated
+MAX_CLOCK_LEAD = 5.0  # seconds by which a service's clock may be ahead of ours
 
 ByClass = int | Mapping[str, int]
 
 
 def of_class(table: ByClass, name: str, default: int) -> int:
     return table.get(name, table.get("*", default)) if isinstance(table, Mapping) else table
+
+
+def is_from_the_future(version: int) -> bool:
+    """Versions are milliseconds since 1970. One that lies ahead must hold back no other."""
+    return version > 1000 * (time.time() + MAX_CLOCK_LEAD)
 
 
 def _named_in(*tables: ByClass) -> list[str]:
@@ -46,7 +53,7 @@ class CommandFilter:
     """Lets through only commands that are newer and well formed, and clamps them to our bounds."""
 
     def __init__(self, low: ByClass, high: ByClass | None) -> None:
-        self.version = -1
+        self.version = self._oldest = -1  # the last one, and the lowest that may still follow
         self._low, self._high = low, MAX_LIMIT if high is None else high
         for name in _named_in(low, self._high):
             if not 0 <= of_class(low, name, 1) <= of_class(self._high, name, MAX_LIMIT):
@@ -80,9 +87,11 @@ class CommandFilter:
             if payload:  # An empty one only clears the retained command.
                 log.warning("ignored a bad command: %s", quoted(payload))
             return None
-        if command["version"] <= self.version:
+        if command["version"] < self._oldest or command["version"] == self.version:
             return None
         self.version, thresholds = command["version"], command["thresholds"]
+        if not is_from_the_future(self.version):
+            self._oldest = self.version
         if command.get("admit_all") is True:
             return Orders(dict.fromkeys(thresholds, MAX_LIMIT), {}, None, admit_all=True)
         routes = command.get("routes") or {}
