@@ -7,7 +7,7 @@ COPY adapters /source/adapters
 COPY service /source/service
 RUN pip install --no-cache-dir "/source[nats]" && rm -r /source \
     && useradd --system --uid 10001 queuetune \
-    && install -d -o queuetune /var/lib/queuetune
+    && install -d -m 700 -o queuetune /var/lib/queuetune
 
 USER 10001
 # Kernels are compiled for the processor that runs them, so at the first start and not here.

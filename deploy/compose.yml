@@ -32,6 +32,7 @@ services:
       - --password-file=/run/secrets/queuetune-password
       - --token-file=/run/secrets/token
       - --metrics-host=0.0.0.0
+      - --allowed-hosts=queuetune
       - --state=/var/lib/queuetune
     ports: ["127.0.0.1:9817:9817"]
     volumes:

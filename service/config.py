@@ -10,7 +10,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ByteSize, ConfigDict, Field, StrictInt, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    StrictInt,
+    ValidationError,
+)
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError, quoted
@@ -20,6 +28,10 @@ from queuetune.estimator import Settings
 from queuetune.estimator.core.settings import Duration
 
 Port = Annotated[int, Field(ge=0, le=65535)]
+Names = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda names: names.split(",") if isinstance(names, str) else names),
+]
 Model = TypeVar("Model", bound=BaseModel)
 Table = dict[str, Any]
 
@@ -35,6 +47,7 @@ class ServiceSettings(BaseModel):
     embedded_port: Port = 1883
     metrics_port: Port = 9817
     metrics_host: str = "127.0.0.1"
+    allowed_hosts: Names = ()
     state: Path | None = None
     record: Path | None = None
     record_size: Annotated[ByteSize, Field(ge=10_000)] = ByteSize(500_000_000)

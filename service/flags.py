@@ -73,6 +73,7 @@ FIRST = {
         "access.log --drop-cost 1s",
         "FILE --drop-cost --servers --load --log-format --report",
     ),
+    "backup": ("./state-copy --state ./state", "DIR --state"),
     "setup": ("--broker nats://127.0.0.1:4222", "--broker --username --password-file"),
     "inspect": ("access.log", "FILE --time-column --size-column --class-column"),
     "agent": ("haproxy --backend app", ""),
@@ -301,6 +302,7 @@ def build_parser() -> argparse.ArgumentParser:
     serve.add_argument("--embedded-port", metavar="N", help="of the embedded broker (1883)")
     serve.add_argument("--metrics-port", metavar="N", help="for HTTP (9817)")
     serve.add_argument("--metrics-host", metavar="ADDRESS", help="for HTTP (127.0.0.1)")
+    serve.add_argument("--allowed-hosts", metavar="A,B", help="more names that HTTP answers for")
     serve.add_argument("--state", metavar="DIR", help="where to keep what must outlive a restart")
     serve.add_argument("--record", metavar="DIR", help="write each queue's events here")
     serve.add_argument("--record-size", metavar="SIZE", help="kept for each queue (500MB)")
@@ -309,6 +311,13 @@ def build_parser() -> argparse.ArgumentParser:
     serve.add_argument("--token-file", metavar="FILE", help="lets its holder control the service")
     _add_access_flags(serve)
     _add_queue_flags(serve)
+
+    backup = command("backup", "Copy the service's state, also while it runs")
+    backup.add_argument("target", metavar="DIR", help="a new folder for the copy")
+    backup.add_argument("--state", metavar="DIR", help="the service's state")
+    backup.add_argument("--config", metavar="FILE", help="or the service's config")
+    backup.add_argument("--broker", metavar="URL", help="or its broker, if it has no --state")
+    backup.add_argument("--embedded-port", metavar="N", help="or that of its own broker (1883)")
 
     replay = command("replay", "Run a trace through a simulated queue under the controller")
     replay.add_argument("--broker", metavar="mqtt://HOST:PORT", help="play against a live service")

@@ -1,5 +1,6 @@
 import json
 import os
+import secrets
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,14 @@ def traces():
     folder = SHARED / "traces"
     if not folder.is_dir():
         pytest.skip(NO_SHARED)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def state_home(tmp_path_factory, monkeypatch):
+    """A service without --state must not find another test's state, or leave any in the home."""
+    folder = tmp_path_factory.getbasetemp() / "state-homes" / secrets.token_hex(8)
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
     return folder
 
 

@@ -9,8 +9,10 @@ import socket
 from collections.abc import Callable, Sequence
 
 import aiomqtt
+import paho.mqtt.client as paho
 import structlog
 
+from queuetune.adapters.client import limits
 from queuetune.adapters.client.transport.address import Broker
 
 from .outbox import Letter, Outbox, Shorten
@@ -21,6 +23,8 @@ FIRST_RETRY, LONGEST_RETRY = 0.1, 5.0  # seconds
 MAX_UNACKNOWLEDGED = 20  # messages sent before their acknowledgements are awaited
 ACK_TIMEOUT = 10.0  # seconds for those
 KEEPALIVE = 15  # seconds
+MAX_READ = 2**20  # bytes at once
+MAX_KEPT = limits.MESSAGE_BYTES + 2**17  # bytes of a packet, with room for the longest topic
 
 Receiver = Callable[[str, bytes, bool], None]  # topic, payload, and whether it was retained
 
@@ -36,6 +40,20 @@ class _Direct(asyncio.Queue[aiomqtt.Message]):
 
     def put_nowait(self, item: aiomqtt.Message) -> None:
         self.handle(item.topic.value, item.payload, item.retain)
+
+
+def _cut_oversized_packets(client: paho.Client) -> None:
+    """Discard a packet's bytes beyond the limit as they come. The rest is rejected as too large.
+
+    MQTT 3.1.1 cannot tell a broker our limit, and paho would gather up to 256 MB.
+    """
+    receive = client._sock_recv
+
+    def receive_some(bufsize: int) -> bytes:
+        del client._in_packet["packet"][MAX_KEPT:]
+        return receive(min(bufsize, MAX_READ))
+
+    client._sock_recv = receive_some  # type: ignore[method-assign]
 
 
 class Link:
@@ -117,6 +135,7 @@ class Link:
             queue_type=self._inbox,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+        _cut_oversized_packets(client._client)
         async with client, asyncio.TaskGroup() as tasks:
             for subscription in self._subscriptions:
                 (granted,) = await client.subscribe(subscription, qos=1)

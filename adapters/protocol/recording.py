@@ -14,11 +14,13 @@ from urllib.parse import quote
 from queuetune.adapters.client.errors import InputError, quoted
 from queuetune.estimator import Batch
 
+from . import private
 from .messages import encode, events_message
 
 FORMAT, VERSION = "queuetune-recording", 1
 HEADER = encode({"format": FORMAT, "version": VERSION})
 FILES_KEPT = 10  # of each queue
+_ENDING = f".{'[0-9]' * 19}.jsonl"  # of a file's name, as a pattern
 _PART = 20_000  # events in one line
 
 
@@ -34,7 +36,7 @@ def stem_of(queue: str) -> str:
 
 def files_of(folder: Path, queue: str | None) -> list[Path]:
     """Oldest first. The queue may be left out if the folder holds only one."""
-    files = sorted(folder.glob(f"{stem_of(queue) if queue else '*'}.{'[0-9]' * 19}.jsonl"))
+    files = sorted(folder.glob(f"{stem_of(queue) if queue else '*'}{_ENDING}"))
     stems = sorted({path.name.partition(".")[0] for path in files})
     if len(stems) > 1:
         raise InputError(f"it holds the queues {', '.join(stems[:12])}: choose one with --queue")
@@ -61,7 +63,8 @@ class Recorder:
 
     def __init__(self, folder: Path, bytes_a_queue: int) -> None:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            private.make_folder(folder)
+            private.restrict(folder.glob(f"*{_ENDING}"))
         except OSError as error:
             raise InputError(f"--record: {folder}: {error.strerror}") from None
         self._folder, self._file_size = folder, bytes_a_queue // FILES_KEPT
@@ -94,7 +97,7 @@ class Recorder:
                 if file.size == len(file.unwritten):
                     for old in files_of(self._folder, queue)[: 1 - FILES_KEPT]:
                         old.unlink()
-                with file.path.open("ab") as out:
+                with open(file.path, "ab", opener=private.opener) as out:
                     out.write(file.unwritten)
                 file.unwritten.clear()
         except OSError:

@@ -70,7 +70,7 @@ async def _demo(config: Config, seconds: float) -> None:
     marks = [round(len(jobs) * (line / LINES) ** 2) for line in range(LINES, 0, -1)]
     offered = shown = 0
 
-    async with running(lambda: config) as service:
+    async with running(lambda: config, is_demo=True) as service:
         while service.not_ready():  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         print(f"Broker {service.broker}, live page {service.url}\n")

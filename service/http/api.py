@@ -42,10 +42,10 @@ class Served(Protocol):
     broker: Broker
     registry: Registry
     archive: Archive
+    no_controls_because: str | None
 
     def not_ready(self) -> str | None: ...
     def reload(self) -> None: ...
-    def admit_all(self, is_on: bool) -> None: ...
 
 
 class _ForAll(BaseModel):
@@ -88,12 +88,19 @@ def _explained(handler: Handler) -> Handler:
 def routes(service: Served, token: str | None) -> list[web.RouteDef]:
     registry = service.registry
 
+    def has_token(request: web.Request) -> bool:
+        given = request.headers.get("Authorization", "").encode(errors="replace")
+        return token is not None and hmac.compare_digest(given, f"Bearer {token}".encode())
+
+    def check_that_controls_last() -> None:
+        if why := service.no_controls_because:
+            raise InputError(f"nothing was changed, since it cannot be stored: {why}")
+
     def guarded(handler: Handler) -> Handler:
         async def checked(request: web.Request) -> web.Response:
             if token is None:
                 return _json({"error": "control is off: start the service with --token-file"}, 403)
-            given = request.headers.get("Authorization", "").encode(errors="replace")
-            if not hmac.compare_digest(given, f"Bearer {token}".encode()):
+            if not has_token(request):
                 return _json({"error": "send the header Authorization: Bearer TOKEN"}, 401)
             return await _explained(handler)(request)
 
@@ -114,7 +121,8 @@ def routes(service: Served, token: str | None) -> list[web.RouteDef]:
         )
 
     async def control_all(request: web.Request) -> web.Response:
-        service.admit_all(bool(_ForAll.model_validate_json(await request.read()).admit_all))
+        check_that_controls_last()
+        registry.admit_all(bool(_ForAll.model_validate_json(await request.read()).admit_all))
         return await queues(request)
 
     async def stored(_: web.Request) -> web.Response:
@@ -127,12 +135,13 @@ def routes(service: Served, token: str | None) -> list[web.RouteDef]:
         if found := registry.queues.get(_name(request)):
             past = views.Past.model_validate(dict(request.query))
             history = views.history(found, service.archive, past)
-            return _json(views.details(found, registry) | history)
+            return _json(views.details(found, registry, has_token(request)) | history)
         return _json({"error": "no such queue has sent events lately"}, 404)
 
     async def control(request: web.Request) -> web.Response:
         change = Overrides.model_validate_json(await request.read())
         if _name(request) in registry.queues:
+            check_that_controls_last()
             registry.override(_name(request), change)
         return await queue(request)
 

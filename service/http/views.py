@@ -64,7 +64,7 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
     }
 
 
-def details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
+def details(queue: LiveQueue, registry: Registry, shows_keys: bool = False) -> dict[str, Any]:
     controller, report = queue.controller, queue.timeline.latest
     names, by_hint = report.window.classes if report else (), queue.timeline.traffic.refused_by_hint
     is_default = report and report.prices.defaulted and price_of(queue)
@@ -84,7 +84,8 @@ def details(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
             for kind in controller.kinds
         ],
         "rejected_tenants": [
-            {"tenant": name, "rejected": count} for name, count in queue.tenants.most_rejected()
+            {"tenant": name if shows_keys else None, "rejected": count}
+            for name, count in queue.tenants.most_rejected()
         ],
         "decisions": list(queue.decisions),
         "gradient": by_class(names, report.average_gradient if report else None),

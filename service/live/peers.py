@@ -27,6 +27,10 @@ class Peers:
         """Whether we have listened for long enough, and heard no other service."""
         return time.monotonic() - self._began > 2 * HEARTBEAT and not self.present
 
+    @property
+    def has_older(self) -> bool:
+        return any(name < self.name for name in self.present)
+
     def note_beat(self, name: str, last: bool) -> None:
         self._note(name, 0.0 if last else GONE_AFTER)
         self._beating = (self._beating | {name}) & self._until.keys()

@@ -15,6 +15,8 @@ from .peers import Peers
 from .queue import REMEMBERED, LiveQueue
 
 MIN_RECEIPT_GAP = 0.05  # seconds
+# We count on from no version as high as this, so that ours never run out of their 53 bits.
+ODD_VERSION = 2**52
 LOGGED = REMEMBERED | {"routes", "min"}  # of each command
 
 
@@ -37,6 +39,9 @@ class Disk(Protocol):
     def save_commands(self, queue: LiveQueue, commands: list[Command], now: float) -> None: ...
     def record(self, queue: LiveQueue, batch: Batch) -> None: ...
 
+    def save_controls(self, queues: list[LiveQueue], admits_all: bool) -> None:
+        """Store all or nothing. This one does raise InputError if it fails."""
+
 
 class Publisher:
     """There are no `peers` in a fleet, whose workers must make the very same commands."""
@@ -47,6 +52,14 @@ class Publisher:
 
     def gives_way(self, queue: LiveQueue) -> bool:
         return bool(queue.commanded_by and self.peers and self.peers.goes_first(queue.commanded_by))
+
+    def may_be_overruled(self, queue: LiveQueue) -> bool:
+        """Whether an older service commands the queue, or may be about to."""
+        is_ours = queue.command and queue.command.service == self._sender
+        return self.gives_way(queue) or bool(self.peers and self.peers.has_older and not is_ours)
+
+    def save_controls(self, queues: list[LiveQueue], admits_all: bool) -> None:
+        self._disk.save_controls(queues, admits_all)
 
     def reports(self, queue: LiveQueue, reports: list[Report], now: float) -> None:
         if self.gives_way(queue):
@@ -114,7 +127,8 @@ class Publisher:
 def _next_command(queue: LiveQueue, decision: Decision, now: float, sender: str | None) -> Command:
     last, settings = queue.command, queue.controller.settings
     # The clock keeps versions growing even when neither broker nor state remembers the last.
-    version = max(int(now * 1000), last.version + 1 if last else 0)
+    following = last.version + 1 if last else 0
+    version = max(int(now * 1000), following if following < ODD_VERSION else 0)
     thresholds = (last.thresholds if last and last.has_our_limits else {}) | decision.thresholds
     if len(thresholds) > limits.CLASSES or settings.total:
         thresholds = decision.thresholds

@@ -19,11 +19,12 @@ from queuetune.service.logs import Throttle, log
 from .checkpoint import BadCheckpoint, unpack
 from .handover import decisions_due, may_be_due
 from .overrides import Overrides
-from .publisher import Publisher
+from .publisher import ODD_VERSION, Publisher
 from .queue import LiveQueue
 
 CANDIDATES, AT_ONCE = 10, 100  # queues: to make room, and that leave in one round
 REMIND_EVERY = 60.0  # seconds, while a queue admits all
+_NOT_OURS = "another service started earlier and commands {}: ask that one, or stop it"
 _STARTS = {"threshold", "gain", "level"}  # settings that a checkpoint has overtaken
 
 
@@ -145,6 +146,10 @@ class Registry:
     def note_command(self, name: str, command: Command) -> None:
         """Note a command on the broker: our echo, one from before a restart, or another's."""
         queue, peers = self.queues.get(name), self.publisher.peers
+        if command.version >= ODD_VERSION:  # No service made it, so ours takes its place again.
+            if queue and queue.command and queue.command.version < ODD_VERSION:
+                self.publisher.repeat_command(queue)
+            return
         if queue and peers and peers.goes_first(command.service):
             if not self.publisher.gives_way(queue):
                 queue.log.warning("another service commands this queue; we give way", queue=name)
@@ -197,29 +202,54 @@ class Registry:
         return queue.configured.shadow if queue.overrides.shadow is None else queue.overrides.shadow
 
     def admit_all(self, is_on: bool) -> None:
-        self.admits_all = is_on
+        """Switch admit all for every queue, and for those that come later."""
+        if self.publisher.peers and self.publisher.peers.has_older:
+            raise InputError(_NOT_OURS.format("these queues"))
+        due = [queue for queue in self.queues.values() if is_on != bool(queue.overrides.admit_all)]
+        self._control(due, Overrides(admit_all=is_on or None), admits_all=is_on)
         log.info("operator's change", change={"admit_all": is_on})
-        for name, queue in self.queues.items():
-            if is_on != bool(queue.overrides.admit_all) and not self.publisher.gives_way(queue):
-                self.override(name, Overrides(admit_all=is_on or None))
 
     def override(self, name: str, change: Overrides) -> None:
-        queue = self.queues[name]
-        if self.publisher.gives_way(queue):
-            raise InputError("another service commands this queue: ask that one, or stop it")
-        overrides, last = queue.overrides.changed(change), queue.command
-        if self.admits_all and overrides.admit_all is None:
+        if self.publisher.may_be_overruled(queue := self.queues[name]):
+            raise InputError(_NOT_OURS.format("this queue"))
+        self._control([queue], change, self.admits_all)
+
+    def _control(self, queues: list[LiveQueue], change: Overrides, admits_all: bool) -> None:
+        """Check a change, store it, and then apply it. After an InputError nothing has changed."""
+        planned = [(queue, *self._planned(queue, change, admits_all)) for queue in queues]
+        before = [queue.overrides for queue in queues]
+        for queue, overrides, _ in planned:
+            queue.overrides = overrides
+        try:
+            self.publisher.save_controls(queues, admits_all)
+        except InputError:
+            for queue, overrides in zip(queues, before, strict=True):
+                queue.overrides = overrides
+            raise
+        self.admits_all = admits_all
+        for queue, _, settings in planned:
+            self._apply(queue, change, settings)
+
+    def _planned(
+        self, queue: LiveQueue, change: Overrides, admits_all: bool
+    ) -> tuple[Overrides, Settings]:
+        overrides = queue.overrides.changed(change)
+        if admits_all and overrides.admit_all is None:
             overrides = overrides.changed(Overrides(admit_all=True))
         if unknown := change.pins.keys() - set(queue.controller.classes):
             raise InputError(f"pin: the queue has no class {quoted(min(unknown))}")
-        settings = _settings(name, self.config, last, overrides)
+        settings = _settings(queue.name, self.config, queue.command, overrides)
         if change.pins and settings.shadow:
             when = "while admit all is on" if overrides.admit_all else "in shadow mode"
             raise InputError(f"pin: {when} no limit is sent")
+        return overrides, settings
+
+    def _apply(self, queue: LiveQueue, change: Overrides, settings: Settings) -> None:
+        last = queue.command
         queue.add_action("operator", change.in_words())
-        queue.overrides = overrides
         queue.reconfigure(settings)
-        log.info("operator's change", queue=name, change=change.model_dump(exclude_unset=True))
+        fields = change.model_dump(exclude_unset=True)
+        log.info("operator's change", queue=queue.name, change=fields)
         restores = queue.is_commanded or bool(change.shadow and last and last.has_our_limits)
         self.publisher.save_and_command(queue, decisions_due(queue, restores), time.time())
 

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any
 
 from queuetune.adapters.brokers.mqtt import Link
@@ -21,11 +21,20 @@ from .service import Service
 
 ONLINE, OFFLINE = encode({"status": "online"}), encode({"status": "offline"})
 TICK = 0.25  # seconds
-GRACE = 2.0  # seconds at shutdown, for handling what waits and again for sending
+MAX_LAST_WORK, GRACE = 15.0, 2.0  # seconds at shutdown, for handling what waits and for sending
 
 
 class MqttService(Service):
-    def __init__(self, load: Callable[[], Config], broker: Broker, store: Store | None) -> None:
+    """`stop_senders` returns once the broker has handed over the last events that it will take."""
+
+    def __init__(
+        self,
+        load: Callable[[], Config],
+        broker: Broker,
+        store: Store | None,
+        stop_senders: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        self._stop_senders = stop_senders
         # Retained commands must come before the first events: they say where to resume.
         kinds = topics.THRESHOLDS, topics.EVENTS
         subscriptions = [topics.topic(topics.EVERY_QUEUE, kind) for kind in kinds]
@@ -48,10 +57,17 @@ class MqttService(Service):
     def _receive_of_queue(self, queue: str, kind: str, payload: bytes, retained: bool) -> None:
         if kind == topics.THRESHOLDS:
             self.intake.on_command(queue, payload, retained)
-        elif len(payload) > limits.MESSAGE_BYTES:  # Rejected at once, so that it takes no room.
+        else:
+            self.take_events(queue, payload)
+
+    def take_events(self, queue: str, payload: bytes) -> None:
+        if len(payload) > limits.MESSAGE_BYTES:  # Rejected at once, so that it takes no room.
             self.intake.on_events(queue, payload)
         else:
             self._inbox.put(queue, payload)
+
+    def note_oversize(self) -> None:
+        self.intake.reject("", "too_large", f"a message may have {limits.MESSAGE_BYTES >> 20} MiB")
 
     def _shed(self, queue: str) -> None:
         self.intake.reject(queue, "overload", "messages come faster than they can be handled")
@@ -93,7 +109,9 @@ class MqttService(Service):
                     queue.senders.may_have_missed()
 
     async def finish(self) -> None:
-        self._inbox.work(GRACE)
+        if self._stop_senders:
+            await self._stop_senders()
+        self._inbox.work(MAX_LAST_WORK)
         self.intake.tick(math.inf)
         await super().finish()
         self._leaving = True

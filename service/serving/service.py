@@ -35,6 +35,7 @@ class Service(ABC):
     ) -> None:
         config = load()
         self.broker, self.url, self._reload_failed = broker, "", False
+        self.no_controls_because: str | None = None
         self._load, self._settings = load, config.service
         folder, size = config.service.record, config.service.record_size
         self._keeper = Keeper(store, Recorder(folder, size) if folder else None)
@@ -42,7 +43,7 @@ class Service(ABC):
         self.registry = Registry(config, publisher, shelf or self._keeper)
         self.intake = Intake(self.registry, publisher, self._keeper)
         self._keeper.load(self.registry)
-        self.archive = Archive(config.service.state)
+        self.archive = Archive(store.folder if store else None)
 
     @abstractmethod
     def not_ready(self) -> str | None:
@@ -74,11 +75,6 @@ class Service(ABC):
     async def finish(self) -> None:
         self._keeper.finish(self.registry)
         self.archive.take(self.registry.queues.values())
-
-    def admit_all(self, is_on: bool) -> None:
-        """Switch admit all for every queue, and for those that come later."""
-        self._keeper.save_admit_all(is_on)
-        self.registry.admit_all(is_on)
 
     def reload(self) -> None:
         """Raises InputError, and changes nothing, if the config is bad now."""

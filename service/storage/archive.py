@@ -14,6 +14,8 @@ from queuetune.service.live.history import Action, Sample
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.logs import Throttle
 
+from . import database
+
 FORMAT_VERSION = 1
 FILE_NAME = "history.sqlite"
 
@@ -44,10 +46,10 @@ class Archive:
         self._log, self._pruned_at = Throttle(), -PRUNE_EVERY
         self._is_stand_in = False
         try:
-            self._db = _opened(folder / FILE_NAME if folder else "")
-        except sqlite3.Error as error:
+            self._db = _opened(folder / FILE_NAME if folder else None)
+        except (sqlite3.Error, OSError) as error:
             self._fail(f"{FILE_NAME}: {error}. Move it away, and restart")
-            self._db, self._is_stand_in = _opened(""), True
+            self._db, self._is_stand_in = _opened(None), True
 
     def _fail(self, why: str) -> None:
         self.failing = True
@@ -128,15 +130,16 @@ class Archive:
         self._db.close()
 
 
-def _opened(path: Path | str) -> sqlite3.Connection:
-    db = sqlite3.connect(path, timeout=0)
+def _opened(path: Path | None) -> sqlite3.Connection:
+    db = database.connect(path)
     try:
         (version,) = db.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise sqlite3.DatabaseError(f"format {version} needs a newer queuetune")
         if not version and db.execute("SELECT 1 FROM sqlite_master").fetchone():
             raise sqlite3.DatabaseError("it belongs to another program")
-        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        if path:
+            database.restrict(path)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = NORMAL")
         if not version:

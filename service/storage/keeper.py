@@ -67,8 +67,14 @@ class Keeper:
             packed = [pack_command(command, now) for command in commands]
             self._attempt("state", lambda: store.add_commands(queue.name, packed))
 
-    def save_admit_all(self, is_on: bool) -> None:
-        self._attempt("state", lambda: self._shelf.turn("admit_all", is_on))
+    def save_controls(self, queues: list[LiveQueue], admits_all: bool) -> None:
+        if not self._store:
+            return
+        try:
+            checkpoints = {queue.name: pack(queue) for queue in queues}
+            self._store.save(checkpoints, switches={"admit_all": admits_all})
+        except InputError as error:
+            raise InputError(f"nothing was changed, since it cannot be stored: {error}") from None
 
     def put_away(self, queue: LiveQueue) -> bool:
         if self._recorder:

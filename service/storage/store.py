@@ -2,14 +2,18 @@
 
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.protocol import private
 
-FORMAT_VERSION = 3  # of the tables; each checkpoint states its own
-FILE_NAME = "state.sqlite"
+from . import database
+
+# It rises with the tables and with the format of checkpoints, so that an upgrade keeps a copy.
+FORMAT_VERSION = 4
+FILE_NAME, LOCK_NAME = "state.sqlite", "state.lock"
 
 # What each format adds.
 _TABLES = {
@@ -20,6 +24,7 @@ _TABLES = {
         "CREATE TABLE put_away (name TEXT PRIMARY KEY)",
     ],
     3: ["CREATE TABLE switches (name TEXT PRIMARY KEY)"],  # those that are on for all queues
+    4: [],
 }
 
 
@@ -31,14 +36,15 @@ class Store:
 
     def __init__(self, folder: Path | None) -> None:
         self.path = folder / FILE_NAME if folder else Path("the temporary state")
+        self.folder = folder
         try:
-            if folder:
-                folder.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self.path if folder else "", timeout=0, isolation_level=None)
-            with ExitStack() as on_failure:
-                on_failure.callback(self.close)
+            with ExitStack() as opened:
+                if folder:
+                    private.make_folder(folder)
+                    opened.enter_context(closing(database.lock(folder / LOCK_NAME)))
+                self._db = opened.enter_context(closing(database.connect(folder and self.path)))
                 self._prepare()
-                on_failure.pop_all()
+                self._opened = opened.pop_all()
         except OSError as error:
             raise InputError(f"--state: {folder}: {error.strerror}") from None
         except sqlite3.Error as error:
@@ -57,8 +63,6 @@ class Store:
 
     def _prepare(self) -> None:
         """Nothing is written until the file has been found sound and ours."""
-        # The lock is held until we exit, and the system releases it however we do.
-        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}: it needs a newer queuetune")
@@ -66,6 +70,8 @@ class Store:
             raise self.damaged(" ".join(verdict.split()))
         if not version and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             raise InputError(f"{self.path} belongs to another program: choose another --state")
+        if self.folder:
+            database.restrict(self.path)
         self._db.execute("PRAGMA journal_mode = WAL")
         # A crash of the system may then lose the latest checkpoints, but damages none.
         self._db.execute("PRAGMA synchronous = NORMAL")
@@ -80,6 +86,8 @@ class Store:
     def _writing(self) -> Iterator[None]:
         """All or none. An older file is brought up to date only now, so a rejected one is not."""
         with self._explaining(), self._db:
+            if 0 < self._version < FORMAT_VERSION:
+                database.copy(self._db, self.path.with_suffix(f".format-{self._version}.sqlite"))
             self._db.execute("BEGIN")
             for version in range(self._version + 1, FORMAT_VERSION + 1):
                 for statement in (*_TABLES[version], f"PRAGMA user_version = {version}"):
@@ -93,6 +101,8 @@ class Store:
             yield
         except sqlite3.Error as error:
             raise self._explained(error) from None
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}") from None
 
     def _column(self, query: str, *values: str, since: int = 1) -> list[Any]:
         with self._explaining():
@@ -109,7 +119,12 @@ class Store:
         later = "SELECT command FROM commands WHERE name = ? ORDER BY rowid"
         return (found[0], self._column(later, name, since=2)) if found else None
 
-    def save(self, checkpoints: Mapping[str, bytes], put_away: bool = False) -> None:
+    def save(
+        self,
+        checkpoints: Mapping[str, bytes],
+        put_away: bool = False,
+        switches: Mapping[str, bool] | None = None,
+    ) -> None:
         names = [(name,) for name in checkpoints]
         mark = (
             "REPLACE INTO put_away VALUES (?)"
@@ -120,6 +135,10 @@ class Store:
             self._db.executemany("REPLACE INTO queues VALUES (?, ?)", checkpoints.items())
             self._db.executemany("DELETE FROM commands WHERE name = ?", names)
             self._db.executemany(mark, names)
+            for switch, is_on in (switches or {}).items():
+                self._db.execute("DELETE FROM switches WHERE name = ?", (switch,))
+                if is_on:
+                    self._db.execute("INSERT INTO switches VALUES (?)", (switch,))
 
     def add_commands(self, name: str, commands: Sequence[bytes]) -> None:
         with self._writing():
@@ -136,12 +155,5 @@ class Store:
     def is_on(self, switch: str) -> bool:
         return bool(self._column("SELECT 1 FROM switches WHERE name = ?", switch, since=3))
 
-    def turn(self, switch: str, is_on: bool) -> None:
-        change = (
-            "REPLACE INTO switches VALUES (?)" if is_on else "DELETE FROM switches WHERE name = ?"
-        )
-        with self._writing():
-            self._db.execute(change, (switch,))
-
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()

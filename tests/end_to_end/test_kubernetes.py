@@ -200,6 +200,14 @@ def test_whole_numbers_from_a_values_file_reach_the_service(tmp_path):
     assert Settings(**config["queues"]["my.app"]) == Settings(**keys)
 
 
+@pytest.mark.system
+def test_the_service_answers_for_its_names_in_the_cluster_and_for_those_given(tmp_path):
+    flags = "--namespace", "ops", "--set", "allowedHosts={tuner.example}"
+    rendered = Kubernetes(tmp_path).run("helm", "template", "queuetune", CHART, *flags)
+    own = "queuetune,queuetune.ops,queuetune.ops.svc,queuetune.ops.svc.cluster.local"
+    assert f'"--allowed-hosts={own},tuner.example"' in rendered
+
+
 def test_the_schema_knows_every_key_and_the_chart_has_our_version():
     schema = json.loads((CHART / "values.schema.json").read_text())
     assert schema["definitions"]["keys"]["propertyNames"]["enum"] == sorted(Settings.model_fields)

@@ -218,12 +218,14 @@ def test_the_page_shows_whom_a_toll_refuses(mosquitto, serve, page):
     expect(page.locator(".hints td").nth(1)).to_contain_text(re.compile(r"^[3-6][.\d]* s$"))
 
 
-def test_the_page_shows_the_most_rejected_tenants_as_text(mosquitto, serve, page):
-    service = serve("--broker", mosquitto.url, "--fixed")
+def test_the_page_shows_the_most_rejected_tenants_as_text(mosquitto, serve, page, write):
+    service = serve("--broker", mosquitto.url, "--fixed", "--token-file", write("word", "token"))
     with Gate("q", mosquitto.url, threshold=1, max=1) as gate:
         for n in range(200):
             gate.admit(tenant=n if n % 2 else "<img src=x>")
         page.goto(service.url)
+        expect(page.locator(".tenants td").first).to_contain_text("token", timeout=20_000)
+        page.locator("#token").fill("word")
         expect(page.locator(".tenants td").first).to_have_text("<img src=x>", timeout=20_000)
     expect(page.locator(".tenants td").nth(1)).to_have_text("99")
     assert (page.locator(".tenants tr").count(), page.locator("img").count()) == (11, 0)

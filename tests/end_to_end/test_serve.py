@@ -226,7 +226,7 @@ def test_it_stops_in_time_whatever_its_clients_do(serve, tmp_path, attempt):
         for words in (b"", connect[:5], connect + subscribe):
             stack.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(words)
         half = stack.enter_context(socket.create_connection(("127.0.0.1", service.port)))
-        half.sendall(b"POST /api/queues/q HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n")
+        half.sendall(b"POST /api/queues/q HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
         gates = [stack.enter_context(Gate("q", f"mqtt://127.0.0.1:{port}")) for _ in range(6)]
         eventually(lambda: [gate.admit() for gate in gates] and service.metric("commands_total"))
         service.process.terminate()

@@ -5,6 +5,9 @@ dropCost: ""
 defaults: {}
 queues: {}
 
+# More host names that the page answers for, such as that of an Ingress.
+allowedHosts: []
+
 # No image is published. Build deploy/Dockerfile, and name it here.
 image:
   repository: queuetune

@@ -44,7 +44,7 @@ export function prices(queue) {
 
 export function tenants(queue) {
   if (!queue.rejected_tenants.length) return [];
-  const rows = queue.rejected_tenants.map((each) => [each.tenant, number(each.rejected)]);
+  const rows = queue.rejected_tenants.map((each) => [each.tenant ?? "(shown only with the token)", number(each.rejected)]);
   return [html("h3", {}, "Most rejected tenants"), table(["Tenant", "Rejected in the last few minutes"], rows)];
 }
 

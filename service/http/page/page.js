@@ -15,7 +15,9 @@ const cards = new Map();
 let service = null, heardAt = null, round = 0, wanted = chosen();
 
 async function ask(path, options = {}) {
-  const response = await fetch(path, { ...options, signal: AbortSignal.timeout(PATIENCE) });
+  // Reading needs no token, but only with it does the service name the tenants.
+  const headers = /^[ -~]+$/.test(token.value) ? { Authorization: `Bearer ${token.value.trim()}` } : {};
+  const response = await fetch(path, { ...options, headers, signal: AbortSignal.timeout(PATIENCE) });
   if (response.status === 401) throw new Error("The token is wrong.");
   const answer = await response.json();
   if (!response.ok) throw new Error(answer.error);
@@ -26,8 +28,7 @@ async function post(path, change) {
   if (!token.value) throw new Error("Enter the service's token at the top of the page.");
   if (!/^[ -~]*$/.test(token.value)) throw new Error("The token is wrong.");
   round += 1; // An answer that is on its way would show the state from before.
-  const headers = { Authorization: `Bearer ${token.value.trim()}` };
-  return ask(path, { method: "POST", body: JSON.stringify(change), headers }).catch((error) => {
+  return ask(path, { method: "POST", body: JSON.stringify(change) }).catch((error) => {
     throw error.name === "Error" ? error : new Error("The service did not answer. The change may not have been made.");
   });
 }

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from queuetune.adapters.client import Gate, Refused, WorkQueue
-from tests.processes import Client, Process, eventually, free_port
+from tests.processes import Client, Process, eventually
 
 EVENTS, THRESHOLDS = "queuetune/q/events", "queuetune/q/thresholds"
 PUBLISH, SUBSCRIBE = 0x32, 0x82  # the first bytes of MQTT packets
@@ -283,16 +283,6 @@ def test_after_a_fork_each_process_is_a_replica_until_it_dies(mosquitto, serve, 
         eventually(lambda: service.metric("replicas") == service.metric("content") == 0, 10)
     assert service.metric("events_total", event="arrival") == 6
     assert service.metric("stream_faults_total") == 0
-
-
-def test_the_embedded_broker_gives_a_gate_no_other_queues_thresholds(serve, caplog):
-    serve("--embedded-port", port := free_port())
-    with Client(port) as client:
-        client.send("queuetune/other/thresholds", {"version": 9, "thresholds": {"b": 1}}, True)
-        client.send(THRESHOLDS, {"version": 1, "thresholds": {"a": 7}}, True)
-    with Gate("q", f"mqtt://127.0.0.1:{port}") as gate:
-        assert eventually(lambda: gate.thresholds) == {"a": 7}
-    assert "bad command" not in caplog.text
 
 
 def test_one_job_entered_by_several_tasks_or_threads_keeps_their_ids_apart(alone):

@@ -7,9 +7,10 @@ from contextlib import closing
 import pytest
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.service.live import record
 from queuetune.service.live.checkpoint import unpack
 from queuetune.service.live.overrides import Overrides
-from queuetune.service.storage.store import FILE_NAME, Store
+from queuetune.service.storage.store import FILE_NAME, FORMAT_VERSION, Store
 from tests.faults import Live
 from tests.processes import program
 from tests.service.live.test_checkpoint import released
@@ -165,3 +166,34 @@ def test_a_file_of_format_1_is_brought_up_to_date_by_its_first_write(tmp_path):
     with closing(Store(tmp_path)) as store:
         assert (store.fetch("0"), store.names()[:1]) == ((checkpoint, []), ["0"])
         assert set(names) - set(store.names(put_away_too=False)) == {"1"}
+
+
+def test_a_migration_keeps_the_file_that_it_started_from(tmp_path):
+    checkpoint = released(tmp_path, "state-1.sql", "0")
+    with closing(Store(tmp_path)) as store:
+        store.save({"0": b"new"})
+    with closing(sqlite3.connect(tmp_path / "state.format-1.sqlite")) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+        assert (checkpoint,) in db.execute("SELECT checkpoint FROM queues")
+    assert {path.stat().st_mode & 0o777 for path in tmp_path.glob("state.*")} == {0o600}
+
+
+def test_a_new_format_of_checkpoints_is_a_migration_of_the_file():
+    assert (record.FORMAT_VERSION, FORMAT_VERSION) == (4, 4), "raise the file's format too"
+
+
+@pytest.mark.system
+def test_on_a_full_disk_a_control_fails_and_changes_nothing(small_disk):
+    with closing(Store(small_disk)) as store:
+        live = Live(SETTINGS, store)
+        live.feed(STREAM[:10])
+        filler, commands = fill(small_disk), len(live.commands)
+        with pytest.raises(InputError, match="disk full"):
+            live.registry.override("q", Overrides(pin={"a": 7}))
+        with pytest.raises(InputError, match="disk full"):
+            live.registry.admit_all(True)
+        assert (live.queues["q"].overrides, live.registry.admits_all) == (Overrides(), False)
+        assert len(live.commands) == commands
+        filler.unlink()
+        live.registry.admit_all(True)
+        assert Live(SETTINGS, store).registry.admits_all

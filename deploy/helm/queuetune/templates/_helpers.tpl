@@ -19,6 +19,14 @@ app.kubernetes.io/component: {{ last . }}
 {{ .Values.nats.url | default (printf "mqtt://%s-broker.%s.svc:1883" (include "queuetune.name" .) .Release.Namespace) }}
 {{- end }}
 
+{{/* The names by which the cluster reaches the Service, and those that the user adds. */}}
+{{- define "queuetune.hosts" -}}
+{{- $name := include "queuetune.name" . -}}
+{{- $full := printf "%s.%s" $name .Release.Namespace -}}
+{{- $own := list $name $full (printf "%s.svc" $full) (printf "%s.svc.cluster.local" $full) -}}
+{{- concat $own .Values.allowedHosts | join "," -}}
+{{- end }}
+
 {{- define "queuetune.config" -}}
 {{- $defaults := deepCopy .Values.defaults }}
 {{- if ne (toString .Values.dropCost) "" }}

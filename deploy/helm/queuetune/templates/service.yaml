@@ -65,6 +65,7 @@ spec:
             - {{ printf "--broker=%s" (include "queuetune.broker" .) | quote }}
             - --metrics-host=0.0.0.0
             - --metrics-port=9817
+            - {{ printf "--allowed-hosts=%s" (include "queuetune.hosts" .) | quote }}
             {{- if not $isFleet }}
             - --state=/var/lib/queuetune
             {{- end }}
