@@ -83,6 +83,11 @@ def test_no_version_locks_out_admit_all(mosquitto, serve):
         highest = {"version": 2**53 - 1, "thresholds": {"default": 1, "other": 2}}
         client.send(THRESHOLDS, highest, retain=True)
         eventually(lambda: "other" in gate.thresholds and gate.thresholds["default"] > 10**6)
+        assert post(first, "queues", admit_all=False)[0] == 200
+        assert post(first, "queues/q", pin={"default": 7})[0] == 200
+        eventually(lambda: gate.thresholds["default"] == 7)
+        client.send(THRESHOLDS, highest | {"thresholds": {"default": 1, "third": 3}}, retain=True)
+        eventually(lambda: "third" in gate.thresholds and gate.thresholds["default"] == 7)
 
 
 @pytest.mark.system

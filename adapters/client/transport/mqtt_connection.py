@@ -74,7 +74,6 @@ class MqttConnection:
             self._subscribe()
 
     def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
-        """The embedded broker also gives a newcomer what is retained for others' subscriptions."""
         if message.topic == topic(self._queue, THRESHOLDS):
             if not message.retain:
                 self._receipts.note_new_command()
