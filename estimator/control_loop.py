@@ -248,7 +248,8 @@ class ControlLoop:
         if self._doubts is None:
             doubts = [*self.findings.doubts(), *self._tuner.doubts()]
             if self._tuner.is_guard:  # The other signs are read as if all jobs stood in one line.
-                doubts = [each for each in doubts if each.cause in ("leak", "reused_ids")]
+                causes = ("reused_ids",) if self.routes.has_fault else ("reused_ids", "leak")
+                doubts = [each for each in doubts if each.cause in causes]
             self._doubts = [*doubts, *self._replicas.simulations_doubts(), *self._routes_doubts()]
             self._doubts += self._replicas.backlog_doubts()
         return list(self._doubts)

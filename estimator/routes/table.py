@@ -41,6 +41,11 @@ class RouteTable:
         return bool(self.routes or self.in_force)
 
     @property
+    def has_fault(self) -> bool:
+        """Whether a route is cut because its jobs hang or fail. Those have not leaked."""
+        return any(each.breaker.fault for each in self._awake.values())
+
+    @property
     def totals(self) -> dict[str, tuple[int, int, int]]:
         """Each route's offered, rejected and failed jobs."""
         return {name: (r.offered, r.rejected, r.failed) for name, r in self.routes.items()}

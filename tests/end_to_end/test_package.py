@@ -59,6 +59,7 @@ def test_the_estimator_does_no_io():
         "contextlib",
         "ctypes",
         "hashlib",
+        "heapq",
         "importlib",
         "statistics",
         "typing",
