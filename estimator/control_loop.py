@@ -80,7 +80,7 @@ class ControlLoop:
         has_servers = (
             self.settings.servers or batch.servers or self._replicas.estimator.stated_servers
         )
-        has_lines = len(self.routes.routes) > 1 and not has_servers and self.settings.limits_routes
+        has_lines = len(self.routes.routes) > 1 and not has_servers and self.routes.sets_limits
         self._tuner.set_guard(has_lines)
         if has_lines:
             self._replicas.stop_simulating()

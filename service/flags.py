@@ -10,8 +10,8 @@ from queuetune.adapters.client.errors import InputError
 BY_CLASS = "N|a=N,b=M"
 
 # Each is a field of estimator.Settings, and so a key of the config. No metavar means a switch.
-Flags = dict[str, tuple[str | None, str]]
-QUEUE_FLAGS: Flags = {
+FlagTable = dict[str, tuple[str | None, str]]
+QUEUE_FLAGS: FlagTable = {
     "threshold": (BY_CLASS, "the limit at the start, unless the queue reports its own (100)"),
     "drop_cost": (BY_CLASS, "seconds of latency as bad as one rejection (20 usual service times)"),
     "hold_cost": (BY_CLASS, "the cost of one job in the system for one second (1)"),
@@ -42,7 +42,7 @@ QUEUE_FLAGS: Flags = {
     "shadow": (None, "send no command, but show the advice and what it would save"),
     "fixed": (None, "estimate, but never move a limit"),
 }
-MODE_FLAGS: Flags = {
+MODE_FLAGS: FlagTable = {
     "model": ("NAME", "discrete, or fluid for the papers' own estimator (discrete)"),
     "objective": ("NAME", "linear or threshold_weighted (linear)"),
     "weight": (BY_CLASS, "multiplies the class's whole cost (1)"),

@@ -80,7 +80,7 @@ BAD_DAYS = {
     "the database is slow": Day(_DATABASE, slower=dict.fromkeys(_DATABASE, 5)),
     "a spike": Day(_DATABASE, more=dict.fromkeys(_ALL, 4.5)),
     "a spike, and the pool times out": Day(
-        _DATABASE, more=dict.fromkeys(_ALL, 4.5), pool_timeout=0.7
+        _DATABASE, more=dict.fromkeys(_ALL, 4.5), pool_timeout=0.3
     ),
 }
 HARMLESS_DAYS = {

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .hints import Hints
 from .jit import kernel
-from .routes import Routes
+from .routes import RouteColumn
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int32]
@@ -64,7 +64,7 @@ class Batch:
     tolled: bool = False  # whether these jobs were judged by a toll, and not by the thresholds
     patient: bool = False  # whether nobody waits for these jobs' answers, as in a job queue
     exact_servers: bool = False  # whether the line cannot serve more than `servers` at once
-    route: Routes | None = None  # may be given as a list of labels and Nones
+    route: RouteColumn | None = None  # may be given as a list of labels and Nones
     failed: Flags | None = None  # true on the departures of jobs that ended in an error
     timed_out: Flags | None = None  # true on the departures of jobs whose callers had gone
 
@@ -87,7 +87,7 @@ class Batch:
             if ids.shape != self.time.shape or (ids.size and ids.dtype.kind not in "iu"):
                 raise ValueError("id must be a column of integers, as long as time")
             object.__setattr__(self, "id", np.require(ids, np.int64, ["C", "W"]))
-        for name, kind in (("hint", Hints), ("route", Routes)):
+        for name, kind in (("hint", Hints), ("route", RouteColumn)):
             if (names := getattr(self, name)) is not None:
                 object.__setattr__(self, name, names if isinstance(names, kind) else kind.of(names))
                 if len(getattr(self, name)) != len(self.time):
@@ -231,7 +231,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         tolled=any(batch.tolled for batch in batches),
         exact_servers=batches[-1].exact_servers,
         patient=any(batch.patient for batch in batches),
-        route=joined("route", Routes.none, Routes.joined),
+        route=joined("route", RouteColumn.none, RouteColumn.joined),
         failed=joined("failed", lambda count: np.zeros(count, bool)),
         timed_out=joined("timed_out", lambda count: np.zeros(count, bool)),
     )

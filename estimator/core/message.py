@@ -25,7 +25,7 @@ from .events import (
 )
 from .hints import Hints
 from .ids import read_ids
-from .routes import Routes
+from .routes import RouteColumn
 
 
 def batch_of(message: Mapping[str, Any], replica: str) -> Batch:
@@ -72,10 +72,10 @@ def _classes(column: list[Any] | str | None, count: int) -> tuple[Indices, tuple
     return np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0)
 
 
-def _routes(column: Any, count: int) -> Routes | None:
+def _routes(column: Any, count: int) -> RouteColumn | None:
     """One name stands for all `count` events."""
     column = [column] * count if isinstance(column, str) else column
-    routes = Routes.of(column) if _says_anything(column, count) else None
+    routes = RouteColumn.of(column) if _says_anything(column, count) else None
     return routes if routes and any(routes.names) else None
 
 

@@ -22,7 +22,7 @@ class RouteLimit(TypedDict):
     why: str  # for the warning that a gate logs when it begins to reject
 
 
-class Routes(Column[str]):
+class RouteColumn(Column[str]):
     """Each event's route."""
 
     __slots__ = ()

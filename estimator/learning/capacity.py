@@ -77,10 +77,14 @@ class CapacityModel:
 
     def _weigh(self, blocks: Sequence[Block], fit: Fit, seconds: float, waits: Waits) -> float:
         """Give the filter the blocks, which are older than the latest claims. Returns the surge."""
-        surge = self._surge.add(fit.offers, seconds, self._filter.departures + fit.departures)
+        prior, was_refuted = prior_for(self._claims.credible, len(blocks)), self._surge.is_refuted
+        served = self._filter.departures + fit.departures
+        surge = self._surge.add(fit, seconds, served, self._filter.dispersion)
+        if self._surge.is_refuted and not was_refuted and self._filter.departures:
+            self._filter.redraw(0.999, prior.chances, has_changed=False)
         # The first usual service times are the model's guesses, which must not confirm themselves.
         usual = self.usual.seconds if self.usual.is_settled else waits.lowest
-        self._filter.update(fit, prior_for(self._claims.credible, len(blocks)), usual, surge)
+        self._filter.update(fit, prior, usual, surge)
         if seconds:
             self._claims.add(fit.departures, fit.departures / seconds / len(blocks) * waits.usual)
         return surge

@@ -19,7 +19,7 @@ from .curves import CONTENTIONS, OWN, SERVERS, SHARED, Grid
 CONTENTION_ODDS = 0.2  # of each curve with contention, against the one without
 CLAIM_ODDS = 100.0  # of a claimed number, against all others together
 # A job may stay in flight for a while after its service, so jobs that do not wait can outnumber a
-# true claim. They refute it only beyond this factor, on average over so many departures.
+# true claim. They refute it only beyond this factor and one job, averaged over so many departures.
 MAX_UNHINDERED_FACTOR, UNHINDERED_MEMORY = 1.75, 500.0
 
 # Without a claim, every doubling of the servers is as likely as any other.
@@ -41,7 +41,7 @@ class ClaimCheck:
         self._unhindered += weight * (unhindered - self._unhindered)
 
     def check(self, claims: Claims) -> Claims:
-        least = self._unhindered / MAX_UNHINDERED_FACTOR
+        least = (self._unhindered - 1) / MAX_UNHINDERED_FACTOR
         is_refuted = claims.given < least or claims.given == self._refuted
         self._refuted = claims.given * (is_refuted and not claims.is_exact)
         if self._refuted:

@@ -34,6 +34,7 @@ _BIN_EDGES = np.sqrt(IN_FLIGHT[1:] * IN_FLIGHT[:-1])
 class Fit(NamedTuple):
     offers: int
     departures: float
+    job_seconds: float
     work: Grid  # the seconds of service that the block had
     log_busy: Grid  # the sum, over its departures, of the logarithm of the busy servers
 
@@ -45,7 +46,8 @@ def fit(blocks: Sequence[Block]) -> Fit:
     work, log_busy = own = _on_curves(seconds.sum(axis=0), departures.sum(axis=0))
     if len(blocks) > 1:
         work, log_busy = map(np.concatenate, zip(own, _shared(seconds, departures), strict=True))
-    return Fit(sum(each.offers for each in blocks), float(departures.sum()), work, log_busy)
+    offers, job_seconds = sum(each.offers for each in blocks), float((seconds @ IN_FLIGHT).sum())
+    return Fit(offers, float(departures.sum()), job_seconds, work, log_busy)
 
 
 def _on_curves(seconds: Floats, departures: Floats) -> tuple[Grid, Grid]:

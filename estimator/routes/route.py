@@ -36,7 +36,7 @@ SHORT_WAIT_FACTOR, SHORT_WAIT_SHARE = 2.0, 0.4
 WAITS = "its jobs wait in a line that costs more than rejecting"
 
 
-class Job(NamedTuple):
+class Visit(NamedTuple):
     came: float
     class_: str
     number: int  # among the route's offers
@@ -70,9 +70,9 @@ class Route:
         self.in_force: dict[str, int] = {}  # the limits of each replica
         self.seen_at = self.on_time_at = self._looked_at = self._admitted_at = now
         self.rejected_at = self._waited_at = -math.inf
-        self._inside: dict[str, dict[int, Job]] = {}  # by replica and id
+        self._inside: dict[str, dict[int, Visit]] = {}  # by replica and id
         self._repaired_at = -math.inf  # Jobs that came earlier still hold places, but tell nothing.
-        self._past: deque[tuple[Job, float, int, bool]] = deque(maxlen=PAST_JOBS)
+        self._past: deque[tuple[Visit, float, int, bool]] = deque(maxlen=PAST_JOBS)
         self._unlearnt: list[tuple[float, float]] = []  # when each came, and its latency
 
     # Events
@@ -86,7 +86,7 @@ class Route:
         if event == ARRIVAL:
             inside, self._admitted_at = self._inside.setdefault(replica, {}), time
             key = NO_ID + self.offered if name == NO_ID or name in inside else name
-            inside[key] = Job(
+            inside[key] = Visit(
                 time, class_, self.offered, 0.0 if self.latency.is_late else around.wait
             )
             if len(inside) > MAX_UNFINISHED:
@@ -149,7 +149,7 @@ class Route:
             or self.load.loss > 1e-3 * self.price
         )
 
-    def _telling_jobs(self) -> Iterator[Job]:
+    def _telling_jobs(self) -> Iterator[Visit]:
         for inside in self._inside.values():
             yield from (job for job in inside.values() if job.came >= self._repaired_at)
 

@@ -19,6 +19,7 @@ class Share:
         self.caps: dict[str, float] = {}  # on each class's jobs in flight, in all replicas together
         self.yields_to = ""  # the route that it harms most
         self.is_spared = False  # whether the line that it waits in is being cleared by others
+        self.has_waited = False  # whether it has been late, now or since its caps began
         self._latency = latency
         self._apart = 0.0
         self._harms: dict[str, float] = {}
@@ -39,6 +40,7 @@ class Share:
 
     def look(self, seconds: float) -> None:
         self._seconds = seconds
+        self.has_waited = self._latency.is_late or (self.has_waited and bool(self.caps))
         if self._latency.is_late:
             self._apart = max(self._apart - EVIDENCE_LOST_WHILE_LATE * seconds, 0.0)
 

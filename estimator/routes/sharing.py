@@ -64,7 +64,7 @@ def _move_caps(route: Route, others: Sequence[Route], scale: float, around: Surr
     victims = [each for each in others if _may_delay(route, each)]
     for class_ in route.classes:
         worth = around.prices[class_] / job_seconds
-        harms = {each.name: _harm(each, worth, latency.is_late, around) for each in victims}
+        harms = {each.name: _harm(route, each, worth, around) for each in victims}
         if any(harms.values()):
             route.share.yields_to = max(harms, key=harms.__getitem__)
         harm = scale * sum(harms.values())
@@ -73,12 +73,15 @@ def _move_caps(route: Route, others: Sequence[Route], scale: float, around: Surr
         )
 
 
-def _harm(victim: Route, worth: float, is_late: bool, around: Surroundings) -> float:
-    """What the victim loses each second to a route whose places have this worth."""
+def _harm(route: Route, victim: Route, worth: float, around: Surroundings) -> float:
+    """What the victim loses each second to the route, whose places have this worth.
+
+    Rejections are blamed only on a route that has been seen in a line itself.
+    """
     price = min(around.prices[name] for name in victim.classes)
     if price / victim.latency.usual > LIGHTER_FACTOR * worth:
-        return _suffering(victim)
-    return _waiting_jobs(victim) * is_late
+        return _suffering(victim) if route.share.has_waited else _waiting_jobs(victim)
+    return _waiting_jobs(victim) * route.latency.is_late
 
 
 def _waiting_jobs(route: Route) -> float:

@@ -41,6 +41,10 @@ class RouteTable:
         return bool(self.routes or self.in_force)
 
     @property
+    def sets_limits(self) -> bool:
+        return self._around.settings.limits_routes and not self._is_patient
+
+    @property
     def has_fault(self) -> bool:
         """Whether a route is cut because its jobs hang or fail. Those have not leaked."""
         return any(each.breaker.fault for each in self._awake.values())
@@ -171,7 +175,7 @@ class RouteTable:
         is_troubled = any(each.latency.is_late or each.rejected_at > before for each in working)
         troubled_at = self._now if is_troubled else around.troubled_at
         self._around = around = around._replace(wait=typical_wait(working), troubled_at=troubled_at)
-        if around.settings.limits_routes and not self._is_patient:
+        if self.sets_limits:
             priced = [each for each in routes if each.price > 0]
             self._accept_slower_routes(working)
             share_out(priced, around)

@@ -12,7 +12,7 @@ MAX_IDLE_KINDS = 1024  # of a class, beyond those that have jobs inside
 OTHER_ROUTES = "*"
 
 
-class Kind:
+class KindInside:
     __slots__ = "jobs", "room", "weight"
 
     def __init__(self) -> None:
@@ -50,7 +50,7 @@ class ClassState:
 
     def empty(self) -> None:
         self.jobs, self.content = 0, 0.0
-        self.kinds: dict[Key, Kind] = {}
+        self.kinds: dict[Key, KindInside] = {}
         self.route_jobs: dict[str, int] = {}  # of only those routes that have any
         self.wake_above = self.threshold / 2  # The tuning must hear at once of a higher content.
 
@@ -80,13 +80,13 @@ class ClassState:
         gain = rule.get("gain", 1.0) if self.jobs >= rule.get("level", 0) else 1.0
         return random.random() >= gain - rule.get("slope", 0.0) * self.jobs
 
-    def any_kind_inside(self) -> Kind:
+    def any_kind_inside(self) -> KindInside:
         return next(each for each in self.kinds.values() if each.jobs)
 
-    def add_kind(self, key: Key) -> Kind:
+    def add_kind(self, key: Key) -> KindInside:
         if len(self.kinds) >= MAX_IDLE_KINDS + 2 * self.jobs:
             self.weigh()
-        kind = self.kinds[key] = Kind()
+        kind = self.kinds[key] = KindInside()
         if self.class_rules:
             kind.weight, kind.room = self.class_rules.rule(key)
         return kind

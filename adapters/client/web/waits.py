@@ -30,7 +30,7 @@ class Waited(NamedTuple):
     has_hung_up: bool = False
 
 
-class Waits:
+class RequestWaits:
     def __init__(self, trusts_header: bool) -> None:
         self._trusts_header, self._has_warned = trusts_header, False
         self._offset = math.inf  # how far the proxy's clock is behind ours, with the way from there

@@ -13,7 +13,7 @@ from .failures import REJECTED, is_failing_error, is_failing_status
 from .labels import UNMATCHED, Labels
 from .request_classes import BUSY, RequestClasses, busy_headers
 from .templates import Templates, wsgi_templates
-from .waits import Waits
+from .waits import RequestWaits
 
 Environ = dict[str, Any]
 WsgiApp = Callable[[Environ, Callable[..., Any]], Iterable[bytes]]
@@ -40,7 +40,7 @@ class WsgiAdmission:
         self._classes, self._labels = RequestClasses(routes, header, classes), Labels(templates)
         self._header = header and f"HTTP_{header.upper().replace('-', '_')}"
         self._hint = hint
-        self._gate, self._tenant, self._waits = gate, tenant, Waits(trust_request_start)
+        self._gate, self._tenant, self._waits = gate, tenant, RequestWaits(trust_request_start)
         self._backlog = gate._backlog = gate._backlog or Backlog(gate._line)
         self.busy_headers = busy_headers(retry_after)
 

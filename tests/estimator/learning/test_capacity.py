@@ -9,6 +9,7 @@ from queuetune.estimator import Batch
 from queuetune.estimator.core.capacity import Claims
 from queuetune.estimator.learning.blocks import IN_FLIGHT, Block
 from queuetune.estimator.learning.capacity import CapacityModel
+from queuetune.estimator.learning.curves import Fit
 from queuetune.estimator.learning.surge import Surge
 from queuetune.estimator.learning.usual import UsualTime
 from queuetune.estimator.learning.waits import Waits
@@ -121,19 +122,38 @@ def test_a_flood_of_instant_jobs_does_not_become_usual_by_its_count():
     assert usual.seconds == pytest.approx(0.1)
 
 
+def flow(offers, departures=0, job_seconds=0):
+    return Fit(offers, departures, job_seconds, None, None)
+
+
+@pytest.mark.parametrize(
+    ("departures", "jobs", "is_refuted"),
+    [(10, 5, True), (30, 5, False), (10, 15, False)],
+    ids=["no line", "a line was cut", "the servers slow down"],
+)
+def test_a_limit_that_only_lowers_the_throughput_refutes_a_surge(departures, jobs, is_refuted):
+    surge = Surge()
+    for block in [flow(10, 10, 1)] * 100 + [flow(50, 30, 15)] * 10:
+        surge.add(block, 1.0, 10_000)
+    levels = [surge.add(flow(50, departures, jobs), 1.0, 10_000) for _ in range(15)]
+    assert levels[-1] == (0 if is_refuted else 1)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_surge_is_seen_within_eighty_jobs_and_chance_is_none(seed):
     rng, surge = np.random.default_rng(seed), Surge()
-    calm = [surge.add(10, rng.gamma(10, 1 / 20), 10 * n) for n in range(1, 301)]
+    calm = [surge.add(flow(10), rng.gamma(10, 1 / 20), 10 * n) for n in range(1, 301)]
     assert calm[0] > 0.9  # The start counts as one.
     assert np.mean(calm[40:]) < 0.02
-    assert [surge.add(10, rng.gamma(10, 1 / 80), 3000) for _ in range(8)][-1] > 0.4
+    assert [surge.add(flow(10), rng.gamma(10, 1 / 80), 3000) for _ in range(8)][-1] > 0.4
 
 
 def test_the_surge_of_the_start_lasts_until_many_jobs_have_been_served():
     surge = Surge()
-    assert [surge.add(100, 1.0, served=10 * n) for n in range(1, 11)][-1] == pytest.approx(0.75)
-    assert [surge.add(100, 1.0, served=100 * n) for n in range(2, 5)][-1] == 0
+    assert [surge.add(flow(100), 1.0, served=10 * n) for n in range(1, 11)][-1] == pytest.approx(
+        0.75
+    )
+    assert [surge.add(flow(100), 1.0, served=100 * n) for n in range(2, 5)][-1] == 0
 
 
 def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
@@ -149,7 +169,7 @@ def test_an_incident_becomes_the_usual_service_time_only_after_an_hour():
 def test_a_surge_lasts_through_a_spike_of_many_jobs_and_a_lasting_rise_becomes_usual():
     surge = Surge()
     for _ in range(100):
-        surge.add(100, 1.0, 10_000)
-    levels = [surge.add(100, 1 / 3, 10_000) for _ in range(2000)]
+        surge.add(flow(100), 1.0, 10_000)
+    levels = [surge.add(flow(100), 1 / 3, 10_000) for _ in range(2000)]
     assert levels[100] == 1
     assert levels[-1] == 0

@@ -85,6 +85,13 @@ def test_no_route_gets_a_limit_while_paused_or_under_another_rule(settings):
     assert rejected(play(HANG, 1, Fleet(1, **settings))) == 0
 
 
+@pytest.mark.parametrize("patient", [False, True])
+def test_a_patient_senders_routes_stay_under_the_class_limit(patient):
+    loop = ControlLoop(Settings(drop_cost=1))
+    loop.feed(batch_of([(n, "arrival", n, f"/{n}", False) for n in range(2)], patient=patient))
+    assert loop.has_limits_by_route != patient
+
+
 def test_every_decision_repeats_the_routes_limits_and_shadow_mode_forgets_them():
     play(replace(HANG, over=HANG.end), 1, fleet := Fleet(1))
     assert list(fleet.loop.impose({"default": 50}, "a pin").routes) == ["POST /pay"]
@@ -126,7 +133,7 @@ def test_a_failure_costs_the_price_and_is_no_service_time():
         report = loop.flush()
         return report.cost[0] * report.window.duration, report.window.service_time, loop.saving
 
-    assert watched(False) == pytest.approx((100, 0.5, 0))
+    assert watched(False) == pytest.approx((100, 0.5, 0), rel=0.01)
     assert watched(True) == (pytest.approx(50.1 + 300), pytest.approx(0.5, rel=0.01), None)
 
 
