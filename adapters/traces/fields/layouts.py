@@ -82,6 +82,22 @@ _LAYOUTS = (
         duration="request_time",
         unit="s",
     ),
+    Layout(
+        "Kong",
+        ("started_at", "latencies.request"),
+        time="started_at",
+        duration="latencies.request",
+        unit="ms",
+    ),
+    Layout(
+        "Sidekiq",
+        ("jid", "elapsed"),
+        stamp="end",
+        duration="elapsed",
+        unit="s",
+        class_=None,
+        derived={"elapsed": text("elapsed").str.strip_suffix(":")},  # Its message may follow.
+    ),
     Layout("ingress-nginx", ("vhost", "duration"), stamp="end", duration="duration", unit="s"),
     Layout(
         "CloudFront",

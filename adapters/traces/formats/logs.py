@@ -73,6 +73,10 @@ _HAPROXY_CLF = (
 )
 # An ALB writes -1 for the time at a target that never answered, but also when the request came.
 _ALB_CAME = r'(?:.*" \S+ (?P<came>\d{4}-\S+Z) ")?'
+_SQUID = (
+    r"^(?P<end_time>\d{9,10}\.\d{3}) +(?P<duration_ms>\d+) +(?P<host>\S+) +"
+    r"[A-Z_]+/(?P<status>\d{3}) +(?P<bytes>\d+) +(?P<method>\S+) +(?P<url>\S+)"
+)
 _IDLE = (
     "%Tt includes the time for which a connection was idle before the request, so the durations "
     "may be far too long. Log %Ta instead"
@@ -160,6 +164,7 @@ _LOGS: tuple[tuple[str, str, Layout | None], ...] = (
     ("aws-alb", "^(?:https?|h2|grpcs|wss?) " + pattern_of("${end_time} " + _ELB) + _ALB_CAME, None),
     ("aws-elb", "^" + pattern_of("${time} " + _ELB), None),
     ("access-log", _ACCESS, None),
+    ("squid", _SQUID, None),
     (
         "pbs",
         r"^\d\d/\d\d/\d{4} \d\d:\d\d:\d\d;(?P<record>[A-Za-z]);(?P<job>[^;]*);(?P<fields>.*)",

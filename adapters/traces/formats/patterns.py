@@ -49,11 +49,14 @@ MIXED_LOGS = {
         "} [... {start_time}] {method} {url} => generated ... in {duration} ...(HTTP/... {status})"
     ),
     "rails": MixedLog("{end_time}... Completed {status} ...in {duration_ms}ms"),
+    "gin": MixedLog('[GIN] {end_time} | {status} | {duration} |...| {method} "{url}"'),
     "celery": MixedLog(
         "{end_time}... Task {hint}[{id}] succeeded in {duration_s}s",
         arrival="{time}... Task {hint}[{id}] received",
     ),
 }
+# CloudWatch exports these lines as the messages of a table, whose other rows are no jobs.
+LAMBDA_LOG = MixedLog("{end_time}...REPORT RequestId: {id} Duration: {duration_ms} ms")
 
 
 def regex_of(pattern: str) -> str:

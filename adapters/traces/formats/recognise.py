@@ -20,7 +20,7 @@ from .lines import first_lines
 from .logfmt import count_timed, open_logfmt
 from .logs import open_log, open_log_as
 from .parquet import open_parquet
-from .patterns import MIXED_LOGS, MixedLog, count_fitting, open_by_pattern, unknown_text
+from .patterns import LAMBDA_LOG, MIXED_LOGS, MixedLog, count_fitting, open_by_pattern, unknown_text
 from .sacct import open_sacct
 
 MIXED_SAMPLE = 3000  # lines. A program may write many before its first request.
@@ -91,6 +91,7 @@ def _open_text(head: bytes, rest: Iterator[bytes], options: Options, notes: Note
     opened = (
         open_log(head, rest, options, notes)
         or open_sacct(head, rest)
+        or _open_lambda(head, blocks)
         or open_delimited(head, rest, options, notes, is_header_known=True)
         or _open_mixed(first_lines(head, MIXED_SAMPLE), blocks)
         or open_delimited(head, rest, options, notes, is_header_known=False)
@@ -98,6 +99,12 @@ def _open_text(head: bytes, rest: Iterator[bytes], options: Options, notes: Note
     if opened is None:
         raise unknown_text(first_lines(head, MIXED_SAMPLE))
     return opened
+
+
+def _open_lambda(head: bytes, blocks: Iterator[bytes]) -> OpenedFile | None:
+    if not count_fitting(first_lines(head, MIXED_SAMPLE), LAMBDA_LOG.pattern):
+        return None
+    return open_by_pattern("aws-lambda", LAMBDA_LOG, blocks)
 
 
 def _open_mixed(lines: pl.Series, blocks: Iterator[bytes]) -> OpenedFile | None:

@@ -68,6 +68,12 @@ LOGS = {
     "Caddy with errors": text_of(caddy),
     "Istio with TCP": text_of(lambda r: f'[{stamp(r.start)}] "GET / HTTP/1.1" 200 - via_upstream - "-" 0 5 {ms(r)} 1 "-"\n[{stamp(r.start)}] "- - -" 0 - - - "-" 9 9 9000 - "-"'),
     "JMeter with sub-results": "timeStamp,elapsed,label,responseCode\n" + text_of(lambda r: "\n".join(f"{r.start * 1e3:.0f},{took},step-1{part},200" for took, part in ((ms(r), ""), (3, "-0"), (4, "-1")))),
+    "Gin": "load_tensors: done\n" + text_of(lambda r: f'[GIN] {stamp(r.end, "%Y/%m/%d - %T.%f")} | 200 | {ms(r):>9}.0ms |  10.0.0.1 | GET  "/ping"'),
+    "Sidekiq": text_of(lambda r: f"{stamp(r.start)} pid=7 class=Mail jid=1f INFO: start\n{stamp(r.end)} pid=7 class=Mail jid=1f elapsed={r.took} INFO: done"),
+    "Sidekiq with the level first": text_of(lambda r: f"INFO  {stamp(r.start)} pid=7 jid=1f class=Mail: start\nINFO  {stamp(r.end)} pid=7 jid=1f class=Mail elapsed={r.took}: done"),
+    "Kong": text_of(lambda r: json.dumps({"started_at": round(r.start * 1e3), "latencies": {"request": r.took * 1e3, "kong": 1}})),
+    "Squid": text_of(lambda r: f"{r.end:.3f} {ms(r):>6} ::1 TCP_MISS/200 900 GET http://a/ - HIER_DIRECT/::2 text/html"),
+    "Lambda": "timestamp,message\n" + text_of(lambda r: f'{r.start * 1e3:.0f},"START RequestId: 1-f\n"\n{r.end * 1e3:.0f},"REPORT RequestId: 1-f\tDuration: {ms(r)}.00 ms\tBilled Duration: 900 ms\n"'),
     "a rare column": text_of(lambda r: json.dumps({"time": r.end, "status": 200, "response_time_ms": r.took * 1e3})) + json.dumps({"time": EPOCH, "request_time": 9}),
     "a nested duration": text_of(lambda r: json.dumps({"time": r.end, "level": 1, "http": {"duration_ms": r.took * 1e3}})),
     "a row without one": "time,status,duration_ms\n" + text_of(lambda r: f"{r.start},200,{ms(r)}\n{r.start},,"),
@@ -118,14 +124,16 @@ def test_the_shared_logs(cli, traces):
             assert "sums up" in cli.error("inspect", folder / name)
             continue
         facts = cli.json("inspect", folder / name, *expected.get("flags", []))
+        # This log's stamps are the ends of its jobs, cut to whole seconds.
+        rounding = {"duration": 1.0} if name == "ollama-gin.log" else {}
         for key in ("jobs", "duration", "mean_size"):
-            assert facts[key] == pytest.approx(expected[key]), (name, key)
+            assert facts[key] == pytest.approx(expected[key], abs=rounding.get(key)), (name, key)
 
 
 UNKNOWN = {
     "python": lambda r: f"{local(r.start)} INFO worker 7 began\n{local(r.end)} INFO worker 7 took {ms(r)} ms for job {r.end:.0f}",
     "few words": lambda r: f"{stamp(r.end)} INFO {ms(r)}ms",
-    "gin": lambda r: f'[GIN] {stamp(r.end, "%Y/%m/%d - %T.%f")} | 200 | {ms(r):>9}.0ms |  10.0.0.1 | GET  "/ping"',
+    "like gin": lambda r: f'[web] {stamp(r.end, "%Y/%m/%d - %T.%f")} | 200 | {ms(r):>9}.0ms |  10.0.0.1 | GET  "/ping"',
     "bars": lambda r: f"{local(r.end)} | INFO | shop:serve:12 - time to answer {r.took}s",
     "syslog": lambda r: f"{stamp(r.end, '%b %e %T.%f')} box shop[7]: GET /a/2s 200 finished in {r.took} seconds, 5 rows",
     "duration first": lambda r: f"done after {ms(r)}ms at {r.end}",
