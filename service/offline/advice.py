@@ -20,12 +20,19 @@ from queuetune.estimator.what_if.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
 from .reading import LatencyCheck, reading_of
+from .routes import RouteWatch
 from .tolls import TollTrial, hint_rows, try_toll, with_toll
 from .trace_run import PLAUSIBLE_LOAD, TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
 ROWS_SHOWN = 14
 MIN_EXPLAINED_LOSS = 0.05  # of the jobs rejected
+
+NO_ADVICE = (
+    "No fixed limit is advised: jobs hung or failed in this recording, and a simulation would take "
+    "their times for work. `queuetune replay` shows what the controller does about them. For a "
+    "fixed limit, use a recording of a time without them."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,7 @@ class Advice:
     caveats: list[str]  # on a record of events
     toll: TollTrial | None  # if the jobs have hints
     check: LatencyCheck | None  # if the file has latencies
+    routes: RouteWatch
 
     def named(self, point: Point) -> dict[str, int]:
         return dict(zip(self.sweep.classes, point.thresholds, strict=True))
@@ -85,6 +93,8 @@ class Advice:
             "why_loss": self.why_loss(),
             "toll": self.toll and self.toll.as_json(),
             "caveats": self.caveats,
+            "routes": self.routes.as_json(),
+            "usable": not self.routes.had_fault,
             "drop_cost": self.drop_costs(),
             "prices": [
                 {"drop_cost": prices, "median_wait": point.median_wait} | self.describe(point)
@@ -102,7 +112,7 @@ class Advice:
     def why_loss(self) -> str | None:
         """If the best thresholds reject much."""
         run, best, load = self.run, self.best, self.run.load or 0
-        if best.loss() < MIN_EXPLAINED_LOSS:
+        if best.loss() < MIN_EXPLAINED_LOSS or self.routes.had_fault:
             return None
         price, service = min(self.drop_costs().values()), self.sweep.service_time
         if load > PLAUSIBLE_LOAD[1] and not (run.trace.logged or run.rate_given):
@@ -128,6 +138,8 @@ class Advice:
         )
 
     def verdict(self) -> list[str]:
+        if self.routes.had_fault:
+            return [NO_ADVICE]
         best, settings = self.best, self.sweep.settings
         lines = [
             f"Best: --threshold {pairs(self.named(best))}. Cost {number(best.cost)}, mean latency "
@@ -184,6 +196,10 @@ class Advice:
 
     def as_text(self) -> str:
         parts = ["\n".join(self.preface())]
+        if rows := self.routes.rows():
+            parts.append(table(rows))
+        if self.routes.had_fault:
+            return "\n\n".join([*parts, *self.verdict()])
         for j, curve in enumerate(self.curves):
             values = np.array([point.thresholds[j] for point in curve])
             wanted = np.geomspace(max(values[0], 1), max(values[-1], 1), ROWS_SHOWN)
@@ -203,7 +219,7 @@ class Advice:
 def advise(run: TraceRun) -> Advice:
     settings, trace = run.settings, run.trace
     read: Callable[[], Iterable[Jobs]] = trace.job_chunks
-    caveats, patient = [], False
+    caveats, patient, routes = [], False, RouteWatch(run)
     if trace.has_events:
         replica, replicas = _busiest_replica(run)
         learnt = _learn(run, replica)
@@ -211,6 +227,7 @@ def advise(run: TraceRun) -> Advice:
         settings = settings.model_copy(update={"servers": findings.servers})
         read = partial(_rebuilt, run, replica, findings.servers)
         caveats = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
+        caveats += [NO_ADVICE] if routes.had_fault else routes.caveats()
         if replicas > 1:
             caveats.append(f"The figures are those of the busiest of {replicas} replicas.")
         if findings.many_retry:
@@ -235,7 +252,7 @@ def advise(run: TraceRun) -> Advice:
         toll = try_toll(tolled, sweep, best, read()) if tolled else None
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
     check = LatencyCheck.of(run) if trace.logged else None
-    return Advice(run, sweep, best, curves, start, caveats, toll, check)
+    return Advice(run, sweep, best, curves, start, caveats, toll, check, routes)
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:

@@ -53,8 +53,27 @@ def write_report(path: Path, advice: Advice, result: Result | None = None) -> No
     title = f"Limits for {Path(advice.run.trace.name).name}"
     parts = [f"<h1>{escape(title)}</h1>", _text(advice.preface())]
     parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
+    if rows := advice.routes.rows():
+        parts += ["<h2>The routes</h2>", _table(rows)]
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
+    if not advice.routes.had_fault:
+        parts += _simulated(advice, result)
+    page = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
+    )
+    try:
+        path.write_text(page + "\n".join(parts) + "\n</body></html>\n", "utf-8", "replace")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; choose another file with --report") from None
+
+
+def _simulated(advice: Advice, result: Result | None) -> list[str]:
+    """The parts of the page that rest on the simulation of fixed limits."""
+    parts = []
+    if result:
         parts.append(_for_any_screen(partial(_draw_path, advice=advice, result=result)))
     if kinds := (result and result.controller.kinds) or (advice.toll and advice.toll.kinds):
         parts += ["<h2>Whom the toll rejects</h2>", _table(hint_rows(kinds, None))]
@@ -74,15 +93,7 @@ def write_report(path: Path, advice: Advice, result: Result | None = None) -> No
             parts.append(f'<div class="plots">{"".join(plots)}</div>')
         rows = _table(advice.rows(j, advice.curves[j]))
         parts.append(f"<details><summary>Every limit tried</summary>{rows}</details>")
-    page = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
-    )
-    try:
-        path.write_text(page + "\n".join(parts) + "\n</body></html>\n", "utf-8", "replace")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; choose another file with --report") from None
+    return parts
 
 
 def _text(lines: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """The result of a replay, as JSON and as text."""
 
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS
 from queuetune.estimator.core.events import IS_OFFER, Floats
-from queuetune.estimator.core.settings import of_class
+from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
 from queuetune.estimator.ipa.windows.capacity_value import CapacityValue
 from queuetune.estimator.tuning.methods.goals import MAX_OVERDUE_SHARE
 from queuetune.service.terminal import against, duration, number, pairs, percent, table
 
 from .reading import reading_of
+from .routes import RouteWatch
 from .tolls import hint_rows
 from .totals import Totals
 from .trace_run import TraceRun
@@ -34,6 +36,10 @@ class Result:
     advice: list[tuple[float, dict[str, int]]] = field(default_factory=list)  # in shadow mode
     system_cost: float | None = None  # had the system optimised, where the classes did
     outcome: Records | None = None  # of the simulated queue, by the trace's classes
+
+    @cached_property
+    def routes(self) -> RouteWatch:
+        return RouteWatch(self.run)
 
     def as_json(self) -> dict[str, Any]:
         window, prices = self.totals.window, self.totals.latest.prices
@@ -81,6 +87,7 @@ class Result:
             "feedback": self.controller.feedback,
             "lost_work": self._share_of_work_lost(),
             "hints": [kind.as_json() for kind in self.controller.kinds],
+            "routes": self.routes.as_json(),
             "decisions": [
                 {
                     "time": trace.origin + decision.time,
@@ -89,6 +96,7 @@ class Result:
                     "reason": decision.reason,
                     **({"feedback": decision.feedback} if decision.feedback else {}),
                     **({"toll": decision.toll} if decision.toll else {}),
+                    **({"routes": decision.routes} if decision.routes else {}),
                 }
                 for decision in self.decisions
             ],
@@ -154,13 +162,18 @@ class Result:
         ]
         if kinds := self.controller.kinds:
             parts.append(table(hint_rows(kinds)))
-        return "\n\n".join([*parts, "\n".join(self.remarks()), legend])
+        if rows := self.routes.rows():
+            parts.append(table(rows))
+        parts.append("\n".join(self.remarks()))
+        return "\n\n".join(parts if self.controller.has_limits_by_route else [*parts, legend])
 
     def _rows(self, result: dict[str, Any]) -> list[list[str]]:
         settings = self.run.settings
         rows = [["class", "limit", "mean latency", "rejected", "cost", "gradient"]]
         for i, (name, now) in enumerate(result["classes"].items()):
-            cells = [str(self.thresholds[name]), duration(now["mean_wait"])]
+            limit = self.thresholds[name]
+            cells = [str(limit) if limit < HIGHEST_THRESHOLD else "none"]
+            cells += [duration(now["mean_wait"])]
             cells += [f"{now['loss']:.2%}", number(now["cost"])]
             if self._tuned:
                 was = self._start_outcome()[i]
@@ -174,6 +187,8 @@ class Result:
             error = result["gradient"]["standard_error"][name]
             spread = "" if error is None else f" +- {error:.2g}"
             rows.append([name, *cells, f"{result['gradient']['cost'][name]:+.3g}{spread}"])
+        if self.controller.has_limits_by_route:  # A mere guard has no meaningful gradient.
+            rows = [row[:-1] for row in rows]
         return [rows[0], *sorted(rows[1:])]
 
     def _goal(self, classes: dict[str, dict[str, float]]) -> str:
@@ -217,7 +232,13 @@ class Result:
                 f"Cost {number(cost)}: {against(cost, start_cost)} than the "
                 f"{number(start_cost)} of keeping the starting limits."
             ]
-        if self.advice:
+        by_route = self.controller.has_limits_by_route
+        if by_route:
+            remarks.append(
+                "The figures are as recorded. Each route gets a limit of its own when it needs "
+                "one, and a class's limit only guards against bursts."
+            )
+        elif self.advice:
             remarks.append(f"Nothing was changed. The advice is {pairs(result['advice'])}.")
             if (saving := result["saving"]) is not None:
                 remarks.append(
@@ -228,7 +249,7 @@ class Result:
             remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
         if self.run.settings.admission == "toll":
             remarks.append(self._toll(result["lost_work"]))
-        if self.run.trace.has_events:
+        if self.run.trace.has_events and not by_route:
             remarks.append(self.controller.findings.servers_in_words)
         for doubt in self.controller.doubts:
             if doubt.cause not in CAVEATS or self.advice:
