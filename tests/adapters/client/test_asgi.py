@@ -236,7 +236,7 @@ def test_a_toll_needs_no_annotation_and_refuses_the_costly_route(tmp_path):
     jobs, flags = apps.with_routes(apps.load(1, 20, [120], 0.1)), ("--admission", "toll")
     with apps.web_app(tmp_path, "uvicorn --workers 2", drop_cost=1, flags=flags) as guide:
         outcome = apps.request_all(guide.ports[8000], jobs, 1)
-        metric, cheap, costly = guide.service.metric, "GET /ping/{id}", "GET /export/{id}"
+        metric, cheap, costly = guide.service.metric, "GET /ping/{item}", "GET /export/{item}"
         assert holds_under(jobs, guide, lambda: metric("toll") == 1)
         assert metric("stream_faults_total") == 0
         assert (

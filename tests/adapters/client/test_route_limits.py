@@ -25,8 +25,8 @@ def clock():
 
 
 @pytest.fixture
-def gate(clock):
-    with Gate("site", None, clock=lambda: clock.now) as gate:
+def gate(clock, request):
+    with Gate("site", None, clock=lambda: clock.now, **getattr(request, "param", {})) as gate:
         yield gate
 
 
@@ -159,9 +159,10 @@ def test_restore_brings_back_no_limit_that_nobody_stated(alone):
         assert gate.thresholds == {"default": 100, "a": 9}
 
 
+@pytest.mark.parametrize("gate", [{"min": 3}], indirect=True, ids=str)
 def test_taking_over_lifts_the_services_limits_and_handing_back_applies_them(gate, monkeypatch):
     decision = local_estimator.load().Decision(
-        0.0, 0, {}, "a test", routes={"own": {"limits": {"default": 0}, "why": ""}}, min={"*": 3}
+        0.0, 0, {}, "a test", routes={"own": {"limits": {"default": 0}, "why": ""}}
     )
     command(gate, routes=PAY)
     gate.admit()

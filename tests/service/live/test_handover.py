@@ -165,6 +165,7 @@ def test_route_limits_are_commanded_outlast_a_pin_and_end_in_shadow_mode():
     live = Live(Settings(min={"b": 5}))
     live.feed([{"time": 1, "event": "arrival", "class": "a"}])
     routes = {"GET /pay": {"limits": {"a": 2}, "why": "its requests hang"}}
+    live.queues["q"].controller.routes.assume(routes)
     decision = Decision(1.0, 1, {"a": 9}, "a test", routes=routes)
     live.registry.publisher.save_and_command(live.queues["q"], [decision], 1.0)
     live.registry.override("q", Overrides(pin={"a": 7}))
