@@ -79,7 +79,8 @@ class CapacityModel:
         """Give the filter the blocks, which are older than the latest claims. Returns the surge."""
         prior, was_refuted = prior_for(self._claims.credible, len(blocks)), self._surge.is_refuted
         served = self._filter.departures + fit.departures
-        surge = self._surge.add(fit, seconds, served, self._filter.dispersion)
+        are_alike = self._filter.dispersion < MAX_TELLING_DISPERSION
+        surge = self._surge.add(fit, seconds, served, are_alike)
         if self._surge.is_refuted and not was_refuted and self._filter.departures:
             self._filter.redraw(0.999, prior.chances, has_changed=False)
         # The first usual service times are the model's guesses, which must not confirm themselves.

@@ -6,6 +6,7 @@ keep up with them.
 
 Yet coincidences happen, and a limit shows them. In front of full servers it shortens the latency
 and keeps the throughput. If it lowers the throughput and keeps the latency, there was no line.
+That holds only among like jobs: cache hits need no server, so any limit lowers their throughput.
 """
 
 import math
@@ -19,7 +20,7 @@ FIRST_JOBS = 400.0  # The surge of the start fades while so many are served.
 MIN_USUAL_WEIGHT = 0.05  # of a surge's offers in the usual rate, so that only a lasting rise counts
 NOISE_DEVIATIONS = 1.5  # standard deviations, by which the recent offers may be high by chance
 MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
-RECENT_DEPARTURES = 25.0  # over which the throughput and the latency of like jobs are averaged
+RECENT_DEPARTURES = 25.0  # over which the throughput and the latency are averaged
 # A surge is refuted if the throughput falls by the first factor, while jobs are rejected and the
 # latency stays within the second.
 MIN_THROUGHPUT_FALL, MAX_LATENCY_CHANGE = 1.8, 1.4
@@ -43,13 +44,12 @@ class Flow:
         self._sums = np.zeros(4)
         self._peak = self._latency_at_peak = 0.0
 
-    def is_choked(self, fit: Fit, seconds: float, dispersion: float) -> bool:
+    def is_choked(self, fit: Fit, seconds: float) -> bool:
         """Take the next block. Returns whether a limit has only lowered the throughput."""
-        memory = RECENT_DEPARTURES * max(dispersion, 1.0)
-        kept = math.exp(-fit.departures / memory)
+        kept = math.exp(-fit.departures / RECENT_DEPARTURES)
         self._sums = kept * self._sums + (fit.offers, fit.departures, fit.job_seconds, seconds)
         offers, departures, job_seconds, seconds = self._sums.tolist()
-        if departures < memory / 2 or not (seconds and job_seconds):
+        if departures < RECENT_DEPARTURES / 2 or not (seconds and job_seconds):
             return False
         throughput, latency = departures / seconds, job_seconds / departures
         if throughput > self._peak:
@@ -64,13 +64,13 @@ class Surge:
         self._recent, self._usual = OfferRate(RECENT_OFFERS), OfferRate(USUAL_OFFERS)
         self._flow = Flow()
 
-    def add(self, fit: Fit, seconds: float, served: float, dispersion: float = 1.0) -> float:
+    def add(self, fit: Fit, seconds: float, served: float, are_alike: bool = True) -> float:
         """Take the next block, and the jobs `served` so far. Returns the surge, from 0 to 1."""
         weight = max(1 - self._rise(), MIN_USUAL_WEIGHT)
         self._recent.add(fit.offers, seconds)
         self._usual.add(weight * fit.offers, weight * seconds)
         if rise := self._rise():
-            self.is_refuted |= self._flow.is_choked(fit, seconds, dispersion)
+            self.is_refuted |= self._flow.is_choked(fit, seconds) and are_alike
         else:
             self.is_refuted, self._flow = False, Flow()
         start = 1 - min(self._usual.offers, served) / FIRST_JOBS
