@@ -53,6 +53,7 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "shadow": registry.is_in_shadow(queue),
         "admit_all": bool(queue.overrides.admit_all),
         "tolled": toll_decides(queue),
+        "limits_by_route": controller.has_limits_by_route,
         "silent": queue.silent,
         "alarm": controller.alarm,
         "doubts": list(map(asdict, controller.doubts)),

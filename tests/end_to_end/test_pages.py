@@ -229,3 +229,16 @@ def test_the_page_shows_the_most_rejected_tenants_as_text(mosquitto, serve, page
         expect(page.locator(".tenants td").first).to_have_text("<img src=x>", timeout=20_000)
     expect(page.locator(".tenants td").nth(1)).to_have_text("99")
     assert (page.locator(".tenants tr").count(), page.locator("img").count()) == (11, 0)
+
+
+def test_a_queue_of_several_routes_shows_no_figure_of_a_single_line(mosquitto, serve, page):
+    service = serve("--broker", mosquitto.url)
+    with Gate("q", mosquitto.url) as gate:
+        for route in ("GET /home", "GET /item") * 200:
+            with gate.job(route=route):
+                pass
+        page.goto(service.url)
+        card = page.locator("section")
+        expect(card).to_contain_text("the limit on all routes together", timeout=20_000)
+        for words in ("Servers", "gradient", "once a line has formed"):
+            expect(card).not_to_contain_text(words)

@@ -15,7 +15,8 @@ const GUESSES = { rough: "a rough guess", at_least: "a guess: they were never al
 function figures(queue) {
   const tile = (name, value, note) => html("div", {}, html("dt", {}, name), html("dd", {}, value), html("dd", { class: "note" }, note));
   const { 50: median, 99: p99 } = queue.overall_latency;
-  const limits = queue.replicas > 1 ? `the limits in ${queue.replicas} replicas` : "the limit";
+  const limits = (queue.replicas > 1 ? `the limits in ${queue.replicas} replicas` : "the limit")
+    + (queue.limits_by_route ? " on all routes together" : "");
   return [
     tile("Requests per second", number(queue.rate), "admitted or not"),
     tile("Rejected", percent(queue.refused), "of those offered"),
@@ -23,7 +24,7 @@ function figures(queue) {
     median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99")
       : tile("Latency", time(queue.mean_latency), queue.mean_latency ? "mean; median and p99 need job ids" : "none has finished"),
     tile("In flight now", inFlight(queue), hasLimit(queue) ? limits : queue.tolled ? "the toll decides" : queue.limit ? "no limit" : "none is admitted yet"),
-    tile("Servers", servers(queue), GUESSES[queue.servers_certainty] ?? ORIGINS[queue.servers_origin]),
+    !queue.limits_by_route && tile("Servers", servers(queue), GUESSES[queue.servers_certainty] ?? ORIGINS[queue.servers_origin]),
   ];
 }
 
@@ -115,10 +116,10 @@ export class Card {
 
   draw(queue) {
     const classes = queue.classes.slice(0, CLASSES_SHOWN);
-    const layout = JSON.stringify([classes, queue.tolled, queue.replicas > 1, hasIds(queue)]);
+    const layout = JSON.stringify([classes, queue.tolled, queue.replicas > 1, hasIds(queue), queue.limits_by_route]);
     if (layout !== this.layout) {
       this.destroy();
-      const traffic = trafficCharts(queue, classes), costs = costCharts(classes);
+      const traffic = trafficCharts(queue, classes), costs = costCharts(queue.limits_by_route ? [] : classes);
       this.traffic.replaceChildren(...traffic.map((chart) => chart.node));
       this.costs.replaceChildren(...costs.map((chart) => chart.node));
       [this.layout, this.charts] = [layout, [...traffic, ...costs]];

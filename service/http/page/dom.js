@@ -46,6 +46,8 @@ export const span = orDash((seconds) => (seconds < 120 ? `${Math.max(Math.round(
 export const clock = orDash((seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB"));
 export const own = (table, name) => (Object.hasOwn(table, name) ? table[name] : null);
 
-export const servers = (queue) => ({ known: "", rough: "~", at_least: "≥ " })[queue.servers_certainty] + number(queue.servers);
+// Routes with limits of their own stand in no one line, so the whole queue's servers and gradient mean nothing.
+export const servers = (queue) => (queue.limits_by_route ? "–"
+  : ({ known: "", rough: "~", at_least: "≥ " })[queue.servers_certainty] + number(queue.servers));
 export const hasLimit = (queue) => !queue.tolled && queue.limit > 0 && queue.limit < NO_LIMIT;
 export const inFlight = (queue) => number(queue.in_flight) + (hasLimit(queue) ? ` of ${number(queue.limit)}` : "");

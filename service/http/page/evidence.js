@@ -38,7 +38,8 @@ export function prices(queue) {
     html("p", {}, [queue.default_price && `No --drop-cost is given, so it is ${queue.default_price}.`, queue.price_rule].filter(Boolean).join(" ")),
     rows.length && table(["Price", "Rejected", ...(hasTail ? ["Median", "p99"] : ["Mean latency"])], rows),
     rows.length ? html("p", { class: "note" }, basis)
-      : queue.servers_certainty === "at_least" && html("p", { class: "note" }, "Other prices are compared here once a line has formed."),
+      : queue.servers_certainty === "at_least" && !queue.limits_by_route
+        && html("p", { class: "note" }, "Other prices are compared here once a line has formed."),
   ];
 }
 
