@@ -135,8 +135,8 @@ def test_what_is_learnt_shows_in_the_metrics_the_api_and_the_log(mosquitto, serv
         details, metrics = (
             fetch(f"{service.url}/{path}")[1] for path in ("api/queues/q", "metrics")
         )
-        client.send("queuetune/q/events", {"servers": 9})
-        eventually(lambda: service.metric("servers") == 9)
+        client.send("queuetune/q/events", {"servers": 3})  # the most that there can be
+        eventually(lambda: service.metric("servers", origin="stated") == 3)
     details = json.loads(details)
     assert (details["servers"], details["servers_origin"], details["saving"]) == (4, "ids", None)
     assert 0.05 < details["latency"]["a"]["50"] < details["latency"]["a"]["99"] < 0.6
