@@ -20,7 +20,8 @@ def run(args: argparse.Namespace) -> None:
         if args.json:
             print(json.dumps(advice.as_json() | {"report": str(path)}))
         else:
-            print(f"{advice.as_text()}\nEvery limit, with plots: {path}")
+            page = "As a page" if advice.routes.had_fault else "Every limit, with plots"
+            print(f"{advice.as_text()}\n{page}: {path}")
 
 
 def _unused_name(stem: str) -> str:
