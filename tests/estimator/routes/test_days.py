@@ -27,7 +27,8 @@ def test_a_bad_day_costs_little_more_than_semaphores_and_spares_the_bystanders(n
         shares.append(rejected(answers, day.sick))
         assert rejected([each for each in answers if each.page.name == "GET /health"]) == 0
     assert statistics.geometric_mean(ratios) < 1.5
-    assert statistics.mean(shares) < 0.02
+    # Where all routes surge, the payments cannot at once be told from the database's routes.
+    assert statistics.mean(shares) < (0.05 if "pay" in day.more else 0.001)
 
 
 @pytest.mark.parametrize("name", HARMLESS_DAYS)
@@ -62,7 +63,8 @@ def test_a_heavy_route_yields_to_the_light_ones_that_it_delays(seed, caplog):
     with caplog.at_level(logging.INFO, "queuetune"):
         answers = play(HAMMER, seed, gate(HAMMER))
     light = of(answers, "shop", HAMMER.begin + 5, HAMMER.end)
-    assert rejected(of(answers, "shop")) < 0.02
+    assert rejected(light) < 0.02
+    assert rejected(of(answers, "shop")) < 0.05  # with the seconds in which the first line drains
     assert statistics.median(each.seconds for each in light) < 0.15
     assert 0.5 < rejected(of(answers, "export", until=HAMMER.end)) < 0.95
     assert any("GET /export" in each and "it yields to GET /" in each for each in caplog.messages)

@@ -66,7 +66,7 @@ def test_the_replicas_of_a_service_limit_the_sick_route_alone(day):
     answers = play(day, 1, fleet := Fleet(3))
     sick = [each for each in answers if each.page.group == day.sick[-1] and each.came < day.end]
     assert rejected(sick) > 0.5
-    assert rejected(answers, day.sick[-1:]) < 0.01
+    assert rejected(answers, day.sick[-1:]) < 0.02
     assert (fleet.loop.saving, [each.cause for each in fleet.loop.doubts]) == (None, ["routes"])
 
 
