@@ -266,6 +266,7 @@ class Replicas:
         if replica := self._all.get(lost.replica):
             replica.estimator.note_loss(lost.fault)
             self._faults[lost.fault] += 1
+            self._learner.waits.forget(lost.replica)  # Its jobs would seem to last the whole gap.
 
     # What goes for all
 

@@ -33,7 +33,7 @@ class ClaimCheck:
 
     def __init__(self) -> None:
         self.credible = Claims()
-        self._unhindered = 0.0
+        self._unhindered, self._given = 0.0, 0
         self._refuted = 0  # a given number, which stays refuted until another is given
 
     def add(self, departures: float, unhindered: float) -> None:
@@ -41,6 +41,9 @@ class ClaimCheck:
         self._unhindered += weight * (unhindered - self._unhindered)
 
     def check(self, claims: Claims) -> Claims:
+        if 0 < claims.given < self._given:  # The evidence is of servers that have gone.
+            self._unhindered *= claims.given / self._given
+        self._given = claims.given or self._given
         least = (self._unhindered - 1) / MAX_UNHINDERED_FACTOR
         is_refuted = claims.given < least or claims.given == self._refuted
         self._refuted = claims.given * (is_refuted and not claims.is_exact)

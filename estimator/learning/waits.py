@@ -16,6 +16,7 @@ from typing import NamedTuple
 from ..core.capacity import MAX_USUAL_FACTOR
 from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
 from ..core.window import MAX_STRETCH, Present
+from .pauses import Pauses
 
 CROWD_MEMORY = 500  # jobs, for each size of crowd
 MIN_TELLING_JOBS = 50  # Fewer may all have been cache hits.
@@ -86,7 +87,7 @@ class _Totals(NamedTuple):
 
 class _Replica:
     def __init__(self, now: float) -> None:
-        self.now = now
+        self.now, self.pauses = now, Pauses()
         self.inside: dict[int, tuple[float, int]] = {}  # by id: when it came, and the crowd then
 
 
@@ -119,7 +120,9 @@ class Waits:
         seconds, job_seconds, admitted, in_flight = self._totals
         others = in_flight - len(inside)
         for time, event, name in zip(times, events, ids, strict=False):
-            if time > now:
+            if pause := replica.pauses.before(time):
+                inside.update({job: (came + pause, size) for job, (came, size) in inside.items()})
+            elif time > now:
                 seconds += time - now
                 job_seconds += (spent := len(inside) * (time - now))
                 if batch.id is None:

@@ -9,6 +9,7 @@ from queuetune.estimator import Batch
 from queuetune.estimator.core.capacity import Claims
 from queuetune.estimator.learning.blocks import IN_FLIGHT, Block
 from queuetune.estimator.learning.capacity import CapacityModel
+from queuetune.estimator.learning.claims import ClaimCheck
 from queuetune.estimator.learning.curves import Fit
 from queuetune.estimator.learning.surge import Surge
 from queuetune.estimator.learning.usual import UsualTime
@@ -173,3 +174,12 @@ def test_a_surge_lasts_through_a_spike_of_many_jobs_and_a_lasting_rise_becomes_u
     levels = [surge.add(flow(100), 1 / 3, 10_000) for _ in range(2000)]
     assert levels[100] == 1
     assert levels[-1] == 0
+
+
+def test_what_many_servers_did_does_not_refute_the_few_that_are_left():
+    check = ClaimCheck()
+    check.check(Claims(stated=16))
+    check.add(10_000, 15.0)
+    assert check.check(Claims(stated=2)).stated == 2
+    check.add(10_000, 15.0)
+    assert check.check(Claims(stated=2)).stated == 0

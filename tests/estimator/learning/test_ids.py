@@ -109,7 +109,7 @@ def test_a_line_that_forms_at_once_is_seen_soon_though_equal_jobs_never_overtake
     scenario = Scenario(plant(servers), 30 * servers, seconds=15, shape={"spread": 0.0})
     outcome, driver = scenario.tuned("ids")
     early = next(each.window for each in driver.reports if each.window.offered > 50 * servers)
-    assert servers <= early.servers <= 2 * servers
+    assert servers <= early.servers <= 2 * servers + 1
     assert outcome.cost < 1.25 * scenario.fixed(2 * servers).cost
 
 

@@ -75,5 +75,19 @@ def test_jobs_that_have_left_unseen_do_not_count_as_waiting():
     for second in range(1, 300):
         waits.add(Batch.from_rows([(second, "arrival", "a"), (second + WORK, "departure", "a")]))
         waits.look()
-    assert waits.lowest == pytest.approx(WORK, rel=0.1)
+    assert WORK < waits.lowest < WORK * (1 + 2.1 / 299**0.5)  # two standard errors above
     assert not waits.do_jobs_wait
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_process_that_stands_still_for_a_moment_has_no_line(seed):
+    jobs, waits = traffic(seed, 3000, 500, WORK, spread=0.3), Waits()
+    rows = [(job.time, "arrival", job.id) for job in jobs]
+    rows += [(job.time + job.work, "departure", job.id) for job in jobs]
+    stopped = [(at + 0.5 * (at > 4), event, name) for at, event, name in sorted(rows) if at < 5]
+    for first in range(0, len(stopped), 50):
+        part = stopped[first : first + 50]
+        batch = Batch.from_rows((at, event, "a") for at, event, _ in part)
+        waits.add(replace(batch, id=np.array([name for *_, name in part])))
+        waits.look()
+        assert not waits.do_jobs_wait

@@ -162,3 +162,16 @@ def test_the_classes_limit_keeps_ahead_of_many_long_polls():
         assert jobs < loop.thresholds.get("default", 100)
         loop.feed(replace(batch, thresholds=None))
     assert jobs > 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_process_that_stands_still_for_a_moment_gives_no_route_a_limit(seed):
+    loop, rng, rows, time = ControlLoop(Settings(drop_cost=1)), random.Random(seed), [], 0.0
+    for n in range(6000):
+        time += rng.expovariate(400)
+        route, seconds = rng.choice([("/quick", 0.02), ("/slow", 0.2), ("/slower", 0.5)])
+        rows.append((time, "arrival", n, route, False))
+        rows.append((time + seconds * rng.uniform(0.5, 1.5), "departure", n, route, False))
+    stopped = [(at + 0.6 * (at > 10), *rest) for at, *rest in sorted(rows)]
+    loop.feed(batch_of(stopped, thresholds={"default": 1000}))
+    assert not loop.routes.has_limited
