@@ -80,13 +80,14 @@ class CapacityModel:
         prior, was_refuted = prior_for(self._claims.credible, len(blocks)), self._surge.is_refuted
         served = self._filter.departures + fit.departures
         are_alike = self._filter.dispersion < MAX_TELLING_DISPERSION
-        surge = self._surge.add(fit, seconds, served, are_alike)
+        is_guessed = self.capacity.origin == "events"  # A claimed knee does not rest on the surge.
+        surge = self._surge.add(fit, seconds, served, may_refute=are_alike and is_guessed)
         if self._surge.is_refuted and not was_refuted and self._filter.departures:
             self._filter.redraw(0.999, prior.chances, has_changed=False)
         # The first usual service times are the model's guesses, which must not confirm themselves.
         usual = self.usual.seconds if self.usual.is_settled else waits.lowest
         self._filter.update(fit, prior, usual, surge)
-        if seconds:
+        if seconds and waits.is_proven:
             self._claims.add(fit.departures, fit.departures / seconds / len(blocks) * waits.usual)
         return surge
 

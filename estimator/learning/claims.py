@@ -19,8 +19,9 @@ from .curves import CONTENTIONS, OWN, SERVERS, SHARED, Grid
 CONTENTION_ODDS = 0.2  # of each curve with contention, against the one without
 CLAIM_ODDS = 100.0  # of a claimed number, against all others together
 # A job may stay in flight for a while after its service, so jobs that do not wait can outnumber a
-# true claim. They refute it only beyond this factor and one job, averaged over so many departures.
-MAX_UNHINDERED_FACTOR, UNHINDERED_MEMORY = 1.75, 500.0
+# true claim. They refute it only beyond both this factor and so many jobs.
+MAX_UNHINDERED_FACTOR, MAX_UNHINDERED_EXCESS = 1.75, 1.5
+MIN_UNHINDERED_MEMORY, UNHINDERED_MEMORY = 100.0, 500.0  # departures, at first and later
 
 # Without a claim, every doubling of the servers is as likely as any other.
 _WIDTHS = np.diff(np.log(np.r_[SERVERS[:-1], 1.2 * SERVERS[-2], 2 * SERVERS[-2]]))
@@ -34,17 +35,21 @@ class ClaimCheck:
     def __init__(self) -> None:
         self.credible = Claims()
         self._unhindered, self._given = 0.0, 0
+        self._memory = MIN_UNHINDERED_MEMORY
         self._refuted = 0  # a given number, which stays refuted until another is given
 
     def add(self, departures: float, unhindered: float) -> None:
-        weight = -math.expm1(-departures / UNHINDERED_MEMORY)
+        weight = -math.expm1(-departures / self._memory)
+        self._memory = min(self._memory + departures, UNHINDERED_MEMORY)
         self._unhindered += weight * (unhindered - self._unhindered)
 
     def check(self, claims: Claims) -> Claims:
         if 0 < claims.given < self._given:  # The evidence is of servers that have gone.
             self._unhindered *= claims.given / self._given
         self._given = claims.given or self._given
-        least = (self._unhindered - 1) / MAX_UNHINDERED_FACTOR
+        least = min(
+            self._unhindered / MAX_UNHINDERED_FACTOR, self._unhindered - MAX_UNHINDERED_EXCESS
+        )
         is_refuted = claims.given < least or claims.given == self._refuted
         self._refuted = claims.given * (is_refuted and not claims.is_exact)
         if self._refuted:

@@ -64,13 +64,13 @@ class Surge:
         self._recent, self._usual = OfferRate(RECENT_OFFERS), OfferRate(USUAL_OFFERS)
         self._flow = Flow()
 
-    def add(self, fit: Fit, seconds: float, served: float, are_alike: bool = True) -> float:
+    def add(self, fit: Fit, seconds: float, served: float, may_refute: bool = True) -> float:
         """Take the next block, and the jobs `served` so far. Returns the surge, from 0 to 1."""
         weight = max(1 - self._rise(), MIN_USUAL_WEIGHT)
         self._recent.add(fit.offers, seconds)
         self._usual.add(weight * fit.offers, weight * seconds)
         if rise := self._rise():
-            self.is_refuted |= self._flow.is_choked(fit, seconds) and are_alike
+            self.is_refuted |= self._flow.is_choked(fit, seconds) and may_refute
         else:
             self.is_refuted, self._flow = False, Flow()
         start = 1 - min(self._usual.offers, served) / FIRST_JOBS

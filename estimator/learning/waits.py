@@ -26,6 +26,7 @@ MAX_UNFINISHED_SHARE = 0.05  # of a crowd that tells its latency, since the quic
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
 MAX_FLAT_POWER = 0.5  # Latency goes as the crowd to the power of 1 in a line, and of 0 without one.
 MIN_CROWD_FACTOR = 1.3  # Crowds that are nearer in size tell nothing of that power.
+MIN_PLAIN_STRETCH = 3.0  # on the usual latency. That is a line, whatever the service time.
 RECENT_JOBS = 100  # that stand for the present. Their mean latency is good to about a tenth.
 MAX_UNFINISHED = 100_000  # jobs of one replica that are remembered. Older ones have leaked.
 
@@ -94,6 +95,7 @@ class _Replica:
 class Waits:
     def __init__(self) -> None:
         self.usual = 0.0  # seconds; zero while unknown
+        self.is_proven = False  # whether many jobs have shown that. A few may do so by chance.
         self.lowest = 0.0  # of any crowd. It is known sooner, but may hold a wait.
         self.present = Present()
         self.do_jobs_wait = False  # whether they now take clearly longer than usual
@@ -195,7 +197,8 @@ class Waits:
         """
         if not (self.usual or self._has_ids):
             return True
-        return self.do_jobs_wait and MAX_USUAL_FACTOR * service_time > self.usual
+        is_plausible = MAX_USUAL_FACTOR * service_time > self.usual
+        return self.do_jobs_wait and (is_plausible or self.present.stretch > MIN_PLAIN_STRETCH)
 
     def _start_of_present(self, seconds: float) -> _Totals:
         """The present has lasted for at least these seconds, and has enough jobs."""
@@ -218,6 +221,7 @@ class Waits:
         for crowd in crowds:
             if smaller.jobs and crowd.is_no_slower_than(smaller):
                 unhindered = max(unhindered, min(crowd.high_latency, smaller.high_latency))
+                self.is_proven |= min(crowd.jobs, smaller.jobs) >= MIN_TELLING_JOBS
             smaller.add(crowd.jobs, crowd.size, crowd.seconds, crowd.squares)
             latencies += [c.high_latency for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
