@@ -87,7 +87,7 @@ class CapacityModel:
         # The first usual service times are the model's guesses, which must not confirm themselves.
         usual = self.usual.seconds if self.usual.is_settled else waits.lowest
         self._filter.update(fit, prior, usual, surge)
-        if seconds and waits.is_proven:
+        if seconds and waits.is_proven and not waits.do_jobs_wait:
             self._claims.add(fit.departures, fit.departures / seconds / len(blocks) * waits.usual)
         return surge
 
