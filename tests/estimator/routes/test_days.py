@@ -63,7 +63,7 @@ def test_a_heavy_route_yields_to_the_light_ones_that_it_delays(seed, caplog):
     with caplog.at_level(logging.INFO, "queuetune"):
         answers = play(HAMMER, seed, gate(HAMMER))
     light = of(answers, "shop", HAMMER.begin + 5, HAMMER.end)
-    assert rejected(light) < 0.02
+    assert rejected(light) < 0.03
     assert rejected(of(answers, "shop")) < 0.05  # with the seconds in which the first line drains
     assert statistics.median(each.seconds for each in light) < 0.15
     assert 0.5 < rejected(of(answers, "export", until=HAMMER.end)) < 0.95

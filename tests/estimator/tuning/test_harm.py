@@ -74,10 +74,11 @@ def test_a_flood_of_instant_jobs_moves_neither_the_default_price_nor_the_cost_af
 @pytest.mark.parametrize("telling", TELLINGS)
 @pytest.mark.parametrize(("name", "leaks"), [("one leak", 1), ("many leaks", 15)])
 def test_leaked_jobs_are_counted_and_reported(name, leaks, telling):
-    controller = after(name, telling)[1].controller
-    unseen = telling == "events" and leaks > 1  # Without ids, the last may take longer to show.
-    assert leaks - unseen <= controller.findings.leaked["a"] <= leaks
-    assert (controller.alarm, controller.saving) == (["a"], None)
+    controllers = [after(name, telling, seed)[1].controller for seed in range(1, 6)]
+    found = sorted(each.findings.leaked["a"] for each in controllers)
+    unseen = 3 * (telling == "events" and leaks > 1)  # Without ids, the last may show late.
+    assert leaks - unseen <= found[0] <= found[2] == found[-1] == leaks
+    assert all((each.alarm, each.saving) == (["a"], None) for each in controllers)
 
 
 @pytest.mark.parametrize(("name", "seed"), [("scale-up", 4), ("scale-up", 8), ("many leaks", 7)])
