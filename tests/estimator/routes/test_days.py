@@ -65,7 +65,7 @@ def test_a_heavy_route_yields_to_the_light_ones_that_it_delays(seed, caplog):
     light = of(answers, "shop", HAMMER.begin + 5, HAMMER.end)
     assert rejected(light) < 0.03
     assert rejected(of(answers, "shop")) < 0.05  # with the seconds in which the first line drains
-    assert statistics.median(each.seconds for each in light) < 0.15
+    assert statistics.median(each.seconds for each in light) < HAMMER.price / 5
     assert 0.5 < rejected(of(answers, "export", until=HAMMER.end)) < 0.95
     assert any("GET /export" in each and "it yields to GET /" in each for each in caplog.messages)
 
