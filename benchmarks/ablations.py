@@ -22,7 +22,7 @@ def _nothing(*_, **__):
     return None
 
 
-def _zero(*_):
+def _zero(*_, **__):
     return 0.0
 
 
