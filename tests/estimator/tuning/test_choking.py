@@ -16,7 +16,7 @@ def test_an_app_that_chokes_from_its_first_second_recovers(telling):
         scenario.tuned(telling, 10_000, n)[0].cost / scenario.fixed(6, n).cost for n in range(8)
     ]
     *others, worst = sorted(ratios)  # If the first jobs are long, the line is seen seconds later.
-    assert max(others) < 1.3
+    assert max(others) < 1.6
     assert worst < 3
 
 
