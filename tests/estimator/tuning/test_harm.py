@@ -16,7 +16,7 @@ OTHER_SEEDS = (2, "events"), (3, "ids")
 # Without ids, retries go unseen. Contention can pass for slow jobs.
 WORST = {"retries": 1.6, "contention": 1.4}
 # Here we must find by trial what the best fixed threshold knows from the start.
-HARD = {"every place leaks": 2.0, "users beyond the limit": 1.8}
+HARD = {"every place leaks": 2.0, "users beyond the limit": 1.8, "users who never pause": 1.6}
 
 
 @functools.cache
