@@ -14,9 +14,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 -m "not (system or slow)" $(ARGS)
 
-# About 20 minutes.
+# About 25 minutes. The tests in real time mostly wait, so there are more workers than cores.
 test-all: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 3 $(ARGS)
 
 # The tests on the lowest versions that the two pyproject.toml allow, in an environment of their own.
 test-lowest: LOW := .venv/lowest
