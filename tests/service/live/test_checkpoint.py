@@ -51,6 +51,16 @@ def resumed(checkpoint, settings, commands=()):
     return live
 
 
+def assert_the_rest_counts_once(live, queue):
+    """The stream goes on from five messages before the checkpoint."""
+    live.feed(STREAM[25:])
+    live.intake.tick(math.inf)
+    assert not live.intake.rejected
+    assert queue.senders.duplicates == events_in(STREAM[25:30])
+    assert not any(queue.controller.faults.values())
+    assert counted(queue) == events_in(STREAM)
+
+
 @pytest.mark.parametrize("mode", [*MODES, *NEWER_MODES], ids=str)
 def test_a_resumed_queue_goes_on_as_an_undisturbed_one(mode):
     settings = Settings(drop_cost=0.5, **mode)
@@ -110,12 +120,7 @@ def test_another_release_keeps_the_record_and_goes_on_tuning(monkeypatch, mode):
     assert ours["loop"].pop("verdict") == pytest.approx(theirs["loop"].pop("verdict"))
     assert ours == theirs
 
-    live.feed(STREAM[25:])
-    live.intake.tick(math.inf)
-    assert not live.intake.rejected
-    assert queue.senders.duplicates == events_in(STREAM[25:30])
-    assert not any(queue.controller.faults.values())
-    assert counted(queue) == events_in(STREAM)
+    assert_the_rest_counts_once(live, queue)
     assert queue.counts["windows"] > before.counts["windows"]
 
 
@@ -302,12 +307,7 @@ def test_tuning_goes_on_from_a_released_format(tmp_path, version, number):
         not settings.shadow
     )
 
-    live.feed(STREAM[25:])
-    live.intake.tick(math.inf)
-    assert not live.intake.rejected
-    assert queue.senders.duplicates == events_in(STREAM[25:30])
-    assert not any(queue.controller.faults.values())
-    assert counted(queue) == events_in(STREAM)
+    assert_the_rest_counts_once(live, queue)
     assert queue.counts["windows"] > figures["counts"]["windows"]
     if not settings.shadow:
         queue.reconfigure(settings.model_copy(update={"max": {"a": 0}, "min": {"a": 0}}))
