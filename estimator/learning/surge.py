@@ -44,7 +44,7 @@ class Flow:
         self._sums = np.zeros(4)
         self._peak = self._latency_at_peak = 0.0
 
-    def is_choked(self, fit: Fit, seconds: float) -> bool:
+    def shows_no_line(self, fit: Fit, seconds: float) -> bool:
         """Take the next block. Returns whether a limit has only lowered the throughput."""
         kept = math.exp(-fit.departures / RECENT_DEPARTURES)
         self._sums = kept * self._sums + (fit.offers, fit.departures, fit.job_seconds, seconds)
@@ -70,7 +70,7 @@ class Surge:
         self._recent.add(fit.offers, seconds)
         self._usual.add(weight * fit.offers, weight * seconds)
         if rise := self._rise():
-            self.is_refuted |= self._flow.is_choked(fit, seconds) and may_refute
+            self.is_refuted |= self._flow.shows_no_line(fit, seconds) and may_refute
         else:
             self.is_refuted, self._flow = False, Flow()
         start = 1 - min(self._usual.offers, served) / FIRST_JOBS
