@@ -1,13 +1,14 @@
 """The controller as a gate runs it in its own process: messages in, commands out.
 
 Both are those of docs/reference/protocol.md, as plain dicts. They come from the gate itself,
-in order, so nothing here checks or sorts them.
+in order, so nothing here checks or sorts them. Whatever may reach a kernel is `uncompiled`, so that
+an app never loads numba.
 """
 
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ValidationError
@@ -15,6 +16,7 @@ from pydantic import ValidationError
 from .control_loop import ControlLoop
 from .core.doubt import CAVEATS
 from .core.events import LostEvents
+from .core.jit import uncompiled
 from .core.message import batch_of, served_abandons
 from .core.routes import route_in_words
 from .core.settings import Settings
@@ -29,6 +31,7 @@ KEYS = frozenset(Settings.model_fields)
 class LocalTuner:
     """Raises ValueError for keys that cannot be used."""
 
+    @uncompiled()
     def __init__(self, keys: Mapping[str, Any]) -> None:
         try:
             settings = Settings.model_validate(keys)
@@ -41,6 +44,7 @@ class LocalTuner:
         self._latest: Report | None = None
         self._served_abandons, self._totals = Counter[str](), dict.fromkeys(_TOTALS, 0.0)
 
+    @uncompiled()
     def feed(self, message: Mapping[str, Any]) -> list[dict[str, Any]]:
         source, seq, commands = message["source"], message["seq"], []
         if self._next_seq.get(source, seq) != seq:
@@ -69,6 +73,7 @@ class LocalTuner:
         }
 
     @property
+    @uncompiled()
     def max_waits(self) -> dict[str, float]:
         return self._controller.max_waits
 
@@ -77,6 +82,7 @@ class LocalTuner:
         return self._controller.settings.shadow
 
     @property
+    @uncompiled()
     def shadow_advice(self) -> dict[str, Any]:
         """The limits of the classes, and of the routes that would have any."""
         routes = self._controller.routes.advice.items()
@@ -84,23 +90,23 @@ class LocalTuner:
         return self._controller.advice | by_route if self.is_shadow else {}
 
     @property
+    @uncompiled()
     def alarms(self) -> dict[str, str]:
         """A sentence for each cause."""
         doubts = self._controller.doubts
         return {each.cause: each.text for each in doubts if each.cause not in CAVEATS}
 
-    def samples(self, queue: str) -> Iterator[tuple[str, str, dict[str, str], float]]:
+    @uncompiled()
+    def samples(self, queue: str) -> list[tuple[str, str, dict[str, str], float]]:
         """Each metric's name, meaning, labels and value."""
         totals: list[MetricValue] = [(name, (), value) for name, value in self._totals.items()]
         found = figures(self._controller, self._latest, self._served_abandons)
+        samples = []
         for name, labels, value in (*found, *totals):
             keys, meaning = FIGURES[name]
-            yield (
-                name,
-                meaning,
-                dict(zip(keys.split(), (queue, *labels), strict=True)),
-                float(value),
-            )
+            named = dict(zip(keys.split(), (queue, *labels), strict=True))
+            samples.append((name, meaning, named, float(value)))
+        return samples
 
 
 @functools.cache

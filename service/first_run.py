@@ -10,9 +10,10 @@ import sys
 import threading
 from pathlib import Path
 
-from queuetune.adapters.client.local import local_estimator
 from queuetune.estimator import control_loop
 from queuetune.estimator.core import jit
+
+_LAST = jit.compiled(control_loop.last_kernel)
 
 # One at a time, and those that wait have loaded nothing yet.
 _COMPILER = """
@@ -25,10 +26,9 @@ compile_kernels()
 
 def compile_in_background() -> None:
     """Nothing happens if the kernels are cached, or cannot be."""
-    compiled = getattr(control_loop.last_kernel, "compiled", None)
-    if compiled is None or sys.platform == "win32":
+    if _LAST is None or sys.platform == "win32":
         return
-    folder, changed = Path(compiled.stats.cache_path), Path(control_loop.__file__).stat().st_mtime
+    folder, changed = Path(_LAST.stats.cache_path), Path(control_loop.__file__).stat().st_mtime
     if any(each.stat().st_mtime >= changed for each in folder.glob("*last_kernel*.nbc")):
         return
     compiler = subprocess.Popen(
@@ -39,10 +39,10 @@ def compile_in_background() -> None:
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     )
-    jit.stand_in(local_estimator.load().__package__)
+    jit.compiling_elsewhere.set()
 
     def switch_when_done() -> None:
         compiler.wait()  # Had it failed, the kernels would now be compiled here.
-        jit.stand_in(None)
+        jit.compiling_elsewhere.clear()
 
     threading.Thread(target=switch_when_done, name="compiler", daemon=True).start()

@@ -68,7 +68,7 @@ def against(cost: float, other: float) -> str:
 @contextmanager
 def telling_of_compilation() -> Iterator[None]:
     """Says why a first run is slow to start, if stderr is a terminal and it comes to that."""
-    if not (sys.stderr.isatty() and "numba" in sys.modules):
+    if not (sys.stderr.isatty() and "numpy" in sys.modules):
         yield
         return
     from numba.core import event

@@ -14,8 +14,7 @@ from unittest import mock
 import simpy
 
 from queuetune.adapters.client import Gate
-from queuetune.adapters.client.local import local_estimator
-from queuetune.estimator import local
+from queuetune.estimator.core import jit
 
 POLL = 0.1
 
@@ -161,8 +160,12 @@ def gate(day, made=None, **keys):
 
 
 def compiled():
-    """Meanwhile a gate tunes itself with the service's compiled copy of the estimator."""
-    return mock.patch.object(local_estimator, "load", lambda: local)
+    """Meanwhile a gate tunes itself with compiled kernels, as the service does."""
+    return mock.patch.object(jit, "_is_uncompiled", _NeverSet())
+
+
+class _NeverSet:
+    get = set = reset = staticmethod(lambda *_: False)
 
 
 class Semaphores:

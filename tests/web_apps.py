@@ -16,7 +16,7 @@ QUERY = r'b"GET /?seconds=%f HTTP/1.1\r\nConnection: close\r\n\r\n" % seconds'
 FASTAPI = """
 import asyncio
 from fastapi import FastAPI
-from {client} import AdmissionMiddleware, Gate
+from queuetune.adapters.client import AdmissionMiddleware, Gate
 
 app = FastAPI()
 app.add_middleware(AdmissionMiddleware, gate=Gate("site", **{keys}), workers=None)
@@ -40,7 +40,7 @@ from django.urls import path
 settings.configure(
     ROOT_URLCONF="app",
     ALLOWED_HOSTS=["*"],
-    MIDDLEWARE=["{client}.DjangoAdmissionMiddleware"],
+    MIDDLEWARE=["queuetune.adapters.client.DjangoAdmissionMiddleware"],
     QUEUETUNE={keys},
 )
 
@@ -67,13 +67,13 @@ class WebApp(NamedTuple):
     limit: int = 100
 
     @contextmanager
-    def running(self, folder, slots, python=(sys.executable,), client="queuetune.adapters.client"):
+    def running(self, folder, slots, python=(sys.executable,)):
         """Gives the port, and the guide that holds the processes."""
         with Guide("guides/python.md", folder) as guide:
             database, port = free_port(), guide.ports[8000]
             keys = self._keys(guide)
             source = DJANGO if self.threads else FASTAPI
-            text = source.format(client=client, keys=keys, database=database, query=QUERY)
+            text = source.format(keys=keys, database=database, query=QUERY)
             (folder / "app.py").write_text(text)
             command = f"uvicorn app:app --no-access-log --port {port}"
             if self.threads:

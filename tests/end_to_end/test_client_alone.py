@@ -55,10 +55,10 @@ def site(tmp_path_factory):
 
 @pytest.mark.slow
 def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path):
-    site = install(tmp_path, "adapters/client")
+    site = install(tmp_path, "adapters/client", "estimator")
     assert add(site, *PROJECT["dependencies"]) < 20e6
     script = (
-        "from queuetune_client import *\n"
+        "from queuetune.adapters.client import *\n"
         f"gate = Gate('q', 'mqtt://127.0.0.1:{free_port()}')\n"
         "AdmissionMiddleware(None, gate, workers=2), WorkQueue(gate)\n"
         "with gate.job(): print(gate.content)\n"
@@ -75,10 +75,7 @@ def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path):
 )
 def test_a_first_spike_is_shed(site, tmp_path, app):
     """With no limit, the last request would wait for 8 s."""
-    with app._replace(drop_cost="1s").running(tmp_path, 4, python(site), "queuetune_client") as (
-        port,
-        guide,
-    ):
+    with app._replace(drop_cost="1s").running(tmp_path, 4, python(site)) as (port, guide):
         answers = answers_to(port, spans_of(1, 0.1, (6, 12, 1), (8, 80, 1)))
         log = guide.processes[0].log.read_text()
     assert answers.served[answers.sent < 5].all()

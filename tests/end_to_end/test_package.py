@@ -57,11 +57,13 @@ def test_the_estimator_does_no_io():
     allowed = {
         *pure.split(),
         "contextlib",
+        "contextvars",
         "ctypes",
         "hashlib",
         "heapq",
         "importlib",
         "statistics",
+        "threading",
         "typing",
         "typing_extensions",
     }

@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
@@ -16,9 +15,6 @@ from ..errors import InputError
 # compute, ours would wait so long for each of them, at each of some hundred calls of numpy.
 SWITCH_INTERVAL = 5e-4  # seconds
 
-_PACKAGE, _CLIENT = f"{__name__.rsplit('.', 2)[0]}.estimator", Path(__file__).parent.parent
-# In the client's own package, or in the whole of queuetune.
-_FILES = _CLIENT / "estimator" / "__init__.py", _CLIENT.parent.parent / "estimator" / "__init__.py"
 _MISSING = (
     "a gate that tunes itself needs the client's extra: in a clone of queuetune, run "
     "pip install './adapters/client[local]'"
@@ -28,20 +24,15 @@ _turn = threading.RLock()
 
 
 def is_installed() -> bool:
-    has_libraries = all(map(importlib.util.find_spec, ("numpy", "pydantic")))
-    return has_libraries and any(each.exists() for each in _FILES)
+    return all(map(importlib.util.find_spec, ("numpy", "pydantic")))
 
 
 def load() -> Any:
-    """The module estimator/local.py. Under this package's name, its kernels are not compiled."""
+    """The module estimator/local.py."""
     if not is_installed():
         raise InputError(_MISSING)
     with _turn:
-        if _PACKAGE not in sys.modules and not _FILES[0].exists():
-            spec: Any = importlib.util.spec_from_file_location(_PACKAGE, _FILES[1])
-            sys.modules[_PACKAGE] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(sys.modules[_PACKAGE])
-        return importlib.import_module(f"{_PACKAGE}.local")
+        return importlib.import_module("queuetune.estimator.local")
 
 
 @contextmanager

@@ -76,7 +76,7 @@ function showBanners(lost) {
 
 function showFirstSteps(stored) {
   show(part("broker"), service.broker);
-  show(part("snippet"), `from queuetune_client import AdmissionMiddleware, Gate
+  show(part("snippet"), `from queuetune.adapters.client import AdmissionMiddleware, Gate
 
 gate = Gate("site", ${JSON.stringify(service.broker)})
 app.add_middleware(AdmissionMiddleware, gate=gate, workers=None)`);

@@ -143,7 +143,7 @@ def test_the_line_behind_one_slow_request_is_served(monkeypatch):
 
 def test_the_guides_flask_app_skips_a_client_that_has_gone(tmp_path):
     with Guide("guides/wsgi.md", tmp_path) as guide:
-        source = guide.blocks("python")[1].replace("queuetune_client", "queuetune.adapters.client")
+        source = guide.blocks("python")[1]
         source += "import time\n@app.get('/slow')\ndef slow():"
         source += " print('served', flush=True); time.sleep(1.5); return ''"
         (tmp_path / "app.py").write_text(source)

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-import numba
 import numpy as np
 import pytest
 
+from queuetune.estimator.core import jit
 from queuetune.estimator.learning import ranks
 from tests.drills import SIZES, Drill
 from tests.plants import Plant
@@ -14,7 +14,7 @@ SEEDS = range(4)
 JOBS = 3000
 
 
-@numba.njit
+@jit.compiler().njit
 def _shown_after_each(state, departures, shown):
     for n in range(len(departures)):
         ranks.add_rank(state[0], int(departures[n, 0]), int(departures[n, 1]), 1, departures[n, 2])
