@@ -72,6 +72,8 @@ def prior_for(claims: Claims, replicas: int) -> Prior:
     for claim in filter(None, (claims.given, claims.ids)):
         odds[OWN, ..., _nearest(claim)] = CLAIM_ODDS
         has_fewer[..., : _nearest(claim)] = True
+    if claims.ids:  # Behind a shared pool, one replica's ranks would thin out with no cliff.
+        has_fewer[SHARED:, ..., : _nearest(claims.ids * replicas)] = True
     if claims.configured and not claims.stated:
         odds[SHARED:, ..., _nearest(claims.configured)] = CLAIM_ODDS
     if most := claims.given or claims.ids:

@@ -18,8 +18,10 @@ from .fit import expected_times
 
 MEMORY_OFFERS = 20_000.0  # offered jobs, over which service times and the mix of kinds count
 LINE_MEMORY = 3000.0  # admitted jobs, over which the line does
-MAX_SERVERS_FACTOR = 1.3  # a factor; times that were read under so different a number are void
-STALE_WEIGHT = 0.01  # that times keep, if they were measured with other servers
+# A job's service time is read from its place in the line, which depends on the number of servers.
+# So when a guess of that number changes by more than the factor, the times that were read under it
+# were wrong, and keep only this weight.
+MAX_SERVERS_FACTOR, STALE_WEIGHT = 1.3, 0.01
 MIN_SHOWN_JOBS = 3  # jobs, from which on a kind is worth a row in a table
 
 _TIMES = "served", "seconds", "logs", "squares"
@@ -49,7 +51,8 @@ class JobMix:
     def __init__(self) -> None:
         self.rows: Records = np.zeros(0, _ROW)
         self._kinds, self._lines = Kinds(), np.zeros(1, LINE)
-        self._servers = 0  # under which the times were read
+        self._servers = 0  # under which the latest times were read
+        self._guessed = 0.0  # the served jobs in `rows` for which that number was only a guess
 
     @property
     def kinds(self) -> list[Kind]:
@@ -59,7 +62,7 @@ class JobMix:
     def line(self) -> dict[str, float]:
         return dict(zip(_LINE.split(), self._lines[0].tolist(), strict=True))
 
-    def add(self, window: Window, prices: Prices, servers_given: bool) -> Floats:
+    def add(self, window: Window, prices: Prices) -> Floats:
         """Returns the expected seconds of work that each class was rejected."""
         new = self._by_number(window)
         rows, sound = self.rows, not (window.damaged or window.stalled)
@@ -67,8 +70,8 @@ class JobMix:
             window.servers, self._servers
         ):
             self._servers, self._lines[:] = window.servers, 0
-            if not servers_given:
-                rows[["recent", "excess"]], sound = 0, False
+            if self._guessed > rows["served"].sum() / 2:
+                rows[["recent", "excess"]], self._guessed, sound = 0, 0.0, False
                 for field in _TIMES:
                     rows[field] *= STALE_WEIGHT
         if sound:
@@ -79,6 +82,8 @@ class JobMix:
         kept = np.exp(-window.offers / MEMORY_OFFERS)
         for field in KIND_TALLY.names or ():
             rows[field] = rows[field] * kept + new[field]
+        is_guess = window.model.origin == "events"
+        self._guessed = self._guessed * kept + is_guess * new["served"].sum()
         rows["all_offered"] += new["offered"]
         rows["all_refused"] += new["refused"]
 
@@ -124,9 +129,8 @@ class JobMix:
         own = self.of_class(name)
         rows = grown(self.rows[own], len(more_steps))
         if rows["served"].sum() < 1:  # It is taken for the other classes, or zero for unknown.
-            return np.full(
-                len(rows), self.rows["seconds"].sum() / max(self.rows["served"].sum(), 1)
-            )
+            served = self.rows["served"].sum()
+            return np.full(len(rows), self.rows["seconds"].sum() / served if served else 0.0)
         hints: list[HintKey] = [*(self.kinds[number][1] for number in own), *more_steps]
         steps = [hint if isinstance(hint, int) else np.nan for hint in hints]
         return expected_times(rows, np.array(steps, np.float64))

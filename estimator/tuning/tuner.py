@@ -175,8 +175,7 @@ class Tuner:
         prices = stated = stated.for_failures_in(window)
         lost_work = None
         if self.settings.admission == "toll":
-            given = self._watcher.findings.servers_are_given
-            lost_work, drops = self.job_mix.add(window, stated, given), window.count(Event.DROP)
+            lost_work, drops = self.job_mix.add(window, stated), window.count(Event.DROP)
             work = np.where(drops > 0, lost_work / np.maximum(drops, 1), window.service_time)
             prices = stated.for_drops_of(work)
         gradient = prices.derivatives(window).sum(axis=(0, 1))

@@ -1,6 +1,7 @@
 """The middleware: by itself, and under real servers."""
 
 import asyncio
+import functools
 import json
 import re
 import socket
@@ -239,11 +240,8 @@ def test_a_toll_needs_no_annotation_and_refuses_the_costly_route(tmp_path):
         metric, cheap, costly = guide.service.metric, "GET /ping/{item}", "GET /export/{item}"
         assert holds_under(jobs, guide, lambda: metric("toll") == 1)
         assert metric("stream_faults_total") == 0
-        assert (
-            metric("hint_service_seconds", hint=costly)
-            > 5 * metric("hint_service_seconds", hint=cheap)
-            > 0
-        )
+        seconds = functools.partial(metric, "hint_service_seconds")
+        assert holds_under(jobs, guide, lambda: seconds(hint=costly) > 5 * seconds(hint=cheap) > 0)
         refused = [
             metric("hint_refused_total", hint=each) / metric("hint_jobs_total", hint=each)
             for each in (cheap, costly)

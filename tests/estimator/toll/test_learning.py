@@ -10,8 +10,10 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.hints import Hints
 from queuetune.estimator.core.kinds import MAX_ABSENT_OFFERS, MAX_KINDS, Kinds
 from queuetune.estimator.core.toll import rule_of
+from queuetune.estimator.toll.job_mix import JobMix
 from queuetune.service.live import cache
 from tests.reference import Traffic, bursty, poisson
+from tests.scenarios import Scenario, plant
 from tests.support import batch_of, decisions_of, hinted, jobs_of, tolled
 
 
@@ -78,6 +80,20 @@ def test_the_same_label_is_learnt_for_each_class():
 def test_a_change_is_followed_within_some_hundred_jobs(times):
     controller = tolled(routes(2, 20_000, times)[:11_000], drop_cost=20)[1]
     assert times_of(controller) == pytest.approx({k: v[1] for k, v in times.items()}, rel=0.5)
+
+
+def test_times_that_ids_have_shown_outlast_a_passing_doubt_about_the_servers():
+    scenario = Scenario(plant(4), 110, seconds=20, routes={})
+    *reports, last = scenario.tuned("ids", admission="toll")[1].reports
+    mix, window = JobMix(), last.window
+    for report in reports:
+        mix.add(report.window, report.prices)
+    before = {kind.hint: kind.seconds for kind in mix.figures()}
+    assert before["/export"] > 20 * before["/ping"]
+    doubted = replace(window, servers=2, model=window.model._replace(origin="events"))
+    for each in (doubted, window) * 2:
+        mix.add(each, last.prices)
+        assert {kind.hint: kind.seconds for kind in mix.figures()} == pytest.approx(before, rel=0.3)
 
 
 def test_a_number_beyond_those_seen_is_guessed_from_them():
