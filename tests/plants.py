@@ -68,13 +68,14 @@ class Run:
         self.unsent, self._told = [], 0.0
         self.toll, self.hints, self._inside = None, {}, Counter()
 
-    def play(self, jobs):
+    def play(self, jobs, max_cost=math.inf):
+        """It stops early once the cost is beyond `max_cost`."""
         self._coming, self._ids = list(jobs), len(jobs)
         self._mean_work = np.mean([job.work for job in jobs])
         tables = {name: getattr(self.plant, name) for name in ("servers", "speed", "clock")}
         changes = [(at, key, v) for key in tables for at, v in tables[key].items()]
         changes = deque(sorted([*changes, *((at, "crash", 0) for at in self.plant.crashes)]))
-        while self._coming or self._serving or self._free:
+        while (self._coming or self._serving or self._free) and self.outcome.cost <= max_cost:
             pace = self._pace()
             end = self.now + max(self._serving[0][0] - self._done, 0) / pace if pace else math.inf
             arrival = self._coming[0].time if self._coming else math.inf
@@ -215,10 +216,12 @@ def best_fixed(plant, jobs, drop_cost):
     def cost(limits):
         if limits not in tried:
             run = Run(plant, dict(zip(names, limits, strict=True)), drop_cost)
-            tried[limits] = run.play(jobs).cost
+            tried[limits] = run.play(jobs, min(tried.values(), default=math.inf)).cost
         return tried[limits]
 
-    best = min(((2**power,) * len(names) for power in range(1, 11)), key=cost)
+    # A run ends once it has lost to an earlier one, so the likeliest winners go first.
+    starts = [(2**power,) * len(names) for power in (5, 4, 6, 3, 7, 2, 8, 1, 9, 10)]
+    best = min(starts, key=lambda limits: (cost(limits), limits))
     for factor in (1.4, 1.4, 1.15, 1.15, 1.05):
         for j in range(len(names)):
             around = math.floor(best[j] / factor) or 1, best[j], math.ceil(best[j] * factor)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from queuetune.estimator.ipa.windows import closing
-from tests.drills import Drill, Pilot, least_cost
+from tests.drills import Drill, Pilot
 from tests.plants import best_fixed
 from tests.scenarios import INCIDENTS, QUEUES, SHAPES, TELLINGS, Scenario, plant
 
@@ -68,7 +68,8 @@ def test_a_flood_of_instant_jobs_moves_neither_the_default_price_nor_the_cost_af
     outcome = drill.play(pilot := Pilot(ids=telling == "ids"))
     prices = [each.prices.drop[0] for each in pilot.reports if each.window.end > 50]
     assert 0.75 < min(prices) <= max(prices) < 1.3  # 20 service times are 1 s.
-    assert outcome.cost < 1.3 * least_cost(drill)
+    jobs = [job for job in drill.jobs() if job.time > 179]  # The flood leaves no line behind.
+    assert outcome.cost < 1.3 * best_fixed(drill.plant, jobs, {"r0": drill.drop_cost})[1]
 
 
 @pytest.mark.parametrize("telling", TELLINGS)
