@@ -14,7 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import zstandard
+import pyzstd
 
 
 def message(data):
@@ -92,7 +92,7 @@ def seeds(target):
         ]
     tools += [
         pack(b"time,duration\n1,0:01:02\n")
-        for pack in (bz2.compress, lzma.compress, zstandard.compress)
+        for pack in (bz2.compress, lzma.compress, pyzstd.compress)
     ]
     others = captures.ACCESS, captures.HAPROXY, captures.SWF, captures.SACCT, captures.RECORDING
     files = (

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import re
 from collections.abc import Iterator
 
 import polars as pl
@@ -26,6 +27,7 @@ from .sacct import open_sacct
 MIXED_SAMPLE = 3000  # lines. A program may write many before its first request.
 # Empty bytes before the first line. A format's own search for its start does the rest.
 MAX_KEPT_EMPTY_BYTES = 20
+MAX_CONTROL_BYTES = 20  # near the start of a text
 
 
 def recognise(
@@ -39,16 +41,16 @@ def recognise(
     if is_capture(first):
         return open_capture(first, as_file(chunks))
 
-    encoding = notes.guesses["encoding"] = _named(options.encoding) or detect_encoding(first)
-    if encoding == "utf-8" and first[:2000].count(0) > 20:
-        raise InputError("this is not text, Parquet, pcap or a known packing: save it as CSV")
-
-    def on_legacy() -> None:
-        notes.guesses["encoding"] = "windows-1252, where it is not utf-8"
+    def doubt_encoding() -> None:
         notes.warnings["encoding"] = "not UTF-8; if class names look wrong, use --encoding"
 
-    blocks = whole_lines(chunks, encoding, on_legacy)
+    encoding = notes.guesses["encoding"] = _named(options.encoding) or detect_encoding(first)
+    if encoding == "windows-1252":
+        doubt_encoding()
+    blocks = whole_lines(chunks, encoding, doubt_encoding)
     head = _first_block(blocks, notes)
+    if len(re.findall(rb"[\0-\x08]", head[:2000])) > MAX_CONTROL_BYTES:
+        raise InputError("this is not text, Parquet, pcap or a known packing: save it as CSV")
     if is_header(head[:200].partition(b"\n")[0].decode(errors="ignore").encode()):
         return itertools.chain([head], blocks)
     if wrapper := wrapper_of(head):
@@ -125,6 +127,6 @@ def _open_mixed(lines: pl.Series, blocks: Iterator[bytes]) -> OpenedFile | None:
 def _named(encoding: str | None) -> str | None:
     try:
         "".encode(encoding or "utf-8")
-        return codecs.lookup(encoding).name if encoding else None
-    except LookupError:
+        return encoding and re.sub("^utf-8$", "utf-8-sig", codecs.lookup(encoding).name)
+    except (LookupError, UnicodeError):
         raise InputError(f"--encoding: {quoted(encoding)} is unknown; try cp1251 or gbk") from None

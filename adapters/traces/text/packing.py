@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
-import zstandard
+import pyzstd
 
 from queuetune.adapters.client.errors import InputError
 
@@ -23,7 +23,7 @@ BLOCK = 4 * 2**20  # bytes
 DEEPEST = 3  # packings within each other
 
 _DAMAGE = (
-    *(EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError),
+    *(EOFError, OSError, zlib.error, lzma.LZMAError, pyzstd.ZstdError),
     *(tarfile.TarError, zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError),
 )
 _FOREIGN = {
@@ -55,22 +55,6 @@ def as_file(chunks: Chunks) -> BinaryIO:
     return io.BufferedReader(_Stream(filter(None, chunks)))
 
 
-def _unzstd(file: BinaryIO) -> BinaryIO:
-    """The library's own reader would not say that a file is cut short."""
-
-    def chunks() -> Chunks:
-        frame = None
-        while data := file.read(2**12):
-            while data:
-                frame = frame or zstandard.ZstdDecompressor().decompressobj()
-                yield frame.decompress(data)
-                data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
-        if frame:
-            raise EOFError("it ends inside a frame")
-
-    return as_file(chunks())
-
-
 def _unzip(file: BinaryIO) -> Iterator[Any]:
     with tempfile.TemporaryFile(prefix="queuetune-") as copy:  # Its index is at the end.
         shutil.copyfileobj(file, copy)
@@ -98,7 +82,7 @@ _PACKINGS: dict[str, tuple[int, bytes, Callable[[BinaryIO], Any]]] = {
     "gzip": (0, b"\x1f\x8b", lambda file: [gzip.GzipFile(fileobj=file)]),
     "bz2": (4, b"1AY&SY", lambda file: [bz2.BZ2File(file)]),
     "xz": (0, b"\xfd7zXZ\0", lambda file: [lzma.LZMAFile(file)]),  # noqa: SIM115
-    "zstd": (0, b"\x28\xb5\x2f\xfd", lambda file: [_unzstd(file)]),
+    "zstd": (0, b"\x28\xb5\x2f\xfd", lambda file: [pyzstd.ZstdFile(file)]),
     "zip": (0, b"PK\x03\x04", _unzip),
     "tar": (257, b"ustar", _untar),
 }

@@ -10,7 +10,7 @@ import tarfile
 import zipfile
 
 import pytest
-import zstandard
+import pyzstd
 
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import open_trace
@@ -59,7 +59,7 @@ def tarred(content):
 
 
 def in_two_frames(content):
-    return zstandard.compress(content[:50]) + zstandard.compress(content[50:])
+    return pyzstd.compress(content[:50]) + pyzstd.compress(content[50:])
 
 
 PACKS = gzip.compress, bz2.compress, lzma.compress, in_two_frames, zipped, tarred

@@ -101,7 +101,7 @@ def test_reads_as_the_clean_file(read, name):
         (timed("01/02/2024 10:00", "02/02/2024 10:00", "03/02/2024 10:00"), "--date-order"),
         ("time;size\n1;1,500\n2;2,250\n", "--decimal"),
         ("time,class\n" + "".join(f"{n},c{n}\n" for n in range(300)), "--class-column"),
-        (bytes(range(10)) * 100, "not text"),
+        (bytes(range(256)) * 10, "not text"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
@@ -115,6 +115,15 @@ def test_flags_settle_what_cannot_be_guessed(read):
     columns = {"time_column": "wann", "class_column": "2", "size_column": "WAS"}
     rows = read(content, **columns, date_order="dmy", decimal="comma", encoding="cp1251")
     assert rows == [(0, "я", 1.5), (86400, "я", 2)]
+
+
+def test_a_stray_byte_or_a_cut_character_does_not_change_the_encoding(read, monkeypatch):
+    monkeypatch.setattr(packing, "BLOCK", CLEAN.encode().rindex("é".encode()) + 1)
+    assert read(CLEAN) == ROWS
+    assert "encoding" not in read.trace.notes.warnings
+    assert read(CLEAN.encode() + b"4,b\xff,1\n")[:3] == ROWS
+    assert "--encoding" in read.trace.notes.warnings["encoding"]
+    assert read(CLEAN.encode("utf-8-sig"), encoding="UTF8") == ROWS
 
 
 def test_local_times_cross_a_change_to_summer_time(read):
