@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from itertools import islice
 from typing import Annotated, Any, Literal, NotRequired, TypeVar, cast
 
 import numpy as np
@@ -13,10 +12,11 @@ from pydantic import (
     BaseModel,
     Field,
     GetPydanticSchema,
+    StrictInt,
     TypeAdapter,
     ValidationError,
 )
-from pydantic_core import to_json
+from pydantic_core import core_schema, to_json
 from typing_extensions import TypedDict
 
 from queuetune.adapters.client import limits
@@ -58,6 +58,16 @@ _Item = TypeVar("_Item")
 _FAIL_FAST = GetPydanticSchema(lambda kind, schema_of: {**schema_of(kind), "fail_fast": True})
 _List = Annotated[list[_Item], _FAIL_FAST]
 _Table = Annotated[dict[str, _Item], _FAIL_FAST]
+_Flag = bool | None
+# One job's odd id, hint or route may come from a request, and must not cost us the whole batch.
+_OR_NONE = GetPydanticSchema(
+    lambda kind, schema_of: core_schema.with_default_schema(
+        schema_of(kind), default=None, on_error="default"
+    )
+)
+_Id = Annotated[Annotated[StrictInt | str, _FAST] | None, _OR_NONE]
+_Hint = Annotated[Annotated[str | _Number, _FAST] | None, _OR_NONE]
+_Route = Annotated[str | None, _OR_NONE]
 
 _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key "class")
     "_Envelope",
@@ -67,15 +77,15 @@ _Envelope = TypedDict(  # noqa: UP013 (the two below need this form for the key 
         "content": _Table[Annotated[float, Field(ge=0, le=1e15)]] | None,
         "thresholds": _Table[_Count] | None,
         "servers": Annotated[int, Field(ge=0, le=MAX_SERVERS)] | None,
-        "replica": Any,  # These were unknown fields once, which any sender could use as it liked.
-        "last": Any,
-        "tolled": Any,
-        "patient": Any,
-        "exact_servers": Any,
-        "served": Any,
-        "obeying": Any,
-        "receipt": Any,
-        "rejected_tenants": Any,
+        "replica": str | None,
+        "last": _Flag,
+        "tolled": _Flag,
+        "patient": _Flag,
+        "exact_servers": _Flag,
+        "served": _List[_Id] | None,
+        "obeying": Literal["limits", "admit_all"] | None,
+        "receipt": _Flag,
+        "rejected_tenants": Annotated[_Table[_Count], Field(max_length=limits.TENANTS)] | None,
     },
     total=False,
 )
@@ -86,10 +96,10 @@ _RowFields = TypedDict(
         "event": _Event,
         "class": NotRequired[_Class],
         "size": NotRequired[_Size],
-        "id": NotRequired[Any],
-        "hint": NotRequired[Any],
-        "route": NotRequired[Any],
-        "failed": NotRequired[Any],
+        "id": NotRequired[_Id],
+        "hint": NotRequired[_Hint],
+        "route": NotRequired[_Route],
+        "failed": NotRequired[_Flag],
     },
 )
 _ColumnFields = TypedDict(
@@ -99,10 +109,10 @@ _ColumnFields = TypedDict(
         "event": _List[_Event],
         "class": Annotated[_List[str] | _List[_Class] | _Class, _FAST],
         "size": _List[_Size] | None,
-        "id": Any,
-        "hint": Any,
-        "route": Any,
-        "failed": Any,
+        "id": _List[_Id] | None,
+        "hint": _List[_Hint] | None,
+        "route": Annotated[_List[_Route] | _Route, _FAST],
+        "failed": _List[_Flag] | None,
     },
     total=False,
 )
@@ -117,6 +127,7 @@ class _Columns(_Envelope, _ColumnFields):
 
 
 _ROW, _ROWS, _COLUMNS = TypeAdapter(_Row), TypeAdapter(_List[_RowFields]), TypeAdapter(_Columns)
+_PER_EVENT = "time", "event", "class", "size", "id", "hint", "route", "failed"
 _OPENING = re.compile(rb'"event"\s*:\s*(["\[])')
 _EMPTY = re.compile(rb"\s*\{\s*\}\s*")
 
@@ -141,17 +152,17 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
     payload = payload.removeprefix(b"\xef\xbb\xbf")
     fields = _as_columns(payload)
     time = np.asarray(fields.get("time", ()), np.float64)
-    event, classes, sizes = fields.get("event", []), fields.get("class"), fields.get("size")
-    for key, column in (("event", event), ("class", classes), ("size", sizes)):
+    for key in _PER_EVENT:
+        column = fields.get(key, [] if key == "event" else None)
         if isinstance(column, list) and len(column) != len(time):
             raise BadMessage("invalid", f"time has {len(time)} entries, {key} has {len(column)}")
     if not np.abs(time).max(initial=0) <= limits.TIME:  # so that NaN fails too
         raise BadMessage("invalid", f"time: give finite seconds, within {limits.TIME:g}")
 
-    size = None
+    size, sizes = None, fields.get("size")
     if sized:
         size = np.full(len(time), np.nan) if sizes is None else np.asarray(sizes, np.float64)
-    replica = named if isinstance(named := fields.get("replica"), str) else ""
+    replica = fields.get("replica") or ""
     batch = batch_of(fields | {"time": time, "size": size}, replica)
 
     content, source = batch.content or {}, fields.get("source")
@@ -160,19 +171,10 @@ def decode_events(payload: bytes, sized: bool = False) -> Events:
         raise BadMessage("too_large", f"content: a queue may hold {limits.CONTENT:,} jobs")
     if size is not None and np.isnan(size[IS_OFFER[batch.event]]).any():
         raise BadMessage("invalid", "size: with unit size, every arrival and drop needs one")
-    obeying = said if (said := fields.get("obeying")) in ("limits", "admit_all") else None
-    extras = obeying, fields.get("receipt") is True, _tenants(fields.get("rejected_tenants"))
+    tenants = (fields.get("rejected_tenants") or {}).items()
+    shown = {name: count for name, count in tenants if count and not limits.name_problem(name)}
+    extras = fields.get("obeying"), bool(fields.get("receipt")), shown
     return Events(batch, source or "", fields.get("seq"), served_abandons(batch), *extras)
-
-
-def _tenants(table: Any) -> dict[str, int]:
-    """Read the rejected tenants. They are only shown, so what is not well formed is left out."""
-    entries = islice(table.items(), limits.TENANTS) if isinstance(table, dict) else ()
-    return {
-        name: count
-        for name, count in entries
-        if type(count) is int and 0 < count <= limits.VALUES and not limits.name_problem(name)
-    }
 
 
 def _check_size(payload: bytes) -> None:
@@ -206,8 +208,7 @@ def _as_columns(payload: bytes) -> dict[str, Any]:
             return columns
     except ValidationError as error:
         raise _explained(error) from None
-    keys = "time", "event", "class", "size", "id", "hint", "route", "failed"
-    return envelope | {key: [row.get(key) for row in rows] for key in keys}
+    return envelope | {key: [row.get(key) for row in rows] for key in _PER_EVENT}
 
 
 def _explained(error: ValidationError) -> BadMessage:

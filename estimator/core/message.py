@@ -1,12 +1,10 @@
 """From a message in columns, as docs/reference/protocol.md has it, to a batch.
 
 The service checks a message before it comes here, and a gate that tunes itself trusts its own.
-An optional column that is not well formed counts as left out, because a sender may have a field of
-that name for a purpose of its own.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,11 +44,11 @@ def batch_of(message: Mapping[str, Any], replica: str) -> Batch:
         id=ids,
         servers=message.get("servers"),
         replica=replica,
-        last=bool(replica) and message.get("last") is True,
+        last=bool(replica) and bool(message.get("last")),
         hint=Hints.of(message["hint"]) if _says_anything(message.get("hint"), count) else None,
-        tolled=message.get("tolled") is True,
-        patient=message.get("patient") is True,
-        exact_servers=message.get("exact_servers") is True,
+        tolled=bool(message.get("tolled")),
+        patient=bool(message.get("patient")),
+        exact_servers=bool(message.get("exact_servers")),
         route=_routes(message.get("route"), count),
         failed=_failed(message.get("failed"), event),
         timed_out=timed_out,
@@ -72,22 +70,22 @@ def _classes(column: list[Any] | str | None, count: int) -> tuple[Indices, tuple
     return np.zeros(count, np.int32), (column or DEFAULT_CLASS,) * (count > 0)
 
 
-def _routes(column: Any, count: int) -> RouteColumn | None:
+def _routes(column: list[Any] | str | None, count: int) -> RouteColumn | None:
     """One name stands for all `count` events."""
     column = [column] * count if isinstance(column, str) else column
     routes = RouteColumn.of(column) if _says_anything(column, count) else None
     return routes if routes and any(routes.names) else None
 
 
-def _failed(column: Any, event: NDArray[np.uint8]) -> Flags | None:
+def _failed(column: list[Any] | None, event: NDArray[np.uint8]) -> Flags | None:
     if not _says_anything(column, len(event)):
         return None
-    failed: Flags = np.array([each is True for each in column]) & (event == DEPARTURE)
+    failed: Flags = np.array(column, bool) & (event == DEPARTURE)
     return failed if failed.any() else None
 
 
-def _served(served: Any, ids: Ids | None, event: NDArray[np.uint8]) -> Flags | None:
-    if ids is None or not isinstance(served, list):
+def _served(served: list[Any] | None, ids: Ids | None, event: NDArray[np.uint8]) -> Flags | None:
+    if ids is None or not served:
         return None
     if (named := read_ids(served, len(served))) is None:
         return None
@@ -95,5 +93,5 @@ def _served(served: Any, ids: Ids | None, event: NDArray[np.uint8]) -> Flags | N
     return which if which.any() else None
 
 
-def _says_anything(column: Any, count: int) -> bool:
-    return isinstance(column, list) and len(column) == count and column.count(None) < count
+def _says_anything(column: list[Any] | None, count: int) -> TypeGuard[list[Any]]:
+    return column is not None and column.count(None) < count

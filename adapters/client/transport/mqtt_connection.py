@@ -75,8 +75,6 @@ class MqttConnection:
 
     def _on_message(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
         if message.topic == topic(self._queue, THRESHOLDS):
-            if not message.retain:
-                self._receipts.note_new_command()
             self._obey(bytes(message.payload))
         elif message.topic == topic(self._queue, RECEIPT):
             self._receipts.note_receipt(bytes(message.payload))

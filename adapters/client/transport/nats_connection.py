@@ -72,7 +72,6 @@ class NatsConnection:
             self._tell(error)
 
         async def on_command(message: Msg) -> None:
-            self._receipts.note_new_command()
             self._obey(message.data)
 
         async def on_receipt(message: Msg) -> None:

@@ -20,7 +20,6 @@ class Receipts:
         self._on_settings = on_settings
         self._received_at = -math.inf
         self._asked_at = math.inf  # first, since then
-        self._has_commands = False
         self.settings: dict[str, Any] = {}  # of the queue, as the service last told them
         self.max_waits: dict[str, float] = {}
 
@@ -40,12 +39,6 @@ class Receipts:
             return
         self._on_settings(self.settings)
 
-    def note_new_command(self) -> None:
-        self._has_commands = True
-
     @property
     def are_overdue(self) -> bool:
-        """Never with a service that commands and has sent no receipt, as earlier releases do."""
-        if self._has_commands and self._received_at == -math.inf:
-            return False
         return monotonic() - self._asked_at > MAX_RECEIPT_DELAY

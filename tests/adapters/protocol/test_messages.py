@@ -60,6 +60,16 @@ def test_a_heartbeat_has_no_events(message):
         ({"time": [1, 2], "event": ["drop"]}, "invalid", "event has 1"),
         ({"time": [1]}, "invalid", "event has 0"),
         ({"time": [1], "event": ["drop"], "class": []}, "invalid", "class has 0"),
+        ({"time": [1], "event": ["drop"], "id": [1, 2]}, "invalid", "id has 2"),
+        ({"time": [1], "event": ["drop"], "route": []}, "invalid", "route has 0"),
+        ({"time": [1], "event": ["drop"], "hint": "a"}, "invalid", "hint: .*array"),
+        ({"time": [1], "event": ["drop"], "failed": [{}]}, "invalid", "failed.0: .*boolean"),
+        ({"replica": 7}, "invalid", "replica: .*string"),
+        ({"last": "soon"}, "invalid", "last: .*boolean"),
+        ({"obeying": "nobody"}, "invalid", "obeying: .*admit_all"),
+        ({"served": 7}, "invalid", "served: .*array"),
+        ({"rejected_tenants": {"a": -1}}, "invalid", "rejected_tenants.a"),
+        ({"rejected_tenants": dict.fromkeys("abcdefghijk", 1)}, "invalid", "at most 10"),
         ({"content": {"a": -1}}, "invalid", "content.a"),
         ({"content": {"a": 10**9}}, "too_large", "content"),
         ({"time": 1, "event": "drop", "class": "a\x1b[2J"}, "bad_name", "control"),
@@ -97,7 +107,6 @@ def test_ids_of_any_kind_are_matched_and_unusable_ones_ignored():
     batch = decode({"time": [1] * 10, "event": ["drop"] * 10, "id": ids}).batch
     assert len(set(batch.id[:4])) == 4
     assert batch.id[4:].tolist() == [NO_ID] * 3 + batch.id[[0, 2, 3]].tolist()
-    assert decode({"time": [1], "event": ["drop"], "id": [1, 2]}).batch.id is None
 
 
 @pytest.mark.parametrize("count", [1, 2000])  # A long batch is read another way.

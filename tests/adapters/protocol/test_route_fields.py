@@ -42,10 +42,10 @@ def test_one_route_may_stand_for_all_and_rows_have_both_fields():
         assert (batch.route.values(), batch.failed.tolist()) == (["a"], [True])
 
 
-@pytest.mark.parametrize("rubbish", [None, 7, {}, ["a"], [1, {}, "\n", "x" * 257]])
-def test_fields_that_a_sender_uses_for_something_else_are_ignored(rubbish):
-    batch = decode(MESSAGE | {"route": rubbish, "failed": rubbish})
-    assert (len(batch), batch.route, batch.failed) == (4, None, None)
+@pytest.mark.parametrize("rubbish", [None, 7, {}, [1, {}, "\n", "x" * 257]])
+def test_what_cannot_be_a_route_counts_as_none(rubbish):
+    batch = decode(MESSAGE | {"route": rubbish})
+    assert (len(batch), batch.route) == (4, None)
 
 
 def test_parts_and_joins_of_batches_keep_the_columns():
