@@ -1,8 +1,8 @@
 """Admission for a Celery app. `queuetune agent celery` connects it to the service."""
 
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from typing import Any
 
 from celery import canvas, signals
@@ -11,7 +11,7 @@ from celery.utils.imports import symbol_by_name
 
 from .agents.calls import GroupCalls
 from .agents.celery_queues import LimitedQueues, QueueOptions
-from .agents.celery_settings import length_of, queue_of
+from .agents.celery_settings import queue_of
 from .agents.celery_worker import HEADER, TaskWatcher, job_of
 from .client import Refused, limits
 from .client.admission.commands import ByClass
@@ -60,6 +60,19 @@ def _install(app: Any, admission: "_Admission") -> None:
         made.send_task_message = admission.around(made.send_task_message)
     else:
         app.amqp_cls = Amqp
+    app.producer_or_acquire = partial(_keeping_connection, app.producer_or_acquire)
+
+
+@contextmanager
+def _keeping_connection(acquire: Callable[..., Any], producer: Any = None) -> Iterator[Any]:
+    """Raises a rejection only once the producer is back, as kombu hangs up on any exception."""
+    with acquire(producer) as acquired:
+        try:
+            yield acquired
+            return
+        except TaskRefused as error:
+            rejection = error
+    raise rejection
 
 
 class _Admission:
@@ -120,8 +133,7 @@ class _Admission:
 
     def _reject(self, producer: Any, queue: str, task_id: str) -> None:
         """With no worker up, only a sender can find that a full ledger's queue is empty."""
-        self._queues.attempt(
-            queue, lambda ledger: ledger.sample(lambda: length_of(producer.connection, queue)), None
-        )
+        length = partial(self._queues.length, queue, producer.connection)
+        self._queues.attempt(queue, lambda ledger: ledger.sample(length), None)
         with suppress(Exception):  # The backend has begun to listen for the result.
             self._app.backend.result_consumer.cancel_for(task_id)

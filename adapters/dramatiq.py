@@ -6,8 +6,8 @@ from collections.abc import Collection
 from contextvars import ContextVar
 from typing import Any
 
-from dramatiq import Consumer, Middleware, group
-from dramatiq.middleware import MiddlewareError
+from dramatiq import Consumer, Middleware, RateLimitExceeded, Retry, group
+from dramatiq.middleware import MiddlewareError, Shutdown
 from redis import RedisCluster
 
 from .agents.announcer import Announcer
@@ -115,7 +115,17 @@ class AdmissionMiddleware(Middleware):
 
     def before_process_message(self, broker: Any, message: Any) -> None:
         _working.set(True)
-        self._thread.skipped = False
+        self._thread.skipped = self._thread.failed = False
+
+    def after_process_message(
+        self, broker: Any, message: Any, *, result: Any = None, exception: Any = None
+    ) -> None:
+        """What an actor `throws` on purpose is no failure, nor is a request to come back later."""
+        if exception is not None:
+            actor = broker.actors.get(message.actor_name)
+            expected = message.options.get("throws") or (actor and actor.options.get("throws"))
+            harmless = Retry, RateLimitExceeded, Shutdown, expected or ()
+            self._thread.failed = not isinstance(exception, harmless)
 
     def after_skip_message(self, broker: Any, message: Any) -> None:
         self._thread.skipped = True
@@ -124,9 +134,8 @@ class AdmissionMiddleware(Middleware):
         served = _working.get() and not self._thread.skipped
         _working.set(False)
         if message.queue_name in self._queues:
-            job = message.options["redis_message_id"]
-            self._ledger(broker, message.queue_name).leave(
-                "departure" if served else "abandon", job
-            )
+            ledger = self._ledger(broker, message.queue_name)
+            event, job = "departure" if served else "abandon", message.options["redis_message_id"]
+            ledger.leave(event, job, failed=served and self._thread.failed)
 
     after_nack = after_ack

@@ -13,21 +13,11 @@ from .ledger import Ledger, key_of_part
 
 MIN_SAMPLES = 2  # of the broker's length. In one alone, a job may be on its way.
 
-# Workers of release 0.1 never look into the broker, but say when they are idle.
-_IS_GONE = """
-local function lives(worker)
-    return tonumber(string.match(worker or '', '^[1-9]%d* (%d+)') or 0) > tonumber(clock[1])
-end
-local some_idle = false
-for _, worker in ipairs(redis.call('hvals', workers)) do
-    some_idle = some_idle or (lives(worker) and string.find(worker, 'idle') ~= nil)
-end
-local function is_gone(id)
-    local holder = redis.call('hget', holders, id)
-    if not holder then return some_idle end
-    if lives(redis.call('hget', workers, holder)) then return false end
-    redis.call('hdel', holders, id)
-    return redis.call('hexists', facts, 'sampled_at') == 0
+_FORGET_DEAD_HOLDERS = """
+local held = redis.call('hgetall', holders)
+for n = 1, #held, 2 do
+    local lasts = string.match(redis.call('hget', workers, held[n + 1]) or '', '^[1-9]%d* (%d+)')
+    if tonumber(lasts or 0) <= tonumber(clock[1]) then redis.call('hdel', holders, held[n]) end
 end
 """
 _IS_SAMPLE_DUE = """
@@ -60,12 +50,13 @@ class CeleryLedger(Ledger):
     """`prefix` is the app's `global_keyprefix`, which sets it apart from others in one Redis."""
 
     def __init__(self, redis: Any, namespace: str, queue: str, prefix: str = "") -> None:
-        super().__init__(redis, prefix + namespace, queue, _IS_GONE)
+        super().__init__(redis, prefix + namespace, queue)
         self._names, self._prefix = (namespace, queue), prefix
         self._prefixes = key_of_part(namespace, queue, "prefixes")
         self._is_sample_due, self._add_sample, self._take_missing, self._hand_back = map(
             self._script, (_IS_SAMPLE_DUE, _ADD_SAMPLE, _TAKE_MISSING, _HAND_BACK)
         )
+        self._forget_dead_holders = self._script(_FORGET_DEAD_HOLDERS)
 
     def announce(self, worker: str, threads: int) -> None:
         super().announce(worker, threads)
@@ -88,7 +79,7 @@ class CeleryLedger(Ledger):
         self._hand_back(self._keys, [worker, *jobs])
 
     def reconcile(self, grace: int) -> None:
-        super().reconcile(grace)
+        self._forget_dead_holders(self._keys)
         missing, now = map(int, self._take_missing(self._keys))
         if missing > 0:
             held = set(self.redis.hkeys(self._key["holders"]))

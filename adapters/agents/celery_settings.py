@@ -3,7 +3,6 @@
 Celery and kombu resolve the URLs, the TLS options and the Sentinels. We only borrow the result.
 """
 
-import logging
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,13 +10,12 @@ from typing import Any
 import redis
 from celery.backends.redis import RedisBackend
 from kombu.exceptions import ChannelError
+from kombu.transport import virtual
 from kombu.transport.virtual.exchange import TopicExchange
 
 from queuetune.adapters.client.errors import InputError
 
 from .redis_access import timeouts
-
-log = logging.getLogger("queuetune")
 
 
 def redis_of(app: Any, timeout: float) -> Any:
@@ -81,13 +79,16 @@ def _is_bound(queue: Any, exchange: str, key: str) -> bool:
     return False
 
 
-def length_of(connection: Any, queue: str) -> int | None:
-    """The messages that no worker has fetched. None if the broker does not say."""
+def length_of(connection: Any, queue: str) -> int:
+    """The messages that no worker has fetched."""
+    connection.ensure_connection(max_retries=0)  # Left to itself, kombu would try for ever.
+    if isinstance(connection.transport, virtual.Transport):
+        # On Redis a passive declare ignores `global_keyprefix`, and so finds no queue.
+        return int(connection.default_channel._size(queue))
     try:
         with connection.channel() as channel:  # An error closes it, so it must be our own.
             return int(channel.queue_declare(queue=queue, passive=True).message_count)
-    except ChannelError as error:  # On Redis, an empty queue does not exist.
-        return 0 if str(error.reply_code) == "404" else None
-    except Exception as error:
-        log.debug("cannot read the length of queue %r: %s", queue, error)
-        return None
+    except ChannelError as error:
+        if str(error.reply_code) != "404":
+            raise
+        return 0

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from celery import signals
+from celery import signals, states
+from celery.exceptions import TimeLimitExceeded, WorkerLostError
 from celery.worker import state
 
 from .announcer import Announcer
 from .celery_ledger import CeleryLedger
 from .celery_queues import LimitedQueues
-from .celery_settings import bound_queue, length_of
+from .celery_settings import bound_queue
 
 HEADER = "queuetune"  # of a task that is counted: its queue and class
 ETA_LEAD = 0.02  # seconds before its ETA, so that a task is entered before it can end
@@ -37,6 +38,14 @@ def job_of(fields: Mapping[str, Any]) -> str:
     return f"{fields.get('id')}/{fields.get('retries') or 0}"
 
 
+def _has_failed(task: Any, outcome: str | None, result: Any) -> bool:
+    """An error that the task `throws` on purpose is no failure, nor is a retry without a cause."""
+    if outcome == states.RETRY:
+        result = getattr(result, "exc", None)
+    is_error = outcome in (states.FAILURE, states.RETRY) and result is not None
+    return is_error and not isinstance(result, tuple(task.throws))
+
+
 class TaskWatcher:
     def __init__(self, app: Any, queues: LimitedQueues) -> None:
         self._app, self._queues = app, queues
@@ -48,6 +57,7 @@ class TaskWatcher:
             signals.worker_shutdown: self._on_shutdown,
             signals.task_received: self._on_received,
             signals.task_postrun: self._on_end,
+            signals.task_failure: self._on_failure,
             signals.task_revoked: self._on_revoked,
             signals.task_unknown: self._on_bad_message,
             signals.task_rejected: self._on_bad_message,
@@ -87,9 +97,16 @@ class TaskWatcher:
             offer = job, class_, self._queues.threshold(queue), True, name
             self._queues.attempt(queue, lambda it: it.offer(*offer, self._announcer.id), False)
 
-    def _on_end(self, task: Any, **_: Any) -> None:
+    def _on_end(self, task: Any, state: str | None, retval: Any, **_: Any) -> None:
         if task.app is self._app and not task.request.is_eager:
-            self._leave("departure", vars(task.request))
+            self._leave("departure", vars(task.request), _has_failed(task, state, retval))
+
+    def _on_failure(self, task_id: str, exception: Any, **_: Any) -> None:
+        """The main process hears of a task whose own process has been killed."""
+        if isinstance(exception, WorkerLostError | TimeLimitExceeded):
+            for held in self._held.copy().values():
+                if held.request.id == task_id and held.request.time_start:
+                    self._leave("departure", held.request.request_dict, failed=True)
 
     def _on_revoked(self, sender: Any, request: Any, terminated: bool, **_: Any) -> None:
         if sender.app is self._app:
@@ -99,16 +116,17 @@ class TaskWatcher:
         if sender.app is self._app and isinstance(message.headers, dict):
             self._leave("abandon", message.headers)
 
-    def _leave(self, event: str, fields: Mapping[str, Any]) -> None:
+    def _leave(self, event: str, fields: Mapping[str, Any], failed: bool = False) -> None:
         if place := self._place(fields):
-            self._queues.attempt(place[0], partial(self._end, event, [job_of(fields)]), None)
+            end = partial(self._end, event, [job_of(fields)], failed=failed)
+            self._queues.attempt(place[0], end, None)
 
-    def _end(self, event: str, jobs: list[str], ledger: CeleryLedger) -> None:
+    def _end(self, event: str, jobs: list[str], ledger: CeleryLedger, failed: bool = False) -> None:
         """A job is forgotten only once the ledger knows, so an outage of Redis leaks none."""
         if jobs and event == "requeue":
             ledger.hand_back(self._announcer.id, *jobs)
         elif jobs:
-            ledger.leave(event, *jobs)
+            ledger.leave(event, *jobs, failed=failed)
         for job in jobs:
             self._held.pop(job, None)
 
@@ -131,9 +149,7 @@ class TaskWatcher:
 
     def _length(self, queue: str) -> int | None:
         with self._app.connection_or_acquire() as connection:
-            if (length := length_of(connection, queue)) is None:
-                connection.collect()  # Its next user connects anew.
-            return length
+            return self._queues.length(queue, connection)
 
     def _gone(self) -> dict[tuple[str, str], list[str]]:
         """By queue and fate. One that was not started is back in the broker, or has expired.

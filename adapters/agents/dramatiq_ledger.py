@@ -6,7 +6,16 @@ from .ledger import Ledger, key_of_part
 
 MAX_WAKE_UPS = 64  # that no worker has heard yet
 
-_IS_GONE = "local function is_gone(id) return redis.call('hexists', KEYS[#KEYS], id) == 0 end"
+_RECONCILE = """
+local page = redis.call('hscan', jobs, ARGV[1], 'COUNT', 500)
+for n = 1, #page[2], 2 do
+    local id, age = page[2][n], clock[1] - string.match(page[2][n + 1], '^%d+')
+    if age >= tonumber(ARGV[2]) and redis.call('hexists', KEYS[#KEYS], id) == 0 then
+        leave(id, 'abandon')
+    end
+end
+return page[1]
+"""
 _RING = f"""
 local bell, line = unpack(KEYS)
 if redis.call('llen', bell) < math.min(redis.call('llen', line), {MAX_WAKE_UPS}) then
@@ -17,9 +26,15 @@ end
 
 class DramatiqLedger(Ledger):
     def __init__(self, redis: Any, namespace: str, queue: str) -> None:
-        super().__init__(redis, namespace, queue, _IS_GONE, f"{namespace}:{queue}.msgs")
+        super().__init__(redis, namespace, queue, f"{namespace}:{queue}.msgs")
         self._bell, self._line = key_of_part(namespace, queue, "bell"), f"{namespace}:{queue}"
         self._ring = redis.register_script(_RING)
+        self._reconcile = self._script(_RECONCILE)
+
+    def reconcile(self, grace: int) -> None:
+        cursor = 0
+        while cursor := int(self._reconcile(self._keys, [cursor, grace])):
+            pass
 
     def ring(self) -> None:
         """A job is in the queue now: wake one worker that waits."""

@@ -7,8 +7,8 @@ get their time and number from Redis, so the processes' clocks do not matter. A 
 id, so it leaves once however often it is delivered. If a process dies between our step and the
 queue's own, `reconcile` finds that the job is gone.
 
-The ids and hints of the events stand in lists of their own, each with its event's number. So a
-writer or an agent that knows neither can share the ledger with those that do.
+Not every event has an id, a hint or a failure. These stand in lists of their own, each entry with
+its event's number.
 
 While no worker runs, rejecting a job spares the others no wait. So then, as in shadow mode, a class
 has only the limit that the user has stated: the senders' threshold, within the agent's `bounds`.
@@ -16,6 +16,7 @@ has only the limit that the user has stated: the senders' threshold, within the 
 A toll is a hash of rules. A job keeps the weight that it had when it was admitted.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,16 +29,17 @@ WORKER_LASTS = 6  # seconds after it was last announced
 
 _COMMON = f"""
 local jobs, content, thresholds, events, facts, ids, workers = unpack(KEYS)
-local hints, toll, weights, holders, stated, bounds = unpack(KEYS, 8)
+local hints, toll, weights, holders, stated, bounds, failures = unpack(KEYS, 8)
 local clock = redis.call('time')
 local function append(list, entry)
     if redis.call('rpush', list, entry) > {KEPT_EVENTS} then redis.call('lpop', list) end
 end
-local function record(event, class, id, hint)
+local function record(event, class, id, hint, failed)
     local number = redis.call('hincrby', facts, 'count', 1) - 1
     append(events, string.format('%d.%06d %s %s', clock[1], clock[2], event, class))
     if id then append(ids, string.format('%d %s', number, id)) end
     if hint and hint ~= '' then append(hints, string.format('%d %s', number, hint)) end
+    if failed then append(failures, string.format('%d 1', number)) end
 end
 local function count_threads()
     local threads, announced = 0, redis.call('hgetall', workers)
@@ -57,7 +59,7 @@ local function stated_limit(class)
     local limit = tonumber(redis.call('hget', stated, class) or {MAX_LIMIT})
     return math.max(tonumber(low), math.min(limit, tonumber(high)))
 end
-local function leave(id, event)
+local function leave(id, event, failed)
     local job = redis.call('hget', jobs, id)
     if not job then return 0 end
     local class = string.match(job, '^%d+ (.*)$')
@@ -70,7 +72,7 @@ local function leave(id, event)
         redis.call('hdel', weights, id)
         redis.call('hincrbyfloat', weights, '', '-' .. weight)
     end
-    record(event, class, id)
+    record(event, class, id, nil, failed)
     return 1
 end
 """
@@ -106,7 +108,7 @@ end
 if holder ~= '' then redis.call('hset', holders, id, holder) end
 return 1
 """
-_LEAVE = "for n = 2, #ARGV do leave(ARGV[n], ARGV[1]) end"
+_LEAVE = "for n = 3, #ARGV do leave(ARGV[n], ARGV[1], ARGV[2] == '1') end"
 _SET_TOLL = """
 redis.call('del', toll)
 for n = 1, #ARGV, 2 do redis.call('hset', toll, ARGV[n], ARGV[n + 1]) end
@@ -137,18 +139,8 @@ local threads, in_force = count_threads(), redis.call('hgetall', thresholds)
 local tuned = is_tuned(threads)
 for n = 1, tuned and 0 or #in_force, 2 do in_force[n + 1] = stated_limit(in_force[n]) end
 return {redis.call('hget', facts, 'source'), seq, waiting, lines, taken(ids), taken(hints),
-        threads, redis.call('hgetall', content), in_force,
+        taken(failures), threads, redis.call('hgetall', content), in_force,
         tuned and redis.call('exists', toll) or 0}
-"""
-_RECONCILE = """
-local page = redis.call('hscan', jobs, ARGV[1], 'COUNT', 500)
-for n = 1, #page[2], 2 do
-    local id, age = page[2][n], clock[1] - string.match(page[2][n + 1], '^%d+')
-    if age >= tonumber(ARGV[2]) and is_gone(id) then
-        leave(id, 'abandon')
-    end
-end
-return page[1]
 """
 
 
@@ -156,20 +148,17 @@ def key_of_part(namespace: str, queue: str, part: str) -> str:
     return f"queuetune:v1:{namespace}:{queue}:{part}"
 
 
-class Ledger:
-    """`is_gone` is the Lua function by which `reconcile` tells that. It may read `more_keys`."""
+class Ledger(ABC):
+    """The scripts of a subclass may also read its `more_keys`, which come last."""
 
-    def __init__(
-        self, redis: Any, namespace: str, queue: str, is_gone: str, *more_keys: str
-    ) -> None:
+    def __init__(self, redis: Any, namespace: str, queue: str, *more_keys: str) -> None:
         parts = "jobs content thresholds events facts ids workers hints toll weights holders"
-        parts += " stated bounds"
+        parts += " stated bounds failures"
         self._key = {part: key_of_part(namespace, queue, part) for part in parts.split()}
         self.redis, self._keys = redis, [*self._key.values(), *more_keys]
-        self._offer, self._leave, self._announce, self._take, self._set_toll, self._reconcile = map(
-            self._script, (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, is_gone + _RECONCILE)
+        self._offer, self._leave, self._announce, self._take, self._set_toll, self._set_bounds = (
+            map(self._script, (_OFFER, _LEAVE, _ANNOUNCE, _TAKE, _SET_TOLL, _SET_BOUNDS))
         )
-        self._set_bounds = self._script(_SET_BOUNDS)
 
     def _script(self, lua: str) -> Any:
         return self.redis.register_script(_COMMON + lua)
@@ -189,8 +178,8 @@ class Ledger:
         arguments = job, class_, start, stated, int(forced), key_of(label) or "", holder
         return bool(self._offer(self._keys, arguments))
 
-    def leave(self, event: str, *jobs: str) -> None:
-        self._leave(self._keys, [event, *jobs])
+    def leave(self, event: str, *jobs: str, failed: bool = False) -> None:
+        self._leave(self._keys, [event, int(failed), *jobs])
 
     def announce(self, worker: str, threads: int) -> None:
         """Say that a worker is there. That holds for WORKER_LASTS seconds."""
@@ -217,15 +206,14 @@ class Ledger:
                 fields += [f"{name}\n{label}", f"{weight:.9f} {room!r}"]
         self._set_toll(self._keys, fields)
 
+    @abstractmethod
     def reconcile(self, grace: int) -> None:
         """Let go of the jobs older than `grace` seconds that are gone from the queue."""
-        cursor = 0
-        while cursor := int(self._reconcile(self._keys, [cursor, grace])):
-            pass
 
     def take(self) -> Message:
         reply = self._take(self._keys, [LARGEST_BATCH, new_source()])
-        source, seq, waiting, lines, ids, hints, threads, content, thresholds, tolled = reply
+        source, seq, waiting, lines, ids, hints, failures, *state = reply
+        threads, content, thresholds, tolled = state
         rows = [line.decode().split(" ", 2) for line in lines]
         return {
             "source": source.decode(),
@@ -235,6 +223,7 @@ class Ledger:
             "class": [row[2] for row in rows],
             "id": _column(ids, seq, len(rows)),
             "hint": _column(hints, seq, len(rows)),
+            "failed": list(map(bool, _column(failures, seq, len(rows)))),
             "tolled": bool(tolled),
             "patient": True,
             "servers": threads,

@@ -1,7 +1,9 @@
 """Real senders, workers and agent, on a real Redis and a real RabbitMQ."""
 
 import importlib
+import itertools
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -12,7 +14,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 import redis
-from celery import Celery
+from celery import Celery, group
 from kombu import Exchange, binding
 from kombu import Queue as Declared
 
@@ -56,6 +58,13 @@ def rationed():
 @app.task
 def deadly():
     os.kill(os.getpid(), signal.SIGKILL)
+
+@app.task(bind=True, throws=(KeyError,), max_retries=1, default_retry_delay=0)
+def troubled(self, how):
+    if how == "retries" and not self.request.retries:
+        raise self.retry(exc=OSError())
+    if how in ("raises", "throws"):
+        raise KeyError if how == "throws" else OSError
 
 def refused(send):
     try:
@@ -117,7 +126,7 @@ class Queue:
         self.guide, self.redis = guide, redis.Redis.from_url(url)
         self.ledger = ledger or CeleryLedger(self.redis, "celery", "celery")
         self.events = Counter()
-        self.hints = set()
+        self.hints, self.failed = set(), set()
         self.run("app.control.purge()")
 
     def run(self, code):
@@ -139,6 +148,7 @@ class Queue:
         message = self.ledger.take()
         self.events.update(message["event"])
         self.hints.update(message["hint"])
+        self.failed.update(itertools.compress(message["id"], message["failed"]))
         return message
 
     def reconciled(self):
@@ -192,6 +202,7 @@ def test_a_refusal_is_an_exception_and_what_was_accepted_is_never_refused(queue)
     queue.settles_at(arrival=3 + 5 + 5 + 1, departure=14, drop=5)
     assert queue.redis.get("done") == b"10"
     assert queue.hints == {None, "tasks.work", "tasks.flaky", "tasks.parent"}
+    assert not queue.failed
 
 
 @pytest.mark.system
@@ -206,6 +217,21 @@ def test_prefetched_revoked_expired_and_killed_tasks_are_counted_right(queue):
     assert (queue.events["departure"], queue.redis.get("done")) == (2, b"1")
     # The first is counted only if the worker keeps it until it is due.
     assert queue.events["arrival"] - 2 == queue.events["abandon"] in (3, 4)
+
+
+@pytest.mark.system
+def test_errors_and_kills_are_reported_as_failures(guide):
+    queue = Queue(guide, None)
+    queue.ledger.set_thresholds({"default": 9})
+    queue.start_worker("--concurrency", 2)
+    queue.run(
+        "for how in 'raises', 'throws', 'retries', 'works':\n"
+        "    troubled.apply_async([how], task_id=how)\n"
+        "deadly.apply_async(task_id='killed')\n"
+        "work.apply_async(kwargs={'seconds': 60}, time_limit=1, task_id='late')"
+    )
+    queue.settles_at(arrival=7, departure=7)
+    assert queue.failed == {"raises/0", "retries/0", "killed/0", "late/0"}
 
 
 @pytest.mark.system
@@ -286,12 +312,70 @@ def test_a_backlog_stays_counted_with_late_acks_and_no_prefetch(guide, broker):
 
 
 @pytest.mark.system
-def test_with_no_worker_the_senders_find_that_tasks_have_vanished(queue, broker):
-    queue.run("work.apply_async(expires=0.5); work.apply_async(expires=0.5)")
-    if not broker:  # RabbitMQ discards them itself.
-        assert queue.run("result = refused(work.delay); app.control.purge()")
-    eventually(lambda: queue.run("result = refused(work.delay)") and not queue.reconciled())
-    assert not queue.run("result = refused(work.delay)")
+def test_a_rejection_costs_no_connection_and_senders_find_that_tasks_have_vanished(guide, broker):
+    url = f"redis://127.0.0.1:{guide.ports[6379]}"
+    app = Celery(broker=broker or url, backend=url, set_as_current=False)
+    app.conf.task_default_queue = name = f"q{free_port()}"
+    limit_queues(app, threshold=2)
+    ledger = CeleryLedger(store := redis.Redis.from_url(url), "celery", name)
+    pair = group(app.signature("work"), app.signature("work"), app=app)
+
+    def connections():
+        with app.producer_or_acquire() as producer:
+            assert producer.connection.connected
+            return producer.connection.connection, store.info()["total_connections_received"]
+
+    def rejects_and_counts():
+        for send in (pair.delay, lambda: app.send_task("work")):
+            with pytest.raises(TaskRefused):
+                send()
+        ledger.reconcile(grace=0)
+        return ledger.take()["content"]["default"]
+
+    assert admitted(app) == 2 == rejects_and_counts()
+    with app.connection() as connection:
+        connection.default_channel.queue_purge(name)
+    before = connections()
+    eventually(lambda: not rejects_and_counts())
+    assert connections() == before
+    assert admitted(app) == 2
+
+
+@pytest.mark.system
+def test_a_backlog_under_a_key_prefix_stays_counted(guide):
+    app = Celery(broker=f"redis://127.0.0.1:{guide.ports[6379]}", set_as_current=False)
+    app.conf.broker_transport_options = {"global_keyprefix": "a:"}
+    limit_queues(app, threshold=3)
+    ledger = CeleryLedger(store := redis.Redis(port=guide.ports[6379]), "celery", "celery", "a:")
+    assert admitted(app, 2) + admitted(app, 1, priority=6) == 3
+    facts = "queuetune:v1:a:celery:celery:facts"
+    eventually(lambda: not admitted(app) and int(store.hget(facts, "samples") or 0) >= 2)
+    ledger.reconcile(grace=0)
+    assert ledger.take()["content"] == {"default": 3}
+
+
+@pytest.mark.system
+def test_a_length_that_cannot_be_read_is_told_once_and_writes_nothing_off(guide, caplog):
+    caplog.set_level(logging.INFO, "queuetune")
+    app = Celery(broker=f"redis://127.0.0.1:{guide.ports[6379]}", set_as_current=False)
+    app.conf.broker_transport_options = {"global_keyprefix": "a:"}
+    limit_queues(app, threshold=2)
+    ledger = CeleryLedger(store := redis.Redis(port=guide.ports[6379]), "celery", "celery", "a:")
+    assert admitted(app, 2) == 2
+
+    def sample():
+        store.hdel("queuetune:v1:a:celery:celery:facts", "sampled_at")
+        assert not admitted(app)
+        ledger.reconcile(grace=0)
+
+    store.set(urgent := "a:celery\x06\x163", "no list")
+    for _ in range(3):
+        sample()
+    assert [each.levelname for each in caplog.records if "length" in each.message] == ["WARNING"]
+    store.delete(urgent)
+    sample()
+    assert "can be read again" in caplog.text
+    assert ledger.take()["content"] == {"default": 2}
 
 
 @pytest.mark.system

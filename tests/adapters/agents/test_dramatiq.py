@@ -19,7 +19,7 @@ from queuetune.adapters.agents.ledger_agent import LedgerAgent
 from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.admission.toll import LocalClassRules, LocalToll
 from queuetune.adapters.dramatiq import AdmissionMiddleware, JobRefused
-from queuetune.adapters.protocol.messages import encode
+from queuetune.adapters.protocol.messages import decode_events, encode
 from tests import apps
 from tests.guides import Guide
 from tests.plants import Job, Plant, best_fixed
@@ -169,6 +169,24 @@ def test_what_an_async_actor_sends_is_never_refused(broker, start_worker):
     parent.send()
     start_worker(1)
     eventually(lambda: done == [0, 1, 2, 3, 4], 10)
+
+
+@pytest.mark.system
+def test_an_error_is_reported_as_a_failure_unless_it_was_meant(guide, broker, start_worker):
+    errors = [OSError, None, KeyError, dramatiq.Retry, dramatiq.RateLimitExceeded, ValueError]
+
+    @dramatiq.actor(broker=broker, max_retries=0, throws=KeyError)
+    def troubled(number):
+        if errors[number]:
+            raise errors[number]("trouble")
+
+    dramatiq.group([troubled.message(n) for n in range(len(errors))], broker=broker).run()
+    ledger = Ledger(guide.redis, "dramatiq", "default")
+    assert ledger.take()["failed"] == [False] * 6
+    start_worker(1)
+    eventually(lambda: not guide.redis.exists("queuetune:v1:dramatiq:default:jobs"))
+    batch = decode_events(encode(ledger.take())).batch
+    assert batch.failed.tolist() == [True, False, False, False, False, True]
 
 
 @pytest.mark.system
