@@ -22,6 +22,7 @@ services:
     build: {context: .., dockerfile: deploy/Dockerfile}
     restart: unless-stopped
     read_only: true
+    tmpfs: [/tmp]
     cap_drop: [ALL]
     depends_on: [mosquitto]
     command:

@@ -1,9 +1,7 @@
-"""A real API server with no nodes, and a stand-in that runs a pod's containers as processes."""
+"""A real API server with no nodes."""
 
-import base64
 import json
 import os
-import re
 import subprocess
 from contextlib import contextmanager
 
@@ -65,37 +63,3 @@ def api_server(folder):
     ):
         api.wait_for(lambda: not kubernetes.attempt("kubectl", "get", "ns/default").returncode, 180)
         yield kubernetes
-
-
-class Node:
-    """A volume becomes a folder, a service's name loopback, and a usual port the guide's."""
-
-    def __init__(self, kubernetes, guide):
-        self._kubernetes, self._guide = kubernetes, guide
-
-    def secret(self, name, key):
-        return base64.b64decode(self._kubernetes.get("secret", name)["data"][key]).decode()
-
-    def start(self, container, pod=None):
-        volumes = {each["name"]: each for each in (pod or {}).get("volumes", ())}
-        root = self._guide.options["cwd"] / container["name"]
-        mounts = {each["mountPath"]: each["name"] for each in container.get("volumeMounts", ())}
-
-        def here(text):
-            if mounts:
-                text = re.sub("|".join(mounts), lambda found: f"{root}/{mounts[found[0]]}", text)
-            text = re.sub(r"[\w-]+-broker(\.\w+\.svc)?(?=:)|0\.0\.0\.0", "127.0.0.1", text)
-            text = re.sub(r"(?m)^listener 1883", r"user root\n\g<0> 127.0.0.1", text)
-            return re.sub(r"\b\d{4}\b", lambda n: str(self._guide.ports.get(int(n[0]), n[0])), text)
-
-        for name in mounts.values():
-            (root / name).mkdir(parents=True, exist_ok=True)
-            if source := volumes.get(name, {}).get("configMap"):
-                for file, text in self._kubernetes.get("configmap", source["name"])["data"].items():
-                    (root / name / file).write_text(here(text))
-        env = []
-        for each in container.get("env", ()):
-            value = each.get("value") or self.secret(**each["valueFrom"]["secretKeyRef"])
-            env.append(f"{each['name']}={value}")
-        command = [*container.get("command", ["queuetune"]), *container.get("args", ())]
-        return self._guide.start("env", *env, *map(here, command))

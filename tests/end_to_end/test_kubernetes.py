@@ -1,4 +1,4 @@
-"""The Helm chart on a real API server, and its containers as processes."""
+"""The Helm chart on a real API server, and its containers as their pods would run them."""
 
 import json
 import subprocess
@@ -14,7 +14,8 @@ from queuetune.estimator import Settings
 from tests import apps, envoy
 from tests.conftest import ROOT
 from tests.guides import Guide
-from tests.kubernetes import Kubernetes, Node, api_server
+from tests.kubernetes import Kubernetes, api_server
+from tests.pods import Node
 from tests.processes import eventually, fetch, free_port, is_listening, program
 from tests.web_apps import answers_to, spans_of
 
@@ -222,7 +223,9 @@ def test_the_autoscalers_query(guide, tmp_path, admitted, rejected, value):
         {"series": f'queuetune_events_total{{queue="site", event="{event}"}}', "values": f"0+{n}x9"}
         for event, n in (("arrival", admitted), ("drop", rejected))
     ]
-    query = yaml.safe_load(guide.blocks("yaml")[2])["metadata"]["query"]
+    scaled = yaml.safe_load(guide.blocks("yaml")[2])["spec"]
+    assert scaled["minReplicaCount"] > 0  # KEDA's default is 0, and so is a healthy app's value.
+    query = scaled["triggers"][0]["metadata"]["query"]
     check = {"expr": query, "eval_time": "4m", "exp_samples": [{"labels": "{}", "value": value}]}
     case = {"interval": "30s", "input_series": series, "promql_expr_test": [check]}
     (path := tmp_path / "test.yml").write_text(json.dumps({"tests": [case]}))

@@ -52,7 +52,9 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/mosquitto, readOnly: true}
             - {name: data, mountPath: /mosquitto/data}
+            - {name: tmp, mountPath: /tmp}  # mosquitto_passwd writes there.
       volumes:
         - {name: config, configMap: {name: {{ $name }}}}
         - {name: data, emptyDir: {}}
+        - {name: tmp, emptyDir: {}}
 {{- end }}
