@@ -5,11 +5,11 @@ ControlLoop
         Estimator   one for each replica, and most queues have only one
         Simulation  what other limits would have cost there
     Tuner           windows in, reports and decisions out
+    RoutedFeed      gives the events to both of these where jobs have routes, and joins their advice
     RouteTable      the same events in, a limit for each route out
 """
 
-import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -19,13 +19,15 @@ from .core.cost import default_drop_cost, default_in_words
 from .core.doubt import ALARMS, GOAL, Doubt
 from .core.events import Batch, Jobs, LostEvents
 from .core.jit import kernel
-from .core.settings import Feedback, Number, Settings
+from .core.settings import Feedback, Settings
 from .core.window import Window
 from .learning import latency
 from .learning.findings import Findings
 from .replicas import Replicas
+from .routes.feed import RoutedFeed
 from .routes.table import RouteTable
 from .simulation.closed_loop import run_loop
+from .succession import resume, summarise
 from .summary import Summary
 from .toll.job_mix import KindFigures
 from .tuning.decider import Decision
@@ -33,61 +35,32 @@ from .tuning.safeguards.max_waits import max_waits
 from .tuning.tuner import Report, Tuner
 from .what_if.forecast import Comparison, Forecast
 from .what_if.prices import PriceRow, at_other_prices
-from .what_if.verdict import Verdict
 
 MAX_FAILED_SHARE = 0.01  # of the jobs, that the simulation may take for served ones
-MAX_BATCH_SECONDS = 0.1  # of events, between two looks at the routes
 
 
 class ControlLoop:
     def __init__(self, settings: Settings, *, simulates: bool = True) -> None:
-        """No decision needs the simulation, so a caller who knows the true saving may omit it."""
-        self._replicas = Replicas(settings, simulates or settings.shadow)
+        """No decision needs the simulation, so a caller who wants no saving from it may omit it.
+
+        The loop then also saves the time of scanning a busy queue while that is calm.
+        """
+        self._replicas = Replicas(settings, simulates or settings.shadow, skims=not simulates)
         self._tuner = Tuner(settings, self._replicas)
         self.routes = RouteTable(settings)  # It stays empty until a job has a route or fails.
-        self._default_price = 0.0
+        self._routed = RoutedFeed(self.routes, self._replicas, self._tuner)
         self._doubts: list[Doubt] | None = None  # until something happens
 
     # Events
 
     def feed(self, batch: Batch) -> list[Report]:
         """Take the next events. Returns a report for each window that they complete."""
-        if self.routes.is_in_use or batch.route is not None or batch.failed is not None:
-            reports = [report for part in _parts(batch) for report in self._feed_with_routes(part)]
+        if self._routed.is_needed_for(batch):
+            reports = self._routed.feed(batch, self._report)
         else:
             reports = list(map(self._report, self._replicas.feed(batch)))
         self._doubts = None
         return reports
-
-    def _feed_with_routes(self, batch: Batch) -> list[Report]:
-        """News of the routes cannot wait for the end of a window, so it ends one."""
-        self.routes.add(batch, self._default_price)
-        self._choose_limits(batch)
-        reports = list(map(self._report, self._replicas.feed(batch)))
-        self.routes.look(self.replicas, has_own_loops=self._tuner.is_guard)
-        if reason := self.routes.news():
-            last = reports.pop() if reports else self._report(self._replicas.close_window())
-            decision = last.decision or self.impose({}, "")
-            reason = "; ".join(filter(None, [decision.reason, reason]))
-            thresholds = self._tuner.advice | decision.thresholds
-            decision = replace(decision, thresholds=thresholds, reason=reason)
-            reports.append(replace(last, decision=self._with_routes(decision)))
-        self._tuner.routes_reject = bool(self.routes.in_force)
-        return reports
-
-    def _choose_limits(self, batch: Batch) -> None:
-        """Jobs stand in one line if they have one route, or if the queue's servers are given."""
-        has_servers = (
-            self.settings.servers or batch.servers or self._replicas.estimator.stated_servers
-        )
-        has_lines = len(self.routes.routes) > 1 and not has_servers and self.routes.sets_limits
-        self._tuner.set_guard(has_lines)
-        if has_lines:
-            self._replicas.stop_simulating()
-
-    def _with_routes(self, decision: Decision) -> Decision:
-        """A command replaces all routes' limits, so each must repeat those that are in force."""
-        return replace(decision, routes=self.routes.in_force) if self.routes.in_force else decision
 
     def advance(self, time: float) -> list[Report]:
         """Nothing has happened until `time`. That may complete a window that closes by time."""
@@ -104,9 +77,9 @@ class ControlLoop:
 
     def _report(self, window: Window, may_decide: bool = True) -> Report:
         report, simulations = self._tuner.report(window, may_decide), self._replicas.simulations
-        self._doubts, self._default_price = None, window.default_drop_cost
+        self._doubts, self._routed.default_price = None, window.default_drop_cost
         if report.decision and self.routes.in_force:
-            report = replace(report, decision=self._with_routes(report.decision))
+            report = replace(report, decision=self._routed.with_routes(report.decision))
         wrong = simulations and (self._tuner.is_contradicted or self.findings.contradicts_config)
         for simulation in simulations:
             if report.decision:
@@ -131,7 +104,9 @@ class ControlLoop:
             return False
         advice, sign = self.advice, self.settings.shadow - settings.shadow
         for name, jobs in self._replicas.estimator.findings.leaked.items() if sign else ():
-            if name in advice:  # They hold places in the real queue, and none in a simulated one.
+            # Leaked jobs hold places in the real queue but none in a simulated one, so the advice
+            # gains their number on leaving shadow mode, and loses it on entering.
+            if name in advice:
                 advice[name] = max(advice[name] + sign * jobs, 1)
         self._tuner.reconfigure(settings, advice)
         self.routes.configure(settings)
@@ -154,13 +129,12 @@ class ControlLoop:
             return None
         for simulation in self._replicas.simulations:
             simulation.note_command(decision.thresholds)
-        return self._with_routes(replace(decision, feedback=self.feedback))
+        return self._routed.with_routes(replace(decision, feedback=self.feedback))
 
     def impose(self, thresholds: dict[str, int], reason: str) -> Decision:
         """A decision that is not ours, and holds from now on."""
         self._replicas.assume_thresholds(thresholds)
-        clock, offered = self._replicas.estimator.clock, self._replicas.offered
-        return self._with_routes(Decision(clock, offered, thresholds, reason, self.feedback))
+        return self._routed.with_routes(self._replicas.decision(thresholds, reason))
 
     def follow(self, thresholds: Mapping[str, int], feedback: Feedback) -> None:
         """Go on from a command that we know nothing of, or have forgotten."""
@@ -321,7 +295,7 @@ class ControlLoop:
 
     @property
     def content(self) -> dict[str, float]:
-        return _summed(each.content for each in self._replicas.estimators)
+        return self._replicas.content
 
     @property
     def in_force(self) -> dict[str, int]:
@@ -344,12 +318,11 @@ class ControlLoop:
     @property
     def events(self) -> dict[str, dict[str, int]]:
         """The count of events since the start, by class and kind."""
-        tables = [each.events for each in self._replicas.estimators]
-        return {name: _summed(table[name] for table in tables) for name in self.classes}
+        return self._replicas.events
 
     @property
     def flow_events(self) -> dict[str, int]:
-        return _summed(each.flow_events for each in self._replicas.estimators)
+        return self._replicas.flow_events
 
     @property
     def faults(self) -> dict[str, int]:
@@ -358,6 +331,7 @@ class ControlLoop:
     @property
     def latency_counts(self) -> latency.Histogram:
         """A histogram of the jobs with ids that have left, since this object was made."""
+        self._replicas.estimator.note_skimmed_latencies()
         return self._replicas.latencies.copy()
 
     def so_far(self) -> tuple[float, float]:
@@ -372,25 +346,7 @@ class ControlLoop:
 
     def summary(self) -> Summary:
         """What a later release needs in order to go on."""
-        estimator, verdict = self._replicas.estimator, self._replicas.verdict
-        # That release will not know these doubts, so it must not be given the saving either.
-        if any(doubt.cause not in (GOAL, "unsure", "retries", "stall") for doubt in self.doubts):
-            verdict = verdict.without_saving()
-        return Summary(
-            settings=self.settings,
-            in_force=self.in_force,
-            feedback=self.feedback,
-            advice=self.advice,
-            before_probe=self._tuner.before_probe,
-            in_flight=self.content if self._replicas.is_one_line else {},
-            usual_service_time=estimator.capacity.usual_service_time,
-            events=self.events,
-            flow_events=self.flow_events,
-            faults=self.faults,
-            retries=self.findings.retries,
-            routes=self.routes.totals,
-            verdict=verdict._asdict(),
-        )
+        return summarise(self._replicas, self._tuner, self.routes, self.advice, self.doubts)
 
     @classmethod
     def resumed(cls, summary: Summary, untuned: Mapping[str, int]) -> Self:
@@ -398,41 +354,9 @@ class ControlLoop:
 
         `untuned` has the limit that each commanded class had before its first command.
         """
-        loop, advice = cls(summary.settings), summary.before_probe or summary.advice
-        estimator, (simulation,) = loop._replicas.estimator, loop._replicas.simulations
-        estimator.add_classes(summary.in_force)
-        estimator.assume_thresholds(summary.in_force)
-        estimator.assume_feedback(summary.feedback)
-        if summary.in_flight:
-            loop.feed(replace(Batch.from_rows([]), content=summary.in_flight))
-        estimator.add_counts(summary.events, summary.flow_events, summary.faults, summary.retries)
-        loop.routes.add_totals(summary.routes)
-        loop._tuner.start_from(advice)
-        if summary.usual_service_time:
-            loop._replicas.assume_usual_service_time(summary.usual_service_time)
-        if summary.before_probe:
-            loop._tuner.end_probe(summary.before_probe)
-        simulation.resume(Verdict(**summary.verdict), advice, untuned)
+        loop = cls(summary.settings)
+        resume(loop._replicas, loop._tuner, loop.routes, summary, untuned)
         return loop
-
-
-def _parts(batch: Batch) -> Iterator[Batch]:
-    """A long batch, as of a recording, in the parts that a live queue would have sent."""
-    ticks = np.maximum.accumulate(batch.time) // MAX_BATCH_SECONDS
-    if len(batch) < 2 or ticks[-1] - ticks[0] < 4:
-        yield batch
-        return
-    cuts = [0, *(np.flatnonzero(np.diff(ticks)) + 1).tolist(), len(batch)]
-    for start, end in itertools.pairwise(cuts):
-        yield replace(batch[start:end], last=batch.last and end == len(batch))
-
-
-def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
-    total, *others = tables
-    for table in others:
-        for key, value in table.items():
-            total[key] += value
-    return total
 
 
 def compile_kernels() -> None:

@@ -28,7 +28,7 @@ import numpy as np
 
 from .core.doubt import Doubt
 from .core.events import Batch, LostEvents
-from .core.settings import Feedback, Settings
+from .core.settings import Feedback, Number, Settings
 from .core.state import CHANGE_OF_PACE, FAULTS
 from .core.window import MIN_WINDOW_ARRIVALS, NO_LIMIT, Window
 from .ipa.estimator import Estimator
@@ -38,6 +38,8 @@ from .ipa.windows.pooling import pooled
 from .learning import latency
 from .learning.findings import Findings, PooledFindings, shared_doubts
 from .replica import Replica
+from .tuning.decider import Decision
+from .tuning.skimmer import WINDOW_SECONDS, Skimmer
 from .tuning.tuner import Tuner
 from .what_if.simulation import Simulation
 from .what_if.verdict import Verdict, together
@@ -49,13 +51,17 @@ MAX_CLOSED_AT_ONCE = 16  # windows of replicas, for one batch
 
 
 class Replicas:
-    """Batches that name no replica are those of the one named ""."""
+    """Batches that name no replica are those of the one named "".
 
-    def __init__(self, settings: Settings, simulates: bool) -> None:
+    If it `skims`, a single line that is not simulated is scanned only while it may need a decision.
+    """
+
+    def __init__(self, settings: Settings, simulates: bool, skims: bool = False) -> None:
         self._settings = settings
         # The one that spoke last stands last.
         self._all = {"": Replica(Estimator(settings), simulates)}
         self._learner, self._urgent = Learner(), 0  # the bits of state.py, for the open window
+        self._skimmer = Skimmer(self._learner) if skims else None
         self.latencies = np.zeros(latency.BINS, np.int64)  # of all jobs with ids
         self._vacant = True
         self.offered = 0  # jobs in the closed windows
@@ -97,6 +103,10 @@ class Replicas:
 
     def feed(self, batch: Batch) -> Iterator[Window]:
         """A replica that has had no job yet, such as the parent of forked workers, is none."""
+        if self._is_skimmed(batch):
+            if self.estimator.so_far()[1] >= WINDOW_SECONDS:
+                yield self.close_window()
+            return
         known = batch.replica in self._all
         if known or len(batch) or not batch.replica or any((batch.content or {}).values()):
             replica = self._all.pop(batch.replica) if known else self._newcomer()
@@ -119,6 +129,18 @@ class Replicas:
                     yield from self._close_some()
             if batch.last:
                 self._learner.waits.forget(batch.replica)
+
+    def _is_skimmed(self, batch: Batch) -> bool:
+        if not self._skimmer:
+            return False
+        latest, settings = self._latest, self._settings
+        is_alone = self._all.keys() == {batch.replica} and not self._vacant
+        # The other modes and a deadline need more of each job than a skim keeps.
+        is_usual = settings.limits_routes and settings.window == "auto" and not settings.deadline
+        if is_alone and is_usual and not (settings.fixed or latest.simulation or self.simulated):
+            return self._skimmer.takes(batch, latest.estimator)
+        self._skimmer.stop(latest.estimator)
+        return False
 
     def _windows(self, replica: Replica, pauses: Iterable[Pause]) -> Iterator[Window]:
         """Pass on the windows that a single replica has closed."""
@@ -281,8 +303,11 @@ class Replicas:
         if (settings.servers or 0) != self._learner.capacity.claims.configured:
             self._learn()
 
-    def stop_simulating(self) -> None:
-        for each in self._all.values() if self._latest.simulation else ():
+    def set_guard(self, is_guard: bool) -> None:
+        """Routes with limits of their own cannot be simulated as one line, now or later."""
+        if self._skimmer:
+            self._skimmer.is_guard = is_guard
+        for each in self._all.values() if is_guard and self._latest.simulation else ():
             each.simulation = None
 
     def assume_usual_service_time(self, seconds: float) -> None:
@@ -313,6 +338,24 @@ class Replicas:
         )
         closed = sum(sum(each.job_seconds.tolist()) for each in self._closed.values())
         return seconds, closed + sum(each.open_job_seconds for each in self.estimators)
+
+    def decision(self, thresholds: dict[str, int], reason: str) -> Decision:
+        """One that holds from the next job on, and leaves the feedback as it is."""
+        latest = self.estimator
+        return Decision(latest.clock, self.offered, thresholds, reason, latest.feedback)
+
+    @property
+    def content(self) -> dict[str, float]:
+        return _summed(each.content for each in self.estimators)
+
+    @property
+    def events(self) -> dict[str, dict[str, int]]:
+        tables = [each.events for each in self.estimators]
+        return {name: _summed(table[name] for table in tables) for name in self.estimator.classes}
+
+    @property
+    def flow_events(self) -> dict[str, int]:
+        return _summed(each.flow_events for each in self.estimators)
 
     @property
     def faults(self) -> dict[str, int]:
@@ -384,6 +427,14 @@ class Replicas:
             kept[heir].take_over(self._all[name])
         names = {"_gone": self._gone - left_out, "_with_news": self._with_news - left_out}
         return vars(self) | names | {"_all": kept, "_closed": {}}
+
+
+def _summed(tables: Iterable[dict[str, Number]]) -> dict[str, Number]:
+    total, *others = tables
+    for table in others:
+        for key, value in table.items():
+            total[key] += value
+    return total
 
 
 def _medians(tables: list[dict[str, int]]) -> dict[str, int]:

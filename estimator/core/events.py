@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from operator import itemgetter
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .column import numbered
 from .hints import Hints
-from .jit import kernel
+from .jit import inline_or, kernel
 from .routes import RouteColumn
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -193,6 +193,19 @@ class LostEvents:
 
 @kernel
 def _is_sound(time: Floats, event: NDArray[np.uint8], class_index: Indices, classes: int) -> bool:
+    return _are_all_sound(time, event, class_index, classes)
+
+
+def _are_extremes_sound(time: Any, event: Any, class_index: Any, classes: int) -> bool:
+    used = set(class_index)
+    is_in_range = max(set(event), default=0) <= THROTTLE and all(0 <= i < classes for i in used)
+    return is_in_range and (math.isfinite(sum(time)) or all(map(math.isfinite, time)))
+
+
+@inline_or(_are_extremes_sound)
+def _are_all_sound(
+    time: Floats, event: NDArray[np.uint8], class_index: Indices, classes: int
+) -> bool:
     sound = True
     for n in range(len(time)):
         sound &= math.isfinite(time[n]) & (event[n] <= THROTTLE) & (0 <= class_index[n] < classes)
@@ -240,7 +253,6 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 def index_classes(names: list[str]) -> tuple[Indices, tuple[str, ...]]:
     """Number a column of class names in sorted order."""
     numbers = {name: number for number, name in enumerate(sorted(set(names)))}
-    if len(names) < 2 or len(numbers) > 256:
-        return np.array([numbers[name] for name in names], np.int32), tuple(numbers)
-    found = bytearray(itemgetter(*names)(numbers))  # several times as fast as that loop
-    return np.frombuffer(found, np.uint8).astype(np.int32), tuple(numbers)
+    if len(numbers) == 1:
+        return np.zeros(len(names), np.int32), tuple(numbers)
+    return numbered(names, numbers), tuple(numbers)

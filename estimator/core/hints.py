@@ -27,9 +27,9 @@ def label_of(value: object) -> str | None:
 
 def hint_of(value: object) -> HintKey:
     """Hints are a help and never a need, so whatever cannot be one counts as none."""
-    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
         return label_of(value)
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
         return None
     if value == 0:

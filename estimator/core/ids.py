@@ -1,6 +1,9 @@
 """A message's ids as 64-bit numbers."""
 
+from array import array
+from contextlib import suppress
 from hashlib import blake2b
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,14 @@ from .events import NO_ID, Ids
 
 def read_ids(column: Any, count: int) -> Ids | None:
     """Ids are a help and never a need, so whatever cannot be one counts as none."""
-    if not isinstance(column, list) or len(column) != count or column.count(None) == count:
+    if not isinstance(column, list) or len(column) != count:
         return None
-    if set(map(type, column)) == {int} and min(column) > NO_ID and max(column) < 2**63:
-        return np.array(column, np.int64)
+    types = set(map(type, column))
+    if types <= {NoneType}:
+        return None
+    if types == {int}:
+        with suppress(OverflowError):
+            return np.frombuffer(array("q", column), np.int64)
     return np.array(list(map(_number, column)), np.int64)
 
 

@@ -45,7 +45,7 @@ def batch_of(message: Mapping[str, Any], replica: str) -> Batch:
         servers=message.get("servers"),
         replica=replica,
         last=bool(replica) and bool(message.get("last")),
-        hint=Hints.of(message["hint"]) if _says_anything(message.get("hint"), count) else None,
+        hint=Hints.of(message["hint"]) if _says_anything(message.get("hint")) else None,
         tolled=bool(message.get("tolled")),
         patient=bool(message.get("patient")),
         exact_servers=bool(message.get("exact_servers")),
@@ -73,12 +73,12 @@ def _classes(column: list[Any] | str | None, count: int) -> tuple[Indices, tuple
 def _routes(column: list[Any] | str | None, count: int) -> RouteColumn | None:
     """One name stands for all `count` events."""
     column = [column] * count if isinstance(column, str) else column
-    routes = RouteColumn.of(column) if _says_anything(column, count) else None
+    routes = RouteColumn.of(column) if _says_anything(column) else None
     return routes if routes and any(routes.names) else None
 
 
 def _failed(column: list[Any] | None, event: NDArray[np.uint8]) -> Flags | None:
-    if not _says_anything(column, len(event)):
+    if not _says_anything(column):
         return None
     failed: Flags = np.array(column, bool) & (event == DEPARTURE)
     return failed if failed.any() else None
@@ -93,5 +93,5 @@ def _served(served: list[Any] | None, ids: Ids | None, event: NDArray[np.uint8])
     return which if which.any() else None
 
 
-def _says_anything(column: list[Any] | None, count: int) -> TypeGuard[list[Any]]:
-    return column is not None and column.count(None) < count
+def _says_anything(column: list[Any] | None) -> TypeGuard[list[Any]]:
+    return column is not None and any(each is not None for each in column)

@@ -9,6 +9,7 @@ from .column import Column
 from .hints import label_of
 
 OTHER_ROUTES = "*"  # In a command, this stands for all routes together that it does not name.
+UNMATCHED = "(unmatched)"  # the middleware's route for the requests that match none of the app's
 
 
 def route_in_words(route: str) -> str:

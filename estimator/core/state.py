@@ -276,6 +276,12 @@ class State:
     def jobs_inside(self) -> int:
         return int(self.queue["busy"] + self.queue["line_end"] - self.queue["line_start"])
 
+    def jobs_in_order(self) -> Records:
+        """A copy of the jobs in flight, the oldest first."""
+        end = int(self.queue["line_end"])
+        jobs: Records = self.rings.jobs.take(np.arange(end - self.jobs_inside, end), mode="wrap")
+        return jobs
+
     def make_room(self, jobs: int = 1) -> None:
         """Grow the rings for `jobs` more jobs and one more change.
 

@@ -38,6 +38,7 @@ from .evidence import Evidence, evidence_in
 from .history import History
 from .observed_queue import ObservedQueue
 from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_pause
+from .skim import Skim, Totals, totals_of
 from .windows.closing import closed
 
 MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
@@ -60,6 +61,7 @@ class Estimator(ObservedQueue):
         self._restarted_at = 0  # the value of `offered` when windows last started short
         self.capacity = Capacity()
         self._pooled = False
+        self.skim: Skim | None = None  # while batches are counted and not scanned
         self.latencies = np.zeros(latency.BINS, np.int64)  # Replicas add to one that they share.
         self._assume_given(settings.servers, "configured")
         self.configure(settings)
@@ -106,8 +108,7 @@ class Estimator(ObservedQueue):
         sizes = batch.size if sized and batch.size is not None else _NO_SIZES
         if sized and (sizes[IS_OFFER[batch.event[: len(sizes)]]] >= 0).sum() != batch.offered:
             raise ValueError("with unit size, every offered job needs a size")
-        if batch.failed is not None:
-            batch = replace(batch, event=np.where(batch.failed, np.uint8(ABANDON), batch.event))
+        batch = _with_failures_as_abandons(batch)
         self._stated.add_events(len(batch))
         if batch.thresholds:
             self.report_thresholds(batch.thresholds)
@@ -159,6 +160,49 @@ class Estimator(ObservedQueue):
                 known_as = self._known_as(batch)
         if content is not None and check_after:
             self._agree_on_content(content, len(batch))
+
+    def totals_if_plain(self, batch: Batch, max_seconds: float) -> Totals | None:
+        """What the batch adds up to. None if it has any news that only the scan can take in."""
+        if not len(batch) or batch.last or batch.tolled or batch.patient != self.patient:
+            return None
+        has_other_servers = batch.servers is not None and batch.servers != self.stated_servers
+        is_in_doubt = self._in_doubt or self.has_unseen_backlog or self._queue["stalled"]
+        is_known = self._numbers.keys() >= set(batch.classes) and (
+            batch.id is None or len(self._known.latencies) == len(self.classes)
+        )
+        first, last = batch.time[0] - self._queue["clock"], batch.time[-1] - self._queue["clock"]
+        if has_other_servers or is_in_doubt or not (is_known and 0 <= first < last < max_seconds):
+            return None
+        if batch.thresholds:
+            self.report_thresholds(batch.thresholds)
+        totals = totals_of(_with_failures_as_abandons(batch), self._known_as(batch), self._state)
+        held = (totals.content + self._state.column("leaked")).tolist()
+        agrees = (batch.content or {}).items() <= dict(zip(self.classes, held, strict=True)).items()
+        return totals if agrees and min(totals.content.tolist()) >= 0 else None
+
+    def leaves_room(self, totals: Totals, share: float) -> bool:
+        """Whether each class would then hold no more than this share of its limit."""
+        column = self._state.column
+        return all((totals.content + column("leaked") <= share * column("in_force")).tolist())
+
+    def skim_over(self, batch: Batch, totals: Totals) -> None:
+        """Take the batch without a scan. Call `end_skim` before the next `feed`."""
+        self.skim = self.skim or Skim(self._state, self._known)
+        self.skim.add(batch, totals)
+        self._stated.add_events(len(batch))
+        if batch.failed is not None:
+            self._count_failed(totals.classes[batch.failed])
+
+    def end_skim(self) -> dict[int, float]:
+        """Returns when each job in flight came, by its id."""
+        self.note_skimmed_latencies()
+        skim, self.skim = self.skim, None
+        return skim.finish() if skim else {}
+
+    def note_skimmed_latencies(self) -> None:
+        """The histograms take them at the end of a window, unless this is called sooner."""
+        if self.skim:
+            self.skim.note_latencies(self.latencies)
 
     def _count_failed(self, classes: Indices) -> None:
         """The totals show each event as it was sent, and these were sent as departures."""
@@ -231,6 +275,7 @@ class Estimator(ObservedQueue):
 
     def close_window(self) -> Window:
         state, queue = self._state, self._queue
+        self.note_skimmed_latencies()
         self.offered += int(queue["offered"])
         queue["damaged"] |= self.has_unseen_backlog
         if queue["trusted"]:  # A trace is priced by its mean as a whole.
@@ -352,3 +397,10 @@ class Estimator(ObservedQueue):
     @property
     def findings(self) -> Findings:
         return Findings(self.classes, self._state, self._known, self.capacity)
+
+
+def _with_failures_as_abandons(batch: Batch) -> Batch:
+    """A job that has failed is no throughput, just like one that has given up."""
+    if batch.failed is None:
+        return batch
+    return replace(batch, event=np.where(batch.failed, np.uint8(ABANDON), batch.event))

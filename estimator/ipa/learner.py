@@ -34,6 +34,9 @@ class Learner:
     def assume_usual_service_time(self, seconds: float) -> None:
         self._model.usual.add(seconds, FIRST_DEPARTURES, 0.0)
 
+    def add_skimmed(self, offers: float, seconds: float) -> None:
+        self._model.add_skimmed(offers, seconds)
+
     def update(self, replicas: Sequence[Estimator], is_urgent: bool = False) -> None:
         self.waits.look()
         evidence = [each.evidence for each in replicas]

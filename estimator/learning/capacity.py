@@ -75,6 +75,10 @@ class CapacityModel:
             self.capacity = before._replace(has_knee=True)
         return self.capacity
 
+    def add_skimmed(self, offers: float, seconds: float) -> None:
+        """Calm time that is in no block still shows which rate of offers is usual."""
+        self._surge.add_offers(offers, seconds)
+
     def _weigh(self, blocks: Sequence[Block], fit: Fit, seconds: float, waits: Waits) -> float:
         """Give the filter the blocks, which are older than the latest claims. Returns the surge."""
         prior, was_refuted = prior_for(self._claims.credible, len(blocks)), self._surge.is_refuted

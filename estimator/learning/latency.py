@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.events import Floats
 from ..core.jit import Record, inline
 
 MIN_LATENCY, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
@@ -26,6 +27,19 @@ def add_latency(latencies: Record, totals: Histogram, seconds: float) -> None:
     counts[place] += 1
     totals[place] += 1
     latencies.jobs += 1
+
+
+def add_latencies(latencies: Record, totals: Histogram, seconds: Floats) -> None:
+    """The same for many jobs at once, outside a kernel."""
+    logs = np.log(np.maximum(seconds / MIN_LATENCY, 1.0))
+    places = np.minimum(logs / BIN_WIDTH, BINS - 1).astype(np.intp)
+    while len(places):
+        turn, filled = divmod(int(latencies["jobs"]), JOBS_PER_HISTOGRAM)
+        part, places = places[: JOBS_PER_HISTOGRAM - filled], places[JOBS_PER_HISTOGRAM - filled :]
+        counts = np.bincount(part, minlength=BINS)
+        latencies["counts"][turn % 2] = latencies["counts"][turn % 2] * (filled > 0) + counts
+        totals += counts
+        latencies["jobs"] += len(part)
 
 
 def share_beyond(histogram: Histogram, seconds: float) -> float:

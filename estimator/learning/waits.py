@@ -11,6 +11,7 @@ times that latency. That number is the *demand*, and all jobs in flight beyond i
 import itertools
 import math
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..core.capacity import MAX_USUAL_FACTOR
@@ -166,6 +167,18 @@ class Waits:
         """The replica has gone with its jobs."""
         self._keep_at_most(name, 0)
         self._replicas.pop(name, None)
+
+    def resume(self, name: str, now: float, came: Mapping[int, float], jobs: int) -> None:
+        """Go on after events that we were not shown, with so many jobs in flight.
+
+        `came` has the arrival times of those whose ids are known.
+        """
+        self.forget(name)
+        unnamed = dict.fromkeys(range(NO_ID - jobs + len(came), NO_ID), now - self.lowest)
+        replica = self._replicas[name] = _Replica(now)
+        replica.inside = {job: (time, jobs) for job, time in {**unnamed, **came}.items()}
+        self._crowds[jobs.bit_length()].unfinished += len(replica.inside)
+        self._totals = self._totals._replace(in_flight=self._totals.in_flight + len(replica.inside))
 
     def look(self) -> None:
         """Bring the usual latency up to date, and compare the latest jobs with it."""

@@ -10,12 +10,13 @@ from collections.abc import Iterable
 from statistics import median
 
 USUAL_JOBS, FIRST_JOBS = 200, 10  # The first are learnt even in trouble, for want of better ones.
-MAX_USUAL_FACTOR = (
-    4.0  # on the high latency. A slower job belongs to trouble that has not shown yet.
-)
-# The present is so many jobs, or all that left in so many seconds if those are more. Four of seven
-# are hardly ever far beyond the 90th percentile by chance.
+# A job that takes more than this factor on the high latency is not learnt. It probably belongs
+# to trouble that the median does not show yet.
+MAX_USUAL_FACTOR = 4.0
+# The present latency is the median of the last so many jobs, or of all that left in so many seconds
+# if those are more. For it to be late, four of seven jobs must be, which chance hardly ever does.
 RECENT_JOBS, RECENT_SECONDS = 7, 0.4
+KEPT_JOBS = 4 * RECENT_JOBS  # More would make that median no better.
 # Jobs are late beyond this factor on the high latency, plus this share of the price.
 LATE_FACTOR, LATE_PRICE_SHARE = 1.5, 0.01
 
@@ -29,7 +30,7 @@ class Latency:
         self._accepted = 0.0  # a latency that is no longer counted as a wait
         self._calm: deque[float] = deque(maxlen=USUAL_JOBS)
         self._unsorted = 0  # calm latencies that the three figures do not hold yet
-        self._recent: deque[tuple[float, float]] = deque(maxlen=4 * RECENT_JOBS)  # came, left
+        self._recent: deque[tuple[float, float]] = deque(maxlen=KEPT_JOBS)  # came, left
 
     @property
     def wait(self) -> float:
@@ -45,13 +46,17 @@ class Latency:
     def add(self, came: float, left: float) -> None:
         self._recent.append((came, left))
 
-    def learn(self, seconds: float, is_calm: bool) -> None:
-        """Take a served job's latency into the usual ones, if nothing was wrong meanwhile."""
-        is_usual = is_calm and seconds <= MAX_USUAL_FACTOR * max(self.high, self._accepted)
-        if not (is_usual or len(self._calm) < FIRST_JOBS):
-            return
-        self._calm.append(max(seconds, 1e-6))
-        self._unsorted += 1
+    def would_learn_from(self, jobs: int) -> bool:
+        """Whether the usual latency rests on so few jobs that these might change it much."""
+        return len(self._calm) < min(2 * jobs, USUAL_JOBS)
+
+    def learn(self, served: Iterable[tuple[float, bool]]) -> None:
+        """Take each job's latency into the usual ones, if its flag says that all was calm."""
+        most = MAX_USUAL_FACTOR * max(self.high, self._accepted)
+        for seconds, is_calm in served:
+            if (is_calm and seconds <= most) or len(self._calm) < FIRST_JOBS:
+                self._calm.append(max(seconds, 1e-6))
+                self._unsorted += 1
         if (count := len(self._calm)) >= FIRST_JOBS / 2 and 10 * self._unsorted >= count:
             calm, self._unsorted = sorted(self._calm), 0
             self.usual, self.high = calm[count // 2], calm[count * 9 // 10]

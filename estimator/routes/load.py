@@ -13,24 +13,23 @@ class Load:
         self.loss = 0.0  # the price of the rejected jobs, per second
         self.is_surging = False
         self._usual_rate = self._calm_seconds = 0.0
-        self._offers, self._admitted, self._lost = 0, 0, 0.0  # since the last look
+        self.counted = 0  # the route's offers up to the last look
+        self._rejected, self._lost = 0, 0.0  # since then
 
-    def add(self, is_admitted: bool, price: float) -> None:
-        self._offers += 1
-        if is_admitted:
-            self._admitted += 1
-        else:
-            self._lost += price
+    def add_rejection(self, price: float) -> None:
+        self._rejected, self._lost = self._rejected + 1, self._lost + price
 
-    def look(self, seconds: float, is_calm: bool) -> None:
+    def look(self, seconds: float, offered: int, is_calm: bool) -> None:
+        """`offered` counts the route's jobs since its start."""
+        offers, self.counted = offered - self.counted, offered
         kept = math.exp(-seconds / RATE_SECONDS)
-        self.rate = kept * self.rate + self._offers / RATE_SECONDS
-        self.admitted_rate = kept * self.admitted_rate + self._admitted / RATE_SECONDS
+        self.rate = kept * self.rate + offers / RATE_SECONDS
+        self.admitted_rate = kept * self.admitted_rate + (offers - self._rejected) / RATE_SECONDS
         self.loss = math.exp(-seconds / LOSS_SECONDS) * self.loss + self._lost / LOSS_SECONDS
         if is_calm and seconds:
             seconds = min(seconds, USUAL_SECONDS)
             self._calm_seconds = min(self._calm_seconds + seconds, USUAL_SECONDS)
-            self._usual_rate += (self._offers - self._usual_rate * seconds) / self._calm_seconds
+            self._usual_rate += (offers - self._usual_rate * seconds) / self._calm_seconds
         by_chance = 2 * math.sqrt(self._usual_rate) + 1
         self.is_surging = self.rate > SURGE_FACTOR * self._usual_rate + by_chance
-        self._offers, self._admitted, self._lost = 0, 0, 0.0
+        self._rejected, self._lost = 0, 0.0

@@ -25,7 +25,7 @@ class OwnLimit:
     def __init__(self, queue: Settings, past: Iterable[Row]) -> None:
         """It takes the `queue`'s prices. What that states of a class's limit is not for a route."""
         settings = Settings(**queue.model_dump(include=_SHARED_KEYS), command_interval=0.1)
-        self._line = Replicas(settings, simulates=False)
+        self._line = Replicas(settings, simulates=False, skims=True)
         self._tuner = Tuner(settings, self._line)
         self.unfed = list(past)
         self._fed_until = -np.inf

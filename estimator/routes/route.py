@@ -8,9 +8,9 @@ A route has no limit until one of three things gives it one, and then the lowest
 """
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..core.cost import DEFAULT_DROP_COST
 from ..core.events import ARRIVAL, DEPARTURE, NO_ID
@@ -19,7 +19,7 @@ from ..core.settings import Settings
 from ..core.window import MAX_STRETCH
 from ..learning.waits import MAX_UNFINISHED
 from .breaker import FAILS, Breaker
-from .latency import Latency
+from .latency import KEPT_JOBS, Latency
 from .load import Load
 from .own_limit import OwnLimit, Row
 from .share import Share
@@ -32,15 +32,17 @@ MAX_REPLICA_LAG = 0.1  # seconds by which one replica's events may come later th
 # A wait is short if it keeps the latency below both this factor on the lowest that the route has
 # had in its trouble, and this share of the price.
 SHORT_WAIT_FACTOR, SHORT_WAIT_SHARE = 2.0, 0.4
+# The median latency cannot be late unless half of the jobs are. So a route in which no more than
+# this share have left late is looked at only after so many seconds, or so many jobs.
+MAX_LATE_SHARE, MAX_LOOK_GAP, MAX_UNSEEN_JOBS = 1 / 3, 4.0, 500
 
 WAITS = "its jobs wait in a line that costs more than rejecting"
 
 
-class Visit(NamedTuple):
-    came: float
-    class_: str
-    number: int  # among the route's offers
-    others_wait: float  # what the late routes' jobs were waiting when it came
+# A job in flight: when it came, its class, its number among the route's offers, and what the late
+# routes' jobs were waiting then. This is a plain tuple, since every job makes one.
+Visit: TypeAlias = tuple[float, str, int, float]
+Leaving: TypeAlias = tuple[Visit, float, int, bool]  # with the time, the event and any failure
 
 
 class Surroundings(NamedTuple):
@@ -68,60 +70,81 @@ class Route:
         self.price = 0.0  # of its cheapest class; the scale on which its times count as long
         self.is_crowded = False  # whether far more jobs are in flight than usual ones would keep
         self.in_force: dict[str, int] = {}  # the limits of each replica
-        self.seen_at = self.on_time_at = self._looked_at = self._admitted_at = now
+        self.on_time_at = self._admitted_at = now
+        self._looked_at = self._glanced_at = now  # Every look is a glance too.
         self.rejected_at = self._waited_at = -math.inf
-        self._inside: dict[str, dict[int, Visit]] = {}  # by replica and id
+        self._inside = defaultdict[str, dict[int, Visit]](dict)  # by replica and id
         self._repaired_at = -math.inf  # Jobs that came earlier still hold places, but tell nothing.
-        self._past: deque[tuple[Visit, float, int, bool]] = deque(maxlen=PAST_JOBS)
-        self._unlearnt: list[tuple[float, float]] = []  # when each came, and its latency
+        self._past: deque[Leaving] = deque(maxlen=PAST_JOBS)
+        self._left: list[Leaving] = []  # since the last look
+        self._late_after = 0.0  # seconds, as of the last look
+        self._left_before = self._left_late = 0  # jobs: before the last glance, and late since
 
-    # Events
+    @property
+    def seen_at(self) -> float:
+        return max(self._admitted_at, self.rejected_at)
 
-    def offer(
-        self, replica: str, time: float, event: int, class_: str, name: int, around: Surroundings
-    ) -> None:
-        self.offered, self.seen_at = self.offered + 1, time
+    # Events. Every job pays for these methods, so they leave all that they can to the next look.
+
+    def admit(self, replica: str, time: float, class_: str, name: int, others_wait: float) -> None:
+        number = self.offered = self.offered + 1
+        inside, self._admitted_at = self._inside[replica], time
+        if name in inside or name == NO_ID:
+            name = NO_ID + number
+        inside[name] = time, class_, number, 0.0 if self.latency.is_late else others_wait
         self.classes.add(class_)
-        self.load.add(event == ARRIVAL, around.prices[class_])
-        if event == ARRIVAL:
-            inside, self._admitted_at = self._inside.setdefault(replica, {}), time
-            key = NO_ID + self.offered if name == NO_ID or name in inside else name
-            inside[key] = Visit(
-                time, class_, self.offered, 0.0 if self.latency.is_late else around.wait
-            )
-            if len(inside) > MAX_UNFINISHED:
-                self.forget_jobs(replica)
-        else:
-            self.rejected, self.rejected_at = self.rejected + 1, time
+        if self.own:
+            self.own.unfed.append((time, ARRIVAL, class_, number, False))
+
+    def reject(self, time: float, event: int, class_: str, price: float) -> None:
+        self.offered, self.rejected, self.rejected_at = self.offered + 1, self.rejected + 1, time
+        self.classes.add(class_)
+        self.load.add_rejection(price)
         if self.own:
             self.own.unfed.append((time, event, class_, self.offered, False))
 
-    def holds(self, replica: str, name: int) -> bool:
-        return name in self._inside.get(replica, ())
-
-    def leave(
-        self, replica: str, time: float, event: int, name: int, failed: bool, around: Surroundings
-    ) -> None:
-        """A job that leaves with no known id is taken to be the replica's oldest."""
-        self.failed += failed
-        if not (inside := self._inside.get(replica)):
-            return
-        job = inside.pop(name if name in inside else next(iter(inside)))
-        if job.came < self._repaired_at:
-            return
-        seconds, is_served = time - job.came, event == DEPARTURE and not failed
-        self._past.append((job, time, event, failed))
-        if self.own:
-            self.own.unfed.append((time, event, job.class_, job.number, failed))
-        if is_served or seconds > self.latency.high:  # A quick error says nothing of a wait.
-            self.latency.add(job.came, time)
+    def leave(self, replica: str, time: float, event: int, name: int, failed: bool) -> bool:
+        """Returns False, and does nothing, unless the job is one of this route's."""
+        job = self._inside[replica].pop(name, None)
+        if job is None:
+            return False
+        self._left.append((job, time, event, failed))
+        if time - job[0] > self._late_after:
+            self._left_late += 1
         if failed:
-            self.breaker.add_failure(seconds)
-        elif is_served:
-            self._unlearnt.append((job.came, seconds))
-            self.share.add_served(seconds, min(job.others_wait, around.wait))
-            if self.breaker.add_served(job.came, time, self.price):
-                self._begin_anew(job.came)
+            self.failed += 1
+        return True
+
+    def leave_unnamed(self, replica: str, time: float, event: int, failed: bool) -> None:
+        """A job that leaves with no known id is taken to be the replica's oldest."""
+        if not self.leave(replica, time, event, next(iter(self._inside[replica]), NO_ID), failed):
+            self.failed += failed
+
+    def _take_leavings(self, wait: float) -> list[tuple[float, float]]:
+        """Returns when each served job came, and its latency."""
+        left, self._left, served = self._left, [], []
+        if self._repaired_at > -math.inf:
+            left = [each for each in left if each[0][0] >= self._repaired_at]
+        self._past.extend(left)
+        if self.own:
+            self.own.unfed += [(at, how, job[1], job[2], failed) for job, at, how, failed in left]
+        # Only the latest jobs describe the present. But any job may be the trial of a cut route.
+        for job, time, event, failed in left if self.breaker.fault else left[-KEPT_JOBS:]:
+            came, _, _, others_wait = job
+            if came < self._repaired_at:
+                continue
+            seconds, is_served = time - came, event == DEPARTURE and not failed
+            if is_served or seconds > self.latency.high:  # A quick error says nothing of a wait.
+                self.latency.add(came, time)
+            if failed:
+                self.breaker.add_failure(seconds)
+            elif is_served:
+                served.append((came, seconds))
+                if others_wait:
+                    self.share.add_served(seconds, min(others_wait, wait))
+                if self.breaker.add_served(came, time, self.price):
+                    self._begin_anew(came)
+        return served
 
     def _begin_anew(self, repaired_at: float) -> None:
         self._repaired_at, self.own = repaired_at, None
@@ -149,30 +172,61 @@ class Route:
             or self.load.loss > 1e-3 * self.price
         )
 
-    def _telling_jobs(self) -> Iterator[Visit]:
-        for inside in self._inside.values():
-            yield from (job for job in inside.values() if job.came >= self._repaired_at)
+    def _telling_jobs(self) -> list[Visit]:
+        since = self._repaired_at
+        return [
+            job for inside in self._inside.values() for job in inside.values() if job[0] >= since
+        ]
 
     # What they show
 
+    def needs_look(self, now: float) -> bool:
+        """Whether it may be in trouble, or has much to learn. Otherwise a glance is enough."""
+        is_limited = self.own or self.share.caps or self.breaker.fault
+        if is_limited or self.latency.is_late or self.rejected_at > self._looked_at:
+            return True
+        if left := len(self._left) - self._left_before:
+            is_suspect = self._left_late > MAX_LATE_SHARE * left
+        else:
+            oldest = (next(iter(inside.values())) for inside in self._inside.values() if inside)
+            is_suspect = any(now - job[0] > self._late_after for job in oldest)
+        return (
+            is_suspect
+            or self.is_crowded
+            or self._is_crowd(self.in_flight)
+            or self.latency.would_learn_from(len(self._left))
+            or len(self._left) > MAX_UNSEEN_JOBS
+            or now - self._looked_at > MAX_LOOK_GAP
+        )
+
+    def _is_crowd(self, jobs: int) -> bool:
+        demand = self.load.admitted_rate * self.latency.mean
+        return jobs > MAX_STRETCH * demand + 3 * math.sqrt(demand) + 2
+
+    def glance(self, around: Surroundings) -> bool:
+        """Follow the load alone. Returns whether all is calm."""
+        now, is_late = around.now, self.latency.is_late
+        seconds, self._glanced_at = now - self._glanced_at, now
+        self._left_before, self._left_late = len(self._left), 0
+        is_calm = now > around.troubled_at + self.price and not is_late
+        self.load.look(seconds, self.offered, is_calm)
+        self.share.look(seconds)
+        if not is_late:
+            self.on_time_at = now
+        return is_calm
+
     def look(self, around: Surroundings) -> None:
-        now, latency, jobs = around.now, self.latency, list(self._telling_jobs())
-        seconds, self._looked_at = now - self._looked_at, now
-        self.jobs, came = Counter(job.class_ for job in jobs), [job.came for job in jobs]
-        self.price = self._price(around)
+        now, latency, self.price = around.now, self.latency, self._price(around)
+        for replica in [name for name, jobs in self._inside.items() if len(jobs) > MAX_UNFINISHED]:
+            self.forget_jobs(replica)
+        served, jobs = self._take_leavings(around.wait), self._telling_jobs()
+        self.jobs, came = Counter([job[1] for job in jobs]), [job[0] for job in jobs]
         latency.look(now, came, self.price)
         self.breaker.look(now, came, self.price)
-        self.share.look(seconds)
-        calm_from = around.troubled_at + self.price
-        is_calm = now > calm_from and not latency.is_late
-        self.load.look(seconds, is_calm)
-        for job_came, job_seconds in self._unlearnt:
-            latency.learn(job_seconds, is_calm and job_came > calm_from)
-        self._unlearnt.clear()
-        demand = self.load.admitted_rate * latency.mean
-        self.is_crowded = len(jobs) > MAX_STRETCH * demand + 3 * math.sqrt(demand) + 2
-        if not latency.is_late:
-            self.on_time_at = now
+        calm_from = around.troubled_at + self.price if self.glance(around) else math.inf
+        latency.learn([(seconds, came > calm_from) for came, seconds in served])
+        self.is_crowded = self._is_crowd(len(jobs))
+        self._looked_at, self._late_after = now, latency.late_after(self.price)
         if self.is_crowded or latency.present > latency.high:
             self._waited_at = now
 
@@ -197,11 +251,11 @@ class Route:
             self.own.catch_up(until, in_force, max(self.price, around.default_price))
 
     def _past_rows(self) -> Iterator[Row]:
-        for job, left, event, failed in self._past:
-            yield job.came, ARRIVAL, job.class_, job.number, False
-            yield left, event, job.class_, job.number, failed
-        for job in self._telling_jobs():
-            yield job.came, ARRIVAL, job.class_, job.number, False
+        for (came, class_, number, _), left, event, failed in self._past:
+            yield came, ARRIVAL, class_, number, False
+            yield left, event, class_, number, failed
+        for came, class_, number, _ in self._telling_jobs():
+            yield came, ARRIVAL, class_, number, False
 
     # What follows
 

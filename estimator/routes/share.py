@@ -17,7 +17,7 @@ MIN_STEP_SECONDS, FALL, RISE = 0.3, 0.5, 0.2
 class Share:
     def __init__(self, latency: Latency) -> None:
         self.caps: dict[str, float] = {}  # on each class's jobs in flight, in all replicas together
-        self.yields_to = ""  # the route that it harms most
+        self.yields_to: str | None = None  # the route that it harms most
         self.is_spared = False  # whether the line that it waits in is being cleared by others
         self.has_waited = False  # whether it has been late, now or since its caps began
         self._latency = latency
@@ -43,6 +43,12 @@ class Share:
         self.has_waited = self._latency.is_late or (self.has_waited and bool(self.caps))
         if self._latency.is_late:
             self._apart = max(self._apart - EVIDENCE_LOST_WHILE_LATE * seconds, 0.0)
+
+    def withdraw(self) -> None:
+        """Lift the caps, which were set for a route that they cannot help."""
+        self.caps.clear()
+        self._harms.clear()
+        self.yields_to = None
 
     def move(self, class_: str, jobs: int, job_seconds: float, harm: float, worth: float) -> None:
         """Lower the class's cap while its `harm` is more than one place is `worth`, or raise it."""

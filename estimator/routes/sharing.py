@@ -40,10 +40,15 @@ def typical_wait(routes: Sequence[Route]) -> float:
 
 def share_out(routes: Sequence[Route], around: Surroundings) -> None:
     """Move each route's caps."""
-    suffering = [each for each in routes if each.latency.usual and _suffering(each) > 1e-3]
+    # No cap on another route can help one whose jobs hang or fail.
+    cut = {each.name for each in routes if each.breaker.fault}
+    working = (each for each in routes if each.latency.usual and each.name not in cut)
+    suffering = [each for each in working if _suffering(each) > 1e-3]
     victims = heapq.nlargest(MAX_VICTIMS, suffering, key=_suffering)
     scale = sum(map(_suffering, suffering)) / sum(map(_suffering, victims)) if victims else 1.0
     for route in routes:
+        if route.share.yields_to in cut:
+            route.share.withdraw()
         if route.latency.usual and (victims or route.share.caps):
             _move_caps(route, [each for each in victims if each is not route], scale, around)
     is_relief_near = any(

@@ -5,16 +5,16 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from ..core.events import ABANDON, DEPARTURE, NO_ID, Batch
-from ..core.routes import OTHER_ROUTES, RouteLimit, route_in_words
+from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
+from ..core.routes import OTHER_ROUTES, UNMATCHED, RouteLimit, route_in_words
 from ..core.settings import Settings, of_class
 from .route import Route, Surroundings
 from .sharing import share_out, typical_wait
 
 MAX_ROUTES = 200  # The others count as one route together.
 MAX_OWN_LOOPS = 32  # at once, of some 300 KB each
-# In a full table, a route that has had so many jobs takes the place of one that has had fewer, or
-# none for so many seconds. Strangers are counted among so many.
+# When the table is full, a new route is a stranger until it has had so many jobs. It then takes the
+# place of a route that has had fewer, or none for so many seconds. So many strangers are counted.
 MIN_JOBS, MAX_SILENT_SECONDS, MAX_STRANGERS = 3, 60.0, 2000
 MIN_LOOK_GAP = 0.05  # seconds
 MAX_CLOCK_GAP = 1.0  # seconds that a replica's latest event may be behind. More is another clock.
@@ -41,6 +41,11 @@ class RouteTable:
         return bool(self.routes or self.in_force)
 
     @property
+    def has_several_routes(self) -> bool:
+        """Requests for pages that do not exist come to any app, and make no second line."""
+        return len(self.routes) - (UNMATCHED in self.routes) > 1
+
+    @property
     def sets_limits(self) -> bool:
         return self._around.settings.limits_routes and not self._is_patient
 
@@ -59,6 +64,7 @@ class RouteTable:
         for name, counts in totals.items():
             route = self._route_for(name, self._now)
             route.offered, route.rejected, route.failed = counts
+            route.load.counted = route.offered
             self.offered, self.failed = self.offered + route.offered, self.failed + route.failed
 
     def configure(self, settings: Settings) -> None:
@@ -83,7 +89,9 @@ class RouteTable:
             self._add_events(batch, self._clock_gap(batch))
         if batch.last:
             self._clock_gaps.pop(batch.replica, None)
-        if batch.last or (batch.content is not None and not any(batch.content.values())):
+            for route in self.routes.values():
+                route.forget_jobs(batch.replica)
+        elif batch.content is not None and not any(batch.content.values()):
             self.forget_jobs(batch.replica)
 
     def forget_jobs(self, replica: str) -> None:
@@ -112,34 +120,44 @@ class RouteTable:
 
     def _add_events(self, batch: Batch, clock_gap: float) -> None:
         replica, around, routes, awake = batch.replica, self._around, self.routes, self._awake
+        classes, wait = batch.classes, around.wait
+        labels = (
+            ["" if name is None else name for name in batch.route.names] if batch.route else [""]
+        )
         rows = zip(
-            (batch.time + clock_gap).tolist(),
+            (batch.time + clock_gap if clock_gap else batch.time).tolist(),
             batch.event.tolist(),
             batch.class_index.tolist(),
             itertools.repeat(NO_ID) if batch.id is None else batch.id.tolist(),
-            itertools.repeat(None) if batch.route is None else batch.route.values(),
+            map(labels.__getitem__, batch.route.index.tolist())
+            if batch.route
+            else itertools.repeat(""),
             itertools.repeat(False) if batch.failed is None else batch.failed.tolist(),
             strict=False,
         )
         for time, event, class_index, name, label, failed in rows:
-            route = routes.get(label or "")
-            if event in (DEPARTURE, ABANDON):
-                if route := self._holder(route, label, replica, name):
-                    route.leave(replica, time, event, name, failed, around)
-            else:
-                route = route or self._route_for(label or "", time)
-                awake[route.name] = route
-                route.offer(replica, time, event, batch.classes[class_index], name, around)
+            route = awake.get(label)
+            if event == ARRIVAL:
+                route = route or self._wake(label, time)
+                route.admit(replica, time, classes[class_index], name, wait)
+            elif event not in (DEPARTURE, ABANDON):
+                route, class_ = route or self._wake(label, time), classes[class_index]
+                route.reject(time, event, class_, around.prices[class_])
+            elif not (route and route.leave(replica, time, event, name, failed)):
+                # A job may leave without its route's name, or have come before that had a place.
+                others = routes.get(OTHER_ROUTES)
+                suspects = filter(None, [others]) if label else awake.values()
+                if name != NO_ID and any(
+                    r.leave(replica, time, event, name, failed) for r in suspects
+                ):
+                    continue
+                if route := routes.get(label) or others:
+                    route.leave_unnamed(replica, time, event, failed)
 
-    def _holder(
-        self, named: Route | None, label: str | None, replica: str, name: int
-    ) -> Route | None:
-        """A job may leave without its route's name, or have come before that route had a place."""
-        if named and named.holds(replica, name):
-            return named
-        others = self.routes.get(OTHER_ROUTES)
-        suspects = self._awake.values() if label is None else filter(None, [others])
-        return next((each for each in suspects if each.holds(replica, name)), named or others)
+    def _wake(self, name: str, now: float) -> Route:
+        route = self.routes.get(name) or self._route_for(name, now)
+        self._awake[route.name] = route
+        return route
 
     def _route_for(self, name: str, now: float) -> Route:
         if len(self.routes) >= MAX_ROUTES and not self._make_room(name, now):
@@ -167,12 +185,20 @@ class RouteTable:
         """Bring the advice up to date. Without own loops, the class's limit holds the line."""
         if self._now - self._around.now < MIN_LOOK_GAP:
             return
-        before, routes = self._around.now, list(self._awake.values())
+        before, routes, calm = self._around.now, list[Route](), list[Route]()
         around = self._around._replace(now=self._now, replicas=max(replicas, 1))
+        for route in self._awake.values():
+            (routes if route.needs_look(self._now) else calm).append(route)
         for route in routes:
             route.look(around)
+        is_troubled = any(
+            not each.breaker.fault and (each.latency.is_late or each.rejected_at > before)
+            for each in routes
+        )
+        for route in calm:  # Any of them may be the cause of another's trouble.
+            (route.look if is_troubled else route.glance)(around)
+        routes = list(self._awake.values()) if is_troubled else routes
         working = [each for each in routes if not each.breaker.fault]
-        is_troubled = any(each.latency.is_late or each.rejected_at > before for each in working)
         troubled_at = self._now if is_troubled else around.troubled_at
         self._around = around = around._replace(wait=typical_wait(working), troubled_at=troubled_at)
         if self.sets_limits:
@@ -189,7 +215,9 @@ class RouteTable:
         else:
             self.advice = {}
         self._awake = {
-            each.name: each for each in routes if each.name in self.advice or not each.is_at_rest
+            name: each
+            for name, each in self._awake.items()
+            if name in self.advice or not each.is_at_rest
         }
 
     def _accept_slower_routes(self, routes: list[Route]) -> None:

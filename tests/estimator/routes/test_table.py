@@ -10,6 +10,7 @@ import pytest
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import concatenate
+from queuetune.estimator.core.routes import UNMATCHED
 from queuetune.estimator.figures import figures
 from queuetune.estimator.routes.table import MAX_ROUTES
 from tests.shops import BAD_DAYS, PAGES, Day, play, rejected
@@ -78,6 +79,17 @@ def test_a_whole_recording_in_one_batch_is_decided_as_it_went_by():
     assert HANG.begin < cuts[0].time < HANG.begin + 3
 
 
+def test_no_route_yields_to_one_that_hangs():
+    day = replace(HANG, more={"export": 3, "pay": 3}, connections=500, over=HANG.end)
+    play(day, 1, fleet := Fleet(1))
+    loop, seen = ControlLoop(Settings(drop_cost=1.5)), set()
+    for batch in fleet.batches:
+        loop.feed(batch)
+        seen.add(frozenset(each["why"] for each in loop.routes.advice.values()))
+    assert {"its jobs hang"} in seen
+    assert not any({"its jobs hang", "it yields to POST /pay"} <= each for each in seen)
+
+
 @pytest.mark.parametrize(
     "settings", [{"fixed": True}, {"admission": "toll"}, {"max_loss": 0.1}], ids=str
 )
@@ -90,6 +102,14 @@ def test_a_patient_senders_routes_stay_under_the_class_limit(patient):
     loop = ControlLoop(Settings(drop_cost=1))
     loop.feed(batch_of([(n, "arrival", n, f"/{n}", False) for n in range(2)], patient=patient))
     assert loop.has_limits_by_route != patient
+
+
+def test_a_page_that_does_not_exist_makes_no_second_line():
+    loop = ControlLoop(Settings(drop_cost=1))
+    for n, route in enumerate(["GET /", UNMATCHED, "GET /", "GET /more"]):
+        assert (loop.has_limits_by_route, loop.saving) == (False, 0)
+        loop.feed(batch_of([(n, "arrival", n, route, False), (n, "departure", n, route, False)]))
+    assert (loop.has_limits_by_route, loop.saving) == (True, None)
 
 
 def test_every_decision_repeats_the_routes_limits_and_shadow_mode_forgets_them():
