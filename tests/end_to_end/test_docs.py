@@ -11,7 +11,7 @@ from queuetune.service.config import ServiceSettings, load_config
 from queuetune.service.http.metrics import METRICS
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language, page):
