@@ -82,7 +82,9 @@ class Node:
         yield f"PATH={self._guide.options['env']['PATH']}"
         yield from (f"PYTHONPATH={ESTIMATOR.parent.parent}", DOCKERFILE["ENV"], "HOME=/")
         for each in container.get("env", ()):
-            value = each.get("value") or self.secret(**each["valueFrom"]["secretKeyRef"])
+            value = self._here(each.get("value", "")) or self.secret(
+                **each["valueFrom"]["secretKeyRef"]
+            )
             yield f"{each['name']}={value}"
 
 

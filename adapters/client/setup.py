@@ -3,22 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from setuptools import setup
-from setuptools.command.sdist import sdist
-
 IN_CLONE, IN_SDIST = "../../estimator", "estimator"
-
-
-class SdistWithEstimator(sdist):  # type: ignore[misc]
-    """An sdist can hold nothing above its root, so the estimator moves into it."""
-
-    def make_release_tree(self, base_dir: str, files: list[str]) -> None:
-        outside = [name for name in files if Path(name).is_relative_to(IN_CLONE)]
-        super().make_release_tree(base_dir, [name for name in files if name not in outside])
-        for name in outside:
-            copy = Path(base_dir, IN_SDIST, Path(name).relative_to(IN_CLONE))
-            self.mkpath(str(copy.parent))
-            self.copy_file(name, str(copy))
 
 
 def packages(name: str, folder: Path) -> dict[str, str]:
@@ -30,7 +15,21 @@ def packages(name: str, folder: Path) -> dict[str, str]:
     return found
 
 
-if __name__ == "__main__":
+if __name__ == "__main__":  # This file is installed too, maybe without setuptools.
+    from setuptools import setup
+    from setuptools.command.sdist import sdist
+
+    class SdistWithEstimator(sdist):  # type: ignore[misc]
+        """An sdist can hold nothing above its root, so the estimator moves into it."""
+
+        def make_release_tree(self, base_dir: str, files: list[str]) -> None:
+            outside = [name for name in files if Path(name).is_relative_to(IN_CLONE)]
+            super().make_release_tree(base_dir, [name for name in files if name not in outside])
+            for name in outside:
+                copy = Path(base_dir, IN_SDIST, Path(name).relative_to(IN_CLONE))
+                self.mkpath(str(copy.parent))
+                self.copy_file(name, str(copy))
+
     estimator = Path(IN_SDIST if Path("PKG-INFO").exists() else IN_CLONE)
     folders = packages("queuetune.adapters.client", Path())
     folders |= packages("queuetune.estimator", estimator)

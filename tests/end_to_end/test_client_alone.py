@@ -1,6 +1,5 @@
 """Apps that have only the client installed, and no service."""
 
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -11,21 +10,11 @@ import pytest
 from packaging.requirements import Requirement
 
 from tests.conftest import ROOT
+from tests.packages import install, wheel_of
 from tests.processes import free_port
 from tests.web_apps import WebApp, answers_to, spans_of
 
 PROJECT = tomllib.loads((ROOT / "adapters/client/pyproject.toml").read_text())["project"]
-PIP = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"
-
-
-def install(folder, *parts):
-    """The client, built from a copy of these parts of the project."""
-    for part in parts:
-        shutil.copytree(ROOT / part, folder / "source" / part)
-    client = folder / "source/adapters/client"
-    subprocess.run([*PIP, "--target", folder / "site", client], check=True, capture_output=True)
-    shutil.rmtree(folder / "source")
-    return folder / "site"
 
 
 def add(site, *requirements):
@@ -47,15 +36,15 @@ def python(site):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    site = install(tmp_path_factory.mktemp("client"), "adapters/client", "estimator")
+    site = install(wheel_of("light", tmp_path_factory), tmp_path_factory.mktemp("site"))
     assert add(site, *PROJECT["dependencies"], *PROJECT["optional-dependencies"]["local"]) < 100e6
     add(site, "fastapi", "uvicorn", "django", "gunicorn")
     return site
 
 
 @pytest.mark.slow
-def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path):
-    site = install(tmp_path, "adapters/client", "estimator")
+def test_without_the_extra_it_is_small_and_says_what_to_install(tmp_path, tmp_path_factory):
+    site = install(wheel_of("light", tmp_path_factory), tmp_path)
     assert add(site, *PROJECT["dependencies"]) < 20e6
     script = (
         "from queuetune.adapters.client import *\n"

@@ -107,6 +107,14 @@ def test_with_only_a_price_it_tunes_an_envoy_and_an_upgrade_keeps_all(
     with Gate("stranger", f"mqtt://127.0.0.1:{guide.ports[1883]}") as gate:
         eventually(lambda: gate.unheard)
         assert not gate.connected
+    script = (
+        "import os, time; from queuetune.adapters.client import Gate\n"
+        "gate = Gate('site', os.environ['BROKER']); gate.admit()\n"
+        "while not gate.connected: time.sleep(0.05)"
+    )
+    app = sidecar | yaml.safe_load(guide.blocks("yaml")[0])
+    app |= {"name": "app", "command": ["python", "-c", script], "args": []}
+    assert node.start(app).process.wait(60) == 0
 
     secrets, served = cluster.get("secret/queuetune")["data"], guide.service.metric("events_total")
     helm("dropCost=2s", "queues.app.max=50", "queues.app.window=200")

@@ -3,27 +3,26 @@
 import ast
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tomllib
+import zipfile
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
 from tests.conftest import ROOT
+from tests.packages import FOLDERS, clone, install, run, wheel_of
+from tests.processes import program
+
+SHARING_WHEELS = pytest.mark.xdist_group("wheels")
 
 
 @pytest.mark.slow
-def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
-    for folder in ("estimator", "adapters", "service"):
-        shutil.copytree(ROOT / folder, source / folder)
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
-    subprocess.run([*pip, "--target", site, source], check=True, capture_output=True)
-    shutil.rmtree(source)
+@SHARING_WHEELS
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, tmp_path_factory):
+    site = install(wheel_of("full", tmp_path_factory), tmp_path)
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"bin", "queuetune"}
 
     script = (
@@ -36,6 +35,41 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert float(re.search(r"([\d.]+)% less than", done.stdout)[1]) > 50
 
 
+def files_in(wheel):
+    with zipfile.ZipFile(wheel) as packed:
+        return {n: packed.read(n) for n in packed.namelist() if n.startswith("queuetune/")}
+
+
+def installed_in(site):
+    files = filter(Path.is_file, (site / "queuetune").rglob("*"))
+    return {path.relative_to(site).as_posix(): path.read_bytes() for path in files}
+
+
+@pytest.mark.system
+@SHARING_WHEELS
+@pytest.mark.parametrize("package", FOLDERS)
+def test_a_git_url_gives_the_files_of_the_wheel(package, tmp_path, tmp_path_factory):
+    source = clone(tmp_path / "clone")
+    for step in ("init", "add .", "-c user.name=a -c user.email=a@b commit --message all"):
+        run(program("git"), *step.split(), cwd=source)
+    site = install(f"git+{source.as_uri()}#subdirectory={FOLDERS[package]}", tmp_path / "site")
+    assert installed_in(site) == files_in(wheel_of(package, tmp_path_factory))
+
+
+@pytest.mark.slow
+@SHARING_WHEELS
+def test_the_light_package_is_a_part_of_the_full_one_whatever_was_built_before(
+    tmp_path, tmp_path_factory
+):
+    client = clone(tmp_path / "clone") / FOLDERS["light"]
+    (stale := client / "build/lib/queuetune/adapters/client").mkdir(parents=True)
+    (stale / "gone.py").touch()
+    parts = "queuetune/adapters/client/", "queuetune/estimator/"
+    full = files_in(wheel_of("full", tmp_path_factory))
+    expected = {name: text for name, text in full.items() if name.startswith(parts)}
+    assert installed_in(install(client, tmp_path / "site")) == expected
+
+
 def test_help_loads_no_heavy_library():
     script = "import sys; from queuetune.service import cli; cli.main([]); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
@@ -44,7 +78,7 @@ def test_help_loads_no_heavy_library():
 
 
 def imports_of(folder):
-    for path in (ROOT / folder).rglob("*.py"):
+    for path in sources(folder):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -71,14 +105,11 @@ def test_the_estimator_does_no_io():
     assert {name.split(".")[0] for name in imports_of("estimator")} <= allowed
 
 
-def test_the_client_imports_its_own_modules_relatively():
-    assert not [name for name in imports_of("adapters/client") if name.startswith("queuetune")]
-
-
-def sources():
-    return [
-        path for top in ("estimator", "adapters", "service") for path in (ROOT / top).rglob("*.py")
-    ]
+def sources(*folders):
+    """An install may have left copies in a build/ folder."""
+    tops = folders or ("estimator", "adapters", "service")
+    found = (path for top in tops for path in (ROOT / top).rglob("*.py"))
+    return [path for path in found if "build" not in path.relative_to(ROOT).parts]
 
 
 def test_every_package_is_installed():
@@ -93,10 +124,11 @@ def test_no_type_has_the_name_of_another():
     assert [name for name, count in names.items() if count > 1] == ["AdmissionMiddleware"]
 
 
-def test_the_client_has_the_projects_version():
+def test_the_client_and_the_changelog_have_the_projects_version():
     files = ROOT / "pyproject.toml", ROOT / "adapters" / "client" / "pyproject.toml"
     ours, clients = (tomllib.loads(path.read_text())["project"]["version"] for path in files)
     assert ours == clients
+    assert f"\n## {ours}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -81,3 +82,19 @@ def test_each_way_in_leads_to_the_service(readme, tmp_path):
     readme.output(sys.executable, "-c", f"{app}\n{tasks}\napp.send_task('mail')")
 
     eventually(lambda: curl("127.0.0.1:8000") and queues() == {"site", "app", "celery"}, 90)
+
+
+@pytest.mark.system
+@pytest.mark.cluster
+def test_the_commands_for_a_fleet(readme, tmp_path):
+    program("nats-server")
+    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
+    (block,) = re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/guides/fleet.md").read_text())
+    export, node, setup, serve = block.splitlines()
+    for number in "123":
+        readme.start("sh", "-c", f"{export}\n{node.replace('1', number, 1)}\nwait")
+    readme.start("sh", "-c", f"{export}\nuntil {setup}; do sleep 0.2; done\n{serve}")
+    ready = program("curl"), "--silent", "--noproxy", "*", "--write-out", "%{http_code}"
+    eventually(
+        lambda: readme.output(*ready, "127.0.0.1:9817/readyz", check=False)[-3:] == "200", 120
+    )

@@ -280,7 +280,8 @@ def test_without_redis_tasks_are_admitted_and_without_any_it_says_what_to_give(c
 
 
 @pytest.mark.system
-def test_a_backlog_behind_a_rate_limit_stays_counted(queue):
+def test_a_backlog_behind_a_rate_limit_stays_counted(guide):
+    queue = Queue(guide, None)
     queue.ledger.set_thresholds({"default": 40})
     queue.start_worker("--concurrency", 2)
     queue.run("for _ in range(30): rationed.delay()")
