@@ -6,13 +6,19 @@ from .control_loop import ControlLoop
 from .core.events import Floats
 from .core.routes import route_in_words
 from .core.settings import of_class
+from .health.checks import Level
+from .health.watch import Status
 from .routes.table import RouteTable
 from .tuning.tuner import Report
 
 # name: (labels, meaning). A name that ends in _total is a counter.
 # docs/reference/metrics.md has the same.
 FIGURES = {
+    "health": ("queue", "The verdict: 0 good, 1 warning, 2 bad"),
+    "recent_latency_seconds": ("queue statistic", "The mean, p50 and p99 behind the verdict"),
+    "usual_latency_seconds": ("queue", "The mean latency outside incidents"),
     "events_total": ("queue class event", "Events taken in"),
+    "failed_total": ("queue", "Jobs that ended in an error"),
     "flow_events_total": ("queue event", "Flow-model events found in them"),
     "arrival_rate": ("queue class", "Offered jobs per second"),
     "capacity": ("queue", "Jobs per second that the servers finish when all are busy"),
@@ -51,6 +57,7 @@ FIGURES = {
     "hint_jobs_total": ("queue class hint", "With admission toll: jobs offered with this hint"),
     "hint_refused_total": ("queue class hint", "Those of them that were rejected"),
     "hint_service_seconds": ("queue class hint", "The service time that was learnt for them"),
+    "route_health": ("queue route", "The route's part in the verdict: 0 good, 1 warning, 2 bad"),
     "route_jobs_total": ("queue route", "Jobs offered to the route"),
     "route_rejected_total": ("queue route", "Those of them that were rejected"),
     "route_failed_total": ("queue route", "Those of them that ended in an error"),
@@ -74,6 +81,7 @@ def figures(
     for class_, counts in events_as_sent(controller, served_abandons).items():
         for event, count in counts.items():
             yield "events_total", (class_, event), count
+    yield "failed_total", (), controller.routes.failed
     yield from _each("flow_events_total", controller.flow_events)
     yield from _each("stream_faults_total", controller.faults)
     yield from _each("content", controller.content)
@@ -85,7 +93,27 @@ def figures(
         yield from _of_toll(controller)
     yield from _of_routes(controller.routes)
     if latest:
-        yield from _of_report(latest)
+        yield from _of_report(latest, controller.has_limits_by_route)
+
+
+def present_figures(
+    status: Status, level: Level, routes: Mapping[str, Level]
+) -> Iterator[MetricValue]:
+    """The verdict, with the level of each of the `routes` in trouble, and the latencies."""
+    yield "health", (), level.value
+    if status.traffic.mean_latency:
+        yield "recent_latency_seconds", ("mean",), status.traffic.mean_latency
+    for percentile, seconds in status.traffic.percentiles.items():
+        if percentile in (50, 99):
+            yield "recent_latency_seconds", (f"p{percentile}",), seconds
+    if status.usual_latency:
+        yield "usual_latency_seconds", (), status.usual_latency
+    for route in status.routes:
+        label = route_in_words(route.name)
+        yield "route_health", (label,), routes.get(route.name, Level.GOOD).value
+        for when, latency in (("usual", route.usual_latency), ("now", route.latency)):
+            if latency:
+                yield "route_latency_seconds", (label, when), latency
 
 
 def events_as_sent(
@@ -160,9 +188,6 @@ def _of_routes(table: RouteTable) -> Iterator[MetricValue]:
         yield "route_rejected_total", (label,), route.rejected
         yield "route_failed_total", (label,), route.failed
         yield "route_in_flight", (label,), route.in_flight
-        if route.latency.usual:
-            yield "route_latency_seconds", (label, "usual"), route.latency.usual
-            yield "route_latency_seconds", (label, "now"), route.latency.present
         if advice := table.advice.get(route.name):
             for name, limit in advice["limits"].items():
                 yield "route_limit", (label, name), limit
@@ -171,23 +196,30 @@ def _of_routes(table: RouteTable) -> Iterator[MetricValue]:
                 yield "route_cost_gradient", (label, name), float(value)
 
 
-def _of_report(report: Report) -> Iterator[MetricValue]:
+def _of_report(report: Report, by_route: bool) -> Iterator[MetricValue]:
     window = report.window
+    prices = report.prices.drop / report.prices.weight
+    yield from _by_class(
+        window.classes, arrival_rate=window.arrival_rate, drop_cost=prices, cost=report.cost
+    )
+    if by_route:  # The rest takes all jobs to stand in one line.
+        return
     yield "capacity", (), window.capacity
     if report.capacity_saving is not None:
         yield "capacity_saving", (), report.capacity_saving
     for parameter, gradient in report.feedback_gradient.items():
         for name, value in zip(window.classes, gradient.tolist(), strict=True):
             yield "feedback_gradient", (name, parameter), value
-    vectors: dict[str, Floats | None] = {
-        "arrival_rate": window.arrival_rate,
-        "drop_cost": report.prices.drop / report.prices.weight,
-        "cost": report.cost,
-        "cost_gradient": report.average_gradient,
-        "cost_gradient_error": report.standard_error,
-        "workload_gradient": window.workload_gradient.sum(axis=0),
-        "loss_gradient": window.loss_gradient.sum(axis=0),
-    }
+    yield from _by_class(
+        window.classes,
+        cost_gradient=report.average_gradient,
+        cost_gradient_error=report.standard_error,
+        workload_gradient=window.workload_gradient.sum(axis=0),
+        loss_gradient=window.loss_gradient.sum(axis=0),
+    )
+
+
+def _by_class(classes: tuple[str, ...], **vectors: Floats | None) -> Iterator[MetricValue]:
     for name, vector in vectors.items():
         if vector is not None:
-            yield from _each(name, dict(zip(window.classes, vector.tolist(), strict=True)))
+            yield from _each(name, dict(zip(classes, vector.tolist(), strict=True)))

@@ -14,6 +14,7 @@ from queuetune.adapters.protocol.messages import encode
 from queuetune.estimator import Settings
 from queuetune.service.http import views
 from queuetune.service.live.overrides import Overrides
+from tests import shops
 from tests.faults import Live
 
 REPORT_EVERY, HEARTBEAT = 0.1, 5.0
@@ -103,3 +104,33 @@ class Site:
     @property
     def details(self):
         return views.details(self.queue, self.live.registry)
+
+
+class ShopSite(Site):
+    """The simulated shop behind the live service. `seen` has the API's details of each second."""
+
+    def __init__(self, monkeypatch, **settings):
+        super().__init__(monkeypatch, **settings)
+        self._began, self.seen = self.now, {}
+
+    def play(self, day, seed=1):
+        self.answers = shops.play(day, seed, self._use_clock)
+        return self
+
+    def _use_clock(self, clock):
+        self._clock = clock
+        return self
+
+    def admit(self, class_, id, route):
+        self.now = self._began + self._clock()
+        return self.line.offer(class_, 1, id, None, False, None, None, False, route) is not False
+
+    def done(self, class_, id, route, failed):
+        self.now = self._began + self._clock()
+        self.line.leave("departure", class_, 1, id, None, None, route, failed)
+
+    def poll(self):
+        self.now = self._began + self._clock()
+        self._report()
+        if (second := int(self._clock())) and second not in self.seen:
+            self.seen[second] = self.details

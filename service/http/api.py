@@ -18,11 +18,12 @@ from queuetune.service.storage.archive import Archive
 from . import views
 from .web import by_turns
 
-_SCRIPTS = "page", "overview", "card", "controls", "evidence", "past", "charts", "dom", "uplot"
-_FILES = {
-    "": "text/html",
-    **{f"{name}.js": "text/javascript" for name in _SCRIPTS},
-    **dict.fromkeys(("page.css", "uplot.css"), "text/css"),
+_PAGE = resources.files(__package__) / "page"
+_TYPES = {"js": "text/javascript", "css": "text/css"}
+_FILES = {"": "text/html"} | {
+    file.name: kind
+    for file in _PAGE.iterdir()
+    if (kind := _TYPES.get(file.name.rpartition(".")[2]))
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -63,7 +64,7 @@ def _name(request: web.Request) -> str:
 
 
 def _file(name: str, content_type: str) -> Handler:
-    body = (resources.files(__package__) / "page" / (name or "index.html")).read_bytes()
+    body = (_PAGE / (name or "index.html")).read_bytes()
 
     async def handler(_: web.Request) -> web.Response:
         return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)

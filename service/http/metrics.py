@@ -6,19 +6,16 @@ from collections.abc import Callable, Iterator
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from queuetune.estimator.figures import FIGURES, MetricValue, figures
+from queuetune.estimator.figures import FIGURES, MetricValue, figures, present_figures
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
 
-from .health import health
+from .verdict import verdict
 from .web import by_turns
 
 # name: (labels, meaning). A name that ends in _total is a counter.
 # docs/reference/metrics.md has the same.
 METRICS = FIGURES | {
-    "health": ("queue", "The live page's verdict: 0 good, 1 warning, 2 bad"),
-    "recent_latency_seconds": ("queue statistic", "The mean, p50 and p99 that the page shows"),
-    "usual_latency_seconds": ("queue", "The mean latency outside incidents"),
     "admit_all": ("queue", "1 while the operator has switched all rejections off"),
     "messages_total": ("queue", "Event messages accepted"),
     "rejected_messages_total": ("queue reason", "Messages skipped"),
@@ -71,13 +68,7 @@ def _of_queue(queue: LiveQueue) -> Iterator[MetricValue]:
 
 
 def _of_health(queue: LiveQueue, registry: Registry) -> Iterator[MetricValue]:
-    traffic = queue.timeline.traffic
-    yield "health", (), int(health(queue, traffic, registry.publisher.gives_way(queue)).level)
+    status = queue.timeline.present
+    found = verdict(queue, status, registry.publisher.gives_way(queue))
+    yield from present_figures(status, found.level, found.routes)
     yield "admit_all", (), bool(queue.overrides.admit_all)
-    if traffic.mean_latency is not None:
-        yield "recent_latency_seconds", ("mean",), traffic.mean_latency
-    for percentile, seconds in traffic.percentiles.items():
-        if percentile in (50, 99):
-            yield "recent_latency_seconds", (f"p{percentile}",), seconds
-    if queue.usual_latency.seconds:
-        yield "usual_latency_seconds", (), queue.usual_latency.seconds

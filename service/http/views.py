@@ -10,13 +10,20 @@ from pydantic import BaseModel, Field
 from queuetune.adapters.protocol.gradients import by_class
 from queuetune.estimator.core.cost import PRICE_RULE
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS
+from queuetune.estimator.core.routes import route_in_words
+from queuetune.estimator.health.checks import MIN_STALL_SECONDS, Level
+from queuetune.estimator.health.routes import RouteStatus, State
+from queuetune.estimator.health.watch import Status
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
 from queuetune.service.storage.archive import MAX_SPAN, Archive
 
-from .health import faults, health, price_of, toll_decides, toll_in_words
+from .notices import faults, toll_decides, toll_in_words
+from .route_words import state_in_words
+from .verdict import Verdict, verdict
 
 PRICES_KEPT_FOR = 5.0  # seconds, since they take some dozen simulations
+MAX_PRICES_ERROR = 0.2  # share of the requests, that may be rejected beyond the simulated ones
 
 _PRICES: WeakKeyDictionary[LiveQueue, tuple[float, list[dict[str, Any]]]] = WeakKeyDictionary()
 
@@ -31,20 +38,34 @@ class Past(BaseModel):
 
 
 def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
-    controller, traffic = queue.controller, queue.timeline.traffic
+    status = queue.timeline.present
+    found = verdict(queue, status, registry.publisher.gives_way(queue))
+    return _summary(queue, registry, status, found)
+
+
+def _summary(
+    queue: LiveQueue, registry: Registry, status: Status, found: Verdict
+) -> dict[str, Any]:
+    controller, traffic = queue.controller, status.traffic
     findings, in_force = controller.findings, controller.in_force
-    level, verdict = health(queue, traffic, registry.publisher.gives_way(queue))
+    servers = {
+        "servers": findings.servers,
+        "servers_origin": findings.origin,
+        "servers_certainty": findings.certainty,
+    }
     return {
         "name": queue.name,
-        "level": level.name.lower(),
-        "verdict": verdict,
+        "level": found.level.name.lower(),
+        "verdict": found.text,
+        "is_current": found.is_current,
         "span": traffic.span,
         "rate": traffic.rate,
         "refused": traffic.refused,
+        "finished": traffic.finished,
         "timed_out": traffic.timed_out,
         "failed": traffic.failed,
         "mean_latency": traffic.mean_latency,
-        "usual_latency": queue.usual_latency.seconds or None,
+        "usual_latency": status.usual_latency,
         "overall_latency": traffic.percentiles,
         "in_flight": sum(controller.content.values()),
         "limit": sum(in_force.values()) * (controller.replicas or 1),
@@ -58,9 +79,7 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
         "alarm": controller.alarm,
         "doubts": list(map(asdict, controller.doubts)),
         "replicas": controller.replicas,
-        "servers": findings.servers,
-        "servers_origin": findings.origin,
-        "servers_certainty": findings.certainty,
+        **(dict.fromkeys(servers) if controller.has_limits_by_route else servers),
         "saving": controller.saving,
         "saving_ratio": controller.saving_ratio,
     }
@@ -68,9 +87,13 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
 
 def details(queue: LiveQueue, registry: Registry, shows_keys: bool = False) -> dict[str, Any]:
     controller, report = queue.controller, queue.timeline.latest
-    names, by_hint = report.window.classes if report else (), queue.timeline.traffic.refused_by_hint
-    is_default = report and report.prices.defaulted and price_of(queue)
-    return summary(queue, registry) | {
+    status = queue.timeline.present
+    found = verdict(queue, status, registry.publisher.gives_way(queue))
+    by_hint = status.traffic.refused_by_hint
+    is_default = report and report.prices.defaulted and status.price
+    of_line = None if controller.has_limits_by_route else report
+    names = of_line.window.classes if of_line else ()
+    return _summary(queue, registry, status, found) | {
         "remarks": CAVEATS,  # the doubts that are no trouble
         "classes": controller.classes,
         "pin": queue.overrides.pins,
@@ -80,7 +103,7 @@ def details(queue: LiveQueue, registry: Registry, shows_keys: bool = False) -> d
         "latency": controller.findings.latency,
         "thresholds": controller.thresholds,
         "in_force": controller.in_force,
-        "routes": controller.routes.advice,
+        "routes": [_route(each, queue, status, found) for each in status.routes],
         "toll": toll_in_words(queue),
         "hints": [
             kind.as_json() | {"refused_lately": by_hint.get((kind.class_, kind.hint), 0.0)}
@@ -91,12 +114,31 @@ def details(queue: LiveQueue, registry: Registry, shows_keys: bool = False) -> d
             for name, count in queue.tenants.most_rejected()
         ],
         "decisions": list(queue.decisions),
-        "gradient": by_class(names, report.average_gradient if report else None),
-        "standard_error": by_class(names, report.standard_error if report else None),
+        "gradient": by_class(names, of_line.average_gradient if of_line else None),
+        "standard_error": by_class(names, of_line.standard_error if of_line else None),
         "forecast": _forecast(queue),
-        "prices": _prices(queue),
+        "prices": _prices(queue, status),
         "price_rule": PRICE_RULE,
         "default_price": controller.default_drop_cost_in_words if is_default else None,
+    }
+
+
+def _route(route: RouteStatus, queue: LiveQueue, status: Status, found: Verdict) -> dict[str, Any]:
+    table, span = queue.controller.routes, status.traffic.span
+    in_force, advice = table.in_force.get(route.name), table.advice.get(route.name)
+    return {
+        "route": route_in_words(route.name),
+        "level": found.routes.get(route.name, Level.GOOD).name.lower(),
+        "state": route.state.value,
+        "text": state_in_words(route),
+        "rate": route.jobs.offered / span if span else 0.0,
+        "refused": route.jobs.rejected_share,
+        "failed": route.jobs.failed_share,
+        "latency": route.latency,
+        "usual_latency": route.usual_latency,
+        "in_flight": route.in_flight,
+        "limits": in_force["limits"] if in_force else {},
+        "advice": advice["limits"] if advice else {},
     }
 
 
@@ -114,12 +156,17 @@ def _forecast(queue: LiveQueue) -> dict[str, Any] | None:
     }
 
 
-def _prices(queue: LiveQueue) -> list[dict[str, Any]]:
+def _prices(queue: LiveQueue, status: Status) -> list[dict[str, Any]]:
+    """Empty while the queue meets what the simulation does not know, such as a hang."""
+    is_sick = any(each.state in (State.HANGS, State.FAILS) for each in status.routes)
+    if is_sick or status.unfinished_for > MIN_STALL_SECONDS or queue.controller.alarm:
+        return []
     at, rows = _PRICES.get(queue, (0.0, []))
     if not rows or time.monotonic() - at > PRICES_KEPT_FOR:
         rows = [row._asdict() for row in queue.controller.at_other_prices()]
         _PRICES[queue] = time.monotonic(), rows
-    return rows
+    simulated = next((row["refused"] for row in rows if row["factor"] == 1), 0.0)
+    return [] if (status.traffic.refused or 0) > simulated + MAX_PRICES_ERROR else rows
 
 
 def history(queue: LiveQueue, archive: Archive, past: Past) -> dict[str, Any]:

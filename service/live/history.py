@@ -23,6 +23,7 @@ class Sample(NamedTuple):
     advice: list[int]
     gradient: list[float]
     error: list[float] | None
+    failed: float | None = None  # Samples are stored as lists, so a new field stands last.
 
     def followed_by(self, later: "Sample") -> "Sample":
         """One for both. The peaks and p99 are the higher ones, and the limits the later ones."""
@@ -46,6 +47,7 @@ class Sample(NamedTuple):
             refused=mean(self.refused, later.refused, *offers),
             finished=sum(finished),
             timed_out=mean(self.timed_out, later.timed_out, *finished),
+            failed=mean(self.failed, later.failed, *finished),
             mean_latency=mean(self.mean_latency, later.mean_latency, *finished),
             latency=latency,
             cost=mean(self.cost, later.cost, *seconds),

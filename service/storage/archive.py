@@ -13,6 +13,7 @@ from pathlib import Path
 from queuetune.service.live.history import Action, Sample
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.logs import Throttle
+from queuetune.service.terminal import duration
 
 from . import database
 
@@ -62,10 +63,10 @@ class Archive:
         try:
             with self._db:
                 for queue in due:
+                    self._add_gap(queue.name, queue.timeline.resumed_at)
                     for sample in queue.timeline.unsaved:
                         self._add_sample(queue.name, sample)
-                    rows = ((queue.name, a.at, a.by, json.dumps(a)) for a in queue.actions)
-                    self._db.executemany("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?)", rows)
+                    self._add_actions(queue.name, queue.actions)
                 self._prune()
         except (sqlite3.Error, ValueError, TypeError) as error:
             self._fail(str(error))
@@ -74,6 +75,19 @@ class Archive:
         for queue in due:
             queue.timeline.unsaved.clear()
             queue.actions.clear()
+            queue.timeline.resumed_at = None
+
+    def _add_gap(self, name: str, resumed_at: float | None) -> None:
+        """A row among the actions, for the time since the last sample."""
+        query = "SELECT sample FROM samples WHERE name = ? AND step = ? ORDER BY slot DESC LIMIT 1"
+        if resumed_at and (found := self._db.execute(query, (name, max(SPANS))).fetchone()):
+            gap = duration(max(round(resumed_at - Sample(*json.loads(found[0])).at), 1))
+            text = f"no figures for {gap}: the service was not running, or the queue was silent"
+            self._add_actions(name, [Action(resumed_at, "queuetune", text, None, None, None, None)])
+
+    def _add_actions(self, name: str, actions: Iterable[Action]) -> None:
+        rows = ((name, each.at, each.by, json.dumps(each)) for each in actions)
+        self._db.executemany("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?)", rows)
 
     def _add_sample(self, name: str, sample: Sample) -> None:
         for step in SPANS:

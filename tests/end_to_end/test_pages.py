@@ -1,10 +1,14 @@
 """The live page and the report, in a real browser."""
 
+import asyncio
 import re
 import signal
-from contextlib import ExitStack
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 import pytest
+from fastapi import FastAPI
 from playwright.sync_api import expect, sync_playwright
 
 from queuetune.adapters.client import Gate
@@ -21,12 +25,15 @@ pytestmark = pytest.mark.system
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
-@pytest.fixture
-def page():
+@pytest.fixture(scope="module")
+def browser():
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(
-            executable_path=program("chromium"), args=QUIET
-        ).new_page()
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_page() as page:
         page.requests, errors = [], []
         page.on("request", lambda request: page.requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error.message))
@@ -38,7 +45,6 @@ def test_names_stay_text_and_nothing_is_fetched_from_elsewhere(mosquitto, serve,
     service, odd = serve("--broker", mosquitto.url), "<img src=x onerror=alert(1)> 100%?"
     page.goto(service.url)
     expect(page.get_by_role("status")).to_contain_text("No queue has sent events")
-    expect(page.locator("#empty pre")).to_contain_text(f'Gate("site", "{mosquitto.url}")')
     with Client(mosquitto.port) as client:
         for name in (odd, ".."):
             client.send(f"queuetune/{name}/events", message_of(STARVED) | {"class": "<b>__proto__"})
@@ -64,7 +70,7 @@ def test_an_overloaded_queue_leads_with_what_its_clients_see(mosquitto, serve, p
         page.goto(service.url)
         verdict = f"{outcome.loss:.0%} of requests are rejected. More come than"
         expect(page.locator("section.bad .verdict")).to_contain_text(verdict, timeout=20_000)
-        rate, _, _, latency, _, servers = page.locator("dd:not(.note)").all_inner_texts()
+        rate, _, _, _, latency, _, servers = page.locator("dd:not(.note)").all_inner_texts()
         median = 1000 * sorted(outcome.latencies)[len(outcome.latencies) // 2]
         assert [float(rate), float(latency.split()[0])] == pytest.approx([120, median], rel=0.06)
         assert servers == "4"
@@ -76,8 +82,8 @@ def test_an_overloaded_queue_leads_with_what_its_clients_see(mosquitto, serve, p
     expect(page.get_by_role("alert")).to_contain_text("token")
     page.get_by_label("Token").fill(SECRET)
     page.get_by_label("Limit to pin").fill("33")
-    for button in ("Pin", "Pause", "Shadow"):
-        page.get_by_role("button", name=button, exact=True).click()
+    for button in ("Pin", "Pause", "Shadow"):  # The second click of each must do nothing.
+        page.get_by_role("button", name=button, exact=True).dblclick(delay=150)
     eventually(lambda: service.metric("paused") == service.metric("shadow") == 1)
     expect(page.locator(".badges")).to_contain_text("a pinned at 33")
     page.locator(".u-over").first.hover()
@@ -99,7 +105,7 @@ def three_queues(mosquitto, serve, page, write):
         yield service
 
 
-def test_links_and_the_filter_find_their_queue_and_the_focus_stays(three_queues, page):
+def test_links_and_the_filter_work_and_a_hung_service_is_obvious(three_queues, page):
     link = page.get_by_role("link", name="Payments-EU")
     link.focus()
     before = page.locator("#overview tbody").inner_text()
@@ -125,6 +131,17 @@ def test_links_and_the_filter_find_their_queue_and_the_focus_stays(three_queues,
     expect(page.locator("section")).to_have_count(3)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
+    page.locator("section").last.scroll_into_view_if_needed()
+    three_queues.process.send_signal(signal.SIGSTOP)
+    try:
+        expect(page.locator("#banners p")).to_contain_text("does not answer", timeout=15_000)
+        expect(page.locator("#banners p")).to_contain_text("gates that can tune themselves do so")
+        expect(page.locator("#banners p")).to_be_in_viewport()
+        expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
+    finally:
+        three_queues.process.send_signal(signal.SIGCONT)
+    expect(page.locator("#banners p")).to_have_count(0, timeout=15_000)
+
 
 def test_each_control_says_what_happened_and_is_listed(three_queues, page):
     card, gates = page.locator("section", has_text="Payments-EU"), three_queues.gates
@@ -146,6 +163,7 @@ def test_each_control_says_what_happened_and_is_listed(three_queues, page):
     eventually(gates[0].admit)
     card.get_by_role("button", name="Stop admitting all").click()
     expect(page.locator("section .verdict", has_text="Admit all is on")).to_have_count(2)
+    expect(page.locator("#banners")).to_contain_text("on for every queue but Payments-EU.")
     page.get_by_role("button", name="Stop admitting all, in every queue").click()
     expect(page.locator("#banners p")).to_have_count(0)
     eventually(lambda: gates[1].thresholds == {"default": 100})
@@ -156,18 +174,6 @@ def test_each_control_says_what_happened_and_is_listed(three_queues, page):
     expect(card.locator(".actions td:nth-child(2)")).to_have_text(
         [f"Operator: {t}" for t in listed]
     )
-
-
-def test_a_service_that_hangs_is_obvious_wherever_one_has_scrolled(three_queues, page):
-    page.locator("section").last.scroll_into_view_if_needed()
-    three_queues.process.send_signal(signal.SIGSTOP)
-    try:
-        expect(page.locator("#banners p")).to_contain_text("does not answer", timeout=15_000)
-        expect(page.locator("#banners p")).to_be_in_viewport()
-        expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
-    finally:
-        three_queues.process.send_signal(signal.SIGCONT)
-    expect(page.locator("#banners p")).to_have_count(0, timeout=15_000)
 
 
 def test_shadow_mode_speaks_of_rejections_and_latency_and_needs_no_token(mosquitto, serve, page):
@@ -231,14 +237,72 @@ def test_the_page_shows_the_most_rejected_tenants_as_text(mosquitto, serve, page
     assert (page.locator(".tenants tr").count(), page.locator("img").count()) == (11, 0)
 
 
-def test_a_queue_of_several_routes_shows_no_figure_of_a_single_line(mosquitto, serve, page):
-    service = serve("--broker", mosquitto.url)
-    with Gate("q", mosquitto.url) as gate:
-        for route in ("GET /home", "GET /item") * 200:
-            with gate.job(route=route):
-                pass
-        page.goto(service.url)
-        card = page.locator("section")
-        expect(card).to_contain_text("the limit on all routes together", timeout=20_000)
+def test_the_empty_pages_lines_connect_an_app_and_its_failing_route_is_named(
+    mosquitto, serve, page
+):
+    service, app = serve("--broker", mosquitto.url), FastAPI()
+    app.get("/home")(lambda: "fine")
+    app.get("/<b>pay")(lambda: 1 / 0)
+    page.goto(service.url)
+    expect(page.locator("#empty pre")).to_contain_text(mosquitto.url)
+    exec(page.locator("#empty pre").inner_text(), {"app": app})
+
+    async def get(path):
+        async def send(_):
+            pass
+
+        scope = {"type": "http", "method": "GET", "path": path, "headers": [], "query_string": b""}
+        with suppress(ZeroDivisionError):
+            await app(scope, asyncio.Queue().get, send)
+
+    def verdict_after_more_requests():
+        with ThreadPoolExecutor(1) as thread:  # Playwright has an event loop on this one.
+            list(thread.map(asyncio.run, map(get, ("/home", "/home", "/<b>pay") * 10)))
+        return " ".join(page.locator("section.bad .verdict").all_inner_texts())
+
+    with app.user_middleware[0].kwargs["gate"]:
+        eventually(lambda: "GET /<b>pay fails: 100% of requests" in verdict_after_more_requests())
+        card, worst = page.locator("section"), page.locator(".routes tbody tr").first
+        expect(worst).to_contain_text(re.compile(r"^GET /<b>payfails[\d.]+0%100%"))
+        expect(card).to_contain_text("the limit on all routes together")
         for words in ("Servers", "gradient", "once a line has formed"):
             expect(card).not_to_contain_text(words)
+        assert page.locator("b").count() == 0
+    expect(card.locator(".verdict")).to_contain_text("The app has stopped", timeout=20_000)
+    expect(card.locator("dd, .routes:visible")).to_have_count(0)
+
+
+CONTRAST = """(node) => {
+  const light = (colour) => colour.match(/[\\d.]+/g).slice(0, 3)
+    .map((each) => ((each / 255 + 0.055) / 1.055) ** 2.4)
+    .reduce((sum, each, n) => sum + each * [0.2126, 0.7152, 0.0722][n], 0.05);
+  const style = getComputedStyle(node), ratio = light(style.color) / light(style.backgroundColor);
+  return Math.max(ratio, 1 / ratio);
+}"""
+
+
+def test_on_a_dark_phone_the_trouble_is_in_sight_and_no_button_moves(three_queues, page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.emulate_media(color_scheme="dark")
+    page.get_by_label("Token").fill(SECRET)
+    row = page.locator("#overview tbody tr").first
+    for cell in ("Verdict", "Rejected", "Failed"):
+        expect(row.locator(f"[data-label={cell}]")).to_be_in_viewport(ratio=1)
+    buttons = page.locator("section").first.locator(".title button")
+    assert min(each.evaluate(CONTRAST) for each in buttons.all()) > 4.5
+
+    def places():
+        where = "(node) => [node.offsetLeft, node.offsetTop, node.offsetWidth]"
+        return [each.evaluate(where) for each in buttons.all()]
+
+    before = places()
+    for name in ("Pause", "Admit all"):
+        buttons.filter(has_text=name).click()
+    expect(page.locator("#banners")).to_contain_text("Admit all is on")
+    expect(buttons.first).to_have_text("Resume")
+    assert places() == before
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+    page.clock.set_fixed_time(time.time() + 86_400)
+    dated = re.compile(r"^\d\d? [A-Z]\w+ \d\d:\d\d:\d\d$")
+    expect(page.locator(".actions td").first).to_have_text(dated, timeout=20_000)

@@ -23,7 +23,7 @@ def test_a_hanging_api_and_a_hammered_report_leave_the_other_routes_alone(tmp_pa
         assert "GET /pay" in app.log.read_text()
         if service:
             assert service.metric("route_rejected_total", route="GET /report") > 0
-            assert "GET /pay is limited, since its jobs hang" in service.get("/api/queues/shop")[1]
+            assert "GET /pay hangs" in service.get("/api/queues/shop")[1]
 
 
 @pytest.mark.parametrize("limited_by", ["gate", "service"])

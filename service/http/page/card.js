@@ -1,10 +1,11 @@
-// One queue: its figures, the verdict, any trouble, the controls, and only then cost and gradients.
+// One queue: the controls, the verdict, its figures and routes, and only then cost and gradients.
 
 import { Chart } from "./charts.js";
-import { Controls } from "./controls.js";
-import { NO_LIMIT, hasLimit, html, inFlight, number, own, percent, servers, show, span, time } from "./dom.js";
+import { Controls, inEach } from "./controls.js";
+import { NO_LIMIT, hasLimit, hasP99, html, inFlight, number, own, percent, servers, show, span, time } from "./dom.js";
 import { forecast, prices, saving, tenants, toll } from "./evidence.js";
 import { Past } from "./past.js";
+import { Routes } from "./routes.js";
 
 const CLASSES_SHOWN = 8;
 const ORIGINS = {
@@ -15,14 +16,16 @@ const GUESSES = { rough: "a rough guess", at_least: "a guess: they were never al
 function figures(queue) {
   const tile = (name, value, note) => html("div", {}, html("dt", {}, name), html("dd", {}, value), html("dd", { class: "note" }, note));
   const { 50: median, 99: p99 } = queue.overall_latency;
-  const limits = (queue.replicas > 1 ? `the limits in ${queue.replicas} replicas` : "the limit")
+  const limits = (queue.replicas > 1 ? `a limit of ${number(queue.limit / queue.replicas)}${inEach(queue)}` : "the limit")
     + (queue.limits_by_route ? " on all routes together" : "");
+  const withoutIds = queue.mean_latency ? "mean; median and p99 need job ids" : queue.finished ? "too few have finished" : "none has finished";
   return [
     tile("Requests per second", number(queue.rate), "admitted or not"),
     tile("Rejected", percent(queue.refused), "of those offered"),
+    tile("Failed", percent(queue.failed), "of those finished"),
     tile("Timed out", percent(queue.timed_out), "of those finished"),
-    median ? tile("Latency", `${time(median)} / ${time(p99)}`, "median / p99")
-      : tile("Latency", time(queue.mean_latency), queue.mean_latency ? "mean; median and p99 need job ids" : "none has finished"),
+    median ? tile("Latency", `${time(median)} / ${time(p99)}`, hasP99(queue) ? "median / p99" : `median / slowest of ${queue.finished}`)
+      : tile("Latency", time(queue.mean_latency), withoutIds),
     tile("In flight now", inFlight(queue), hasLimit(queue) ? limits : queue.tolled ? "the toll decides" : queue.limit ? "no limit" : "none is admitted yet"),
     !queue.limits_by_route && tile("Servers", servers(queue), GUESSES[queue.servers_certainty] ?? ORIGINS[queue.servers_origin]),
   ];
@@ -32,7 +35,7 @@ function badges(queue) {
   const modes = [queue.admit_all && "admit all", queue.paused && "paused", queue.shadow && "shadow"].filter(Boolean);
   const pins = Object.entries(queue.pin).map(([name, limit]) => {
     const held = own(queue.in_force, name) ?? limit;
-    return `${name} pinned at ${limit}${held === limit ? "" : `, but ${held < NO_LIMIT ? held : "no limit"} is in force`}`;
+    return `${name} pinned at ${limit}${inEach(queue)}${held === limit ? "" : `, but ${held < NO_LIMIT ? held : "no limit"} is in force`}`;
   });
   return [...(modes.length ? modes : ["active"]), ...pins].map((text) => html("span", { class: "badge" }, text));
 }
@@ -50,6 +53,7 @@ function trafficCharts(queue, classes) {
     new Chart("Requests per second", number, [
       { label: "offered", colour: "blue", filled: true, read: (s) => s.rate },
       { label: "rejected", colour: "red", read: (s) => s.rate * s.refused },
+      { label: "failed", colour: "amber", read: (s) => (s.failed === null ? null : s.failed * s.finished / s.seconds) },
     ]),
     new Chart("Latency", time, [
       { label: "mean", colour: "blue", read: (s) => s.mean_latency }, ...(hasIds(queue) ? percentiles : []),
@@ -78,24 +82,27 @@ export class Card {
     const part = (tag, name) => (this[name] = html(tag, { class: name }));
     this.charts = [];
     this.past = new Past(refresh);
+    this.routes = new Routes();
     this.controls = new Controls(async (change) => {
       const queue = await send(change);
       this.update(queue, true);
       refresh();
       return queue;
     });
+    // Nothing above the buttons changes its size, so that they stay under the pointer.
     this.node = html("section", {},
-      html("div", { class: "title" }, html("h2", {}, name), part("span", "badges"), part("span", "span")),
-      part("dl", "figures"), part("div", "words"), part("div", "forecast"), this.controls.node,
+      html("div", { class: "title" }, html("h2", {}, name), this.controls.buttons), this.controls.answer, part("div", "words"),
+      html("div", { class: "title" }, part("span", "badges"), part("span", "span")),
+      part("dl", "figures"), this.routes.node, part("div", "forecast"),
       part("div", "traffic"), part("div", "tenants"), part("div", "hints"), this.past.node, part("div", "prices"),
-      html("h3", {}, "Cost"), part("div", "saving"), part("div", "costs"));
+      html("h3", {}, "Cost"), part("div", "saving"), part("div", "costs"), this.controls.off);
   }
 
   update(queue, hasControls) {
     this.node.className = queue.level;
     show(this.badges, ...badges(queue));
-    show(this.span, `The figures are of the last ${span(queue.span)}.`);
-    show(this.figures, ...figures(queue));
+    show(this.span, queue.is_current && `The figures are of the last ${span(queue.span)}.`);
+    show(this.figures, ...(queue.is_current ? figures(queue) : []));
     const problem = (prefix, text) => html("p", { class: "problem" }, html("strong", {}, prefix), text);
     const remarks = queue.doubts.filter((doubt) => queue.remarks.includes(doubt.cause));
     const more = queue.classes.length - CLASSES_SHOWN;
@@ -110,13 +117,15 @@ export class Card {
     show(this.saving, html("p", {}, [saving(queue), ...remarks.map((doubt) => doubt.text)].join(" ")),
       more > 0 && html("p", { class: "note" }, `${more} more classes are in the metrics.`));
     this.controls.update(queue, hasControls);
+    this.routes.update(queue);
     this.past.update(queue);
     this.draw(queue);
   }
 
   draw(queue) {
     const classes = queue.classes.slice(0, CLASSES_SHOWN);
-    const layout = JSON.stringify([classes, queue.tolled, queue.replicas > 1, hasIds(queue), queue.limits_by_route]);
+    const isDark = matchMedia("(prefers-color-scheme: dark)").matches;
+    const layout = JSON.stringify([classes, isDark, queue.tolled, queue.replicas > 1, hasIds(queue), queue.limits_by_route]);
     if (layout !== this.layout) {
       this.destroy();
       const traffic = trafficCharts(queue, classes), costs = costCharts(queue.limits_by_route ? [] : classes);

@@ -1,6 +1,6 @@
 // Charts of a queue's history, drawn by uPlot. The legend shows the values under the pointer.
 
-import { clock, html } from "./dom.js";
+import { clock, day, html, moment } from "./dom.js";
 
 const HEIGHT = 130; // pixels
 const MIN_GAP = 15, MIN_SPAN = 10; // seconds
@@ -8,6 +8,9 @@ const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(
 
 // A value between two gaps has no line to show it.
 const lonePoints = (values) => [...values.keys()].filter((n) => values[n] !== null && (values[n - 1] ?? values[n + 1] ?? null) === null);
+
+// Ticks that are an hour or more apart have their date in place of the seconds.
+const ticks = (times) => times.map((at) => (times[1] - times[0] >= 3600 ? `${day(at)} ${clock(at).slice(0, 5)}` : clock(at)));
 
 // A series is {label, colour, read}, where `read` takes a sample, and may be `dashed` or `filled`.
 export class Chart {
@@ -27,11 +30,11 @@ export class Chart {
         y: { range: (_, low, high) => [Math.min(1.05 * low, 0), Math.max(1.05 * high, 0) || (low ? 0 : 1)] },
       },
       axes: [
-        { ...axis, size: 24, space: 90, grid: { show: false }, values: (_, times) => times.map(clock) },
+        { ...axis, size: 24, space: 90, grid: { show: false }, values: (_, times) => ticks(times) },
         { ...axis, size: 58, space: 28, values: (_, values) => values.map(format) },
       ],
       series: [
-        { label: "at", value: value(clock) },
+        { label: "at", value: value(moment) },
         ...series.map((each) => ({
           label: each.label,
           stroke: colour(each.colour),

@@ -1,8 +1,10 @@
 // A queue's controls. Each says what has happened, or why nothing has.
 
-import { html, own, show } from "./dom.js";
+import { html, onClick, own, show } from "./dom.js";
 
 const HIGHEST = 1e12;
+
+export const inEach = (queue) => (queue.replicas > 1 ? ` in each of ${queue.replicas} replicas` : "");
 
 // `act` makes a change, and gives the words for it.
 export async function say(node, act) {
@@ -35,7 +37,7 @@ export class Controls {
   constructor(send) {
     const button = (label, act, attributes = {}) => {
       const node = html("button", { type: "button", ...attributes }, label);
-      node.addEventListener("click", () => say(this.answer, act));
+      onClick(node, () => say(this.answer, act));
       return node;
     };
     this.send = send;
@@ -46,10 +48,9 @@ export class Controls {
     this.limit = html("input", { inputmode: "numeric", class: "limit", placeholder: "Limit", "aria-label": "Limit to pin" });
     this.limit.addEventListener("keydown", (event) => event.key === "Enter" && say(this.answer, () => this.pin()));
     this.answer = html("p", { role: "alert" });
-    this.buttons = html("div", { class: "controls" }, ...Object.values(this.switches), this.chosen, this.limit,
-      button("Pin", () => this.pin()), button("Unpin", () => this.unpin()));
+    this.buttons = html("div", { class: "controls" }, html("div", { class: "switches" }, ...Object.values(this.switches)),
+      html("div", { class: "pins" }, this.chosen, this.limit, button("Pin", () => this.pin()), button("Unpin", () => this.unpin())));
     this.off = html("p", { class: "note" }, "To pause, pin or admit all from here, start the service with --token-file.");
-    this.node = html("div", {}, this.buttons, this.off, this.answer);
   }
 
   async pin() {
@@ -57,7 +58,7 @@ export class Controls {
     const limit = text ? Number(text) : own(this.queue.in_force, name);
     if (!/^\d*$/.test(text) || limit > HIGHEST) throw new Error("A limit is a whole number, such as 20.");
     await this.send({ pin: { [name]: limit } });
-    return `${name} is pinned at ${limit}.${limit ? "" : " A gate still admits as many as its own min, which is 1 by default."}`;
+    return `${name} is pinned at ${limit}${inEach(this.queue)}.${limit ? "" : " A gate still admits as many as its own min, which is 1 by default."}`;
   }
 
   async unpin() {

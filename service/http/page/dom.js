@@ -41,13 +41,29 @@ export const number = orDash((value) => value.toLocaleString("en", {
   maximumSignificantDigits: 3, notation: Math.abs(value) >= 1e4 ? "compact" : "standard",
 }));
 export const percent = orDash((share) => `${(100 * share).toLocaleString("en", { maximumFractionDigits: share < 0.1 ? 1 : 0 })}%`);
-export const time = orDash((seconds) => (seconds < 1 ? `${number(1000 * seconds)} ms` : `${number(seconds)} s`));
+export const time = orDash((seconds) => (seconds < 0.9995 ? `${number(1000 * seconds)} ms` : `${number(seconds)} s`));
 export const span = orDash((seconds) => (seconds < 120 ? `${Math.max(Math.round(seconds), 1)} s` : `${Math.round(seconds / 60)} min`));
+export const day = (seconds) => new Date(seconds * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
 export const clock = orDash((seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB"));
+// The time, with its date unless that is today's.
+export const moment = orDash((seconds) => (day(seconds) === day(Date.now() / 1000) ? "" : `${day(seconds)} `) + clock(seconds));
 export const own = (table, name) => (Object.hasOwn(table, name) ? table[name] : null);
 
-// Routes with limits of their own stand in no one line, so the whole queue's servers and gradient mean nothing.
-export const servers = (queue) => (queue.limits_by_route ? "–"
+// Calls `act` for a click, but not for the second of a double click, nor while the last call is under way.
+export function onClick(node, act) {
+  let isBusy = false;
+  node.addEventListener("click", async (event) => {
+    if (isBusy || event.detail > 1) return;
+    isBusy = true;
+    await act();
+    isBusy = false;
+  });
+}
+
+// Among fewer jobs, the 99th percentile is just the slowest.
+export const hasP99 = (queue) => queue.finished >= 100;
+// A queue whose routes have limits of their own has no one number of servers.
+export const servers = (queue) => (queue.servers === null ? "–"
   : ({ known: "", rough: "~", at_least: "≥ " })[queue.servers_certainty] + number(queue.servers));
 export const hasLimit = (queue) => !queue.tolled && queue.limit > 0 && queue.limit < NO_LIMIT;
 export const inFlight = (queue) => number(queue.in_flight) + (hasLimit(queue) ? ` of ${number(queue.limit)}` : "");

@@ -29,10 +29,10 @@ export function saving(queue) {
 export function prices(queue) {
   const hasTail = Boolean(queue.prices[0]?.median);
   const rows = queue.prices.map((row) => [
-    [...new Set(Object.values(row.drop_cost).map(time))].slice(0, 3).join(" / ") + (row.factor === 1 ? " (now)" : ""),
+    [...new Set(Object.values(row.drop_cost).map(time))].slice(0, 3).join(" / ") + (row.factor === 1 ? " (yours)" : ""),
     percent(row.refused), ...(hasTail ? [row.median, row.p99] : [row.mean_latency]).map(time),
   ]);
-  const basis = `${queue.saving === null ? "A rough simulation" : "A simulation"} of the last few thousand requests, under fixed limits.`;
+  const basis = `${queue.saving === null ? "A rough simulation" : "A simulation"} of the last few thousand requests, each price under its best fixed limit. It is not the present.`;
   return [
     html("h3", {}, "Price of a rejection"),
     html("p", {}, [queue.default_price && `No --drop-cost is given, so it is ${queue.default_price}.`, queue.price_rule].filter(Boolean).join(" ")),

@@ -1,17 +1,20 @@
 // The table of all queues. Each keeps its row, and the rows keep their order while someone is in it.
 
-import { arrange, html, inFlight, number, percent, servers, show, span, time } from "./dom.js";
+import { arrange, hasP99, html, inFlight, number, percent, show, span, time } from "./dom.js";
 
 const overview = document.getElementById("overview"), body = overview.querySelector("tbody");
+const COLUMNS = [...overview.querySelectorAll("th")].map((cell) => cell.textContent);
 let rows = new Map();
 
 function cells(queue) {
   const link = html("a", { href: `#${new URLSearchParams({ queue: queue.name })}` }, queue.name);
   const { 50: median, 99: p99 } = queue.overall_latency;
-  return [
-    link, span(queue.span), number(queue.rate), percent(queue.refused), time(median), time(p99),
-    inFlight(queue), servers(queue), queue.verdict,
-  ].map((cell) => html("td", {}, cell));
+  const figures = [
+    number(queue.rate), percent(queue.refused), percent(queue.failed),
+    time(median), time(hasP99(queue) ? p99 : null), inFlight(queue), span(queue.span),
+  ];
+  return [link, html("div", { title: queue.verdict }, queue.verdict), ...figures.map((each) => (queue.is_current ? each : "–"))]
+    .map((cell, n) => html("td", { "data-label": COLUMNS[n] }, cell));
 }
 
 export function showOverview(queues, isNeeded) {

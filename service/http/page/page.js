@@ -2,7 +2,7 @@
 
 import { Card } from "./card.js";
 import { say } from "./controls.js";
-import { arrange, clock, html, show } from "./dom.js";
+import { arrange, html, moment, onClick, show } from "./dom.js";
 import { showOverview } from "./overview.js";
 
 const CARDS_SHOWN = 10, ROWS_SHOWN = 200;
@@ -62,14 +62,21 @@ function namesToShow(matching) {
     .sort((a, b) => isLinked(b) - isLinked(a) || a.localeCompare(b));
 }
 
+// Which queues admit all, in words. The switch for all of them can be ended for single ones.
+function admittingAll() {
+  const named = (queues) => (queues.length === 1 ? queues[0].name : `${queues.length} queues`);
+  const open = service.queues.filter((queue) => queue.admit_all), closed = service.queues.filter((queue) => !queue.admit_all);
+  if (!service.admit_all) return open.length && named(open);
+  if (!closed.length) return "every queue";
+  return open.length ? `every queue but ${closed.length === 1 ? closed[0].name : closed.length}` : "queues that are yet to come";
+}
+
 function showBanners(lost) {
-  const open = service?.queues.filter((queue) => queue.admit_all) ?? [];
-  const which = service?.admit_all ? "every queue" : open.length === 1 ? open[0].name : `${open.length} queues`;
-  const since = heardAt ? ` What you see is from ${clock(heardAt)}.` : "";
+  const which = !lost && admittingAll(), since = heardAt ? ` What you see is from ${moment(heardAt)}.` : "";
   show(part("banners"),
-    lost && html("p", {}, `The service does not answer. Queues keep their last limits.${since}`),
+    lost && html("p", {}, `The service does not answer.${since} While it is away, gates that can tune themselves do so, and other queues keep their last limits.`),
     !lost && service.not_ready && html("p", {}, `The service is ${service.not_ready}.`),
-    (open.length || service?.admit_all) && html("p", { class: "open" }, `Admit all is on for ${which}: nothing is rejected, and nothing protects it.`));
+    which && html("p", { class: "open" }, `Admit all is on for ${which}. No limit protects the app there.`));
   document.body.classList.toggle("lost", lost);
   document.title = lost ? "No answer: queuetune" : "queuetune";
 }
@@ -78,8 +85,7 @@ function showFirstSteps(stored) {
   show(part("broker"), service.broker);
   show(part("snippet"), `from queuetune.adapters.client import AdmissionMiddleware, Gate
 
-gate = Gate("site", ${JSON.stringify(service.broker)})
-app.add_middleware(AdmissionMiddleware, gate=gate, workers=None)`);
+app.add_middleware(AdmissionMiddleware, gate=Gate("site", ${JSON.stringify(service.broker)}))`);
   show(part("stored"), stored.length && `Stored queues that have gone silent: ${stored.length}. Each is back with its next event.`);
 }
 
@@ -136,7 +142,7 @@ function followLink() {
 addEventListener("hashchange", followLink);
 part("overview").addEventListener("click", (event) => event.target.hash === location.hash && followLink());
 for (const input of [filter, span]) input.addEventListener("input", update);
-admitAll.addEventListener("click", () => say(part("answer"), async () => {
+onClick(admitAll, () => say(part("answer"), async () => {
   const isOn = !service.admit_all;
   await post("api/queues", { admit_all: isOn });
   await update();

@@ -1,6 +1,6 @@
 // Every decision and every action of an operator in the chosen span, a page at a time.
 
-import { clock, html, percent, show, table, time } from "./dom.js";
+import { html, moment, percent, show, table, time } from "./dom.js";
 
 const ACTIONS_SHOWN = 10;
 
@@ -31,7 +31,7 @@ export class Past {
     this.oldest = queue.actions.at(-1)?.id;
     [this.older.disabled, this.newer.disabled] = [!queue.has_older_actions, !this.pages.length];
     const rows = queue.actions.map((each) => [
-      clock(each.at), each.by === "operator" ? html("strong", {}, `Operator: ${each.text}`) : each.text,
+      moment(each.at), each.by === "operator" ? html("strong", {}, `Operator: ${each.text}`) : each.text,
       percent(each.refused), each.median ? `${time(each.median)} / ${time(each.p99)}` : time(each.mean_latency),
     ]);
     const latency = queue.actions.some((each) => each.median) ? "Median / p99" : "Mean latency";

@@ -1,11 +1,15 @@
 """The verdict and the figures beside it, against what the clients saw."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from queuetune.service.live.checkpoint import pack
 from tests.faults import Live
-from tests.sites import Site
+from tests.shops import BAD_DAYS, HARMLESS_DAYS, PAGES, Day
+from tests.sites import ShopSite, Site
 
 
 def levels(site):
@@ -28,7 +32,7 @@ def test_a_slow_dependency_that_rejects_nothing_is_not_healthy(monkeypatch, sett
     assert shown["level"] == ("warning" if "drop_cost" in settings else "bad")
     assert "on average, and usually" in shown["verdict"]
     assert (shown["span"], shown["rate"]) == pytest.approx((10.5, 20), rel=0.2)
-    latest = site.latencies[-site.queue.timeline.traffic.finished :]
+    latest = site.latencies[-site.queue.timeline.present.traffic.finished :]
     assert shown["overall_latency"][50] == pytest.approx(np.median(latest), rel=0.1)
     assert shown["usual_latency"] == pytest.approx(0.05, rel=0.2)
 
@@ -100,3 +104,88 @@ def test_a_hints_rejections_are_those_of_the_same_span(monkeypatch):
     site.control(pin={"a": 5})
     assert not site.run(3, 120, hints=hints).shown["tolled"]
     assert "pinned limits decide" in site.details["toll"]
+
+
+def test_a_hang_has_no_impossible_mean_no_prices_and_no_advice_to_pay_more(monkeypatch):
+    site = Site(monkeypatch, drop_cost=1).run(20, 120).run(10, 40)
+    assert site.details["prices"]
+    site.servers = 1000
+    for shown in site.run(60, 40, 200).verdicts[12:]:  # A few jobs still finish.
+        assert shown["level"] == "bad"
+        assert "drop cost" not in shown["verdict"]
+        assert (shown["mean_latency"] or 0) <= 1.03 * max(site.latencies)
+    assert site.details["prices"] == []
+
+
+def test_without_ids_there_is_no_mean_while_the_line_stands(monkeypatch):
+    site = Site(monkeypatch, fixed=True)
+
+    def send(event, count):
+        site.live.feed([{"time": [site.now] * count, "event": [event] * count, "class": "a"}])
+
+    for second in range(30):
+        send("arrival", 100 if second == 0 else int(second % 9 == 0))
+        site.now += 1
+        send("departure", int(second % 9 == 8))
+    assert (site.shown["finished"], site.shown["mean_latency"]) == (3, None)
+
+
+def test_a_queue_that_is_not_heard_is_not_green_and_has_no_present_figures(monkeypatch):
+    site = Site(monkeypatch).run(20, 40)
+    site.now += 8
+    assert (site.shown["level"], site.shown["is_current"]) == ("warning", False)
+    assert site.run(1, 40).shown["is_current"]
+    site.live.feed([{"replica": "r", "last": True, "time": [], "event": []}])
+    assert site.shown["verdict"].startswith("The app has stopped")
+
+
+def shop(monkeypatch, day, **settings):
+    day = replace(day, begin=15, end=35, over=55)
+    return ShopSite(monkeypatch, drop_cost=day.price, **settings).play(day)
+
+
+@pytest.mark.parametrize(
+    ("day", "verdict"),
+    [
+        (BAD_DAYS["the payment API hangs"], r"POST /pay hangs: .* Check what it calls"),
+        (BAD_DAYS["the export is hammered"], r"GET /export.* yields? to .* add capacity"),
+        (BAD_DAYS["the database is slow"], r"GET /.* look for a slowdown"),
+        (
+            HARMLESS_DAYS["the payment API is slower"],
+            r"POST /pay (is slower|waits in a line): it takes",
+        ),
+        (HARMLESS_DAYS["payments fail at once"], r"POST /pay fails: 100% .* log"),
+        (Day(fails_after={page.group: 0.001 for page in PAGES}), r".* routes fail: 100%"),
+    ],
+    ids=["hang", "hammer", "slow database", "slow API", "one fails", "all fail"],
+)
+def test_the_verdict_names_the_route_with_advice_that_fits_and_then_clears(
+    monkeypatch, day, verdict
+):
+    seen = shop(monkeypatch, day).seen
+    during = [seen[second] for second in range(27, 35)]
+    assert sum(bool(re.match(verdict, each["verdict"])) for each in during) >= 7
+    assert "good" not in [each["level"] for each in during]
+    assert not any("drop cost" in each["verdict"] for each in seen.values())
+    assert {seen[second]["level"] for second in (*range(5, 15), 54, 55)} == {"good"}
+
+
+def test_the_table_of_routes_has_what_the_clients_saw(monkeypatch):
+    site = shop(monkeypatch, BAD_DAYS["the payment API hangs"])
+    shown = site.seen[34]
+    pay, *others = shown["routes"]
+    met = [a.outcome for a in site.answers if a.page.group == "pay" and 24 < a.came < 34]
+    assert (pay["route"], pay["text"], pay["level"]) == ("POST /pay", "hangs", "bad")
+    assert pay["rate"] == pytest.approx(len(met) / 10, rel=0.1)
+    assert pay["refused"] == pytest.approx(met.count("rejected") / len(met), abs=0.05)
+    assert (pay["failed"], bool(pay["limits"])) == (1, True)
+    assert [pay["latency"], pay["usual_latency"]] == pytest.approx([8, 0.18], rel=0.3)
+    assert {(r["state"], r["refused"] or 0, r["failed"] or 0) for r in others} == {("fine", 0, 0)}
+    assert (shown["servers"], shown["gradient"]) == (None, {})
+    assert "POST /pay has just recovered" in site.seen[43]["verdict"]
+
+
+def test_shadow_mode_names_a_hanging_route_and_the_limit_that_it_would_have(monkeypatch):
+    pay = shop(monkeypatch, BAD_DAYS["the payment API hangs"], shadow=True).seen[22]["routes"][0]
+    assert (pay["state"], pay["refused"], pay["limits"]) == ("hangs", 0, {})
+    assert pay["advice"]

@@ -1,13 +1,16 @@
 """A day of history: thinned, bounded, and there after a restart."""
 
+import re
 import sqlite3
 from contextlib import closing
 
 import pytest
 
+from queuetune.service.live.checkpoint import pack
 from queuetune.service.storage import archive
 from queuetune.service.storage.archive import FILE_NAME, Archive
 from tests.conftest import ROOT
+from tests.faults import Live
 from tests.sites import Site
 
 DAY = 86_400
@@ -75,3 +78,22 @@ def test_format_1_opens(monkeypatch, tmp_path):
     with closing(Archive(tmp_path)) as kept:
         assert [each.in_force for each in kept.samples("q", 300)][-1] == [6]
         assert kept.actions("q", 300, 9, None, "operator")[0][1].text == "a pinned at 6"
+
+
+def test_a_restart_leaves_a_row_for_its_gap_and_the_events_of_the_gap_are_not_the_present(
+    monkeypatch,
+):
+    site = Site(monkeypatch, drop_cost=1).run(20, 20)
+    with closing(Archive(None)) as kept:
+        kept.take([site.queue])
+        checkpoint, settings = pack(site.queue), site.live.registry.config.defaults
+        with monkeypatch.context() as away:  # The gate keeps its events meanwhile.
+            away.setattr(site, "_report", lambda: None)
+            site.run(40, 160)
+        site.live = Live(settings)
+        site.live.registry.resume("q", checkpoint, events_missed=True)
+        assert site.run(4, 160).shown["span"] < 4
+        kept.take([site.queue])
+        *later, gap = [each for _, each in kept.actions("q", 10, 99, None, None)]
+    assert re.match(r"no figures for 4[01] s", gap.text)
+    assert later and all(each.median and each.refused is not None for each in later)

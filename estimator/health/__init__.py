@@ -1,0 +1,1 @@
+"""How a queue and its routes are doing, as their clients see it. No decision depends on this."""
