@@ -7,6 +7,7 @@ an app never loads numba.
 
 import functools
 import itertools
+import time
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -21,11 +22,14 @@ from .core.message import batch_of, served_abandons
 from .core.routes import route_in_words
 from .core.settings import Settings
 from .core.state import GAP
-from .figures import FIGURES, MetricValue, figures
+from .figures import FIGURES, MetricValue, figures, present_figures
+from .health.checks import examine
+from .health.watch import Watch
 from .tuning.decider import Decision
 from .tuning.tuner import Report
 
 KEYS = frozenset(Settings.model_fields)
+MIN_MARK_GAP = 0.5  # seconds between two counts that the verdict remembers
 
 
 class LocalTuner:
@@ -96,13 +100,26 @@ class LocalTuner:
         doubts = self._controller.doubts
         return {each.cause: each.text for each in doubts if each.cause not in CAVEATS}
 
+    @functools.cached_property
+    def _watch(self) -> Watch:
+        return Watch.since_start(self._controller, self._served_abandons, time.monotonic())
+
     @uncompiled()
     def samples(self, queue: str) -> list[tuple[str, str, dict[str, str], float]]:
-        """Each metric's name, meaning, labels and value."""
+        """Each metric's name, meaning, labels and value.
+
+        The verdict rests on the counts at earlier calls, so call this about once a second.
+        """
+        watch, now = self._watch, time.monotonic()
+        if now - watch.last.at > MIN_MARK_GAP:
+            watch.mark(now)
+        status = watch.status(now, self._latest)
+        findings = examine(self._controller, status)
+        present = present_figures(status, findings.level, findings.routes)
         totals: list[MetricValue] = [(name, (), value) for name, value in self._totals.items()]
         found = figures(self._controller, self._latest, self._served_abandons)
         samples = []
-        for name, labels, value in (*found, *totals):
+        for name, labels, value in (*found, *present, *totals):
             keys, meaning = FIGURES[name]
             named = dict(zip(keys.split(), (queue, *labels), strict=True))
             samples.append((name, meaning, named, float(value)))
