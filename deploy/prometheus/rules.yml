@@ -2,12 +2,16 @@ groups:
 - name: queuetune
   rules:
   - alert: QueuetuneDown
-    expr: up{job="queuetune"} == 0
+    # A target that has vanished counts too, unless only gates have been scraped for a day.
+    expr: >-
+      up{job="queuetune"} == 0
+      or (absent(up{job="queuetune"})
+      unless on () (last_over_time(queuetune_health[1d]) unless on () last_over_time(up{job="queuetune"}[1d])))
     for: 2m
     labels:
       severity: critical
     annotations:
-      summary: The service does not answer. Queues keep their last limits.
+      summary: The service does not answer, or has gone. Gates that can tune themselves do so, and other queues keep their last limits.
   - alert: QueuetuneNoBroker
     expr: queuetune_broker_connected == 0
     for: 2m
@@ -21,7 +25,24 @@ groups:
     labels:
       severity: critical
     annotations:
-      summary: Requests are slow, time out or are rejected, or there is an alarm. The live page says which.
+      summary: Requests are slow, fail, time out or are rejected, or there is an alarm. The live page says which.
+  - alert: QueuetuneRouteUnhealthy
+    expr: queuetune_route_health > 0
+    for: 2m
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.route }} hangs, fails, is slow or has requests rejected. The live page says which.'
+  - alert: QueuetuneFailing
+    expr: >-
+      sum by (queue, route) (rate(queuetune_route_failed_total[5m]))
+      > 0.05 * sum by (queue, route) (rate(queuetune_route_jobs_total[5m]) - rate(queuetune_route_rejected_total[5m]))
+      and sum by (queue, route) (increase(queuetune_route_failed_total[5m])) >= 3
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: Over 5% of the admitted requests to {{ $labels.route }} end in an error.
   - alert: QueuetuneSlow
     expr: >-
       queuetune_recent_latency_seconds{statistic="mean"}
@@ -60,7 +81,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A queue has stopped sending events. Its limits are held.
+      summary: A queue has stopped sending events. Its app has stopped, or cannot reach the broker.
   - alert: QueuetuneLagging
     expr: queuetune_lag_seconds > 30 and queuetune_silent == 0
     for: 5m

@@ -10,7 +10,7 @@ tests:
     alertname: QueuetuneDown
     exp_alerts:
     - exp_labels: {job: queuetune, severity: critical}
-      exp_annotations: {summary: The service does not answer. Queues keep their last limits.}
+      exp_annotations: {summary: 'The service does not answer, or has gone. Gates that can tune themselves do so, and other queues keep their last limits.'}
 - name: QueuetuneDown is quiet
   interval: 1m
   input_series:
@@ -46,7 +46,7 @@ tests:
     alertname: QueuetuneFeedSilent
     exp_alerts:
     - exp_labels: {queue: q, severity: warning}
-      exp_annotations: {summary: A queue has stopped sending events. Its limits are held.}
+      exp_annotations: {summary: 'A queue has stopped sending events. Its app has stopped, or cannot reach the broker.'}
 - name: QueuetuneFeedSilent is quiet
   interval: 1m
   input_series:
@@ -256,7 +256,7 @@ tests:
     alertname: QueuetuneUnhealthy
     exp_alerts:
     - exp_labels: {queue: q, severity: critical}
-      exp_annotations: {summary: 'Requests are slow, time out or are rejected, or there is an alarm. The live page says which.'}
+      exp_annotations: {summary: 'Requests are slow, fail, time out or are rejected, or there is an alarm. The live page says which.'}
 - name: QueuetuneUnhealthy is quiet
   interval: 1m
   input_series:
@@ -302,4 +302,82 @@ tests:
   alert_rule_test:
   - eval_time: 30m
     alertname: QueuetuneAdmitsAll
+    exp_alerts: []
+- name: QueuetuneDown fires when the target vanishes, though gates go on
+  interval: 1m
+  input_series:
+  - {series: 'up{job="queuetune"}', values: '1x10 stale'}
+  - {series: 'queuetune_health{job="app"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDown
+    exp_alerts:
+    - exp_labels: {job: queuetune, severity: critical}
+      exp_annotations: {summary: 'The service does not answer, or has gone. Gates that can tune themselves do so, and other queues keep their last limits.'}
+- name: QueuetuneDown fires when nothing was ever scraped
+  interval: 1m
+  input_series: []
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDown
+    exp_alerts:
+    - exp_labels: {job: queuetune, severity: critical}
+      exp_annotations: {summary: 'The service does not answer, or has gone. Gates that can tune themselves do so, and other queues keep their last limits.'}
+- name: QueuetuneDown is quiet where gates run without a service
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_health{job="app"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneDown
+    exp_alerts: []
+- name: QueuetuneRouteUnhealthy fires
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_route_health{queue="q", route="GET /pay"}', values: '2x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRouteUnhealthy
+    exp_alerts:
+    - exp_labels: {queue: q, route: GET /pay, severity: warning}
+      exp_annotations: {summary: 'GET /pay hangs, fails, is slow or has requests rejected. The live page says which.'}
+- name: QueuetuneRouteUnhealthy is quiet
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_route_health{queue="q", route="GET /pay"}', values: '0x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneRouteUnhealthy
+    exp_alerts: []
+- name: QueuetuneFailing fires, also where most requests are rejected
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_route_jobs_total{queue="q", route="GET /pay"}', values: '0+600x40'}
+  - {series: 'queuetune_route_rejected_total{queue="q", route="GET /pay"}', values: '0+590x40'}
+  - {series: 'queuetune_route_failed_total{queue="q", route="GET /pay"}', values: '0+10x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneFailing
+    exp_alerts:
+    - exp_labels: {queue: q, route: GET /pay, severity: critical}
+      exp_annotations: {summary: 'Over 5% of the admitted requests to GET /pay end in an error.'}
+- name: QueuetuneFailing is quiet at 1%
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_route_jobs_total{queue="q", route="GET /pay"}', values: '0+600x40'}
+  - {series: 'queuetune_route_rejected_total{queue="q", route="GET /pay"}', values: '0+0x40'}
+  - {series: 'queuetune_route_failed_total{queue="q", route="GET /pay"}', values: '0+6x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneFailing
+    exp_alerts: []
+- name: QueuetuneFailing is quiet for one error in five minutes
+  interval: 1m
+  input_series:
+  - {series: 'queuetune_route_jobs_total{queue="q", route="GET /pay"}', values: '0+1x40'}
+  - {series: 'queuetune_route_rejected_total{queue="q", route="GET /pay"}', values: '0+0x40'}
+  - {series: 'queuetune_route_failed_total{queue="q", route="GET /pay"}', values: '0+0.2x40'}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: QueuetuneFailing
     exp_alerts: []

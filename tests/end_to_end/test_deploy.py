@@ -124,8 +124,8 @@ def test_every_dashboard_query_has_data_from_the_demo(tmp_path):
     in_rules = set(re.findall(r"queuetune_\w+", (DEPLOY / "prometheus" / "rules.yml").read_text()))
     queries += sorted(in_rules - {"queuetune_doubt"})  # The demo may have none.
 
-    def has_data(query):
-        query = query.replace("$queue", "demo").replace("$__rate_interval", "5s")
+    def has_data(query, queue):
+        query = query.replace("$queue", queue).replace("$__rate_interval", "5s")
         status, text = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': query})}")
         assert status != 400, text
         return status == 200 and json.loads(text)["data"]["result"]
@@ -137,8 +137,17 @@ def test_every_dashboard_query_has_data_from_the_demo(tmp_path):
             tmp_path / "d.log", QUEUETUNE, "demo", "--seconds", 90, "--metrics-port", demo_port
         ),
     ):
-        for query in queries:
-            eventually(lambda query=query: has_data(query), 60)
+        listed = eventually(lambda: fetch(f"http://127.0.0.1:{demo_port}/api/queues")[1], 90)
+        with Gate("shop", json.loads(listed)["broker"]) as gate:  # The demo has no routes.
+
+            def has_data_after_more_jobs(query):
+                for route in ("GET /home", "GET /pay") * 10:
+                    with gate.job(route=route):
+                        pass
+                return has_data(query, "shop" if "route" in query else "demo")
+
+            for query in queries:
+                eventually(lambda query=query: has_data_after_more_jobs(query), 60)
 
 
 @pytest.mark.system
