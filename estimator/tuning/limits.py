@@ -23,7 +23,7 @@ from .safeguards.situation import Recent, Situation, situations
 from .steps.auto_step import AutoStep
 from .steps.prepaid_wait import PrepaidWait
 from .steps.step import Signal
-from .targets import Targets, Turn
+from .targets import AT_MAX, Targets, Turn
 
 MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
 
@@ -37,6 +37,7 @@ class BoundedLimits(Targets):
             0, bool
         )  # whether the last window's waits were
         self._floor_reasons: list[str] = []
+        self._ceiling_reasons: set[str] = set()  # all that have come up; they speak for a cut
         prepays = settings.optimiser == "system" and settings.step == "auto"
         self._prepaid = PrepaidWait() if prepays else None
 
@@ -122,10 +123,11 @@ class BoundedLimits(Targets):
             ceiling = allowed.high * size + leaked if allowed.high_reason else math.inf
             before = self._ceiling[index] if index < len(self._ceiling) else math.inf
             ceilings.append(max(ceiling if stepped or window.tolled else before, floors[-1]))
+            self._ceiling_reasons.update(filter(None, [allowed.high_reason]))
             if target > ceilings[-1] and allowed.high_reason:
                 self.is_capped, self._notes[index] = True, allowed.high_reason
             if before < min(target, ceilings[-1]) and self.advice[index] < ceilings[-1]:
-                self._notes[index] = "the bound that held it down has eased"
+                self._notes[index] = "the bound that kept it down has eased"
             if target > (lasting := allowed.lasting_high * size + leaked):
                 self.put(index, lasting, allowed.high_reason)
         self._floor, self._ceiling = np.array([floors, ceilings], np.float64)
@@ -150,9 +152,12 @@ class BoundedLimits(Targets):
     def _why(self, index: int, old: float, note: str | None) -> str:
         floor = self._floor_reasons[index] if self.advice[index] == self._floor[index] else None
         if floor and self.advice[index] > old:
-            why = f"{floor} (held at max)" if self.advice[index] == self.high[index] else floor
+            why = f"{floor} {AT_MAX}" if self.advice[index] == self.high[index] else floor
         else:
-            why = "; ".join(dict.fromkeys(filter(None, [super()._why(index, old, note), floor])))
+            why = super()._why(index, old, note)
+            if note in self._ceiling_reasons and self.advice[index] > old:
+                why = f"it may rise, but only this far, since {why}"
+            why += f"; it goes no lower, since {floor}" if floor else ""
         obeyed = self._in_force[index] == old
         return why if obeyed else f"at the {self._in_force[index]:.0f} still in force, {why}"
 

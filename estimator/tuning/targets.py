@@ -24,6 +24,8 @@ MIN_MOVE_MARGIN, RELATIVE_MARGIN = 0.2, 0.05
 # By how much a target may pass a bound, so that noise does not pull it off.
 MAX_BOUND_OVERSHOOT = 0.49
 
+AT_MAX = "(it would go higher, but for max)"
+
 
 class Turn(NamedTuple):
     """One window, as a way of tuning is given it."""
@@ -129,8 +131,8 @@ class Targets:
             return f"{old:.12g} is outside min and max"
         why = note or (self._explain(index) if index < self._stepped else "to keep jobs moving")
         if self.targets[index] < self.low[index]:
-            return f"{why} (held at min)"
-        return f"{why} (held at max)" if self.targets[index] > self.high[index] else why
+            return f"{why} (it would go lower, but for min)"
+        return f"{why} {AT_MAX}" if self.targets[index] > self.high[index] else why
 
 
 @kernel

@@ -116,7 +116,7 @@ def test_max_wins_over_a_loss_that_cannot_be_held():
     decisions = decisions_of(tune(poisson(1, 20_000, 2.0), threshold=5, max=300, max_loss="1%"))
     assert decisions[-1].thresholds == {"a": 300}
     assert "against a goal of 1%" in decisions[-1].reason
-    assert "held at max" in decisions[-1].reason
+    assert "but for max" in decisions[-1].reason
 
 
 @pytest.mark.slow

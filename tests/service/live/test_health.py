@@ -189,3 +189,14 @@ def test_shadow_mode_names_a_hanging_route_and_the_limit_that_it_would_have(monk
     pay = shop(monkeypatch, BAD_DAYS["the payment API hangs"], shadow=True).seen[22]["routes"][0]
     assert (pay["state"], pay["refused"], pay["limits"]) == ("hangs", 0, {})
     assert pay["advice"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_decision_gives_the_reason_for_the_opposite_change(monkeypatch, seed):
+    site = Site(monkeypatch, seed=seed, drop_cost=1).run(3, 20).run(10, 160).run(5, 160, 0.02)
+    for command in site.live.commands:
+        if change := re.fullmatch(r"a (\d+) -> (\d+): (.*)", command["reason"]):
+            old, new, why = change.groups()
+            for_a_cut = re.match("more jobs come|a longer line|a limit one lower", why)
+            for_a_rise = re.match("fewer would leave|jobs take their usual|a limit one higher", why)
+            assert not (for_a_cut if int(new) > int(old) else for_a_rise), command["reason"]
