@@ -45,7 +45,7 @@ def combined(r, time):
 
 def haproxy(r):
     ms, when = round(1000 * r.took), stamp(r.start, "%d/%b/%Y:%H:%M:%S.%f")[:-3]
-    timers = f"0/0/0/{ms}/{ms}" if r.status == 200 else "0/-1/-1/-1/0"
+    timers = f"0/0/0/{ms}/{ms}" if r.status != 503 else "0/-1/-1/-1/0"
     return f'h[1]: 10.0.0.1:5 [{when}] in app/s1 {timers} {r.status} 9 - - ---- 1/1/0/0/0 0/0 {{x}} "GET {r.url} HTTP/1.1"'
 
 

@@ -50,7 +50,7 @@ class Options:
 class Notes:
     guesses: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)  # guesses that may well be wrong
-    question: str = ""  # a guess so unlikely that nothing should be simulated on it
+    question: str = ""  # what must be stated before the sizes can be taken for seconds
     lines_before: int = 0  # empty ones, that the format of the present file did not get
     not_jobs: int = 0  # rows that record something else
     skipped: Counter[str] = field(default_factory=Counter)  # lines, by reason
@@ -71,6 +71,7 @@ class Layout:
 
     tool: str = ""
     needs: tuple[str, ...] = ()  # the columns by which it is known
+    software: str = ""  # and a word of the header that names the program, if there must be one
     is_log: bool = True  # If so, other kinds of line are normal, and are skipped.
     needs_duration: bool = False  # whether only that can show that a row is a request
     time: str | None = None
@@ -100,6 +101,7 @@ class OpenedFile:
     separator: str = ","
     time_unit: str | None = None  # where the file or its format says
     layout: Layout | None = None  # where the format says
+    software: str = ""  # what the header says of the program that wrote the file
     filled: Mapping[str, int] = field(default_factory=dict)  # how many of the first rows have each
     # Columns found to hold plain numbers. A format may then skip their text, for speed.
     numeric: set[str] = field(default_factory=set)

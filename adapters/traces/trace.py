@@ -1,17 +1,20 @@
 """A trace file, read once and checked, then played as often as needed."""
 
+import copy
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unicodedata import normalize
 
 import numpy as np
 
 from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.client.web.routes import Routes
 from queuetune.adapters.protocol.recording import files_of
 from queuetune.estimator.core.events import IS_OFFER, Batch, Floats, Jobs
 from queuetune.estimator.core.hints import HintKey, Hints
@@ -20,11 +23,13 @@ from queuetune.estimator.core.state import Records, grown
 from .fields.interpret import Interpreter
 from .fields.layouts import layout_of
 from .fields.requests import Requests
+from .fields.times import EPOCH_SECONDS
 from .fields.units import doubt_unit
 from .formats.recognise import recognise
 from .formats.recorded import Recorded
 from .jobs.clock import TICKS, Clock, spread
 from .jobs.latencies import Logged, as_served, study
+from .jobs.record import events_of, requests_of
 from .jobs.spool import Spool
 from .reading import EmptyFile, Notes, OpenedFile, Options
 from .text import packing
@@ -44,11 +49,15 @@ class Trace:
         self.classes: tuple[str, ...] = ()
         self.has_hints, self._hints = False, tuple[HintKey, ...]()
         self.logged: Logged | None = None  # where the file has latencies
+        self.routes: tuple[str, ...] = ()  # of a log's `requests`; the first stands for none
         self.offered = np.zeros(0, np.int64)  # jobs of each class
         self.origin, self._end = math.inf, -math.inf
         self.sizeless = 0  # jobs; each is given the mean size of the others
         self._sizes = 0.0
         self._spool, self._clock = Spool(), Clock()
+        self._as_logged: Spool | None = None  # The spool then has service times instead.
+        self._parts: list[Trace] = []
+        self._labels = Routes()
         self._recorded: Recorded | None = None
         self._interpreter: Interpreter | None = None
 
@@ -87,9 +96,9 @@ class Trace:
         self.has_events, self.has_hints = True, self._recorded.has_hints
 
     def _read_tables(self, source: OpenedFile, options: Options) -> None:
-        layout = source.layout or layout_of(source.columns, source.filled)
+        layout = source.layout or layout_of(source.columns, source.filled, source.software)
         earlier = self._interpreter
-        requests = Requests(source.columns, layout, options, self.notes)
+        requests = Requests(source.columns, layout, options, self.notes, self._labels)
         tables = filter(len, map(requests.jobs_of, filter(len, source.tables)))
         if (table := next(tables, None)) is None:
             raise EmptyFile("the file holds no rows below its header")
@@ -136,21 +145,55 @@ class Trace:
                 self.duration,
                 interpreter.has_real_time,
             )
-        rough = tick > self.mean_size / 100
-        self.logged = study(self._spool, interpreter.may_wait_within, rough, options.log_servers)
-        self._respool(as_served(self._spool.chunks(), self.logged))
+        self.routes = tuple(str(name or "") for name in interpreter.routes.numbers)
+        self._logged_mean = self.mean_size
+        self._study = partial(
+            study,
+            may_wait_within=interpreter.may_wait_within,
+            rough=tick > self.mean_size / 100,
+            servers=options.log_servers,
+        )
+        if self._spool.unsorted:  # It is read many times, so it is sorted once.
+            self._respool(self._spool.chunks())
+        self._as_logged = self._spool
+        self._take_waits_out(self._as_logged)
+
+    def _take_waits_out(self, as_logged: Spool) -> None:
+        self.logged = self._study(as_logged)
+        self._fill_spool(as_served(as_logged.chunks(), self.logged))
+
+    def of_routes(self, numbers: Sequence[int]) -> "Trace":
+        """The jobs of only these routes of a log, with the servers that they show by themselves."""
+        assert self._as_logged is not None
+        part = copy.copy(self)
+        part._as_logged, part._parts, part.offered = Spool(), [], np.zeros_like(self.offered)
+        self._parts.append(part)
+        for rows in self._as_logged.chunks():
+            part._as_logged.add(rows := rows[np.isin(rows["route"], numbers)])
+            part.offered += np.bincount(rows["class_index"], minlength=len(self.classes))
+        part._take_waits_out(part._as_logged)
+        return part
+
+    def as_record(self) -> "Trace":
+        """A log as a record of events, which needs no model of its servers."""
+        record = copy.copy(self)
+        record.has_events, record.has_hints = True, False
+        return record
 
     def _respool(self, chunks: Iterable[Records]) -> None:
         with closing(self._spool):
-            self._spool, self.sizeless, self._sizes = Spool(), 0, 0.0
-            for rows in chunks:
-                self._spool.add(rows)
-                self._add_sizes(rows["size"])
+            self._fill_spool(chunks)
+
+    def _fill_spool(self, chunks: Iterable[Records]) -> None:
+        self._spool, self.sizeless, self._sizes = Spool(), 0, 0.0
+        for rows in chunks:
+            self._spool.add(rows)
+            self._add_sizes(rows["size"])
 
     def close(self) -> None:
-        self._spool.close()
-        if self._recorded:
-            self._recorded.close()
+        for each in (self._spool, self._as_logged, self._recorded, *self._parts):
+            if each is not None:
+                each.close()
 
     def _add(self, rows: Records, classes: int, stamps_end: bool = False) -> None:
         if not len(rows):
@@ -209,6 +252,11 @@ class Trace:
         return float(self._since_origin(np.array([self._end]))[0])
 
     @property
+    def has_dates(self) -> bool:
+        """Whether its times count from 1970."""
+        return EPOCH_SECONDS[0] < self.origin < EPOCH_SECONDS[1]
+
+    @property
     def mean_size(self) -> float:
         sized = self.jobs - self.sizeless
         return self._sizes / sized if sized else 1.0
@@ -238,6 +286,21 @@ class Trace:
             known = ~np.isnan(rows["wait"])
             yield jobs.take(known), (rows["wait"] + rows["size"])[known]
 
+    def served_chunks(self) -> Iterator[Records]:
+        """The rows of a log's jobs whose service was seen. Each size is a service time."""
+        for rows in self._spool.chunks():
+            served = rows[~np.isnan(rows["wait"])]
+            served["time"] = self._since_origin(served["time"])
+            yield served
+
+    def requests(self, since: float = -math.inf, until: float = math.inf) -> Iterator[Records]:
+        """Those of a log, in order of arrival and with the latencies that they had there."""
+        assert self._as_logged is not None
+        for rows in self._as_logged.chunks():
+            came = self._since_origin(rows["time"])
+            if len(came[part := slice(*came.searchsorted([since, until]))]):
+                yield requests_of(rows[part], came[part], self._logged_mean)
+
     def _sizes_of(self, rows: Records) -> Floats:
         size: Floats = rows["size"].copy()
         if self.sizeless:
@@ -248,6 +311,9 @@ class Trace:
         if self._recorded:
             batches = self._recorded.batches()
             yield from (replace(batch, time=batch.time - self.origin) for batch in batches)
+            return
+        if self.logged:
+            yield from events_of(self.requests(), self.classes, self.routes)
             return
         for rows in self._spool.chunks():
             index = rows["class_index"].astype(np.int32)

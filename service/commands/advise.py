@@ -6,7 +6,7 @@ import json
 import os
 
 from queuetune.service.first_run import compile_in_background
-from queuetune.service.offline.advice import advise
+from queuetune.service.offline.advice import Advice, advise
 from queuetune.service.offline.report import write_report
 from queuetune.service.offline.trace_run import open_run, output_path
 
@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> None:
         if args.json:
             print(json.dumps(advice.as_json() | {"report": str(path)}))
         else:
-            page = "As a page" if advice.routes.had_fault else "Every limit, with plots"
+            page = "Every limit, with plots" if isinstance(advice, Advice) else "As a page"
             print(f"{advice.as_text()}\n{page}: {path}")
 
 

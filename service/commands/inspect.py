@@ -9,6 +9,7 @@ import numpy as np
 
 from queuetune.adapters.traces.trace import Trace
 from queuetune.service.offline.reading import capacity_in_words, fates_in_words
+from queuetune.service.offline.review import review_of
 from queuetune.service.offline.trace_run import read_trace
 from queuetune.service.terminal import duration, number, percent, table
 
@@ -36,7 +37,10 @@ def _burstiness(trace: Trace) -> dict[str, float] | None:
 
 
 def _facts(trace: Trace) -> dict[str, Any]:
-    notes = trace.notes
+    notes, logged, review = trace.notes, trace.logged, review_of(trace)
+    line, capacity = logged, capacity_in_words(trace)
+    if review and review.why_not:
+        line, capacity = None, f"No servers are shown: {review.why_not}."
     return {
         "format": trace.format,
         "kind": "events" if trace.has_events else "jobs",
@@ -49,15 +53,15 @@ def _facts(trace: Trace) -> dict[str, Any]:
         "mean_size": trace.mean_size,
         "without_size": trace.sizeless,
         "guesses": notes.guesses,
-        "servers": trace.logged and trace.logged.capacity.servers,
-        "server_range": trace.logged and trace.logged.server_range,
-        "most_at_once": trace.logged and trace.logged.capacity.peak,
-        "refused": trace.logged and trace.logged.refused,
-        "timed_out": trace.logged and trace.logged.timed_out,
+        "servers": line and line.capacity.servers,
+        "server_range": line and line.server_range,
+        "most_at_once": logged and logged.capacity.peak,
+        "refused": logged and logged.refused,
+        "timed_out": logged and logged.timed_out,
         "not_jobs": notes.not_jobs,
         "warnings": [
             *(text for key, text in notes.warnings.items() if key not in ("size", "skipped")),
-            *filter(None, [notes.question, fates_in_words(trace), capacity_in_words(trace)]),
+            *filter(None, [notes.question, fates_in_words(trace), capacity]),
         ],
         "skipped": notes.skipped.total(),
         "skipped_reasons": dict(notes.skipped),
@@ -69,7 +73,7 @@ def _text(trace: Trace, facts: dict[str, Any]) -> str:
     lines = {"format": f"{trace.format}, of {facts['kind']}", **facts["guesses"]}
     lines.pop("clock", None)  # It is among the notes.
     lines["jobs"] = f"{trace.jobs:,} in {duration(trace.duration)}"
-    if 3e8 < trace.origin < 4.2e9:
+    if trace.has_dates:
         lines["jobs"] += f", from {datetime.fromtimestamp(trace.origin, UTC):%Y-%m-%d %H:%M:%S} UTC"
     if facts["rate"]:
         lines["rate"] = f"{number(facts['rate'])} per second"

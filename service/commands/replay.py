@@ -19,6 +19,7 @@ from queuetune.estimator.simulation.queue import SimulatedQueue, simulate
 from queuetune.service.config import load_config
 from queuetune.service.first_run import compile_in_background
 from queuetune.service.offline.result import Result
+from queuetune.service.offline.routes import RouteWatch
 from queuetune.service.offline.totals import Totals
 from queuetune.service.offline.trace_run import TraceRun, open_run, output_path, size_of
 from queuetune.service.terminal import progress, warn
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> None:
                 import asyncio
 
                 result = asyncio.run(_play(trace_run, broker, args.speed or 1.0, advance, watch))
+            elif trace_run.is_log_as_record:
+                result = _replay_incidents(trace_run, advance, watch)
             else:
                 result = replay(trace_run, advance, watch)
         result = _with_system_cost(result)
@@ -104,8 +107,37 @@ def replay(trace_run: TraceRun, advance: Advance, watch: Watch = lambda _: None)
         advance(report.window.offered - offered)
         offered = report.window.offered
     thresholds = controller.in_force if advice else controller.thresholds
-    result = Result(trace_run, controller, totals, decisions, thresholds, untuned.result(), advice)
+    result = Result(
+        trace_run,
+        controller,
+        RouteWatch(trace_run),
+        totals,
+        decisions,
+        thresholds,
+        untuned.result(),
+        advice,
+    )
     return replace(result, outcome=loop.queue.outcome) if loop else result
+
+
+def _replay_incidents(trace_run: TraceRun, advance: Advance, watch: Watch) -> Result:
+    """Routes are slow to follow, so that is done only around incidents. The rest is counted."""
+    settings = trace_run.settings.model_copy(update={"fixed": True, "shadow": False})
+    counter, totals, routes = (
+        ControlLoop(settings, simulates=False),
+        Totals(),
+        RouteWatch(trace_run),
+    )
+    counter.trust()
+    for batch in trace_run.record():
+        watch(batch)
+        for report in counter.feed(
+            replace(batch, route=None, failed=None, timed_out=None, id=None)
+        ):
+            totals.add(report)
+        advance(batch.offered)
+    totals.add(counter.flush())
+    return Result(trace_run, counter, routes, totals, routes.decisions, counter.in_force, None)
 
 
 async def _play(
@@ -142,7 +174,15 @@ async def _play(
     if not player.decisions and obey:
         warn(f"no limits came back: does `queuetune serve --broker {broker}` run?")
     thresholds = watcher.thresholds | (player.decisions[-1].thresholds if player.decisions else {})
-    result = Result(trace_run, watcher, totals, player.decisions, thresholds, _untuned(trace_run))
+    result = Result(
+        trace_run,
+        watcher,
+        RouteWatch(trace_run),
+        totals,
+        player.decisions,
+        thresholds,
+        _untuned(trace_run),
+    )
     return result if trace.has_events else replace(result, outcome=queue.outcome)
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.traces.trace import Trace
 from queuetune.estimator import Batch
 from queuetune.estimator.core.cost import PRICE_FACTORS, PRICE_RULE, default_in_words
 from queuetune.estimator.core.events import Jobs
+from queuetune.estimator.core.routes import route_in_words
 from queuetune.estimator.ipa.estimator import Estimator
 from queuetune.estimator.ipa.learner import Learner
 from queuetune.estimator.ipa.pauses import HistoryFull
@@ -20,19 +22,53 @@ from queuetune.estimator.what_if.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
 from .reading import LatencyCheck, reading_of
-from .routes import RouteWatch
+from .review import FAULT, Review
+from .routes import RouteWatch, listed
 from .tolls import TollTrial, hint_rows, try_toll, with_toll
-from .trace_run import PLAUSIBLE_LOAD, TraceRun
+from .trace_run import TraceRun
 
 KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simulation
 ROWS_SHOWN = 14
 MIN_EXPLAINED_LOSS = 0.05  # of the jobs rejected
 
-NO_ADVICE = (
-    "No fixed limit is advised: jobs hung or failed in this recording, and a simulation would take "
-    "their times for work. `queuetune replay` shows what the controller does about them. For a "
-    "fixed limit, use a recording of a time without them."
+# The keys of the JSON that rest on the simulation.
+_SIMULATED = (
+    "thresholds cost mean_wait p99_wait loss classes goal_met servers check why_loss toll "
+    "drop_cost prices start curves"
 )
+
+
+@dataclass(frozen=True)
+class NoAdvice:
+    """What is told where a simulation of one line would mislead."""
+
+    run: TraceRun
+    routes: RouteWatch
+    why: str
+
+    def preface(self) -> list[str]:
+        return [self.run.heading, *reading_of(self.run)]
+
+    def verdict(self) -> list[str]:
+        cure = (
+            "For a fixed limit, use a time without such trouble."
+            if self.why == FAULT
+            else "To simulate one line all the same, state its --servers."
+        )
+        summary = self.routes.summary() if self.run.review else []
+        return [*summary, f"No fixed limit is advised, since {self.why}. {cure}"]
+
+    def as_json(self) -> dict[str, Any]:
+        return dict.fromkeys(_SIMULATED.split()) | {
+            "reading": reading_of(self.run),
+            "caveats": self.verdict()[-1:],
+            "routes": self.routes.as_json(),
+            "usable": False,
+        }
+
+    def as_text(self) -> str:
+        parts = "\n".join(self.preface()), *self.routes.as_text(), "\n".join(self.verdict())
+        return "\n\n".join(parts)
 
 
 @dataclass(frozen=True)
@@ -42,7 +78,7 @@ class Advice:
     best: Point
     curves: list[list[Point]]  # for each class, with the others at their best
     start: Point | None  # if the operator gave thresholds
-    caveats: list[str]  # on a record of events
+    caveats: list[str]
     toll: TollTrial | None  # if the jobs have hints
     check: LatencyCheck | None  # if the file has latencies
     routes: RouteWatch
@@ -94,7 +130,7 @@ class Advice:
             "toll": self.toll and self.toll.as_json(),
             "caveats": self.caveats,
             "routes": self.routes.as_json(),
-            "usable": not self.routes.had_fault,
+            "usable": True,
             "drop_cost": self.drop_costs(),
             "prices": [
                 {"drop_cost": prices, "median_wait": point.median_wait} | self.describe(point)
@@ -111,15 +147,10 @@ class Advice:
 
     def why_loss(self) -> str | None:
         """If the best thresholds reject much."""
-        run, best, load = self.run, self.best, self.run.load or 0
-        if best.loss() < MIN_EXPLAINED_LOSS or self.routes.had_fault:
+        best, load = self.best, self.run.load or 0
+        if best.loss() < MIN_EXPLAINED_LOSS:
             return None
         price, service = min(self.drop_costs().values()), self.sweep.service_time
-        if load > PLAUSIBLE_LOAD[1] and not (run.trace.logged or run.rate_given):
-            return (
-                f"Do not use this: so much is rejected only because the sizes were taken for "
-                f"seconds, which makes the load {number(load)}. Give --load or --service-rate."
-            )
         if price < service and not self.sweep.settings.has_goal:
             return (
                 f"So much is rejected because a rejection is priced at {duration(price)}, below "
@@ -138,8 +169,6 @@ class Advice:
         )
 
     def verdict(self) -> list[str]:
-        if self.routes.had_fault:
-            return [NO_ADVICE]
         best, settings = self.best, self.sweep.settings
         lines = [
             f"Best: --threshold {pairs(self.named(best))}. Cost {number(best.cost)}, mean latency "
@@ -182,7 +211,8 @@ class Advice:
                 f"{default_in_words(settings, self.sweep.patient)}, "
                 f"{number(self.drop_costs()[defaulted[0]])} s."
             )
-        return lines + self.caveats
+        summary = self.routes.summary() if self.routes.spells() else []
+        return [*summary, *lines, *self.caveats]
 
     def rows(self, j: int, points: Iterable[Point]) -> list[list[str]]:
         rows = [
@@ -195,11 +225,7 @@ class Advice:
         return rows
 
     def as_text(self) -> str:
-        parts = ["\n".join(self.preface())]
-        if rows := self.routes.rows():
-            parts.append(table(rows))
-        if self.routes.had_fault:
-            return "\n\n".join([*parts, *self.verdict()])
+        parts = ["\n".join(self.preface()), *self.routes.as_text()]
         for j, curve in enumerate(self.curves):
             values = np.array([point.thresholds[j] for point in curve])
             wanted = np.geomspace(max(values[0], 1), max(values[-1], 1), ROWS_SHOWN)
@@ -216,18 +242,21 @@ class Advice:
         return "\n\n".join([*parts, "\n".join(self.verdict())])
 
 
-def advise(run: TraceRun) -> Advice:
+def advise(run: TraceRun) -> Advice | NoAdvice:
     settings, trace = run.settings, run.trace
     read: Callable[[], Iterable[Jobs]] = trace.job_chunks
-    caveats, patient, routes = [], False, RouteWatch(run)
+    review, routes, patient = run.review, RouteWatch(run), False
+    if routes.had_fault or run.is_log_as_record:
+        return NoAdvice(run, routes, review.why_not if review else FAULT)
+    caveats = _on_its_line(review, trace) if review else []
+    caveats += routes.caveats(is_one_line=bool(review) or run.servers_given)
     if trace.has_events:
         replica, replicas = _busiest_replica(run)
         learnt = _learn(run, replica)
         findings, patient = learnt.findings, learnt.patient
         settings = settings.model_copy(update={"servers": findings.servers})
         read = partial(_rebuilt, run, replica, findings.servers)
-        caveats = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
-        caveats += [NO_ADVICE] if routes.had_fault else routes.caveats()
+        caveats[:0] = [findings.servers_in_words, *(doubt.text for doubt in findings.doubts())]
         if replicas > 1:
             caveats.append(f"The figures are those of the busiest of {replicas} replicas.")
         if findings.many_retry:
@@ -253,6 +282,19 @@ def advise(run: TraceRun) -> Advice:
     start = sweep.at(tuple(map(settings.start, classes))) if run.start_given else None
     check = LatencyCheck.of(run) if trace.logged else None
     return Advice(run, sweep, best, curves, start, caveats, toll, check, routes)
+
+
+def _on_its_line(review: Review, simulated: Trace) -> list[str]:
+    """Caveats for a web log that one line does not explain as a whole."""
+    if simulated is review.line:
+        others = listed(route_in_words(review.log.routes[each]) for each in review.bystanders)
+        return [
+            f"That limit and its figures are only for the routes that share the line. They leave "
+            f"out {others}, which did not wait in it. Exempt these from the limit."
+        ]
+    return [f"WARNING: this is the line that your flags state, but {review.why_not}."] * bool(
+        review.why_not
+    )
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:

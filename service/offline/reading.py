@@ -61,13 +61,15 @@ def reading_of(run: TraceRun) -> list[str]:
         return []
     tool = f" of {guesses['layout']}" if "layout" in guesses else ""
     marks = f", {guesses['stamp']}" if "stamp" in guesses else ""
-    size = "" if trace.has_events else f" Size: {guesses.get('size column', 'none, so 1')}."
+    size = f" Size: {guesses.get('size column', 'none, so 1')}."
+    size *= bool(trace.logged or not trace.has_events)
     lines = [f"Read as {trace.format}{tool}. Time: {guesses['time column']}{marks}.{size}"]
     if "not jobs" in guesses:
         lines.append(f"Not jobs: {guesses['not jobs']}.")
     told = trace.notes.warnings
     lines += [f"{told[key][0].upper()}{told[key][1:]}." for key in TOLD_FIRST if key in told]
-    lines += filter(None, [fates_in_words(trace), capacity_in_words(trace)])
+    if not trace.has_events:
+        lines += filter(None, [fates_in_words(trace), capacity_in_words(trace)])
     if (
         run.settings.servers == 1
         and not run.servers_given

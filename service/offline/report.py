@@ -17,12 +17,24 @@ from queuetune.adapters.client.errors import InputError
 from queuetune.estimator.core.cost import PRICE_FACTORS
 from queuetune.service.terminal import duration, number, pairs, unit_of
 
-from .advice import Advice
+from . import spells
+from .advice import Advice, NoAdvice
 from .result import Result
+from .routes import ROUTES_SHOWN, RouteWatch
 from .tolls import hint_rows
 
-CLASSES_PLOTTED = 8
-NARROW, WIDE = 3.5, 10.0  # inches
+CLASSES_PLOTTED, SPELLS_DRAWN = 8, 40  # the second for each route
+NARROW, WIDE, HEIGHT = 3.5, 10.0, 3.0  # inches
+# The colour and the height of a spell's bar. Failures lie on top of a wait, so theirs are thinner.
+_BARS = {
+    spells.WAITED: ("#f2a33c", 0.7),
+    spells.SLOWER: ("#7fb2dc", 0.7),
+    spells.REJECTED: ("#8c8c8c", 0.2),
+    spells.HUNG: ("#7b3294", 0.45),
+    spells.TIMED_OUT_IN_LINE: ("#8c564b", 0.45),
+    spells.FAILED_SLOWLY: ("#c0272d", 0.45),
+    spells.FAILED: ("#f07f9a", 0.45),
+}
 _CURVES = "Cost", "Wait", "Loss"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62rem; margin: 2rem auto;
@@ -36,6 +48,7 @@ h1 { font-size: 1.6rem; margin-bottom: 0 } h2 { font-size: 1.2rem; margin: 2rem 
 svg { width: 100%; height: auto } p { overflow-wrap: anywhere } summary { cursor: pointer }
 .table { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td { white-space: nowrap }
 th, td { text-align: right; padding: .15rem .5rem; border-bottom: 1px solid #dde3ea }
 :is(th, td):first-child { text-align: left }
 """
@@ -49,15 +62,17 @@ _PLOTS: Any = {
 }
 
 
-def write_report(path: Path, advice: Advice, result: Result | None = None) -> None:
+def write_report(path: Path, advice: Advice | NoAdvice, result: Result | None = None) -> None:
     title = f"Limits for {Path(advice.run.trace.name).name}"
     parts = [f"<h1>{escape(title)}</h1>", _text(advice.preface())]
     parts.append(f'<div class="verdict">{_text(advice.verdict())}</div>')
-    if rows := advice.routes.rows():
-        parts += ["<h2>The routes</h2>", _table(rows)]
+    if advice.routes.spells():
+        parts += ["<h2>When it happened</h2>", _timeline(advice.routes, advice.run.trace.duration)]
+    for heading, rows in advice.routes.tables().items():
+        parts += [f"<h2>{heading}</h2>", _table(rows)]
     if result:
         parts += ["<h2>Under the controller</h2>", _text([" ".join(result.remarks())])]
-    if not advice.routes.had_fault:
+    if isinstance(advice, Advice):
         parts += _simulated(advice, result)
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -124,17 +139,54 @@ def _price_rows(advice: Advice) -> list[list[str]]:
     return rows
 
 
-def _for_any_screen(draw: Callable[[Axes], None]) -> str:
+def _timeline(routes: RouteWatch, length: float) -> str:
+    shown = routes.figures[:ROUTES_SHOWN]
+
+    def draw(axes: Axes) -> None:
+        for row, route in enumerate(shown):
+            for spell in sorted(route.spells, key=lambda each: -each.jobs)[:SPELLS_DRAWN]:
+                (colour, height), seconds = _BARS[spell.what], spell.until - spell.since
+                # The edge keeps a short spell in sight.
+                axes.barh(
+                    row,
+                    seconds,
+                    height,
+                    spell.since,
+                    fc=colour,
+                    ec=colour,
+                    zorder=2 - height,
+                    label=spell.what,
+                )
+            if route.limited_since is not None:
+                axes.plot(route.limited_since, row, "k>", label="first limited")
+        axes.set(xlim=(0, length), ylim=(len(shown) - 0.5, -0.5))
+        is_narrow = axes.figure.bbox_inches.width < WIDE  # type: ignore[union-attr]
+        most = 16 if is_narrow else 40
+        names = [r.route if len(r.route) <= most else f"…{r.route[1 - most :]}" for r in shown]
+        axes.set_yticks(range(len(shown)), names)
+        ticks = [length * part for part in ((0.15, 0.75) if is_narrow else (0, 0.25, 0.5, 0.75, 1))]
+        axes.set_xticks(ticks, [routes.when(each).replace(" ", "\n", 1) for each in ticks])
+        handles, labels = axes.get_legend_handles_labels()
+        legend = dict(zip(labels, handles, strict=True))
+        axes.figure.legend(
+            legend.values(), legend, loc="outside upper right", ncols=2 if is_narrow else 5
+        )
+
+    return _for_any_screen(draw, 1.2 + 0.25 * len(shown))
+
+
+def _for_any_screen(draw: Callable[[Axes], None], height: float = HEIGHT) -> str:
     """A plot's text shrinks with it, so a phone gets one that was drawn narrow."""
-    return f'<div class="wide">{_plot(draw, WIDE)}</div><div class="narrow">{_plot(draw)}</div>'
+    wide, narrow = (_plot(draw, inches, height) for inches in (WIDE, NARROW))
+    return f'<div class="wide">{wide}</div><div class="narrow">{narrow}</div>'
 
 
-def _plot(draw: Callable[[Axes], None], inches: float = NARROW) -> str:
+def _plot(draw: Callable[[Axes], None], inches: float = NARROW, height: float = HEIGHT) -> str:
     svg = io.StringIO()
     with matplotlib.rc_context(_PLOTS), warnings.catch_warnings():
         # The browser draws the text, with fonts of its own; and a flat curve is no fault.
         warnings.simplefilter("ignore", UserWarning)
-        figure = Figure(figsize=(inches, 3.0), layout="constrained")
+        figure = Figure(figsize=(inches, height), layout="constrained")
         draw(figure.subplots())
         metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(svg, format="svg", metadata=metadata)

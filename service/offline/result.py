@@ -1,7 +1,6 @@
 """The result of a replay, as JSON and as text."""
 
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from queuetune.adapters.protocol.gradients import by_class
 from queuetune.estimator import Decision, Event
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.cost import PriceList
-from queuetune.estimator.core.doubt import ALARMS, CAVEATS
+from queuetune.estimator.core.doubt import ALARMS, CAVEATS, Doubt
 from queuetune.estimator.core.events import IS_OFFER, Floats
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
@@ -29,6 +28,7 @@ from .trace_run import TraceRun
 class Result:
     run: TraceRun
     controller: ControlLoop
+    routes: RouteWatch
     totals: Totals
     decisions: list[Decision]
     thresholds: dict[str, int]
@@ -37,9 +37,14 @@ class Result:
     system_cost: float | None = None  # had the system optimised, where the classes did
     outcome: Records | None = None  # of the simulated queue, by the trace's classes
 
-    @cached_property
-    def routes(self) -> RouteWatch:
-        return RouteWatch(self.run)
+    @property
+    def _by_route(self) -> bool:
+        """If so, the classes' limits and their model mean nothing."""
+        return self.controller.has_limits_by_route or self.run.is_log_as_record
+
+    @property
+    def _doubts(self) -> list[Doubt]:
+        return [] if self.run.is_log_as_record else self.controller.doubts
 
     def as_json(self) -> dict[str, Any]:
         window, prices = self.totals.window, self.totals.latest.prices
@@ -80,9 +85,9 @@ class Result:
             "thresholds": self.thresholds,
             "advice": self.advice[-1][1] if self.advice else self.thresholds,
             "saving": saving,
-            "alarm": self.controller.alarm,
-            "doubts": list(map(asdict, self.controller.doubts)),
-            "servers": self.controller.findings.servers,
+            "alarm": self.controller.alarm if self._doubts else [],
+            "doubts": list(map(asdict, self._doubts)),
+            "servers": None if self.run.is_log_as_record else self.controller.findings.servers,
             "servers_origin": self.controller.findings.origin,
             "feedback": self.controller.feedback,
             "lost_work": self._share_of_work_lost(),
@@ -162,10 +167,10 @@ class Result:
         ]
         if kinds := self.controller.kinds:
             parts.append(table(hint_rows(kinds)))
-        if rows := self.routes.rows():
-            parts.append(table(rows))
-        parts.append("\n".join(self.remarks()))
-        return "\n\n".join(parts if self.controller.has_limits_by_route else [*parts, legend])
+        has_news = self.routes.spells() or self.run.is_log_as_record
+        summary = self.routes.summary() if has_news else []
+        parts += [*self.routes.as_text(), "\n".join([*summary, *self.remarks()])]
+        return "\n\n".join(parts if self._by_route else [*parts, legend])
 
     def _rows(self, result: dict[str, Any]) -> list[list[str]]:
         settings = self.run.settings
@@ -187,7 +192,7 @@ class Result:
             error = result["gradient"]["standard_error"][name]
             spread = "" if error is None else f" +- {error:.2g}"
             rows.append([name, *cells, f"{result['gradient']['cost'][name]:+.3g}{spread}"])
-        if self.controller.has_limits_by_route:  # A mere guard has no meaningful gradient.
+        if self._by_route:  # A mere guard has no meaningful gradient.
             rows = [row[:-1] for row in rows]
         return [rows[0], *sorted(rows[1:])]
 
@@ -232,7 +237,7 @@ class Result:
                 f"Cost {number(cost)}: {against(cost, start_cost)} than the "
                 f"{number(start_cost)} of keeping the starting limits."
             ]
-        by_route = self.controller.has_limits_by_route
+        by_route = self._by_route
         if by_route:
             remarks.append(
                 "The figures are as recorded. Each route gets a limit of its own when it needs "
@@ -247,11 +252,15 @@ class Result:
                 )
         elif start_cost is None and self.decisions:
             remarks.append("A record cannot obey, so these are first steps; --shadow goes further.")
+        if self.run.review and not self.run.trace.has_events and len(self.routes.figures) > 1:
+            remarks.append(
+                "All routes stand in one simulated line here, under their class's limit."
+            )
         if self.run.settings.admission == "toll":
             remarks.append(self._toll(result["lost_work"]))
         if self.run.trace.has_events and not by_route:
             remarks.append(self.controller.findings.servers_in_words)
-        for doubt in self.controller.doubts:
+        for doubt in self._doubts:
             if doubt.cause not in CAVEATS or self.advice:
                 remarks.append(f"ALARM: {doubt.text}" if doubt.cause in ALARMS else doubt.text)
         if self.decisions:
@@ -266,7 +275,7 @@ class Result:
                 f"Price of anarchy: {result['price_of_anarchy']:.3f} times the cost "
                 "under --optimiser system."
             )
-        if result["capacity_saving"] and cost:
+        if result["capacity_saving"] and cost and not by_route:
             part = result["capacity_saving"] * result["duration"] / cost
             remarks.append(f"10% more capacity would save about {part:.0%} of the cost.")
         if defaulted := result["default_drop_cost"]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.traces.fields.units import no_duration
 from queuetune.adapters.traces.reading import Options
 from queuetune.adapters.traces.trace import STANDARD_INPUT, Trace, open_trace
 from queuetune.estimator import Batch, Settings
@@ -18,7 +19,9 @@ from queuetune.estimator.core.events import MAX_SERVERS
 from queuetune.estimator.core.settings import ANY_CLASS, START_THRESHOLD
 from queuetune.estimator.tuning.methods.shared_total import whole_places
 from queuetune.service.config import load_config
-from queuetune.service.terminal import duration, progress, warn
+from queuetune.service.terminal import duration, number, progress, warn
+
+from .review import FAULT, Review, review_of
 
 PLAUSIBLE_LOAD = 0.02, 5.0
 TOLD_FIRST = (
@@ -38,13 +41,21 @@ class TraceRun:
     start_given: bool
     servers_given: bool
     rate_given: bool
+    review: Review | None  # of a web log
 
     @property
     def heading(self) -> str:
         trace, servers = self.trace, self.settings.servers
         heading = f"{trace.name}: {trace.jobs:,} jobs in {duration(trace.duration)}"
+        if self.review and trace is self.review.line:
+            heading += f" (of {self.review.log.jobs:,}; the others stood in no line)"
         heading += f", {servers} server{'s' * (servers > 1)}" if servers else ""
         return heading if self.load is None else f"{heading} at load {self.load:.2f}"
+
+    @property
+    def is_log_as_record(self) -> bool:
+        """Whether this is a web log that no simulated line stands for."""
+        return bool(self.review and self.trace.has_events)
 
     def record(self) -> Iterator[Batch]:
         """An event trace. Where drops are inferred, it is by the recorded queue's thresholds."""
@@ -80,6 +91,7 @@ def read_trace(args: argparse.Namespace) -> Iterator[Trace]:
 
 @contextmanager
 def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
+    """A web log that one line does not explain is run as a record, unless flags describe a line."""
     config, queue = load_config(args), _queue_name(args)
     if queue not in config.queues and config.queues:
         if args.queue is None and len(config.queues) == 1:
@@ -89,8 +101,8 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
     settings = config.settings(queue)
     with read_trace(args) as trace:
         has_rate = bool(args.load or args.service_rate)
-        if trace.notes.question and not has_rate:
-            raise InputError(f"{trace.name}: {trace.notes.question}")
+        if not has_rate:
+            _check_seconds(args, trace)
         for key, warning in trace.notes.warnings.items():
             if args.json or key not in TOLD_FIRST:
                 warn(f"{trace.name}: {warning}")
@@ -105,18 +117,26 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
             and settings.admission != "toll"
         ):
             warn("hints are used only with --admission toll")
+        review = review_of(trace, min(settings.drop_cost.values(), default=0.0))
+        if review and review.why_not and not _states_a_line(args, settings, review):
+            trace = review.line if review.line and args.command == "advise" else trace.as_record()
         has_servers, servers = bool(settings.servers), settings.servers or _servers(trace, has_rate)
         rate, given = _service_rate(args, trace, servers), bool(settings.threshold)
         if not trace.has_events:  # We set up the queue, so its thresholds and servers are known.
             known = {"threshold": _start(settings, trace), "servers": servers}
             settings = settings.model_copy(update=known)
-        run = TraceRun(trace, queue, settings, rate, given, has_servers, has_rate)
+        run = TraceRun(trace, queue, settings, rate, given, has_servers, has_rate, review)
         load = run.load
         if (
             load
             and not (args.load or trace.logged)
             and not PLAUSIBLE_LOAD[0] < load < PLAUSIBLE_LOAD[1]
         ):
+            if load > 1 and not has_rate and args.command == "advise":
+                raise InputError(
+                    f"{trace.name}: if the sizes are seconds, the load is {number(load)}. Say how "
+                    "fast they are served with --service-rate, --load, --duration-unit or --servers"
+                )
             warn(f"the load comes out as {load:.3g}: set --service-rate or --load to change it")
         yield run
 
@@ -128,6 +148,12 @@ def output_path(args: argparse.Namespace, flag: str, default: str = "") -> Path:
     if not path.parent.is_dir():
         raise InputError(f"--{flag}: there is no folder {path.parent}")
     return path
+
+
+def _states_a_line(args: argparse.Namespace, settings: Settings, review: Review) -> bool:
+    """A rate says that all durations are work. Servers alone do not say that of hung jobs."""
+    has_servers = settings.servers or args.log_servers
+    return bool(args.load or args.service_rate or (has_servers and review.why_not != FAULT))
 
 
 def _servers(trace: Trace, has_rate: bool) -> int:
@@ -150,6 +176,13 @@ def _start(settings: Settings, trace: Trace) -> dict[str, int]:
             low, high = settings.bounds(name)
             start[name] = max(low, min(round(START_THRESHOLD * trace.mean_size), high))
     return start
+
+
+def _check_seconds(args: argparse.Namespace, trace: Trace) -> None:
+    """Without a rate, sizes are taken for seconds. Only a replay may give every job one second."""
+    is_sizeless = trace.sizeless == trace.jobs and not trace.has_events
+    if trace.notes.question or (is_sizeless and args.command == "advise"):
+        raise InputError(f"{trace.name}: {trace.notes.question or no_duration()}")
 
 
 def _check_sizes(trace: Trace) -> None:

@@ -43,8 +43,8 @@ _NAMES = {
     "status": "status statuscode responsecode scstatus downstreamstatus responsestatus httpstatus "
     "datatagsstatus tagshttpstatuscode httpresponsestatuscode httprequeststatus resstatuscode",
     "method": "method requestmethod csmethod httpmethod datatagsmethod reqmethod",
-    "url": "url uri requesturi requestpath requesturl csuristem path endpoint datatagsurl requrl "
-    "httprequestrequesturl",
+    "url": "url uri requesturi requestpath requesturl csuristem csuri path endpoint datatagsurl "
+    "requrl httprequestrequesturl",
     "request line": "request requestline",
     "application": "localendpointservicename servicename",
     "input tokens": "contexttokens inputlength inputtokens prompttokens requesttokens",
@@ -78,6 +78,8 @@ class Columns:
     is_latency: bool  # whether the size is a duration, which may include waiting
     unit: str | None  # of a size that is a length of time, if anything states it
     status: str | None
+    route: str | None
+    is_amount: bool  # whether the size counts bytes or tokens, which say nothing of seconds
 
     def describe(self) -> dict[str, str]:
         size = " + ".join(
@@ -158,7 +160,7 @@ class _Chooser:
             stamp = "start"
         if time is None:
             raise InputError(
-                f"no column gives the time among {_listed(self._names)}: use --time-column. "
+                f"no column gives the time among {listed(self._names)}: use --time-column. "
                 "A log whose lines have no time gets one from `kubectl logs --timestamps`"
             )
         if self._names.count(time) > 1:
@@ -204,7 +206,7 @@ def choose_columns(names: Sequence[str], options: Options, layout: Layout) -> Co
         end = None
     if not (size or end or event or options.size_column) and layout.needs_duration:
         raise InputError(
-            f"no field says how long a request took, among {_listed(names)}. Name it with "
+            f"no field says how long a request took, among {listed(names)}. Name it with "
             "--size-column and --duration-unit. With --size-column none, each line is a job"
         )
     is_latency = not event and (is_latency or bool(end))
@@ -228,7 +230,14 @@ def choose_columns(names: Sequence[str], options: Options, layout: Layout) -> Co
         is_latency,
         unit,
         find("status") if is_latency else None,
+        next((each for each in (ROUTE, layout.hint) if is_latency and each in names), None),
+        not (is_latency or unit) and (layout.size_is == "bytes sent" or any(map(_is_amount, size))),
     )
+
+
+def _is_amount(name: str) -> bool:
+    roles = "bytes", "input tokens", "output tokens"
+    return "bytes" in name.lower() or any(usual(role, [name]) for role in roles)
 
 
 def check_is_no_summary(names: Sequence[str], options: Options) -> None:
@@ -236,14 +245,14 @@ def check_is_no_summary(names: Sequence[str], options: Options) -> None:
     has_size = any(usual(role, names) for role in ("duration", "size", "service", "event", "end"))
     if len(statistics) >= 2 and not (has_size or options.size_column):
         raise InputError(
-            f"each row sums up many requests, as the columns {_listed(statistics[:4])} show, so "
+            f"each row sums up many requests, as the columns {listed(statistics[:4])} show, so "
             "there are no jobs in it. Export one row for each request"
         )
 
 
 def column_named(flag: str, what: str, names: Sequence[str]) -> str:
     if flag == "none" or (found := _named(flag, what, names, quiet=True)) is None:
-        raise InputError(f"--{what}: no column is named {quoted(flag)}; there are {_listed(names)}")
+        raise InputError(f"--{what}: no column is named {quoted(flag)}; there are {listed(names)}")
     return found
 
 
@@ -259,9 +268,9 @@ def _named(flag: str, role: str, names: Sequence[str], quiet: bool = False) -> s
     if quiet or (flag == "none" and role != "time"):
         return None
     close = difflib.get_close_matches(flag, names, n=1)
-    cure = f"did you mean {quoted(close[0])}?" if close else f"there are {_listed(names)}"
+    cure = f"did you mean {quoted(close[0])}?" if close else f"there are {listed(names)}"
     raise InputError(f"--{role}-column: no column is named {quoted(flag)}; {cure}")
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")

@@ -13,7 +13,8 @@ MAX_CODES = 64  # So few different whole numbers may be codes, whose order means
 
 
 class HintReader:
-    def __init__(self, sample: pl.Series, decimal: str) -> None:
+    def __init__(self, sample: pl.Series, decimal: str = ".") -> None:
+        """The column is taken for labels if the `sample` is empty."""
         self.numbers: dict[HintKey, int] = {None: 0}
         self._decimal = decimal
         values = read_numbers(sample, decimal).drop_nulls()

@@ -10,20 +10,23 @@ from numpy.typing import NDArray
 
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.errors import InputError, quoted
+from queuetune.adapters.client.web.failures import is_failing_status
 from queuetune.estimator.core.events import DEFAULT_CLASS, EVENT_CODES, EVENT_NAMES
 from queuetune.estimator.core.state import Records
 
 from ..jobs.spool import ROW, SERVED, TIMED_OUT, TIMED_ROW, TURNED_AWAY
 from ..reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options
-from .columns import choose_columns, usual
+from .columns import choose_columns, listed, usual
 from .durations import read_amounts, states_units
 from .hints import HintReader
-from .numbers import choose_decimal
+from .numbers import choose_decimal, read_numbers
 from .requests import GAVE_UP, REFUSED
 from .times import TimeReader
+from .units import WHOLE_SECONDS, no_duration
 
 MAX_DISORDER_SHARE = 0.002  # of the lines; several writers cause a little
-REFUSALS, TIMEOUTS = [429, 503], [408, 460, 499, 504]  # HTTP statuses
+# HTTP statuses. A proxy writes 0 or -1 if the request ended before it had any answer.
+REFUSALS, TIMEOUTS = [429, 503], [-1, 0, 408, 460, 499, 504]
 FEW_CLASSES = 6  # comparing with each of so many is faster than hashing
 
 _NO_SIZE = ["", "-", "n/a", "na", "null", "none", "unknown"]
@@ -74,9 +77,11 @@ class Interpreter:
         self.hints: HintReader | None = earlier.hints if earlier else None
         if columns.hint and not self.hints:
             self.hints = HintReader(sample[columns.hint], self._decimal)
+        self.routes: HintReader = earlier.routes if earlier else HintReader(pl.Series())
         self._spellings: dict[str, int] = {}  # of the classes, with their numbers
         self.stamps_end: bool = earlier.stamps_end if earlier else self._find_stamp(sample)
         self._note_guesses(names, sample)
+        self._doubt_sizes(names, sample)
 
     @property
     def meaning(self) -> tuple[object, ...]:
@@ -121,6 +126,18 @@ class Interpreter:
                 f"{count} services are taken for one queue: choose one with --only {name}=NAME"
             )
 
+    def _doubt_sizes(self, names: list[str], sample: pl.DataFrame) -> None:
+        """Beside a simulator's bare times, a size is in their unit, and a job without one has 1."""
+        columns, notes = self.columns, self._notes
+        if columns.event or not self.has_real_time:
+            return
+        if columns.is_amount or not (columns.size or columns.end):
+            notes.question = no_duration(listed(names))
+        elif self._layout.is_log and columns.is_latency and columns.unit == "s" and columns.size:
+            text = sample[next(iter(columns.size))].cast(pl.String)
+            if text.str.contains(r"^(\d+|-)$").all() and 2 * (text == "0").sum() > len(text):
+                notes.question = WHOLE_SECONDS
+
     def _time_text(self, table: pl.DataFrame) -> pl.Series:
         time = table[self.columns.time]
         return table[self._date] + " " + time if self._date else time
@@ -159,19 +176,33 @@ class Interpreter:
             if self.hints and self.columns.hint
             else 0
         )
-        if self.is_timed:
-            self._add_timing(rows, table.filter(~bad))
-        return self._requests_among(rows) if self._needs_duration else rows
+        if not self.is_timed:
+            return rows
+        table = table.filter(~bad)
+        status = self._statuses(table)
+        self._add_timing(rows, table)
+        self._add_outcomes(rows, table, status)
+        return self._requests_among(rows, status) if self._needs_duration else rows
 
-    def _requests_among(self, rows: Records) -> Records:
-        """Without a duration, only its fate can show that a row of a log is a request."""
+    def _statuses(self, table: pl.DataFrame) -> pl.Series:
+        if not self.columns.status:
+            return pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
+        return read_numbers(table[self.columns.status], ".").cast(pl.Int64, strict=False)
+
+    def _requests_among(self, rows: Records, status: pl.Series) -> Records:
+        """Without a duration, only its answer can show that a row of a log is a request.
+
+        One that has no time at an upstream server was answered by the proxy, and is no job there.
+        """
         is_request = ~np.isnan(rows["size"]) | (rows["fate"] != SERVED)
+        if not any(name.startswith("upstream") for name in self.columns.size):
+            is_request |= status.is_not_null().to_numpy()
         self._notes.not_jobs += int((~is_request).sum())
         requests: Records = rows[is_request]
         return requests
 
     def _add_timing(self, rows: Records, table: pl.DataFrame) -> None:
-        rows["wait"] = rows["fate"] = 0
+        rows["wait"] = 0
         if self._wait:
             rows["wait"] = table[self._wait].fill_null(0).to_numpy()
         elif self._layout.came:
@@ -180,12 +211,16 @@ class Interpreter:
         elif self.columns.start:
             began = self._times.read(table[self.columns.start]).to_numpy()
             rows["wait"] = np.nan_to_num(began - rows["time"]).clip(0, limits.TIME)
-        if self.columns.status:
-            status = (
-                table[self.columns.status].cast(pl.String).cast(pl.Int64, strict=False).fill_null(0)
-            )
-            rows["fate"][status.is_in(TIMEOUTS).to_numpy()] = TIMED_OUT
-            rows["fate"][status.is_in(REFUSALS).to_numpy()] = TURNED_AWAY
+
+    def _add_outcomes(self, rows: Records, table: pl.DataFrame, status: pl.Series) -> None:
+        def is_among(statuses: list[int]) -> NDArray[np.bool_]:
+            return status.is_in(statuses).fill_null(False).to_numpy()
+
+        rows["route"] = self.routes.read(table[self.columns.route]) if self.columns.route else 0
+        failing = [each for each in status.drop_nulls().unique() if is_failing_status(each, {})]
+        rows["failed"], rows["fate"] = is_among(failing), SERVED
+        rows["fate"][is_among(TIMEOUTS)] = TIMED_OUT
+        rows["fate"][is_among(REFUSALS)] = TURNED_AWAY
         for name, fate in ((REFUSED, TURNED_AWAY), (GAVE_UP, TIMED_OUT)):
             if name in table.columns:
                 rows["fate"][table[name].fill_null(False).to_numpy()] = fate

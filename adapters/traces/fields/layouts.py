@@ -1,5 +1,6 @@
 """What the columns of well-known tools mean, in whatever kind of file they come."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -25,6 +26,11 @@ def method_and_url_in(request: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
     return request.str.extract("^([A-Z]+) "), request.str.extract(r"^[A-Z]+ +(\S+)")
 
 
+def hung_up_at_envoy(flags: str) -> pl.Expr:
+    """The flag DC says that the client closed its connection before the answer was complete."""
+    return text(flags).str.contains(r"\bDC\b|DownstreamConnectionTermination")
+
+
 def _has(name: str) -> tuple[pl.Expr, ...]:
     return (pl.col(name).is_not_null(),)
 
@@ -38,6 +44,7 @@ def _spans(parent: str) -> tuple[pl.Expr, ...]:
 _IS_TRANSACTION = text("responseMessage").str.starts_with("Number of samples")
 # JMeter labels a page's parts and redirects as the page itself, with -0, -1 and so on.
 _IS_SUB_RESULT = text("label").str.extract(r"^(.*)-\d+$").is_in(text("label").implode())
+_W3C = Layout(needs=("time-taken",), stamp="end", duration="time-taken")  # in any unit
 
 _LAYOUTS = (
     Layout(
@@ -73,6 +80,7 @@ _LAYOUTS = (
         duration="duration",
         unit="ms",
         jobs=(text("method") != "-", *_has("duration")),  # A TCP connection has no method.
+        timed_out=hung_up_at_envoy("response_flags"),
     ),
     Layout(
         "nginx",
@@ -106,7 +114,11 @@ _LAYOUTS = (
         duration="time-taken",
         unit="s",
     ),
-    Layout("IIS", ("time-taken",), stamp="end", duration="time-taken", unit="ms"),
+    replace(_W3C, tool="IIS", software="IIS|Microsoft", unit="ms"),
+    replace(_W3C, tool="IIS", needs=("time-taken", "sc-win32-status"), unit="ms"),
+    replace(_W3C, tool="Tomcat", software="Tomcat", unit="s"),
+    _W3C,
+    Layout("Tomcat", software="Tomcat", stamp="end"),  # with a field such as time-taken-ms
     Layout(
         "JMeter",
         ("timeStamp", "elapsed", "label"),
@@ -114,6 +126,7 @@ _LAYOUTS = (
         duration="elapsed",
         unit="ms",
         hint="label",
+        timed_out=text("responseCode").str.contains("Timeout"),
         jobs=(~(_IS_TRANSACTION | _IS_SUB_RESULT).fill_null(False),),
     ),
     Layout(
@@ -196,14 +209,15 @@ _LAYOUTS = (
 )
 
 
-def layout_of(names: Sequence[str], filled: Mapping[str, int]) -> Layout:
+def layout_of(names: Sequence[str], filled: Mapping[str, int], software: str) -> Layout:
     """`filled` is given where each row names its own fields, and so may be of another kind."""
     durations = [name for name in names if usual("duration", [name])]
     most = max((filled.get(name, 0) for name in durations), default=0)
     names = [name for name in names if name not in durations or 2 * filled.get(name, 0) >= most]
     duration, status = usual("duration", names), usual("status", names)
     is_of_a_program = bool(filled) and not _OF_A_PROGRAM.isdisjoint(names)
-    layout = next((each for each in _LAYOUTS if set(each.needs) <= set(names)), None)
+    known = (each for each in _LAYOUTS if re.search(each.software, software))
+    layout = next((each for each in known if set(each.needs) <= set(names)), None)
     if (
         not layout
         and duration in ("request_time", "upstream_response_time")

@@ -3,20 +3,24 @@
 import polars as pl
 
 from queuetune.adapters.client.errors import InputError
-from queuetune.adapters.client.web.routes import ID, ID_PATTERN, MAX_SEGMENTS, masked
+from queuetune.adapters.client.web.routes import Routes
 
 from ..reading import PROBLEM, Layout, Notes, Options
 from .columns import ROUTE, column_named, usual
 from .layouts import method_and_url_in, number, text
+from .routes import routes_of
 
 REFUSED, GAVE_UP = "\0refused", "\0gave up"
 SWITCHING = 101  # the status of a WebSocket, which is open for long and no work
 
 
 class Requests:
-    def __init__(self, names: list[str], layout: Layout, options: Options, notes: Notes) -> None:
+    def __init__(
+        self, names: list[str], layout: Layout, options: Options, notes: Notes, routes: Routes
+    ) -> None:
+        """`routes` has learnt from the files before this one."""
         self.names = list(dict.fromkeys([*names, *layout.derived]))
-        self._layout, self._notes = layout, notes
+        self._layout, self._notes, self._routes = layout, notes, routes
         self._status = usual("status", self.names)
         self._method, self._url = self._method_and_url()
         self.names += [ROUTE] * (self._url is not None)
@@ -48,7 +52,10 @@ class Requests:
             if fate is not None and set(fate.meta.root_names()) <= set(table.columns):
                 table = table.with_columns(fate.alias(name))
         if self._url is not None:
-            table = table.with_columns(self._routes(table, self._url).alias(ROUTE))
+            method = pl.lit("") if self._method is None else self._method
+            status = number(self._status) if self._status else pl.lit(None, pl.Float64)
+            requests = table.select(url=self._url, method=method, status=status)
+            table = table.with_columns(routes_of(requests, self._routes).alias(ROUTE))
         if not self._filters:
             return table
         wanted = {name for each in layout.jobs for name in each.meta.root_names()}
@@ -64,18 +71,3 @@ class Requests:
         jobs = whole.filter((is_job & self._only) | pl.col(PROBLEM).is_not_null()).drop(absent)
         self._notes.not_jobs += len(table) - len(jobs)
         return jobs
-
-    def _routes(self, table: pl.DataFrame, url: pl.Expr) -> pl.Series:
-        """The requests' routes, as the ASGI middleware would label them."""
-        paths = table.select(url.str.extract(r"^(?:\w+://[^/]*)?(/[^?# ]*)")).to_series()
-        found = paths.drop_nulls().unique()
-        # Folding the plain ids first leaves few paths for the slower masking in Python.
-        names = found.str.replace_all(";[^/]*", "").str.split("/")
-        folded = pl.element().filter(pl.element() != "").str.replace(f"^(?:{ID_PATTERN})$", ID)
-        routes = "/" + names.list.eval(folded).list.head(MAX_SEGMENTS).list.join("/")
-        masks = {route: "/" + "/".join(masked(route)) for route in routes.unique()}
-        routes = routes.replace_strict(masks, default=None, return_dtype=pl.String)
-        labels = paths.replace_strict(found, routes, default=None, return_dtype=pl.String)
-        if self._method is None:
-            return labels
-        return table.select(self._method).to_series() + " " + labels

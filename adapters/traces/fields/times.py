@@ -20,7 +20,7 @@ _STAMP = (
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EPOCH = datetime.date(1970, 1, 1)
-_EPOCH_SECONDS = 3e8, 4.2e9  # from 1979 to 2103
+EPOCH_SECONDS = 3e8, 4.2e9  # from 1979 to 2103
 _SPREADSHEET_EPOCH = 25569  # 1970-01-01 as a spreadsheet's serial number
 
 
@@ -44,7 +44,7 @@ class TimeReader:
             self._unit = options.time_unit or unit or self._guess_unit(numbers)
             # Other numbers may be a simulator's, and then its durations are in the same unit.
             self.is_real = bool(
-                options.time_unit or unit or self._serial or numbers[:1].sum() > _EPOCH_SECONDS[0]
+                options.time_unit or unit or self._serial or numbers[:1].sum() > EPOCH_SECONDS[0]
             )
             notes.guesses.setdefault("time unit", self._unit)
 
@@ -56,7 +56,7 @@ class TimeReader:
         numbers = numbers[np.isfinite(numbers)]
         typical = float(np.median(numbers)) if len(numbers) else 0.0
         for unit in ("s", "ms", "us", "ns"):
-            if _EPOCH_SECONDS[0] < typical * TIME_UNITS[unit] < _EPOCH_SECONDS[1]:
+            if EPOCH_SECONDS[0] < typical * TIME_UNITS[unit] < EPOCH_SECONDS[1]:
                 self._notes.guesses["time unit"] = f"{unit} since 1970, by the size of the numbers"
                 return unit
         # Serial dates are long fractions of a day that all fall on whole seconds.

@@ -1,4 +1,4 @@
-"""What to say of durations whose unit nothing states."""
+"""What to say of sizes that cannot be taken for seconds."""
 
 from queuetune.adapters.client.errors import quoted
 
@@ -8,6 +8,19 @@ from .columns import TIME_UNITS
 # Jobs at once on average, beyond which seconds are doubted or ruled out, beside bare times.
 MAX_UNDOUBTED_JOBS, MAX_CREDIBLE_JOBS = 20, 500
 MIN_LIKELY_MEAN, MAX_LIKELY_MEAN = 1e-4, 1e4  # seconds
+
+WHOLE_SECONDS = (
+    "the durations are whole seconds, and most are 0. Log finer ones, such as Apache's %D or "
+    "Tomcat's time-taken-ms"
+)
+
+
+def no_duration(columns: str = "") -> str:
+    return (
+        f"nothing says how long a job took{columns and f', among {columns}'}. Log the durations, "
+        "or name their column with --size-column and --duration-unit. If each row is a job, "
+        "--service-rate or --load can say how fast they are served"
+    )
 
 
 def doubt_unit(

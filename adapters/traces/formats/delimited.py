@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -38,7 +39,9 @@ def open_delimited(
     lines = head.split(b"\n", _PREAMBLE + 2)[:-1]
     texts = [line[:100_000].decode(errors="ignore") for line in lines]
     if is_header_known and (w3c := _w3c_header(texts)):
-        return _open_w3c(*w3c, itertools.chain([head], rest))
+        software = re.search(rb"(?m)^#Software:(.*)", head)
+        opened = _open_w3c(*w3c, itertools.chain([head], rest))
+        return replace(opened, software=software[1].decode()) if software else opened
     found = (
         _find_header(texts, options) if is_header_known else _guess_header(texts, options, notes)
     )
@@ -69,7 +72,7 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _w3c_header(lines: list[str]) -> tuple[str, list[str]] | None:
-    """The separator and the names, as IIS and CloudFront write them."""
+    """The separator and the names, as IIS, Tomcat and CloudFront write them."""
     for line, below in itertools.pairwise([*lines, ""]):
         if line.startswith("#Fields:"):
             return "\t" if "\t" in below else BLANKS, line.replace("\0", "").split()[1:]
@@ -85,9 +88,10 @@ def _open_w3c(separator: str, names: list[str], blocks: Iterator[bytes]) -> Open
             if part.startswith(b"#Fields:"):
                 present = part.partition(b"\n")[0].decode().replace("\0", "").split()[1:] or names
             absent = [pl.lit(None, pl.String).alias(each) for each in {*names} - {*present}]
-            for table in _tables(
-                iter([re.sub(rb"(?m)^#.*", b"", part)]), line, present, separator, set()
-            ):
+            rows = re.sub(rb"(?m)^#.*", b"", part)
+            if separator == BLANKS:  # Tomcat puts quotes around a field, where IIS writes a plus.
+                rows = re.sub(rb'"(?<!\S")[^"\n]*"', lambda text: text[0].replace(b" ", b"+"), rows)
+            for table in _tables(iter([rows]), line, present, separator, set()):
                 table = table.filter(
                     pl.any_horizontal(pl.nth(range(len({*present}))).is_not_null())
                 )

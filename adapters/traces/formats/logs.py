@@ -9,15 +9,16 @@ import polars as pl
 
 from queuetune.adapters.client.errors import InputError, quoted
 
-from ..fields.layouts import method_and_url_in, number
+from ..fields.layouts import hung_up_at_envoy, method_and_url_in, number
 from ..reading import LINE, PROBLEM, Layout, Notes, OpenedFile, Options, Stamp
 from .lines import TEXT, first_lines, tables_of
 from .templates import DURATIONS, pattern_of, template_of
 
 # The shares of the first lines that make a file a log, and a field one of its own.
 MIN_FITTING_SHARE, MIN_FIELD_SHARE = 0.1, 0.7
-# The median above which a bare number is taken for microseconds, and that for %D.
-MIN_BARE_MICROSECONDS, MIN_MICROSECONDS = 2000, 100
+# A bare number is surely in microseconds if its median is above this. As milliseconds, most
+# requests would have taken longer than the minute for which a proxy usually waits.
+MIN_MICROSECONDS = 60_000
 
 _ACCESS = (
     r"^(?P<host>\S+) .*?\[(?P<time>\d\d?/\w{3}/\d{4}:[^\]]+|\d{4}-\d\d-\d\dT[^\]]+)\] +"
@@ -64,12 +65,12 @@ _ELB = (
 # In TCP mode it has no part in double angles.
 _HAPROXY = (
     "[${time}] ${frontend} ${backend}/${server} <<${TR}/>>${Tw}/${Tc}/<<${Tr}/>>${Ta} "
-    '<<${status} ${bytes} ${word} ${word} ${word} ${count}/<<${_} "${request}">>>>'
+    '<<${status} ${bytes} ${word} ${word} ${ending} ${count}/<<${_} "${request}">>>>'
 )
 _ENVOY = '[${time}] "${request}" ${status} ${flags} ${_}${count} ${bytes} ${duration_ms} ${word} "'
 _HAPROXY_CLF = (
     '[${time}] "${request}" ${status} ${bytes} "${_}" "${_}" ${count} ${fraction} "${frontend}" '
-    '"${backend}" "${server}" ${TR} ${Tw} ${Tc} ${Tr} ${Ta} '
+    '"${backend}" "${server}" ${TR} ${Tw} ${Tc} ${Tr} ${Ta} ${ending} '
 )
 # An ALB writes -1 for the time at a target that never answered, but also when the request came.
 _ALB_CAME = r'(?:.*" \S+ (?P<came>\d{4}-\S+Z) ")?'
@@ -131,6 +132,10 @@ def _of_fields(names: list[str]) -> Layout:
         derived["duration_s"] = _known("duration_s").fill_null(
             (ended - came).dt.total_microseconds() / 1e6
         )
+    if "flags" in names:
+        layout = replace(layout, timed_out=hung_up_at_envoy("flags"))
+    elif "ending" in names:  # HAProxy's CH: the client left while the server had not yet answered.
+        layout = replace(layout, timed_out=pl.col("ending").str.starts_with("CH"))
     if "request" in names:  # Envoy logs a TCP connection so.
         layout = replace(layout, jobs=(pl.col("request").ne_missing("- - -"),))
     return replace(layout, derived=derived)
@@ -231,7 +236,7 @@ def open_log_as(
         raise InputError(f"--log-format: it does not fit a line such as {quoted(sample[-1])}")
     if opened.layout and opened.layout.duration == "duration_d":
         found = sample.str.extract_groups(pattern).struct.field("duration_d")
-        unit = _microseconds_if_likely("%D", found, MIN_MICROSECONDS, options, notes)
+        unit = _microseconds_if_likely("%D", found, options, notes)
         opened.layout = replace(opened.layout, unit=unit)
     return opened
 
@@ -258,7 +263,7 @@ def _with_duration(layout: Layout, tails: pl.Series, options: Options, notes: No
             continue
         if unit is None:
             what = "the number at each line's end"
-            unit = _microseconds_if_likely(what, found, MIN_BARE_MICROSECONDS, options, notes)
+            unit = _microseconds_if_likely(what, found, options, notes)
         derived = {**layout.derived, "duration": _TAIL.str.extract(pattern)}
         timed = replace(layout, duration="duration", unit=unit, size=None, size_is=None)
         return replace(timed, tool=tool, stamp=stamp, derived=derived)
@@ -266,10 +271,10 @@ def _with_duration(layout: Layout, tails: pl.Series, options: Options, notes: No
 
 
 def _microseconds_if_likely(
-    what: str, numbers: pl.Series, least: float, options: Options, notes: Notes
+    what: str, numbers: pl.Series, options: Options, notes: Notes
 ) -> str | None:
     """Apache and gunicorn write %D in those. Undertow, and Tomcat before 10, write milliseconds."""
-    if (numbers.cast(pl.Float64, strict=False).quantile(0.5) or 0) < least:
+    if (numbers.cast(pl.Float64, strict=False).quantile(0.5) or 0) < MIN_MICROSECONDS:
         return None
     if not (options.duration_unit or options.size_column):
         notes.warnings["unit"] = (

@@ -20,6 +20,7 @@ from ..text.stamps import CLOCK, DATED, EPOCH
 from .lines import TEXT, tables_of
 
 MAX_QUOTED_LENGTH = 300  # characters of a line in a message
+MAX_TRIED, MIN_TYPICAL_SHARE = 20, 0.02  # patterns to suggest, and the lines that one must fit
 MAX_OPEN_JOBS = 200_000  # whose arrival is remembered until their last line comes
 
 _NUMBER, _UNIT = (
@@ -138,36 +139,47 @@ class _Arrivals:
 
 
 # Where a duration probably stands in a line, the likeliest first.
-_TOOK = r"(?i:took|duration|elapsed|latency|time|taken|in|after|rt)\w*[\"']?[=: ]+[\"']?"
+_NAMED = r"(?<![A-Za-z])(?i:took|duration|elapsed|latency|(?:response|request|total)?time|taken|rt"
+_TOOK = _NAMED + r")(?:_\w+|[A-Z][a-z]\w*)?[\"']?[=: ]+[\"']?"
 _WITH_UNIT = rf"(?:\d+h)?(?:\d+m)?{_NUMBER} ?{_UNIT}"
 _GUESSES = (
-    rf"{_TOOK}(?P<at>{_WITH_UNIT})",
+    rf"(?:{_TOOK}|\b(?:in|after) )(?P<at>{_WITH_UNIT})",
     rf"(?<![\w./-])(?P<at>{_WITH_UNIT})",
     rf"{_TOOK}(?P<at>{_NUMBER})(?![\w.:-])",
-    rf"(?<!\S)(?P<at>{_NUMBER})\s*$",
 )
+_REQUEST = r"\b(GET|POST|PUT|PATCH|DELETE|HEAD)\b\W*?(https?:/)?/"
 
 
 def unknown_text(lines: pl.Series) -> InputError:
     """The error for an unknown format. It quotes a typical line, and a pattern that reads it."""
-    texts = [line[:2000] for line in lines] or [""]
+    lines = lines.str.head(2000)
+    texts, requests = lines.to_list() or [""], lines.filter(lines.str.contains(_REQUEST))
     suggested = [_suggestion(line) for line in texts]
-    ranked = Counter(filter(None, suggested))
-    best = min(ranked, key=lambda each: (each[0], -ranked[each]), default=None)
-    line = texts[suggested.index(best) if best else len(texts) // 2]
+    counts = Counter(filter(None, suggested))
+    ranked = sorted(dict(counts.most_common(MAX_TRIED)), key=lambda each: each[0])
+    best = next((each for each in ranked if _is_typical(each[1], lines, len(requests))), None)
+    usual = requests.to_list() or texts
+    line = texts[suggested.index(best)] if best else usual[len(usual) // 2]
     shown = repr(line[:MAX_QUOTED_LENGTH]) + "..." * (len(line) > MAX_QUOTED_LENGTH)
     text = f"this text is of no known format. A typical line is\n  {shown}\n"
     if not best:
         return InputError(
-            f"{text}No line seems to have both a time and a duration. If they do, describe them, "
-            "with three dots for any text, as in --log-pattern '{time}...took {duration}'. Or give "
-            "a web server's own format string as --log-format"
+            f"{text}Such lines do not seem to have both a time and a duration. If they do, "
+            "describe them, with three dots for any text, as in --log-pattern "
+            "'{time}...took {duration}'. Or give a web server's own format string as --log-format"
         )
     return InputError(
         f"{text}Give a web server's own format string as --log-format. Or describe the lines, with "
         "three dots for any text; {status}, {method}, {url} and {class} are fields too. For this "
         f"one:\n  --log-pattern {shlex.quote(best[1])}"
     )
+
+
+def _is_typical(pattern: str, lines: pl.Series, requests: int) -> bool:
+    """Whether it fits about a line for each request, and not only those of the program's start."""
+    fitting = lines.str.contains(regex_of(pattern)).arg_true()
+    least = requests / 2 if requests else MIN_TYPICAL_SHARE * len(lines)
+    return len(fitting) >= max(least, 1) and fitting[-1] >= len(lines) // 2
 
 
 def _suggestion(line: str) -> tuple[int, str] | None:

@@ -30,10 +30,11 @@ _FIELDS = {
     "fraction": r"\d+",
     "count": r"\d+",
     "flags": "-|[A-Z]{2,}[A-Za-z,]*",
+    "ending": r"\S*?",
     "status": r"-1|-|\d{1,3}",
     "request": r'(?:[^"\\]|\\.)*?',
 }
-_ANONYMOUS = "word", "count", "flags"
+_ANONYMOUS = "word", "count"
 
 
 def _names(listing: str) -> dict[str, str]:
@@ -59,11 +60,12 @@ _GUNICORN = _names(
 _HAPROXY = _names(
     "time=t,tr,T,Tl,Ts,trg,trl fraction=ms status=ST Ta=Ta Tt=Tt,Tu "
     "Th=Th Ti=Ti Tq=Tq TR=TR Tw=Tw Tc=Tc Tr=Tr Td=Td "
-    "bytes=B request=r method=HM url=HP,HPO,HU frontend=f,ft backend=b server=s host=ci"
+    "bytes=B request=r method=HM url=HP,HPO,HU frontend=f,ft backend=b server=s host=ci "
+    "ending=ts,tsc"
 )
 _ENVOY = _names(
     "time=START_TIME duration_ms=DURATION status=RESPONSE_CODE bytes=BYTES_SENT "
-    "method=REQ(:METHOD) url=REQ(:PATH),REQ(X-ENVOY-ORIGINAL-PATH?:PATH)"
+    "method=REQ(:METHOD) url=REQ(:PATH),REQ(X-ENVOY-ORIGINAL-PATH?:PATH) flags=RESPONSE_FLAGS"
 )
 _ANY = "${_}"
 
@@ -106,6 +108,8 @@ _KINDS: tuple[tuple[str, str, Callable[[re.Match[str]], str]], ...] = (
 
 def template_of(given: str) -> str:
     """The format in what stands in a config: the string alone, or its whole directive."""
+    if re.match(r"\s*LogFormat\s", given):  # Only Apache has that directive.
+        given = given.replace("%D", "%{us}T")
     if re.match(r"\s*(log[_-]format|LogFormat)\s", given):
         try:
             words = shlex.split(given.strip().removesuffix(";"))[1:]

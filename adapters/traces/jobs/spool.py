@@ -15,7 +15,7 @@ ROW = np.dtype(
     [("time", "f8"), ("size", "f8"), ("class_index", "i2"), ("hint", "i2"), ("event", "u1")]
 )
 # A log's row also has the wait before its size began, and what became of the job.
-TIMED_ROW = np.dtype([*ROW.descr, ("wait", "f8"), ("fate", "u1")])
+TIMED_ROW = np.dtype([*ROW.descr, ("wait", "f8"), ("route", "i2"), ("fate", "u1"), ("failed", "?")])
 SERVED, TURNED_AWAY, TIMED_OUT = range(3)
 CHUNK = 2**17  # rows in memory at once
 _SAMPLING = 512  # every so many times of a run are remembered, to cut the merge into chunks

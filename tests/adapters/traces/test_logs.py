@@ -267,3 +267,13 @@ def test_a_route_holds_no_name_or_secret(read, path, label):
     row = {"status": 200, "request": f"GET {path} HTTP/1.1"}
     write = logs.lines(lambda r: row | {"msec": r.end, "request_time": r.took})
     assert set(read(write(FEW))[1].hint.values()) == {f"GET {label}"}
+
+
+def test_only_paths_that_the_app_answered_become_routes(write):
+    scans = [
+        Request(EPOCH + n, 0.01, 404, f"/{word}") for n, word in enumerate(["admin", "backup"])
+    ]
+    missing = Request(EPOCH, 0.01, 404, "/items/9")
+    with open_trace(str(write(logs.FINE["Envoy"]([*scans, missing, *FEW]))), Options()) as trace:
+        assert trace.routes == ("", "GET /items/{id}")
+        assert next(trace.requests())["route"].tolist() == [0, 1, 0, 1, 1, 1]

@@ -63,6 +63,7 @@ LOGS = {
     "uWSGI": "*** Starting uWSGI ***\n" + text_of(lambda r: f"[pid: 7|app: 0|req: 1/1] ::1 () {{34 vars in 600 bytes}} [{stamp(r.start, '%a %b %e %T %Y')}] GET / => generated 5 bytes in {ms(r)} msecs via sendfile() (HTTP/1.1 200) 3 headers"),
     "Celery": text_of(lambda r: f"[{local(r.start)}: INFO/MainProcess] Task a.b[1-f] received\n[{local(r.end + 0.5)}: INFO/ForkPoolWorker-1] Task a.b[1-f] succeeded in {r.took}s: None"),
     "IIS with new fields": "#Fields: date time time-taken\n" + text_of(lambda r: f"{local(r.end).replace(',', '.')} {ms(r)}", FEW[:1]) + "#Software: IIS\n#Fields: time-taken cs-host date time\n" + text_of(lambda r: f"{ms(r)} a {local(r.end).replace(',', '.')}", FEW[1:]),
+    "Tomcat": "#Fields: date time cs-uri cs(User-Agent) time-taken\n#Version: 2.0\n#Software: Apache Tomcat/9.0.80\n" + text_of(lambda r: f'{local(r.end).replace(",", ".")} /a "Mozilla/5.0 (X11; Linux)" {r.took:.3f}'),
     "HAProxy's CLF": text_of(lambda r: f'::1 - - [{stamp(r.start, "%d/%b/%Y:%T +0000")}] "GET / HTTP/1.1" 200 48 "" "" 5012 000 "web" "app" "s1" 0 0 0 {ms(r)} {ms(r)} ---- 1 1 0 0 0 0 0 "" ""'),
     "ALB with a timeout": text_of(alb),
     "Caddy with errors": text_of(caddy),
@@ -153,7 +154,7 @@ def test_unknown_text_is_refused_with_a_pattern_that_reads_it(cli, write, name):
 @pytest.mark.parametrize(
     ("content", "flags", "words"),
     [
-        ("Start time is near\nand all is well\nso we go home\n", [], "No line seems"),
+        ("Start time is near\nand all is well\nso we go home\n", [], "do not seem to have"),
         ("a\n", ["--log-pattern", "{time} {took}"], "'took' is no field"),
         ("a\n", ["--log-pattern", "{duration}"], "needs a {time}"),
         ("10:00:00 a\n", ["--log-pattern", "{time} a"], "needs a {duration}"),
@@ -173,6 +174,7 @@ def test_a_refusal_says_what_is_missing(cli, write, content, flags, words):
     [
         (lambda r: json.dumps({"time": r.end, "status": 200, "latency": 11}), []),
         (lambda r: f"{logs.combined(r, r.start)} 11", []),
+        (lambda r: f"#Fields: date time time-taken\n{local(r.end)[:19]} 11", []),
         (lambda r: f"{r.start:.0f} 11", ["--log-format", "%{sec}t %D"]),
         (lambda r: f"{local(r.end)} took 11", ["--log-pattern", "{time} took {duration}"]),
     ],
@@ -183,6 +185,40 @@ def test_a_unit_that_nothing_states_is_asked_for(cli, write, line, flags):
     assert cli.json("inspect", path, *flags, "--duration-unit", "ms")["mean_size"] == pytest.approx(
         0.011
     )
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("timestamp,message\n" + text_of(lambda r: f"{stamp(r.end)},all is well"), "how long a job took"),
+        ("timestamp,spent\n" + text_of(lambda r: f"{stamp(r.end)},{ms(r)}"), "among 'timestamp', 'spent'"),
+        ("timestamp,bytes\n" + text_of(lambda r: f"{stamp(r.end)},3"), "how long a job took"),
+        (text_of(lambda r: logs.combined(r, r.end)), "how long a job took"),
+        (text_of(lambda r: f"{logs.combined(r, r.end)} {9000 * r.took:.0f}"), "--duration-unit ms"),
+        ("#Fields: date time time-taken\n#Software: Apache Tomcat/10.1\n" + text_of(lambda r: f"{local(r.end)[:19]} 0"), "whole seconds"),
+    ],
+    ids=["messages", "another name", "bytes", "no duration", "thousands", "whole seconds"],
+)  # fmt: skip
+@pytest.mark.parametrize("command", ["advise", "replay"])
+def test_nothing_is_simulated_on_a_guess(cli, write, tmp_path, command, content, words):
+    assert words in cli.error(command, write(content), "--report", tmp_path / "r.html")
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["INFO 200 GET /items/7 512", '"GET /items/7 HTTP/1.1" 200', "INFO sent mail to port 25"],
+)
+def test_no_pattern_is_suggested_that_reads_only_the_start_up_lines(cli, write, line):
+    start = [f"{local(EPOCH)} INFO loaded module {name} in 12ms" for name in "abc"]
+    path = write(text_of(str, [*start, *(f"{local(EPOCH + n)} {line}" for n in range(9))]))
+    assert cli.run("inspect", path) == 2
+    assert line in cli.err and "do not seem to have" in cli.err
+
+
+def test_a_request_without_a_duration_gets_the_mean(cli, write):
+    rows = text_of(lambda r: f"{r.start},200,{ms(r)}") + f"{EPOCH + 2},200,\n"
+    facts = cli.json("inspect", write(f"time,status,duration_ms\n{rows}"))
+    assert [facts[key] for key in ("jobs", "without_size", "mean_size")] == [4, 1, 0.5]
 
 
 def test_haproxys_idle_time_is_left_out_or_named(cli, write):
@@ -229,6 +265,27 @@ def test_timeouts_do_not_pass_for_service_times(cli, write, tool, servers, works
     assert low <= servers <= high <= 4 * servers
     assert facts["rate"] * facts["mean_size"] / facts["servers"] == pytest.approx(1.5, rel=0.2)
     assert ("cannot tell the capacity" in facts["warnings"][-1]) == (low < high)
+
+
+@pytest.mark.parametrize(
+    ("tool", "ours", "theirs"),
+    [
+        ("Envoy", '" 499 - ', '" 0 DC '),
+        ("Envoy", '" 499 - ', '" 200 DC '),
+        ("Envoy in JSON", '"response_code": 499', '"response_code": 0'),
+        ("HAProxy", "/2000/2000 499 9 - - ----", "/-1/2000 400 9 - - CH--"),
+        ("HAProxy", "/2000/2000 499 9 - - ----", "/-1/2000 -1 9 - - CH--"),
+    ],
+)
+def test_a_hang_up_is_known_as_each_proxy_logs_it(cli, write, tool, ours, theirs):
+    requests = overloaded(0, 2, works_on=True)
+    text = logs.FINE[tool](requests)
+    assert ours in text
+    as_nginx, facts = (
+        cli.json("inspect", write(each)) for each in (text, text.replace(ours, theirs))
+    )
+    assert facts == as_nginx
+    assert facts["timed_out"] == sum(each.status == 499 for each in requests)
 
 
 def test_flattening_a_line_takes_little_more_than_the_line(cli, write):

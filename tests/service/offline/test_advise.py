@@ -22,13 +22,15 @@ ONE, TWO = rounded(bursty(1, 8000, [0.95])), rounded(bursty(2, 8000, [0.5, 0.5])
 
 
 @pytest.fixture
-def advise(cli, write, tmp_path):
+def advise(cli, write, tmp_path, without_plots):
     return lambda text, *flags: cli.json(
         "advise", write(text), "--report", tmp_path / "r.html", *flags
     )
 
 
-def test_higher_prices_are_shown_to_reject_less_and_wait_longer(cli, write, tmp_path):
+def test_higher_prices_are_shown_to_reject_less_and_wait_longer(
+    cli, write, tmp_path, without_plots
+):
     trace = write(csv_of(bursty(1, 5000, [0.95])))
     flags = "advise", trace, "--drop-cost", 30, "--report", tmp_path / "report.html"
     rows = cli.json(*flags)["prices"]
@@ -113,7 +115,7 @@ def test_shadow_replay_changes_nothing_and_says_what_it_would_save(cli, write):
 
 
 @pytest.mark.slow
-def test_finds_the_best_of_each_real_case(cli, traces, tmp_path):
+def test_finds_the_best_of_each_real_case(cli, traces, tmp_path, without_plots):
     for case in json.loads((traces / "cases.json").read_text())[::2]:
         prices = ",".join(f"{name}={price}" for name, price in case["drop_cost"].items())
         flags = "--service-rate", case["service_rate"], "--drop-cost", prices

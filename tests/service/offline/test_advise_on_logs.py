@@ -33,7 +33,7 @@ def in_seconds(traffic, mean=0.1):
 
 
 @pytest.fixture
-def advise(cli, tmp_path):
+def advise(cli, tmp_path, without_plots):
     def advise(path, *flags, how=cli.json):
         return how("advise", path, "--drop-cost", "1s", "--report", tmp_path / "r.html", *flags)
 
@@ -145,5 +145,5 @@ def test_heavy_loss_comes_with_its_reason(advise, write, load, mean, words):
 
 def test_bytes_are_said_to_be_no_durations(advise, write, cli):
     requests = logs.requests_of(in_seconds(poisson(1, 500, 0.5)))
-    text = advise(write(logs.lines(lambda r: logs.combined(r, r.end))(requests)), how=cli.text)
-    assert "No line has a duration" in text and "Do not use this" in text
+    path = write(logs.lines(lambda r: logs.combined(r, r.end))(requests))
+    assert "No line has a duration" in advise(path, "--load", 0.5, how=cli.text)
