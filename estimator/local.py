@@ -76,6 +76,21 @@ class LocalTuner:
             "reason": decision.reason,
         }
 
+    @uncompiled()
+    def resume(self) -> dict[str, Any]:
+        """Go on in another process, which has missed some events. Gives the limits in force."""
+        for source in self._next_seq:
+            self._controller.note_loss(LostEvents(GAP, source))
+        return self._command(self._controller.impose(self._controller.advice, ""))
+
+    @property
+    def can_span_processes(self) -> bool:
+        """Whether several processes may count as one. A stated number of jobs is each one's own."""
+        settings = self._controller.settings
+        has_min = any(each > 1 for each in settings.min.values())
+        is_stated = settings.threshold or settings.max or has_min or settings.servers
+        return settings.limits_routes and not (is_stated or settings.fixed)
+
     @property
     @uncompiled()
     def max_waits(self) -> dict[str, float]:

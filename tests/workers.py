@@ -42,7 +42,8 @@ def serve_wsgi(monkeypatch, jobs, processes, threads, limit=100, is_pooled=False
             waiting.append(coming.popleft())
         while waiting and free:
             (came, seconds), worker = waiting.popleft(), free[0]
-            if ticket := worker.backlog.enter("a", None, None, clock.now - came, worker.max_wait):
+            ticket = backlog.Ticket("a", "")
+            if worker.backlog.enter(ticket, clock.now - came, worker.max_wait):
                 heapq.heappush(running, (clock.now + seconds, came, free.popleft(), ticket))
             else:
                 answers.append((came, False, clock.now - came))

@@ -1,31 +1,21 @@
 """Admits or rejects jobs by the current thresholds or toll, and tells the service what happened."""
 
-import logging
-import math
-import os
-import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
 from . import limits
-from .admission.backlog import ONE_SERVER, Backlog
-from .admission.commands import ByClass, CommandFilter, Orders
+from .admission.commands import ByClass, CommandFilter
 from .admission.job import Job
-from .admission.line import DEFAULT_CLASS, LOCAL, SERVICE, JobId, Line
+from .admission.line import DEFAULT_CLASS, JobId, Line
 from .admission.route import checked_route
 from .admission.tenants import Tenant
 from .admission.toll import Hint, key_of
+from .control import Control
 from .errors import quoted
 from .local import local_estimator
-from .local.self_tuning import Keys, SelfTuning
-from .local.tuning_thread import TuningThread
+from .local.tuning import Keys
 from .transport.address import ACCESS_KEYS, Broker
-from .transport.reporter import Message, Reporter
-
-log = logging.getLogger("queuetune")
-
-MAX_UNHEARD_SECONDS = 1.5  # before a gate tunes itself. A broker's restart takes less.
 
 
 class Gate:
@@ -58,7 +48,6 @@ class Gate:
     ) -> None:
         if unit not in ("jobs", "size") or buffer < 1:
             raise ValueError("unit is 'jobs' or 'size', and buffer is at least 1")
-        self.workers = workers
         access = {key: keys.pop(key) for key in ACCESS_KEYS if key in keys}
         if broker is None and access:
             raise TypeError(f"{next(iter(access))} needs a broker")
@@ -66,103 +55,27 @@ class Gate:
             raise TypeError("a clock needs broker=None")
         if broker is None and (problem := limits.name_problem(queue)):
             raise ValueError(f"the queue name {quoted(queue)} {problem}")
-        self._queue, self._is_polled = queue, clock is not None
-        self._broker = None if broker is None else Broker.parse(broker, **access)
-        self._commands = CommandFilter(min, max)
-        threshold = {} if threshold is None else threshold
-        self._line = Line(threshold, self._commands, unit == "size", buffer, queue, clock)
+        commands, threshold = CommandFilter(min, max), {} if threshold is None else threshold
+        self._line = Line(threshold, commands, unit == "size", buffer, queue, clock)
         own = {"threshold": threshold, "min": min, "max": {} if max is None else max, "unit": unit}
-        self._keys = keys | own
-        self._is_shadow = False
-        if broker is None or keys.keys() - {"fixed"}:
-            self._is_shadow = _checked(self._keys).is_shadow
-        self._line.set_shadow(self._is_shadow)
-        if broker is None and clock is None:
-            with local_estimator.running():
-                local_estimator.load().warm_up()
-        self._last_orders: Orders | None = None  # of the service
-        self._backlog: Backlog | None = None  # behind WSGI middleware
-        self._reporter: Reporter | None = None
-        self._tuning: SelfTuning | None = None
-        self._thread: TuningThread | None = None
-        self._closed = False
-        self._line.on_next_job, self._line.on_half_full = self._start, self._hurry
-        self._start()
-        _GATES.add(self)
+        tuner = _checked(keys | own) if broker is None or keys.keys() - {"fixed"} else None
+        parsed = None if broker is None else Broker.parse(broker, **access)
+        self._control = Control(
+            queue, parsed, keys | own, tuner, self._line, commands, clock is not None
+        )
+        self.workers = workers
+        if broker is not None:
+            self._wake()
+        elif clock is None:
+            local_estimator.load().warm_up()
+        weakref.finalize(self, self._control.close_soon).atexit = False
 
-    def _after_fork(self) -> None:
-        """Become a new replica, which starts when first used, since many children never use it."""
-        if self._reporter:
-            self._reporter.leave_to_parent()
-        if self._tuning:
-            self._tuning.close()
-        self._line.on_next_job = self._start
-        self._line.begin()
-        if self._tuning and self._tuning.is_active:
-            self._line.lift_route_limits()
-        self._reporter = self._tuning = self._thread = None
-        if self._backlog:
-            self._backlog.begin()
-
-    def _start(self) -> None:
-        with self._line.lock:
-            if self._closed or not self._line.on_next_job:
-                return
-            self._heard_at = time.monotonic()
-            if self._broker:
-                self._line.events.add_reader(SERVICE)
-                self._reporter = Reporter(
-                    self._queue,
-                    self._broker,
-                    self._take,
-                    self._obey,
-                    self._line.source,
-                    self._note_settings,
-                )
-            if not self._broker or (local_estimator.is_installed() and not self._keys.get("fixed")):
-                hooks = lambda: self._take(LOCAL), self._keys_to_tune_by, self._hand_back
-                self._tuning = SelfTuning(self._queue, self._line, self._commands, *hooks)
-                self._thread = None if self._is_polled else TuningThread(self._tuning)
-            self._line.on_next_job = None
-
-    def _hurry(self) -> None:
-        """A class is half full. If that is harmless, its limit must rise before it is reached."""
-        for worker in (self._reporter, self._thread):
-            if worker:
-                worker.hurry()
+    def _wake(self) -> None:
+        self._control.wake()
 
     def poll(self) -> None:
         """Tune by the events so far, in a gate that has a `clock`. Any error of that is raised."""
-        if not self._is_polled:
-            raise RuntimeError("only a gate with a clock is polled: this one has a thread for that")
-        self._start()
-        if self._tuning and not self._closed:
-            self._tuning.step()
-
-    def _keys_to_tune_by(self) -> Keys | None:
-        """None while the service is in charge, or the operator had switched its tuning off."""
-        if not self._reporter:
-            return None if self._broker else self._keys
-        if not self._reporter.is_unheard:
-            self._heard_at = time.monotonic()
-        keys, last = self._keys | self._reporter.receipts.settings, self._last_orders
-        is_off = (
-            keys.get("shadow") or keys.get("fixed") or (last and (last.restore or last.admit_all))
-        )
-        return None if is_off or time.monotonic() - self._heard_at < MAX_UNHEARD_SECONDS else keys
-
-    def _hand_back(self) -> None:
-        log.info("%s: the service is in charge again", self._queue)
-        self._line.obey(self._last_orders or Orders(self.thresholds, {}, None))
-
-    def _max_wait(self, class_: str) -> float:
-        """The wait that the class's jobs may keep having behind WSGI middleware."""
-        waits: Mapping[str, float] = {}
-        if self._tuning and self._tuning.is_active:
-            waits = self._tuning.max_waits
-        elif self._reporter and not (self._last_orders and self._last_orders.admit_all):
-            waits = self._reporter.receipts.max_waits
-        return waits.get(class_, math.inf) if self._commands.clamp(class_, 1) <= 1 else math.inf
+        self._control.poll()
 
     def job(
         self,
@@ -186,7 +99,7 @@ class Gate:
             raise TypeError("write @gate.job(), with the brackets")
         key = None if hint is None else key_of(hint)
         route = "" if route is None else checked_route(route)
-        return Job(self._line, (class_, size, id, key, tenant, route))
+        return Job(self._line, self._wake, (class_, size, id, key, tenant, route))
 
     def admit(
         self,
@@ -201,9 +114,8 @@ class Gate:
         """If this returns True, call `done` or `abandon` with the same arguments later."""
         key = None if hint is None else key_of(hint)
         route = "" if route is None else checked_route(route)
-        return (
-            self._line.offer(class_, size, id, key, False, tenant, None, False, route) is not False
-        )
+        self._control.wake()
+        return self._line.offer(class_, size, id, key, False, tenant, None, "", route) is not False
 
     def done(
         self,
@@ -238,8 +150,7 @@ class Gate:
 
     @property
     def thresholds(self) -> dict[str, int]:
-        with self._line.lock:
-            return {name: state.threshold for name, state in self._line.classes.items()}
+        return self._line.thresholds
 
     @property
     def route_limits(self) -> dict[str, dict[str, int]]:
@@ -251,56 +162,33 @@ class Gate:
     @property
     def content(self) -> dict[str, float]:
         with self._line.lock:
-            return {name: state.content for name, state in self._line.classes.items()}
+            ended = backlog.ended if (backlog := self._control.backlog) else {}
+            states = self._line.classes.items()
+            return {name: state.content - ended.get(name, 0) for name, state in states}
 
     @property
     def connected(self) -> bool:
-        self._start()
-        return self._reporter is not None and self._reporter.connected
+        self._control.wake()
+        return (reporter := self._control.reporter) is not None and reporter.connected
 
     @property
     def unheard(self) -> bool:
         """Whether the broker cannot be reached, or no service answers our events there."""
-        return self._reporter is not None and self._reporter.is_unheard
+        return (reporter := self._control.reporter) is not None and reporter.is_unheard
 
     @property
     def workers(self) -> int | None:
-        return self._workers
+        return self._control.workers
 
     @workers.setter
     def workers(self, count: int | None) -> None:
         if count is not None and not (isinstance(count, int) and 0 <= count <= limits.SERVERS):
             raise ValueError(f"workers is a whole number up to {limits.SERVERS:,}, not {count!r}")
-        self._workers = count
-
-    def _obey(self, payload: bytes) -> None:
-        if orders := self._commands.accept(payload):
-            self._last_orders = orders
-            if orders.restore:  # The service has gone into shadow mode, as its receipts will say.
-                self._line.set_shadow(True)
-            self._line.obey(orders)
-
-    def _note_settings(self, settings: Keys) -> None:
-        self._line.set_shadow(self._is_shadow or settings.get("shadow") is True)
-
-    def _take(self, reader: str = SERVICE) -> Message:
-        if self._backlog:
-            self._backlog.catch_up()
-        message = self._line.take(reader)
-        if self._backlog and self._backlog.has_one_worker:
-            return message | ONE_SERVER
-        return message | ({"servers": self._workers} if self._workers else {})
+        self._control.workers = count
 
     def close(self) -> None:
-        self._closed = True
-        if self._tuning:
-            self._tuning.close()
-        if self._thread:
-            self._thread.close()
-        if self._tuning and self._tuning.is_active:  # Nobody is left to open a route again.
-            self._line.lift_route_limits()
-        if self._reporter:
-            self._reporter.close()
+        """Send the last events, and end the gate's threads. The program's exit does so too."""
+        self._control.close()
 
     def __enter__(self) -> Self:
         return self
@@ -315,15 +203,3 @@ def _checked(keys: Keys) -> Any:
     if unknown := keys.keys() - estimator.KEYS:
         raise TypeError(f"unknown argument {min(unknown)}")
     return estimator.LocalTuner(keys)
-
-
-_GATES: weakref.WeakSet[Gate] = weakref.WeakSet()
-
-
-def _after_fork() -> None:
-    for gate in _GATES:
-        gate._after_fork()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Collection
 
+from .seats import Seats
 from .tenants import Tenants, spare_places
 from .toll import Key, LocalClassRules
 
@@ -25,12 +26,14 @@ class ClassState:
     __slots__ = (
         "class_rules",
         "content",
+        "elsewhere",
         "feedback",
         "is_commanded",
         "jobs",
         "kinds",
         "min",
         "named_routes",
+        "route_elsewhere",
         "route_jobs",
         "route_limits",
         "tenants",
@@ -50,6 +53,8 @@ class ClassState:
 
     def empty(self) -> None:
         self.jobs, self.content = 0, 0.0
+        # What the job that is being judged has found in the host's other workers.
+        self.elsewhere = self.route_elsewhere = 0
         self.kinds: dict[Key, KindInside] = {}
         self.route_jobs: dict[str, int] = {}  # of only those routes that have any
         self.wake_above = self.threshold / 2  # The tuning must hear at once of a higher content.
@@ -58,13 +63,24 @@ class ClassState:
         if threshold != self.threshold:
             self.threshold, self.wake_above = threshold, threshold / 2
 
+    def look_elsewhere(self, host: Seats, class_: str, route: str, came: float) -> None:
+        """The other workers' jobs are counted exactly only where a limit may be reached."""
+        most = self.elsewhere = host.taken_by_others
+        self.route_elsewhere = 0
+        if most and self.content + most >= self.threshold:
+            self.elsewhere = host.found_elsewhere(came, class_)
+        if most and self.route_limits:
+            limit, jobs = self._limit_and_jobs(route)
+            if jobs + most >= limit:
+                self.route_elsewhere = host.found_elsewhere(came, class_, route)
+
     def _limit_and_jobs(self, route: str) -> tuple[float, int]:
         """The routes that a command does not name share any limit of OTHER_ROUTES."""
         limits, jobs = self.route_limits, self.route_jobs
         if OTHER_ROUTES in limits and (route == OTHER_ROUTES or route not in self.named_routes):
             named = sum(jobs.get(name, 0) for name in self.named_routes if name != OTHER_ROUTES)
-            return limits[OTHER_ROUTES], self.jobs - named
-        return limits.get(route, math.inf), jobs.get(route, 0)
+            return limits[OTHER_ROUTES], self.jobs - named + self.route_elsewhere
+        return limits.get(route, math.inf), jobs.get(route, 0) + self.route_elsewhere
 
     def is_route_full(self, route: str) -> bool:
         limit, jobs = self._limit_and_jobs(route)

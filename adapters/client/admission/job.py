@@ -14,6 +14,7 @@ from .tenants import Tenant
 from .toll import Key, key_of
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
+What = tuple[str, float, JobId | None, Key, Tenant, str]  # class, size, id, hint, tenant and route
 
 
 def is_failure(error: BaseException | None) -> bool:
@@ -25,17 +26,18 @@ def is_failure(error: BaseException | None) -> bool:
 class Job:
     """One may be entered again, also while it is in use: each entry is a job of its own."""
 
-    __slots__ = "_entries", "_line", "_what"
+    __slots__ = "_entries", "_line", "_wake", "_what"
 
-    def __init__(self, line: Line, what: tuple[str, float, JobId | None, Key, Tenant, str]) -> None:
-        """`what` is the class, size, id, hint, tenant and route."""
-        self._line, self._what = line, what
+    def __init__(self, line: Line, wake: Callable[[], None], what: What) -> None:
+        """`wake` is called before each entry. It also keeps the gate from being collected."""
+        self._line, self._wake, self._what = line, wake, what
         # Each id, with the replica that admitted it. All but the first also name their caller.
         self._entries: list[tuple[JobId | None, str, object]] = []
 
     def __enter__(self) -> None:
+        self._wake()
         line, (class_, size, id, key, tenant, route) = self._line, self._what
-        if (id := line.offer(class_, size, id, key, True, tenant, None, False, route)) is False:
+        if (id := line.offer(class_, size, id, key, True, tenant, None, "", route)) is False:
             raise Refused(f"the queue is full for class {class_!r}")
         self._entries.append((id, line.source, _caller() if self._entries else None))
 
@@ -67,7 +69,7 @@ class Job:
             raise TypeError("a generator works after its call: put `with gate.job():` inside it")
         class_, size, id, key, tenant, route = self._what
         key = key_of(getattr(function, "__qualname__", None)) if key is None else key
-        job = functools.partial(Job, self._line, (class_, size, id, key, tenant, route))
+        job = functools.partial(Job, self._line, self._wake, (class_, size, id, key, tenant, route))
 
         async def awaited(*args: Any, **keywords: Any) -> Any:
             with job():

@@ -8,7 +8,9 @@ import math
 import secrets
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from time import monotonic
 
 from .. import limits
@@ -26,13 +28,16 @@ from .commands import (
 )
 from .event_log import EventLog, columns_of
 from .rejection_log import RejectionLog
+from .seats import Seats
 from .tenants import Rejections, Tenant, Tenants, spare_places
 from .toll import Key
 
 JobId = int | str
 
 DEFAULT_CLASS = "default"
+WAITS_STAY_LONG = "requests keep waiting too long in front of the workers"
 SERVICE, LOCAL = "service", "local"  # who may read the events
+ADMIT = "admit"  # a ruling that lets a job pass every limit but the gate's own `max`
 
 
 class Line:
@@ -59,13 +64,18 @@ class Line:
         self._min: Mapping[str, int] = {}  # as the last command said
         self._is_shadow = False
         self._obeying: str | None = None  # as the messages say it
-        self.on_next_job: Callable[[], None] | None = None  # until its owner clears it
         self.on_half_full: Callable[[], None] = lambda: None  # once for each new threshold
         self.begin()
 
     def begin(self) -> None:
         """Start as a new replica: empty, and under the present limits."""
-        self.lock = threading.Lock()  # At a fork, another thread may have held the old one.
+        self.lock = threading.RLock()  # At a fork, another thread may have held the old one.
+        # Whether this thread is inside the lock already. That happens when the garbage collector or
+        # a signal's handler ends a job, in the middle of our own work.
+        self.is_interrupted: Callable[[], bool] = self.lock._is_owned  # type: ignore[attr-defined]
+        self._postponed: deque[Callable[[], None]] = deque()
+        self.host: Seats | None = None  # if the limits hold for all workers of the host together
+        self._logged_at = -math.inf
         self.events, self._rejections = EventLog(self._buffer), Rejections()
         self.rejection_log = RejectionLog(self._queue)
         self._jobs = 0
@@ -82,6 +92,19 @@ class Line:
         with self.lock:
             return any(state.kinds for state in self.classes.values())
 
+    @property
+    def has_ever_had_jobs(self) -> bool:
+        return self._logged_at > -math.inf
+
+    def renew_source(self) -> None:
+        """The service takes a replica that has said farewell to be gone for good."""
+        self.source = new_source()
+
+    @property
+    def thresholds(self) -> dict[str, int]:
+        with self.lock:
+            return {name: state.threshold for name, state in self.classes.items()}
+
     def offer(
         self,
         class_: str,
@@ -91,16 +114,16 @@ class Line:
         named: bool,
         tenant: Tenant = None,
         at: float | None = None,
-        is_late: bool = False,
+        ruling: str = "",
         route: str = "",
     ) -> JobId | None:
         """Returns False, or the job's id. If it must be `named`, it gets one.
 
-        It came `at` that time, or now. One that `is_late` is judged as if the line were full.
-        Whoever gives the time holds a lock of their own, and flushes the `rejection_log` after it.
+        It came `at` that time, or now. A `ruling` is ADMIT, or a reason to reject it in any case.
+        Whoever gives the time holds the lock, and flushes the `rejection_log` after it.
         """
-        if wake := self.on_next_job:
-            wake()
+        if self._postponed and not self.is_interrupted():
+            self.do_postponed()
         if not self._sized:
             size = 1.0
         elif not 0 <= size < 1e15:
@@ -110,8 +133,12 @@ class Line:
         with self.lock:
             state = self.classes.get(class_) or self._add(class_)
             kind = state.kinds.get(key) or state.add_kind(key)
-            if is_late:
-                event = "drop"
+            now = self.clock() if at is None else at
+            if self.host:
+                state.look_elsewhere(self.host, class_, route, now)
+            if ruling:
+                fits = ruling == ADMIT and state.content < self._commands.clamp(class_, MAX_LIMIT)
+                event = "arrival" if fits else "drop"
             elif class_rules := state.class_rules:
                 fits = (
                     self._work < kind.room
@@ -119,16 +146,17 @@ class Line:
                     or state.jobs < class_rules.min
                 )
                 event = "arrival" if fits and state.jobs < class_rules.max else "drop"
-            elif state.content >= state.threshold:
+            elif state.content + state.elsewhere >= state.threshold:
                 event = "drop"
             else:
                 event = "throttle" if state.feedback and state.throttles() else "arrival"
-            is_route_full = state.route_limits and state.is_route_full(route)
-            if tenant is not None or state.tenants:
+            is_route_full = state.route_limits and not ruling and state.is_route_full(route)
+            if (tenant is not None or state.tenants) and ruling in ("", WAITS_STAY_LONG):
                 event = self._among_tenants(class_, state, tenant, route, event)
             elif is_route_full:
                 event = "drop"
-            events, now = self.events, self.clock() if at is None else at
+            events = self.events
+            now = self._logged_at = now if now > self._logged_at else self._logged_at
             events.fields += now, event, class_, size, id, key, route, False
             if len(events.fields) > events.most:
                 events.forget_oldest()
@@ -139,11 +167,11 @@ class Line:
                 kind.jobs += 1
                 self._jobs += 1
                 self._work += kind.weight
-                if state.content <= state.wake_above:
+                if state.content + state.elsewhere <= state.wake_above:
                     return id
                 state.wake_above = math.inf
             elif self.rejection_log.is_news(route, now):
-                self.rejection_log.add(route, now, self._why(class_, route, event, is_late))
+                self.rejection_log.add(route, now, self._why(class_, route, event, ruling))
         if event == "arrival":
             self.on_half_full()
             return id
@@ -151,14 +179,22 @@ class Line:
             self.rejection_log.flush()
         return False
 
-    def _why(self, class_: str, route: str, event: str, is_late: bool) -> str:
+    def has_room(self, class_: str, route: str, now: float) -> bool:
+        """Whether a job fits the limits of its class and its route. The caller holds the lock."""
+        state = self.classes.get(class_) or self._add(class_)
+        if self.host:
+            state.look_elsewhere(self.host, class_, route, now)
+        is_full = state.content + state.elsewhere >= state.threshold or state.is_route_full(route)
+        return not (is_full or state.class_rules)
+
+    def _why(self, class_: str, route: str, event: str, ruling: str) -> str:
         state = self.classes[class_]
         if state.is_route_full(route):
             route = route if route in self.routes else OTHER_ROUTES
             why = self.routes[route].why
             return why or f"the route's limit of {state.route_limits[route]} is reached"
-        if is_late:
-            return "requests keep waiting too long in front of the workers"
+        if ruling not in ("", ADMIT):
+            return ruling
         if state.class_rules:
             return f"the queue is too full for the toll of class {class_!r}"
         if event == "throttle":
@@ -188,7 +224,7 @@ class Line:
                 class_rules.total
             )
         most = self._commands.clamp(class_, int(state.threshold + spare_places(state.threshold)))
-        return state.threshold > 0 and state.content < most
+        return state.threshold > 0 and state.content + state.elsewhere < most
 
     def leave(
         self,
@@ -201,28 +237,60 @@ class Line:
         route: str = "",
         failed: bool = False,
     ) -> None:
-        if not self._sized:
-            size = 1.0
+        what = event, class_, size if self._sized else 1.0, id, key, at, route, failed
+        if self.is_interrupted():
+            self.postpone(lambda: self.leave(*what))
+            return
         with self.lock:
-            state = self.classes.get(class_)
-            if state is None or state.jobs == 0 or not 0 <= size < 1e300:
-                raise ValueError(f"no such job of class {quoted(class_)} was admitted")
-            if not (on_route := state.route_jobs.pop(route, 0)):
-                raise ValueError(f"no job with the route {quoted(route or None)} was admitted")
-            if on_route > 1:
-                state.route_jobs[route] = on_route - 1
-            kind = state.kinds.get(key)
-            if kind is None or not kind.jobs:  # The caller gave another hint than before.
-                kind = state.any_kind_inside()
-            state.jobs -= 1
-            state.content = state.content - size if state.jobs and state.content > size else 0.0
-            kind.jobs -= 1
-            self._jobs -= 1
-            self._work = self._work - kind.weight if self._jobs else 0.0
-            # An id says better than a hint which job it was.
-            key = key if id is None else None
-            now = self.clock() if at is None else at
-            self.events.fields += now, event, class_, size, id, key, route, failed
+            self.remove(*what)
+
+    def postpone(self, call: Callable[[], None]) -> None:
+        self._postponed.append(call)
+
+    def do_postponed(self) -> None:
+        while self._postponed:
+            with suppress(IndexError, ValueError):  # Its caller is no longer there to be told.
+                self._postponed.popleft()()
+
+    def remove(
+        self,
+        event: str,
+        class_: str,
+        size: float,
+        id: JobId | None,
+        key: Key,
+        at: float | None,
+        route: str,
+        failed: bool,
+    ) -> None:
+        """As `leave`, for a caller who holds the lock."""
+        state = self.classes.get(class_)
+        if state is None or state.jobs == 0 or not 0 <= size < 1e300:
+            raise ValueError(f"no such job of class {quoted(class_)} was admitted")
+        if not (on_route := state.route_jobs.pop(route, 0)):
+            raise ValueError(f"no job with the route {quoted(route or None)} was admitted")
+        if on_route > 1:
+            state.route_jobs[route] = on_route - 1
+        kind = state.kinds.get(key)
+        if kind is None or not kind.jobs:  # The caller gave another hint than before.
+            kind = state.any_kind_inside()
+        state.jobs -= 1
+        state.content = state.content - size if state.jobs and state.content > size else 0.0
+        kind.jobs -= 1
+        self._jobs -= 1
+        self._work = self._work - kind.weight if self._jobs else 0.0
+        # An id says better than a hint which job it was.
+        key = key if id is None else None
+        now = self.clock() if at is None else at
+        now = self._logged_at = now if now > self._logged_at else self._logged_at
+        self.events.fields += now, event, class_, size, id, key, route, failed
+
+    def share(self, host: Seats | None) -> None:
+        """From now on, count the other workers' jobs too. With None, stop that."""
+        with self.lock:
+            self.host = host
+            for state in self.classes.values():
+                state.elsewhere = state.route_elsewhere = 0
 
     def _add(self, name: str) -> ClassState:
         if problem := limits.name_problem(name):
@@ -287,12 +355,13 @@ class Line:
 
     def take(self, reader: str = SERVICE) -> Message:
         """The oldest events that are kept, and that this reader has not had."""
+        self.do_postponed()
         with self.lock:
             (seq, events, is_all), states = self.events.read(reader), self.classes.items()
             message: Message = {"source": self.source, "seq": seq}
             if reader == SERVICE and (tenants := self._rejections.take()):
                 message["rejected_tenants"] = tenants
-            message["thresholds"] = {name: state.threshold for name, state in states}
+            message["thresholds"] = self.thresholds
             if self._tolled:
                 message["tolled"] = True
             if self._obeying:

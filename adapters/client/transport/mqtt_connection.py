@@ -135,7 +135,12 @@ class MqttConnection:
         self._closed = True
         self._client.disconnect()
 
+    def join(self, seconds: float) -> None:
+        if thread := self._client._thread:
+            thread.join(seconds)
+
     def leave_to_parent(self) -> None:
         """Close the socket in the child of a fork, or the broker would miss the parent's death."""
+        self._closed = self._client._thread_terminate = True  # Under gevent, paho's lives on.
         if isinstance(connection := self._client.socket(), socket.socket):
             connection.close()

@@ -61,7 +61,8 @@ class NatsConnection:
         self._client: Client | None = None
         self._loop, self._closed = asyncio.new_event_loop(), False
         self._task = self._loop.create_task(self._stay_connected())
-        threading.Thread(target=self._run, name="queuetune-nats", daemon=True).start()
+        self._thread = threading.Thread(target=self._run, name="queuetune-nats", daemon=True)
+        self._thread.start()
 
     def _run(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
@@ -119,6 +120,9 @@ class NatsConnection:
         if not self._closed:
             self._closed = True
             self._loop.call_soon_threadsafe(self._task.cancel)
+
+    def join(self, seconds: float) -> None:
+        self._thread.join(seconds)
 
     def leave_to_parent(self) -> None:
         """The event loop's registrations are shared with the parent, so they must stay."""

@@ -51,6 +51,9 @@ class Connection(Protocol):
 
     def close(self) -> None: ...
 
+    def join(self, seconds: float) -> None:
+        """Wait for its thread to end, after `close`."""
+
     def leave_to_parent(self) -> None:
         """Let go of the connection in the child of a fork, without taking a lock."""
 
@@ -137,6 +140,8 @@ class Reporter:
         last_sent, stopping, failing = -HEARTBEAT, False, False
         while not stopping:
             stopping = self._pace.wait()
+            if self in _OF_PARENT:  # Under gevent, a thread lives on in the child of a fork.
+                return
             if stopping:
                 self._await_connection()
             self._tell_if_unheard()
@@ -199,6 +204,10 @@ class Reporter:
         self._pace.stop()
         self._thread.join(seconds)
         self._connection.close()
+
+    def join(self, seconds: float = 2.0) -> None:
+        """Wait for the last of its threads to end, after `close`."""
+        self._connection.join(seconds)
 
 
 _OF_PARENT: list[Reporter] = []

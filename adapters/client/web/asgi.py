@@ -2,32 +2,49 @@
 
 import asyncio
 import inspect
+import logging
+import math
+import multiprocessing
+import os
+import sys
 from collections.abc import Awaitable, Callable, Collection, Mapping, MutableMapping
 from types import EllipsisType
 from typing import Any
 
-from ..admission.job import Job
 from ..admission.tenants import Tenant
-from ..admission.toll import Hint
-from ..errors import Refused
+from ..admission.toll import Hint, key_of
 from ..gate import Gate
 from ..work_queue import new_workers
 from .failures import REJECTED, is_failing_error, is_failing_status
 from .hang_up import AsgiEvent, HttpClient, Receive
 from .labels import UNMATCHED, Labels
+from .listeners import app_of, listeners_at
+from .loop_waits import LoopWaits
+from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
 from .response import Response, Send
 from .streams import Streams
 from .templates import asgi_templates
+from .thread_pool import ThreadTurns
+from .uploads import body_length, is_upload
+from .visit import Visit
+
+log = logging.getLogger("queuetune")
 
 Scope = MutableMapping[str, Any]
+Line = asyncio.Semaphore | ThreadTurns  # in which an admitted request may have to wait
 
+_BLIND = (
+    "AdmissionMiddleware cannot see how long requests wait for this event loop, so it cannot "
+    "protect this app from handlers that keep the loop busy. Use asyncio's own loop, or Linux"
+)
 _WSGI = "AdmissionMiddleware needs an ASGI app, and this is a WSGI one: use WsgiAdmissionMiddleware"
 
 
 class AdmissionMiddleware:
-    """With `workers`, so many requests are in the application at once, and the others wait in line.
+    """Without a `gate` it makes its own, from `keys` such as drop_cost="1s".
 
+    With `workers`, so many requests are in the application at once, and the others wait in line.
     Left out, there is no line: the threshold is the limit of requests in the application.
 
     `routes` maps path prefixes to classes; the longest wins, and None lets a request pass freely.
@@ -43,7 +60,7 @@ class AdmissionMiddleware:
     def __init__(
         self,
         app: Callable[[Scope, Receive, Send], Awaitable[None]],
-        gate: Gate,
+        gate: Gate | None = None,
         *,
         workers: int | None = None,
         routes: Mapping[str, str | None] | None = None,
@@ -53,25 +70,22 @@ class AdmissionMiddleware:
         hold_streams: bool | None = None,
         hint: Callable[[Scope], Hint] | EllipsisType | None = ...,
         tenant: Callable[[Scope], Tenant] | None = None,
+        **keys: Any,
     ) -> None:
         self._classes, self._tenant = RequestClasses(routes, header, classes), tenant
         if _is_wsgi(app):
             raise TypeError(_WSGI)
-        self._app, self._gate, self._streams = app, gate, Streams()
+        self.gate = gate = gate_for(gate, keys)
+        self._app, self._streams = app, Streams()
+        self._control, self._backlog = gate._control, gate._control.open_backlog()
+        self._pid = 0  # of the process whose server we have looked at
+        self._threads: ThreadTurns | None = None
         self._hold_streams = hold_streams if workers is None else bool(hold_streams)
         self._workers = None if workers is None else new_workers(gate, workers)
         self._hint = hint
         self._labels: Labels | None = None  # until the first request, when the app is complete
-        self._header = header and header.lower().encode()
+        self._header = header.lower().encode() if header else None
         self._headers = [(key.encode(), text.encode()) for key, text in busy_headers(retry_after)]
-
-    def _class_of(self, scope: Scope) -> str | None:
-        if scope["type"] != "http":
-            return None
-        value = b""
-        if self._header:
-            value = next((value for key, value in scope["headers"] if key == self._header), b"")
-        return self._classes.of(scope["path"], scope.get("root_path", ""), value)
 
     def _new_labels(self, scope: Scope) -> Labels:
         """Starlette names its app in the scope, which helps where other middleware hides it."""
@@ -84,39 +98,84 @@ class AdmissionMiddleware:
             return None if route == UNMATCHED else route
         return self._hint(scope) if self._hint else None
 
+    def _meet_server(self, scope: Scope, loop: asyncio.AbstractEventLoop | None) -> None:
+        listeners = listeners_at(*scope["server"]) if scope.get("server") else []
+        self._control.notice_fork()
+        self._waits = LoopWaits(self._backlog, [each for each in listeners if each.is_readable])
+        self._backlog.may_wait = self._waits.may_wait
+        if listeners and _may_have_siblings():
+            self._control.join(app_of(listeners))
+        hides_backlog = type(loop).__module__.startswith("uvloop") and not self._waits.listeners
+        if loop is None or hides_backlog:
+            log.warning(_BLIND)
+        self._pid = os.getpid()
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if (class_ := self._class_of(scope)) is None:
+        if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        labels = self._labels or self._new_labels(scope)
-        route = labels.of(scope, scope.get("method", "GET"), *_root_and_path(scope), _host(scope))
-        tenant = self._tenant(scope) if self._tenant else None
-        job = self._gate.job(class_, hint=self._hint_of(scope, route), tenant=tenant, route=route)
-        try:
-            job.__enter__()
-        except Refused:
+        loop = asyncio._get_running_loop()  # None under trio
+        if self._pid != os.getpid():
+            self._meet_server(scope, loop)
+        wait, headers = self._waits.next(loop) if loop else 0.0, dict(scope["headers"])
+        tier = headers.get(self._header, b"")
+        if (class_ := self._classes.of(scope["path"], scope.get("root_path", ""), tier)) is None:
+            return await self._app(scope, receive, send)
+        labels, host = self._labels or self._new_labels(scope), bytes(headers.get(b"host", b""))
+        route = labels.of(scope, scope.get("method", "GET"), *_root_and_path(scope), host)
+        hint, tenant = self._hint_of(scope, route), self._tenant(scope) if self._tenant else None
+        visit = Visit(class_, route, None if hint is None else key_of(hint), tenant)
+
+        client = HttpClient(receive, b"expect" in headers, visit.begin_work)
+        length = body_length(headers.get(b"content-length"), b"transfer-encoding" in headers)
+        is_uploading = is_upload(length) or (length > 0 and b"expect" in headers)
+        if length and not is_uploading and not await client.read_body():
+            return None  # Its client has gone, and the app has seen nothing of it.
+        self._control.wake()
+        max_wait = self._control.max_wait(class_) if wait else math.inf
+        if not visit.enter(self._backlog, wait, max_wait, is_uploading and not self._workers):
             scope[REJECTED] = True
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
             return await send({"type": "http.response.body", "body": BUSY})
 
-        client = HttpClient(receive, lambda: _expects_continue(scope))
+        line: Line | None = self._workers
+        if line is None and route in labels.on_threads and loop and not is_uploading:
+            line = self._thread_turns()
         try:
-            if self._workers is None or await _gets_worker(self._workers, client):
-                await self._serve(job, labels, route, scope, client, send)
+            if line is None or await _gets_turn(line, client):
+                await self._serve(visit, line, labels, scope, client, send)
         finally:
-            job.leave("abandon")
+            visit.leave("abandon")
             client.close()
 
+    def _thread_turns(self) -> ThreadTurns:
+        """Each event loop has a limiter of its own."""
+        limiter = sys.modules["anyio.to_thread"].current_default_thread_limiter()
+        if not (self._threads and self._threads.limiter is limiter):
+            self._threads = ThreadTurns(limiter)
+        return self._threads
+
     async def _serve(
-        self, job: Job, labels: Labels, route: str, scope: Scope, client: HttpClient, send: Send
+        self,
+        visit: Visit,
+        line: Line | None,
+        labels: Labels,
+        scope: Scope,
+        client: HttpClient,
+        send: Send,
     ) -> None:
-        """The job has a worker. What the application does after its answer holds none."""
-        response = Response(job, client, send, self._workers.release if self._workers else None)
+        """It has its turn. What the application does after its answer holds up no line."""
+        response = Response(visit, client, send, line.release if line else None)
         method, path = scope.get("method", "GET"), "".join(_root_and_path(scope))
 
         async def watched(event: AsgiEvent) -> None:
             if event["type"] == "http.response.start":
-                status, label = event["status"], route
+                status, label = event["status"], visit.route
+                visit.begin_work()
                 response.has_failed = is_failing_status(status, scope)
+                if (
+                    line is not self._workers
+                ):  # A stream may last, and needs a thread only at times.
+                    response.leave_line()
                 if label == UNMATCHED:
                     label = labels.learn(
                         method, path, status, scope.get("path_params", {}).values()
@@ -143,15 +202,10 @@ def _root_and_path(scope: Scope) -> tuple[str, str]:
     return (root, path[len(root) :]) if root and path.startswith(f"{root}/") else ("", path)
 
 
-def _host(scope: Scope) -> bytes:
-    for key, value in scope["headers"]:
-        if key == b"host":
-            return bytes(value)
-    return b""
-
-
-def _expects_continue(scope: Scope) -> bool:
-    return any(key == b"expect" for key, _ in scope["headers"])
+def _may_have_siblings() -> bool:
+    """Other ASGI servers start their workers with multiprocessing."""
+    under_gunicorn = os.environ.get("SERVER_SOFTWARE", "").startswith("gunicorn")
+    return under_gunicorn or multiprocessing.parent_process() is not None
 
 
 def _is_event_stream(start: AsgiEvent) -> bool:
@@ -161,7 +215,7 @@ def _is_event_stream(start: AsgiEvent) -> bool:
     return any(value.startswith(b"text/event-stream") for value in values)
 
 
-async def _gets_worker(workers: asyncio.Semaphore, client: HttpClient) -> bool:
+async def _gets_turn(workers: Line, client: HttpClient) -> bool:
     if not workers.locked():
         return await workers.acquire()
     turn, served = asyncio.ensure_future(workers.acquire()), False

@@ -18,17 +18,34 @@ WATCH_AFTER = 0.05  # seconds in the application. Quicker requests are spared th
 
 
 class HttpClient:
-    """A client that `expects_continue` would take our reading for leave to send its body."""
+    """A client that `expects_continue` would take our reading for leave to send its body.
 
-    def __init__(self, receive: Receive, expects_continue: Callable[[], bool]) -> None:
+    `on_body` is called when the application gets the end of the body.
+    """
+
+    def __init__(
+        self, receive: Receive, expects_continue: bool, on_body: Callable[[], None]
+    ) -> None:
         self.has_gone = False
         self._receive, self._expects_continue = receive, expects_continue
+        self._on_body = on_body
+        self._body: AsgiEvent | None = None  # if it was read before the application was called
         # The last may be unfinished. It is never cancelled while its message could be wanted.
         self._reads: deque[asyncio.Future[AsgiEvent]] = deque()
         self._held = self._own_reads = 0  # bytes in those; and the application's reads under way
         self._is_watched = self._app_has_read = False
         self._timer: asyncio.TimerHandle | None = None
         self._gone: asyncio.Future[None] | None = None
+
+    async def read_body(self) -> bool:
+        """Read all of it now. Returns whether the client is still there."""
+        parts = []
+        while (event := await self._receive())["type"] == "http.request":
+            parts.append(event.get("body", b""))
+            if not event.get("more_body"):
+                self._body = {**event, "body": b"".join(parts)}
+                return True
+        return False
 
     def watch_soon(self) -> None:
         try:
@@ -51,7 +68,7 @@ class HttpClient:
         is_reading = self._own_reads or (self._reads and not self._reads[-1].done())
         if not self._is_watched or is_reading or self.has_gone or self._held >= MAX_BUFFERED_BYTES:
             return
-        if self._app_has_read or not self._expects_continue():
+        if self._app_has_read or not self._expects_continue:
             self._reads.append(read := asyncio.ensure_future(self._noted_read()))
             read.add_done_callback(self._after_read)
 
@@ -73,6 +90,12 @@ class HttpClient:
     async def receive(self) -> AsgiEvent:
         """The ASGI `receive` that the application is given."""
         self._app_has_read = True
+        event, self._body = self._body or await self._next_event(), None
+        if event["type"] == "http.request" and not event.get("more_body"):
+            self._on_body()
+        return event
+
+    async def _next_event(self) -> AsgiEvent:
         self._own_reads += 1
         try:
             if self._reads and not self._reads[0].done():

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from .. import limits
 from .routes import NO_ROUTE, Routes
+from .starlette_templates import OnThreads
 from .templates import Request, Templates
 
 UNMATCHED = "(unmatched)"  # the one route of all requests that have no other
@@ -17,6 +18,7 @@ class Labels:
     def __init__(self, templates: Templates | None) -> None:
         self._templates, self._learnt = templates, Routes()
         self._cached: dict[tuple[str, str, str, str | bytes], str] = {}
+        self.on_threads: set[str] = set()  # the routes whose handlers Starlette runs on threads
 
     def of(self, request: Request, method: str, root: str, path: str, host: str | bytes) -> str:
         """The `path` is the part below the app's `root`."""
@@ -34,6 +36,8 @@ class Labels:
         if template is None:  # This is not cached, so a scanner's paths push out no others.
             return UNMATCHED
         label = _fitted(f"{method} {template}")
+        if isinstance(template, OnThreads):
+            self.on_threads.add(label)
         if len(root) + len(path) + len(host) <= MAX_CACHED_LENGTH:
             if len(self._cached) >= MAX_CACHED:
                 self._cached.clear()

@@ -1,12 +1,13 @@
 """Follows an admitted request through the application, and lets its job leave at the right time."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable, Hashable
 
 from ..admission.event_log import SERVED_ABANDON
-from ..admission.job import Job
 from .hang_up import AsgiEvent, HttpClient
-from .streams import Streams
+from .streams import MAX_SEND_SECONDS, Streams
+from .visit import Visit
 
 Send = Callable[[AsgiEvent], Awaitable[None]]
 
@@ -14,19 +15,23 @@ _BODY, _FILE = "http.response.body", "http.response.pathsend"
 
 
 class Response:
-    """The job leaves when the response ends, unless `leave` is called sooner."""
+    """The job leaves when the response ends, unless `leave` is called sooner.
+
+    `release` gives up its place in a line.
+    """
 
     def __init__(
-        self, job: Job, client: HttpClient, send: Send, on_leaving: Callable[[], None] | None
+        self, visit: Visit, client: HttpClient, send: Send, release: Callable[[], None] | None
     ) -> None:
-        self._job, self._client, self._send, self._on_leaving = job, client, send, on_leaving
-        self.has_failed = self._has_left = False
+        self._visit, self._client, self._send, self._release = visit, client, send, release
+        self.has_failed = self._has_left = self._frees_slow_readers = False
         self._parts = 0  # of the body, that were sent to a client who was still there
         self._first_part_at = 0.0
         self._learning: tuple[Streams, Hashable] | None = None
         self._end_trial: Callable[[], None] | None = None
 
     def release_unless_work(self, streams: Streams, route: Hashable) -> None:
+        self._frees_slow_readers = True
         if not streams.is_work(route):
             self._learning = streams, route
             self._end_trial = streams.begin_trial(route, self.leave)
@@ -39,7 +44,19 @@ class Response:
                 self._first_part_at = self._first_part_at or time.monotonic()
             if not event.get("more_body"):
                 self._finish()
+            elif self._frees_slow_readers and not self._has_left:
+                await self._send_part(event)
+                return
         await self._send(event)
+
+    async def _send_part(self, event: AsgiEvent) -> None:
+        loop = asyncio._get_running_loop()  # None under trio
+        timer = loop and loop.call_later(MAX_SEND_SECONDS, self.leave)
+        try:
+            await self._send(event)
+        finally:
+            if timer:
+                timer.cancel()
 
     def _finish(self) -> None:
         if self._learning and not self._client.has_gone:
@@ -55,7 +72,12 @@ class Response:
         self._has_left = True
         self._client.stop_watching()
         is_timeout = self._client.has_gone and not self._parts
-        self._job.leave(SERVED_ABANDON if is_timeout else "departure", self.has_failed)
-        for callback in (self._end_trial, self._on_leaving):
-            if callback:
-                callback()
+        self._visit.leave(SERVED_ABANDON if is_timeout else "departure", self.has_failed)
+        if self._end_trial:
+            self._end_trial()
+        self.leave_line()
+
+    def leave_line(self) -> None:
+        if release := self._release:
+            self._release = None
+            release()

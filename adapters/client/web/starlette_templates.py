@@ -4,6 +4,7 @@ The routes are asked whether they match, in the router's order. Only those whose
 fits the path are asked, so a path costs about as much among thousands of routes as among ten.
 """
 
+import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +12,10 @@ from typing import Any
 from .layers import is_from, layers_of
 
 _REST = "/{path}"  # how Starlette ends the template of a mount
+
+
+class OnThreads(str):
+    """The template of a route whose handler is a plain `def`, which Starlette runs on a thread."""
 
 
 class StarletteTemplates:
@@ -60,14 +65,18 @@ class StarletteTemplates:
     def _template_of(self, place: int, route: Any, scope: dict[str, Any]) -> str | None:
         template: str = getattr(route, "path_format", None) or _REST
         if not hasattr(route, "routes"):
-            return template
+            return OnThreads(template) if _is_plain(getattr(route, "endpoint", None)) else template
         if place not in self._inner:
             router = route if route.routes else router_in(route.app)
             self._inner[place] = router and StarletteTemplates(router)
         if not (inner := self._inner[place]):  # It serves files, or is another framework's.
             return template
         rest = inner(scope)
-        return rest and template.removesuffix(_REST) + rest
+        return rest and type(rest)(template.removesuffix(_REST) + rest)
+
+
+def _is_plain(handler: Any) -> bool:
+    return inspect.isroutine(handler) and not inspect.iscoroutinefunction(handler)
 
 
 def _flattened(routes: list[Any]) -> Any:

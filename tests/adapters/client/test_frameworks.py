@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 from contextlib import suppress
 from types import ModuleType
 from wsgiref.util import setup_testing_defaults
@@ -66,9 +67,8 @@ def wsgi(app, line):
 
 def reported(gate):
     """The route of the one request since the last call, and whether it failed."""
-    if gate._backlog:
-        gate._backlog._advance(0.0)
-    message = gate._take()
+    gate._control.open_backlog()._advance(time.monotonic())
+    message = gate._control.take()
     assert message["event"] == ["arrival", "departure"]
     first, last = message["route"]
     assert first == last
@@ -242,7 +242,7 @@ def test_flask(gate, is_inside):
 
 def test_a_wsgi_request_is_rejected_by_its_routes_limit_with_a_warning(gate, caplog):
     routes = b'{"GET /broken": {"limits": {"default": 0}, "why": "it fails"}}'
-    gate._obey(b'{"version": 1, "thresholds": {}, "routes": %s}' % routes)
+    gate._control.obey(b'{"version": 1, "thresholds": {}, "routes": %s}' % routes)
     app = flask_app()
     app.wsgi_app = WsgiAdmissionMiddleware(app.wsgi_app, gate)
     statuses = [app.test_client().get(each).status_code for each in ("/broken", "/shop/a/1")]
@@ -277,7 +277,7 @@ def django_site(monkeypatch):
 def test_django(django_site, gate, monkeypatch, how):
     if how == "setting":
         monkeypatch.setattr(django_middleware, "_GATES", {})
-        monkeypatch.setattr(django_middleware, "Gate", lambda **_: gate)
+        monkeypatch.setattr(django_middleware, "gate_for", lambda *_: gate)
         with override_settings(MIDDLEWARE=["queuetune.adapters.client.DjangoAdmissionMiddleware"]):
             app, call = WSGIHandler(), wsgi
         call(app, "GET /ends/refused")

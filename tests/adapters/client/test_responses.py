@@ -55,7 +55,7 @@ def test_a_client_that_hangs_up_in_the_app_abandons_once_the_work_is_over(gate, 
     middleware = AdmissionMiddleware(app, gate, workers=workers)
     for stays in (0.01, 60):
         asyncio.run(request(middleware, stays=stays))
-    message = gate._take()
+    message = gate._control.take()
     assert message["event"] == ["arrival", "abandon", "arrival", "departure"]
     events = decode_events(encode(message))
     assert events.served_abandons == {"default": 1}
@@ -71,7 +71,7 @@ def test_to_close_a_stream_is_a_timeout_only_before_its_first_part(gate, wait, e
 
     app = AdmissionMiddleware(StreamingResponse(tokens()), gate, workers=None)
     asyncio.run(request(app, stays=0.3))
-    assert gate._take()["event"] == ["arrival", event]
+    assert gate._control.take()["event"] == ["arrival", event]
 
 
 def test_a_client_that_expects_continue_is_not_asked_for_its_body(gate):

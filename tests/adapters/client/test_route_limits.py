@@ -31,7 +31,7 @@ def gate(clock, request):
 
 
 def command(gate, **fields):
-    gate._obey(encode({"version": next(_versions), "thresholds": {}} | fields))
+    gate._control.obey(encode({"version": next(_versions), "thresholds": {}} | fields))
 
 
 def admitted(gate, count, *args, **keywords):
@@ -45,7 +45,7 @@ def test_every_event_has_its_route_and_a_failure_is_on_the_departure(gate):
     gate.abandon(route="GET /pay")
     with gate.job():
         pass
-    message = gate._take()
+    message = gate._control.take()
     assert message["route"] == ["GET /pay"] * 5 + [None] * 2
     assert message["failed"] == [False] * 3 + [True] + [False] * 3
     parts = [decode_events(each).batch for each in split_events(encode(message), 350)]
@@ -55,7 +55,7 @@ def test_every_event_has_its_route_and_a_failure_is_on_the_departure(gate):
     ] * 5
     assert sum(each.failed.sum() for each in parts if each.failed is not None) == 1
     with gate.job():
-        assert gate._take().keys().isdisjoint({"route", "failed"})
+        assert gate._control.take().keys().isdisjoint({"route", "failed"})
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_which_errors_are_failures(gate, error, failed):
         assert task.cancelled() or isinstance(task.exception(), error)
 
     asyncio.run(main())
-    message = gate._take()
+    message = gate._control.take()
     assert (message["event"], message["route"]) == (["arrival", "departure"] * 4, ["r"] * 8)
     assert message.get("failed") == ([False, True] * 4 if failed else None)
 
@@ -91,7 +91,7 @@ def test_a_bad_route_is_an_error_and_counts_nothing(gate, route):
     for call in (gate.job, gate.admit, gate.done, gate.abandon):
         with pytest.raises((TypeError, ValueError), match="a route "):
             call(route=route)
-    assert gate._take()["event"] == ["arrival"]
+    assert gate._control.take()["event"] == ["arrival"]
 
 
 def test_a_job_must_leave_on_its_own_route(gate):
@@ -155,7 +155,7 @@ def test_restore_brings_back_no_limit_that_nobody_stated(alone):
             command(each, thresholds={"default": 100}, restore=True)
         assert (gate.thresholds, alone.thresholds) == ({"default": MAX_LIMIT}, {"default": 3})
         command(gate, thresholds={"a": 9})
-        gate._note_settings({})
+        gate._control._note_settings({})
         assert gate.thresholds == {"default": 100, "a": 9}
 
 
@@ -168,12 +168,12 @@ def test_taking_over_lifts_the_services_limits_and_handing_back_applies_them(gat
     gate.admit()
     gate.poll()
     assert gate.route_limits == {}
-    tuner = gate._tuning._tuner
+    tuner = gate._control._tuning._tuning._tuner
     monkeypatch.setattr(tuner, "feed", lambda _: [tuner._command(decision)])
     gate.admit()
     gate.poll()
     assert (list(gate.route_limits), admitted(gate, 9, route="own")) == (["own"], 1)
-    monkeypatch.setattr(gate._tuning, "_wanted", lambda: None)
+    monkeypatch.setattr(gate._control._tuning, "_wanted", lambda: None)
     gate.poll()
     assert list(gate.route_limits) == ["GET /pay"]
 
@@ -193,7 +193,7 @@ def test_it_warns_once_until_a_route_has_been_quiet(gate, clock, caplog):
 def test_the_warnings_are_few_among_thousands_of_routes_and_hold_no_lock(gate, caplog):
     command(gate, thresholds={"default": 1})
     locked, log = [], logging.getLogger("queuetune")
-    log.addFilter(look := lambda _: locked.append(gate._line.lock.locked()) or True)
+    log.addFilter(look := lambda _: locked.append(gate._line.is_interrupted()) or True)
     try:
         assert sum(gate.admit(route=f"/{n}") for n in range(5000)) == 1
     finally:

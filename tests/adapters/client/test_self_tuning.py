@@ -64,7 +64,6 @@ def metric(name, **labels):
 
 def test_it_cuts_a_costly_line_says_so_and_has_the_services_metrics(caplog):
     caplog.set_level(logging.INFO, "queuetune")
-    interval = sys.getswitchinterval()
     with Gate("site", broker=None, drop_cost="30ms") as gate:
         with overloaded(gate):
             eventually(lambda: limit(gate) < 20)
@@ -75,7 +74,7 @@ def test_it_cuts_a_costly_line_says_so_and_has_the_services_metrics(caplog):
         for sample in scrape():
             labels = METRICS[sample.name.removeprefix("queuetune_")][0]
             assert sorted(sample.labels) == sorted(labels.split())
-    assert (scrape(), sys.getswitchinterval()) == ([], interval)
+    assert scrape() == []
 
 
 def test_in_shadow_mode_it_only_advises(caplog):
@@ -181,7 +180,7 @@ from queuetune.adapters.client import Gate
 with Gate("site", None) as gate:
     loaded = set(sys.modules)
     assert all(gate.admit(id=n, route="r") for n in range(60))
-    while not gate._tuning.is_active:
+    while not gate._control._tuning.is_active:
         time.sleep(0.01)
 print(sorted(sys.modules.keys() - loaded))
 """
@@ -205,7 +204,7 @@ def test_a_class_that_passes_half_its_limit_is_reported_at_once(mosquitto, monke
     with Gate("a", mosquitto.url, threshold=10, fixed=True) as gate:
         eventually(lambda: gate.connected)
         assert all(gate.admit() for _ in range(6))
-        eventually(lambda: gate._reporter._sent, 9)
+        eventually(lambda: gate._control.reporter._sent, 9)
 
 
 @pytest.mark.system
@@ -215,7 +214,7 @@ def test_a_service_in_shadow_mode_lifts_the_limit_that_nobody_stated(mosquitto, 
         for each in (gate, stated):
             with each.job():
                 pass
-        eventually(lambda: limit(gate) == MAX_LIMIT and stated._reporter.receipts.settings)
+        eventually(lambda: limit(gate) == MAX_LIMIT and stated._control.reporter.receipts.settings)
         assert [sum(each.admit() for _ in range(300)) for each in (gate, stated)] == [300, 7]
 
 
@@ -271,7 +270,7 @@ def test_it_takes_over_from_a_service_that_is_away_and_hands_back(serve, caplog)
 def test_it_does_not_take_over_from_a_service_in_shadow_mode(mosquitto, serve):
     service = serve("--broker", mosquitto.url, "--shadow", "--drop-cost", "30ms")
     with Gate("a", mosquitto.url) as gate, overloaded(gate):
-        eventually(lambda: gate._reporter.receipts.settings)
+        eventually(lambda: gate._control.reporter.receipts.settings)
         service.kill()
         eventually(lambda: gate.unheard)
         with Gate("b", mosquitto.url, drop_cost="30ms") as later, overloaded(later):

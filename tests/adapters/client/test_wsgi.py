@@ -11,6 +11,7 @@ import pytest
 
 from queuetune.adapters.client import Gate, WsgiAdmissionMiddleware
 from queuetune.adapters.client.web.waits import RequestWaits
+from queuetune.adapters.client.web.wsgi_server import WsgiServer
 from tests.guides import Guide
 from tests.plants import Job, Plant, best_fixed
 from tests.processes import eventually, fetch, is_listening
@@ -93,7 +94,9 @@ def test_the_socket_tells_the_wait_and_a_hang_up():
             client.sendall(b"GET")
             time.sleep(0.3)
         with server.accept()[0] as accepted:
-            seconds, has_hung_up = RequestWaits(False).of({"gunicorn.socket": accepted}, 0)
+            seconds, has_hung_up = RequestWaits(WsgiServer(), False).of(
+                {"gunicorn.socket": accepted}, 0
+            )
     assert 0.27 < seconds <= time.monotonic() - began
     assert has_hung_up
 
@@ -106,8 +109,12 @@ def test_the_header_counts_only_if_trusted_and_whatever_the_proxys_clock(monkeyp
     def wait(waits, seconds, idle_for=0):
         return waits.of({"HTTP_X_REQUEST_START": form.format(1.8e9 - skew - seconds)}, idle_for)[0]
 
-    trusting = RequestWaits(True)
-    assert [wait(trusting, 0), wait(trusting, 2), wait(RequestWaits(False), 2)] == [0, 2, 0]
+    trusting = RequestWaits(WsgiServer(), True)
+    assert [wait(trusting, 0), wait(trusting, 2), wait(RequestWaits(WsgiServer(), False), 2)] == [
+        0,
+        2,
+        0,
+    ]
     assert [wait(trusting, 5, idle_for=2), wait(trusting, 6)] == [0, 1]  # The clock has stepped.
     for rubbish in ("", "t=", "nan", "1e999", "12"):
         assert trusting.of({"HTTP_X_REQUEST_START": rubbish}, 0).seconds == 0
