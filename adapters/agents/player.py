@@ -13,6 +13,7 @@ import structlog
 
 from queuetune.adapters.brokers.mqtt import Link
 from queuetune.adapters.brokers.tasks import background
+from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.client.transport.packets import split_events
@@ -42,7 +43,7 @@ class Player:
         self._source = f"replay/{secrets.token_hex(4)}"
         self._simulated: SimulatedQueue | None = None
         self._sent = self._offered = 0
-        self._version, self._over = -1, False
+        self._commands, self._over = CommandFilter(0, None), False
         self._clock = self._began = 0.0
 
     async def play_jobs(self, queue: SimulatedQueue, jobs: Iterable[Jobs]) -> AsyncIterator[Batch]:
@@ -103,8 +104,7 @@ class Player:
         except BadMessage as error:
             log.warning("ignored a bad command", why=str(error))
             return
-        if command.version > self._version and not self._over:
-            self._version = command.version
+        if not self._over and self._commands.accept(payload):
             change = command.thresholds, command.reason, command.feedback_tables, command.toll
             self.decisions.append(Decision(self._clock, self._offered, *change))
             if self._simulated:
