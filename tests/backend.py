@@ -1,9 +1,11 @@
 """`python -m tests.backend PLANT PORT...`: on each port, a plant of plants.py as an HTTP server.
 
 A request says how long it takes, as `?seconds=0.1`. The plant's times count from the first one.
+With `?sleep=0.1` it takes no server, as if it called another service. `?status=500` is its answer.
 """
 
 import asyncio
+import contextlib
 import json
 import re
 import sys
@@ -12,8 +14,12 @@ from collections import deque
 
 
 class Backend:
-    def __init__(self, servers, waste=None):
-        """With `waste` there is no line: the jobs share the servers, and too many lose time."""
+    def __init__(self, servers, waste=None, workers=None):
+        """With `waste` there is no line: the jobs share the servers, and too many lose time.
+
+        Each request holds one of the `workers` throughout, as it would hold a thread.
+        """
+        self._workers = asyncio.Semaphore(workers) if workers else contextlib.nullcontext()
         self._servers, self._waste = {float(at): n for at, n in servers.items()}, waste
         self._line, self._serving, self._began, self._timer = deque(), {}, None, None
         self._at = self._pace = 0.0
@@ -36,18 +42,26 @@ class Backend:
             wait = min(self._serving.values()) / self._pace
             self._timer = asyncio.get_running_loop().call_later(wait, self._step)
 
+    async def _work(self, head):
+        if seconds := re.search(rb"sleep=([\d.]+)", head):
+            await asyncio.sleep(float(seconds[1]))
+        if seconds := re.search(rb"seconds=([\d.]+)", head):
+            self._began = self._began or time.monotonic()
+            self._line.append((done := asyncio.Future(), float(seconds[1])))
+            self._step()
+            await done
+
     async def answer(self, reader, writer):
         try:
             while head := await reader.readuntil(b"\r\n\r\n"):
                 answer = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
+                if status := re.search(rb"status=(\d{3})", head):
+                    answer = answer.replace(b"200", status[1])
                 if b"/slow-body" in head:
                     writer.write(answer[:-1])
                     answer = answer[-1:]
-                if seconds := re.search(rb"seconds=([\d.]+)", head):
-                    self._began = self._began or time.monotonic()
-                    self._line.append((done := asyncio.Future(), float(seconds[1])))
-                    self._step()
-                    await done
+                async with self._workers:
+                    await self._work(head)
                 writer.write(answer)
                 if b"connection: close" in head.lower():
                     break

@@ -4,17 +4,20 @@ import math
 import selectors
 import socket
 import time
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Generic, NamedTuple, TypeVar
 
 import structlog
 
 from queuetune.adapters.client.errors import InputError
+from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
 
 log = structlog.get_logger()
 
 MAX_CONNECTIONS = 1024  # Envoy has one for each thread, and after a reload both processes connect.
 WARN_EVERY = 30.0  # seconds
+KEPT_EVENTS = 100_000  # while the broker is away
 
 _Item = TypeVar("_Item")
 Splitter = Callable[
@@ -36,6 +39,43 @@ class Warnings:
         if time.monotonic() - self._told_at.get(why, -math.inf) > WARN_EVERY:
             self._told_at[why] = time.monotonic()
             log.warning(event, why=why)
+
+
+class Event(NamedTuple):
+    time: float
+    event: str
+    class_: str
+    id: str | int | None
+    route: str = ""
+    failed: bool = False
+    hint: str = ""
+
+
+class Outbox:
+    """The events of one process of the proxy, until they are sent."""
+
+    def __init__(self) -> None:
+        self._replica, self._count = new_source(), 0
+        self._events: deque[Event] = deque(maxlen=KEPT_EVENTS)
+
+    def add(self, event: Event) -> None:
+        self._events.append(event)
+        self._count += 1
+
+    def take(self, content: Mapping[str, int]) -> Message:
+        """`content` is that after the last event."""
+        message: Message = {"source": self._replica, "replica": self._replica}
+        message["seq"] = self._count - len(self._events)
+        events = [self._events.popleft() for _ in range(min(len(self._events), LARGEST_BATCH))]
+        for n, key in enumerate(("time", "event", "class", "id")):
+            message[key] = [each[n] for each in events]
+        optional: dict[str, list[object]] = {
+            "route": [each.route or None for each in events],
+            "failed": [each.failed for each in events],
+            "hint": [each.hint or None for each in events],
+        }
+        message |= {key: column for key, column in optional.items() if any(column)}
+        return message if self._events else message | {"content": dict(content)}
 
 
 class LogListener(Generic[_Item]):

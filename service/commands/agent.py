@@ -10,6 +10,7 @@ from queuetune.adapters.agents.envoy.agent import EnvoyAgent
 from queuetune.adapters.agents.haproxy.admin import Admin
 from queuetune.adapters.agents.haproxy.agent import HaproxyAgent
 from queuetune.adapters.agents.haproxy.config import config_lines
+from queuetune.adapters.agents.proxy import AdminError
 from queuetune.adapters.client import limits
 from queuetune.adapters.client.admission.commands import CommandFilter
 from queuetune.adapters.client.errors import InputError, needs_extra, quoted
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
         print(config_lines(args.backend, args.socket, args.log_port, *rules), end="")
         return
     if args.kind == "envoy" and args.print_config:
-        print(envoy_config.config_lines(args.cluster, args.log_port, args.route), end="")
+        print(_envoy_lines(args), end="")
         return
     name = args.queue or getattr(args, _OWN_NAME[args.kind])
     configure_logs("info")
@@ -49,6 +50,14 @@ def run(args: argparse.Namespace) -> None:
     else:
         run_agent = {"haproxy": _haproxy, "envoy": _envoy}.get(args.kind, _job_queue)
         run_agent(args, name, broker, CommandFilter(low, high), stop)
+
+
+def _envoy_lines(args: argparse.Namespace) -> str:
+    definition = EnvoyAdmin(args.admin, args.cluster).definition
+    try:
+        return envoy_config.config_lines(args.cluster, args.log_port, args.route, definition)
+    except AdminError as error:
+        raise InputError(f"--route: a class needs the running Envoy's cluster: {error}") from None
 
 
 def _tc(

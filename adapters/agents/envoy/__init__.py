@@ -1,1 +1,1 @@
-"""One cluster of Envoy: events from its access log, and the limit in its circuit breaker."""
+"""One cluster of Envoy: events from its access log, and limits in its circuit breakers."""

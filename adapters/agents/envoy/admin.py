@@ -10,6 +10,8 @@ from urllib.parse import urlencode, urlsplit
 from queuetune.adapters.agents.proxy import AdminError
 from queuetune.adapters.client.errors import InputError, quoted
 
+from .config import DEFAULT_CLASS, cluster_for
+
 TIMEOUT = 2.0  # seconds
 MAX_LIMIT = 2**31 - 1
 
@@ -22,6 +24,7 @@ class ClusterState(NamedTuple):
     max_connections: int
     active: int
     total: int
+    hosts: int
 
 
 class EnvoyAdmin:
@@ -68,34 +71,59 @@ class EnvoyAdmin:
             raise AdminError(f"{self._address} answers {answer.status} to {path}; see --admin")
         return body
 
-    def clusters(self, only: str | None = None) -> dict[str, Any]:
+    def clusters(self, pattern: str | None = None) -> dict[str, Any]:
         """Envoy's clusters by name. An older Envoy ignores the filter."""
-        query = {"format": "json"} | ({"filter": f"^{re.escape(only)}$"} if only else {})
+        query = {"format": "json"} | ({"filter": pattern} if pattern else {})
         try:
             listed = json.loads(self._ask(f"/clusters?{urlencode(query)}"))
             return {each["name"]: each for each in listed.get("cluster_statuses", ())}
         except (ValueError, TypeError, KeyError, AttributeError):
             raise AdminError(f"{self._address} does not answer as Envoy's admin does") from None
 
-    def state(self) -> ClusterState:
-        if not (found := self.clusters(self._cluster).get(self._cluster)):
-            others = ", ".join(map(quoted, list(self.clusters())[:10])) or "none"
-            raise AdminError(f"Envoy has no cluster {quoted(self._cluster)}. It has {others}")
-        breaker = found["circuit_breakers"]["thresholds"][0]
-        stats = [each for host in found.get("host_statuses", ()) for each in host["stats"]]
-        return ClusterState(
-            found.get("observability_name") or self._cluster,
-            *(breaker.get(key, 0) for key in ("max_requests", "max_connections")),
-            *(
-                sum(int(each.get("value", 0)) for each in stats if each["name"] == name)
-                for name in ("rq_active", "rq_total")
-            ),
-        )
+    def states(self) -> dict[str, ClusterState]:
+        """Those of the cluster and of its copies, by class."""
+        prefix = cluster_for(self._cluster, "")
+        found = self.clusters(f"^{re.escape(self._cluster)}.*")
+        if self._cluster not in found:
+            raise self._no_cluster()
+        names = {name.removeprefix(prefix): name for name in found if name.startswith(prefix)}
+        names[DEFAULT_CLASS] = self._cluster
+        return {class_: _state_of(found[name]) for class_, name in names.items()}
 
-    def set_limit(self, limit: int | None) -> None:
+    def state(self) -> ClusterState:
+        return self.states()[DEFAULT_CLASS]
+
+    def _no_cluster(self) -> AdminError:
+        others = ", ".join(map(quoted, list(self.clusters())[:10])) or "none"
+        return AdminError(f"Envoy has no cluster {quoted(self._cluster)}. It has {others}")
+
+    def definition(self) -> dict[str, Any]:
+        """The cluster's config, as Envoy has it now."""
+        self.state()
+        for resource in ("static_clusters", "dynamic_active_clusters"):
+            for each in json.loads(self._ask(f"/config_dump?resource={resource}")).get(
+                "configs", ()
+            ):
+                if each["cluster"]["name"] == self._cluster:
+                    return dict(each["cluster"])
+        raise self._no_cluster()
+
+    def set_limit(self, class_: str, limit: int | None) -> None:
         """None brings back that of the config."""
-        key = f"circuit_breakers.{self._cluster}.default.max_requests"
+        key = f"circuit_breakers.{cluster_for(self._cluster, class_)}.default.max_requests"
         self._ask("/runtime_modify", {key: "" if limit is None else str(limit)})
 
     def check_may_set(self) -> None:
         self._ask("/runtime_modify", {"queuetune.unused": ""})
+
+
+def _state_of(cluster: dict[str, Any]) -> ClusterState:
+    breaker, hosts = cluster["circuit_breakers"]["thresholds"][0], cluster.get("host_statuses", ())
+    stats = [each for host in hosts for each in host["stats"]]
+    active, total = (
+        sum(int(each.get("value", 0)) for each in stats if each["name"] == name)
+        for name in ("rq_active", "rq_total")
+    )
+    limit, connections = (breaker.get(key, 0) for key in ("max_requests", "max_connections"))
+    name = cluster.get("observability_name") or cluster["name"]
+    return ClusterState(name, limit, connections, active, total, len(hosts))

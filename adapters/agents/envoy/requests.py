@@ -7,93 +7,122 @@ differs from ours at several polls in a row, ours is set right, and the service 
 
 import heapq
 import itertools
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from functools import partial
 
-from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
-from queuetune.adapters.client.web.routes import NO_ROUTE, Routes
+from queuetune.adapters.agents.proxy import Event, Outbox
+from queuetune.adapters.agents.proxy_routes import LearntRoutes
+from queuetune.adapters.client.transport.reporter import Message
 
-from .config import Entry
+from .config import DEFAULT_CLASS, EXEMPT, Entry
 
 HOLD_SECONDS = 0.08  # seconds; four times the interval at which Envoy sends
 LASTING_POLLS = 5  # at which the counts must all differ the same way
-KEPT_EVENTS = 100_000  # while the broker is away
-CLASS = "default"
+RECENT_OFFERS = 100  # of a class, that show its mix of routes
+
+
+class _Cluster:
+    """The requests that one cluster has in flight."""
+
+    def __init__(self, unnamed: int = 0) -> None:
+        self.inside: dict[str, Event | None] = {}  # each one's arrival; None if it is exempt
+        self.unnamed = unnamed  # whose start we did not see
+        self._surpluses: deque[int] = deque(maxlen=LASTING_POLLS)
+        self.begin_poll()
+
+    @property
+    def content(self) -> int:
+        return self.unnamed + sum(each is not None for each in self.inside.values())
+
+    def begin_poll(self) -> None:
+        self._fewest = self._most = len(self.inside) + self.unnamed
+
+    def note_change(self) -> None:
+        count = len(self.inside) + self.unnamed
+        self._fewest, self._most = min(self._fewest, count), max(self._most, count)
+
+    def end_poll(self, active: int) -> bool:
+        """Envoy has counted at some moment of the poll. Returns whether ours was set right."""
+        self._surpluses.append(max(self._fewest - active, 0) + min(self._most - active, 0))
+        surplus = max(min(self._surpluses), 0) + min(max(self._surpluses), 0)
+        if not surplus or len(self._surpluses) < LASTING_POLLS:
+            return False
+        self._surpluses.clear()
+        for oldest in list(self.inside)[: max(surplus - self.unnamed, 0)]:
+            del self.inside[oldest]
+        self.unnamed = max(self.unnamed - surplus, 0)
+        return True
 
 
 class RequestEvents:
-    def __init__(self, now: float, active: int) -> None:
-        self.replica = new_source()
-        self.starts = self.corrections = 0  # so far
-        self._held: list[tuple[float, int, Entry | int]] = []  # a heap of entries and polls
-        self._inside: dict[str, int | None] = {}  # each one's number; None if it is exempt
-        self._unnamed = active  # that are in flight, and whose start we did not see
-        self._surpluses: deque[int] = deque(maxlen=LASTING_POLLS)
-        self._events: deque[tuple[float, str, int | None, str | None]] = deque(maxlen=KEPT_EVENTS)
-        self._began = self._released = now
-        self._numbers, self._count, self._routes = itertools.count(), 0, Routes()
+    """`active` has Envoy's count of the requests in flight, by class."""
 
-    def add(self, time: float, news: Entry | int) -> None:
-        """An entry, or Envoy's count of active requests."""
+    def __init__(self, now: float, active: Mapping[str, int], routes: LearntRoutes) -> None:
+        self.corrections = 0
+        self.recent_routes = defaultdict[str, deque[str]](lambda: deque(maxlen=RECENT_OFFERS))
+        self._clusters = defaultdict(_Cluster, {name: _Cluster(n) for name, n in active.items()})
+        self._held: list[tuple[float, int, Callable[[], None]]] = []  # a heap
+        self._began = self._released = now
+        self._numbers, self._routes, self._outbox = itertools.count(), routes, Outbox()
+
+    def add(self, entry: Entry) -> None:
+        self._hold(entry.time, partial(self._take_in, entry))
+
+    def add_poll(self, asked: float, answered: float, active: Mapping[str, int]) -> None:
+        for class_, count in active.items():
+            self._hold(asked, self._clusters[class_].begin_poll)
+            self._hold(answered, partial(self._compare, self._clusters[class_], count))
+
+    def _hold(self, time: float, step: Callable[[], None]) -> None:
         if time >= self._began:
-            heapq.heappush(self._held, (time, next(self._numbers), news))
+            heapq.heappush(self._held, (time, next(self._numbers), step))
 
     def release(self, now: float) -> None:
-        while (
-            self._held and not now - HOLD_SECONDS < self._held[0][0] < now + 1
-        ):  # The clock may step.
-            time, number, news = heapq.heappop(self._held)
+        """A time that is over a second out of order shows that the clock has stepped."""
+        while self._held and not now - HOLD_SECONDS < self._held[0][0] < now + 1:
+            time, _, step = heapq.heappop(self._held)
             self._released = max(self._released, time) if time > self._released - 1 else time
-            if isinstance(news, int):
-                self._compare(news)
-            elif news.is_start:
-                self._start(news, number)
-            else:
-                self._end(news, number)
+            step()
 
-    def _start(self, entry: Entry, number: int) -> None:
-        self.starts += 1
-        self._inside[entry.id] = None if entry.is_exempt else number
-        if not entry.is_exempt:
-            self._tell("arrival", number, self._routes.label(entry.method, entry.path))
+    def _compare(self, cluster: _Cluster, active: int) -> None:
+        self.corrections += cluster.end_poll(active)
 
-    def _end(self, entry: Entry, number: int) -> None:
-        """Report a request's end.
+    def _take_in(self, entry: Entry) -> None:
+        cluster = self._clusters[DEFAULT_CLASS if entry.class_ == EXEMPT else entry.class_]
+        if entry.is_start:
+            cluster.inside[entry.id] = self._offer("arrival", entry)
+        elif entry.id in cluster.inside:
+            self._end(cluster.inside.pop(entry.id), entry)
+        elif entry.is_overflow:
+            self._offer("drop", entry)
+        elif entry.status and cluster.unnamed:
+            cluster.unnamed -= 1
+            class_ = DEFAULT_CLASS if entry.class_ == EXEMPT else entry.class_
+            self._end(Event(0, "arrival", class_, None), entry)
+        elif entry.failed:  # It never got a connection.
+            self._end(self._offer("arrival", entry), entry)
+        cluster.note_change()
 
-        With no status, the client has gone or Envoy has given up, and the app may work on.
-        """
-        event = "departure" if entry.status else "abandon"
-        if entry.id in self._inside:
-            if (job := self._inside.pop(entry.id)) is not None:
-                self._tell(event, job, None)
-        elif entry.is_overflow and not entry.is_exempt:
-            self._tell("drop", number, self._routes.label(entry.method, entry.path))
-        elif entry.status and self._unnamed:  # Without a status it may never have connected.
-            self._unnamed -= 1
-            self._tell(event, None, None)
-        if entry.status not in (0, *NO_ROUTE) and not self._routes.label(entry.method, entry.path):
-            self._routes.learn(entry.method, entry.path)
+    def _offer(self, event: str, entry: Entry) -> Event | None:
+        if entry.class_ == EXEMPT:
+            return None
+        hint = self._routes.of(entry.method, entry.path)
+        route = hint if self._routes.are_reported else ""
+        self.recent_routes[entry.class_].append(route)
+        offer = Event(self._released, event, entry.class_, next(self._numbers), route, hint=hint)
+        self._outbox.add(offer)
+        return offer
 
-    def _tell(self, event: str, job: int | None, hint: str | None) -> None:
-        self._events.append((self._released, event, job, hint))
-        self._count += 1
-
-    def _compare(self, active: int) -> None:
-        self._surpluses.append(len(self._inside) + self._unnamed - active)
-        surplus = max(min(self._surpluses), 0) + min(max(self._surpluses), 0)
-        if surplus and len(self._surpluses) == LASTING_POLLS:
-            self._surpluses.clear()
-            self.corrections += 1
-            for oldest in list(self._inside)[: max(surplus - self._unnamed, 0)]:
-                del self._inside[oldest]
-            self._unnamed = max(self._unnamed - surplus, 0)
+    def _end(self, arrival: Event | None, entry: Entry) -> None:
+        """With neither a status nor a failure, the client has gone, and the app may work on."""
+        if arrival:
+            event = "departure" if entry.status or entry.failed else "abandon"
+            self._outbox.add(
+                arrival._replace(time=self._released, event=event, failed=entry.failed, hint="")
+            )
+            if entry.status:
+                self._routes.learn(entry.class_, entry.method, entry.path, entry.status)
 
     def take(self) -> Message:
-        message: Message = {"source": self.replica, "replica": self.replica}
-        message["seq"] = self._count - len(self._events)
-        events = [self._events.popleft() for _ in range(min(len(self._events), LARGEST_BATCH))]
-        for n, key in enumerate(("time", "event", "id", "hint")):
-            message[key] = [each[n] for each in events]
-        if not self._events:
-            named = sum(each is not None for each in self._inside.values())
-            message["content"] = {CLASS: named + self._unnamed}
-        return message
+        return self._outbox.take({name: each.content for name, each in self._clusters.items()})

@@ -1,6 +1,7 @@
 """HAProxy's admin socket. Each question has a connection of its own, so a reload is followed."""
 
 import csv
+import functools
 import re
 import socket
 from collections.abc import Iterable
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 from queuetune.adapters.agents.proxy import AdminError
 
-from .config import EXEMPT, is_name, table_of
+from .config import EXEMPT, ROUTE_MAP, is_key, table_of
 
 TIMEOUT = 2.0  # seconds
 COMMANDS_AT_ONCE = 50
@@ -19,13 +20,20 @@ _ENTRY = re.compile(r"(?m)^0x\w+: key=(\S+) (.*)")
 StatsRow = dict[str, str]
 
 
-class ClassCounts(NamedTuple):
-    """HAProxy's own counts of one class."""
+class Counts(NamedTuple):
+    """An entry of our stick table. config.py says what each key stands for."""
 
     offered: int
     content: int
     limit: int | None  # these two where an agent has set them
     total: int | None
+
+
+@functools.lru_cache(maxsize=4096)  # Most entries are as they were at the last poll.
+def _counts_in(text: str) -> Counts:
+    data = {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", text)}
+    limit, total = (data[key] - 1 if data.get(key) else None for key in ("gpt0", "gpc1"))
+    return Counts(data.get("gpc0", 0), data.get("conn_cur", 0), limit, total)
 
 
 class Admin:
@@ -46,18 +54,14 @@ class Admin:
             cure = "join its group" if isinstance(error, PermissionError) else "see --socket"
             raise AdminError(f"{self._path}: {error.strerror or error}; {cure}") from None
 
-    def poll(self) -> tuple[int, dict[str, ClassCounts]]:
+    def poll(self) -> tuple[int, dict[str, Counts]]:
         """The process that answers, and its counts."""
         answer = self._ask(f"show info;show table {self.table}")
         if not (pid := re.search(r"(?m)^Pid: (\d+)", answer)):
             raise AdminError(f"{self._path} does not answer as HAProxy's stats socket does")
         if "# table:" not in answer:
             raise AdminError(f"HAProxy has no table {self.table}: add the lines of --print-config")
-        counts = {}
-        for name, text in filter(lambda entry: is_name(entry[0]), _ENTRY.findall(answer)):
-            data = {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", text)}
-            limit, total = (data[key] - 1 if data.get(key) else None for key in ("gpt0", "gpc1"))
-            counts[name] = ClassCounts(data.get("gpc0", 0), data.get("conn_cur", 0), limit, total)
+        counts = {key: _counts_in(text) for key, text in _ENTRY.findall(answer) if is_key(key)}
         self.exempt = counts.pop(EXEMPT).offered if EXEMPT in counts else 0
         return int(pid[1]), counts
 
@@ -76,6 +80,15 @@ class Admin:
         name, _, paths = self._ask("show env HAPROXY_CFGFILES").strip().partition("=")
         return paths.split(";") if name == "HAPROXY_CFGFILES" else []
 
+    def tables(self) -> list[str]:
+        return re.findall(r"(?m)^# table: ([^,]+)", self._ask("show table"))
+
+    def route_map(self) -> list[tuple[str, str]] | None:
+        """Each pattern and its value, in order. None if HAProxy has no such map."""
+        answer = self._ask(f"show map {ROUTE_MAP}")
+        entries = re.findall(r"(?m)^0x\w+ (\S+) (\S+)$", answer)
+        return entries if entries or not answer.strip() else None
+
     def is_admin(self) -> bool:
         return self._ask("show cli level").strip() == "admin"
 
@@ -83,4 +96,4 @@ class Admin:
         commands = list(commands)
         for start in range(0, len(commands), COMMANDS_AT_ONCE):
             if answer := self._ask(";".join(commands[start : start + COMMANDS_AT_ONCE])).strip():
-                raise AdminError(f"HAProxy rejects a limit: {answer.splitlines()[0]}")
+                raise AdminError(f"HAProxy rejects a command: {answer.splitlines()[0]}")

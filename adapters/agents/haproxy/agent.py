@@ -10,17 +10,19 @@ from contextlib import closing, suppress
 import structlog
 
 from queuetune.adapters.agents.proxy import AdminError, LogListener, Warnings
+from queuetune.adapters.agents.proxy_routes import RouteLimits
 from queuetune.adapters.client.admission.commands import CommandFilter, Orders
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.client.limits import CLASSES
 from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.client.transport.reporter import Message, Reporter
 
-from .admin import Admin, ClassCounts
+from .admin import Admin, Counts
 from .audit import PERIOD, Audit, Mismatch
-from .config import MAX_LIMIT, Ended, is_name, read_line, setting
+from .config import MAX_LIMIT, Ended, class_and_route, is_name, read_line, setting
 from .review import problems_in, read_config
-from .sequence import Sequence
+from .route_map import RouteMap
+from .sequence import Sequence, lanes_in
 from .servers import Servers
 
 log = structlog.get_logger()
@@ -35,7 +37,8 @@ _SOME_LINES = (
     "Does a frontend lack our log lines, or have dontlog-normal, logasap or a silent level?"
 )
 
-Limits = tuple[int | None, int | None]  # on a class's own content, and on the backend's
+Limits = tuple[int | None, int | None]  # those of one entry of the stick table
+LIFTED: Limits = None, None
 
 
 class _Lines:
@@ -67,13 +70,14 @@ class HaproxyAgent:
         self._sequence = Sequence(pid, time.time(), counts)
         self._last_words: deque[Message] = deque(maxlen=8)  # of the processes before this one
         self._thresholds: dict[str, int] = {}
-        self._wanted = {name: (each.limit, each.total) for name, each in counts.items()}
+        self._wanted = {key: (n.limit, n.total) for key, n in counts.items() if is_name(key)}
+        self._routes, self._route_limits = RouteMap(admin, backend), RouteLimits(commands)
         self._servers: int | None = None
         self._server_limits, self._servers_at = Servers(), -math.inf
         self._warnings = Warnings()
         self._audit: Audit | None = None
         self._distrust_until = -math.inf
-        self._has_lines = self._has_old_config = self._ignores_toll = False
+        self._has_lines = False
 
     def run(self, queue: str, broker: Broker, log_port: int, stop: threading.Event) -> None:
         """Until `stop` is set. Only this thread talks to HAProxy."""
@@ -83,9 +87,13 @@ class HaproxyAgent:
             with suppress(AdminError):
                 pid, counts = self._admin.poll()
                 self._sequence = Sequence(pid, time.time(), counts)
-            with closing(Reporter(queue, broker, self._take, self._obey)):
+            on_settings = self._routes.learnt.note_settings
+            reporter = Reporter(queue, broker, self._take, self._obey, on_settings=on_settings)
+            with closing(reporter):
                 try:
                     while not stop.is_set():
+                        if not reporter.is_unheard:
+                            self._route_limits.note_service()
                         self._follow(listener)
                 finally:
                     self._restore()
@@ -118,60 +126,74 @@ class HaproxyAgent:
             backend, servers = self._admin.stats()
             self._servers = self._server_limits.count(backend, servers)
             self._servers_at = time.monotonic()
-            tracked = self._admin.exempt + sum(each.offered for each in counts.values())
-            self._check(int(backend["stot"]), tracked)
+            self._check(int(backend["stot"]), self._tracked(counts))
+        if self._dry_run:
+            return
+        for line in lines:
+            self._routes.learn(line)
+        self._routes.update(pid)
         is_distrusted = time.monotonic() < self._distrust_until
-        self._apply(dict.fromkeys(counts, (None, None)) if is_distrusted else self._wanted, counts)
+        self._apply({} if is_distrusted else self._wanted | self._of_routes(counts), counts)
+
+    def _tracked(self, counts: Mapping[str, Counts]) -> int:
+        return self._admin.exempt + sum(each.offered for each in counts.values())
 
     def _add_to_audit(self, lines: list[Ended]) -> None:
-        self._has_old_config = lines[-1].is_old_config if lines else self._has_old_config
         if audit := self._audit:
             polled, logged = self._sequence.jobs
             audit.polled_jobs += polled
             audit.logged_jobs += logged
-            audit.ended += len(lines)
-            audit.rejected += sum(each.event == "drop" and each.limit > 0 for each in lines)
+            audit.ended += sum(each.event != "drop" for each in lines)
 
     def _check(self, requests: int, tracked: int) -> None:
         if self._audit and time.monotonic() - self._audit.began < PERIOD:
             return
-        found = set(self._audit.mismatches(requests, tracked) if self._audit else ())
+        tracked_since = self._tracked(self._admin.poll()[1])
+        found = set(self._audit.mismatches(requests, tracked_since) if self._audit else ())
         self._audit = Audit(time.monotonic(), requests, tracked)
-        if self._has_old_config:  # It does not count the exempt requests.
-            found.discard(Mismatch.UNSEEN)
         if Mismatch.EARLY in found:
             self._distrust_until = time.monotonic() + LIFTED_SECONDS
-        if Mismatch.SHUT in found:
-            with self._lock:
-                self._ignores_toll = True
-                self._wanted = dict.fromkeys(self._wanted, (None, None))
         for each in found:
             self._warnings.tell("our counts and HAProxy's disagree", why=each.value)
 
-    def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, ClassCounts]) -> None:
-        found = {name: (each.limit, each.total) for name, each in counts.items()}
-        changes = (
-            name for name, limits in wanted.items() if found.get(name, (None, None)) != limits
+    def _of_routes(self, counts: Mapping[str, Counts]) -> dict[str, Limits]:
+        """HAProxy cannot add up the routes that a command leaves to `*`. Each gets that limit."""
+        limits: dict[str, Limits] = {}
+        routes = self._route_limits
+        for lane in lanes_in(counts) if routes else ():
+            class_, route = class_and_route(lane)
+            limits[f"{class_}/"] = _fitted(routes.of("", class_)), routes.least(class_) or None
+            if route:
+                limits[lane] = _fitted(routes.of(route, class_)), None
+        return limits
+
+    def _apply(self, wanted: Mapping[str, Limits], counts: Mapping[str, Counts]) -> None:
+        """Every limit that is not wanted is lifted."""
+        found = {key: (each.limit, each.total) for key, each in counts.items()}
+        self._admin.run(
+            setting(self._admin.table, key, *limits)
+            for key in {**found, **wanted}
+            if (limits := wanted.get(key, LIFTED)) != found.get(key, LIFTED)
         )
-        if not self._dry_run:
-            self._admin.run(setting(self._admin.table, name, *wanted[name]) for name in changes)
 
     def _restore(self) -> None:
         with self._lock:
             self._last_words.append(self._sequence.take(self._thresholds) | {"last": True})
         try:
-            counts = self._admin.poll()[1]
-            self._apply(dict.fromkeys(counts, (None, None)), counts)
+            if not self._dry_run:
+                self._apply({}, self._admin.poll()[1])
+                self._routes.withdraw()
             log.info("nothing was changed" if self._dry_run else "the config's limits are restored")
         except AdminError as error:
             log.warning("cannot restore the limits", why=str(error))
 
     def _obey(self, payload: bytes) -> None:
         if orders := self._commands.accept(payload):
-            limits = _limits_of(orders._replace(toll=None) if self._ignores_toll else orders)
-            if orders.restore:
-                limits = dict.fromkeys(self._wanted, (None, None))
-            log.info("would set" if self._dry_run else "limits", own_and_total=limits)
+            limits = dict.fromkeys(self._wanted, LIFTED) if orders.restore else _limits_of(orders)
+            self._route_limits.obey(orders)
+            routes = {name: each.limits for name, each in orders.routes.items()}
+            event = "would set" if self._dry_run else "limits"
+            log.info(event, own_and_total=limits, routes=routes)
             with self._lock:
                 self._thresholds = self._thresholds | orders.thresholds
                 self._wanted = dict(list((self._wanted | limits).items())[-CLASSES:])
@@ -193,6 +215,10 @@ def _review(admin: Admin, backend: str) -> None:
         raise InputError(f"HAProxy's config cannot work with the agent: {'; '.join(fatal)}")
     for each in problems:
         log.warning("in HAProxy's config", why=each.text)
+
+
+def _fitted(limit: int | None) -> int | None:
+    return None if limit is None else min(limit, MAX_LIMIT)
 
 
 def _limits_of(orders: Orders) -> dict[str, Limits]:

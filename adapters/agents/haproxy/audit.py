@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 PERIOD = 3.0  # seconds over which both are added up
-MIN_REQUESTS = 10  # in a period, for any finding
+MIN_REQUESTS = 10  # in a period, that must miss our lines for a finding
 MAX_UNSEEN_SHARE = 0.1  # of the backend's requests, that may miss our lines without a word
 MIN_CONTENT_SHARE = 0.6  # of the time in flight that HAProxy counts, that the events must add up to
 MIN_POLLED_JOBS = 50  # summed over the polls. With fewer, chance decides which of them a poll sees.
@@ -20,10 +20,6 @@ class Mismatch(Enum):
         "requests are logged long before their end, so no limit is set: add `no option logasap` "
         "to each frontend"
     )
-    SHUT = (
-        "requests are rejected while none is in flight, so the toll is ignored from now on: "
-        "replace our lines with those that --print-config gives now"
-    )
 
 
 @dataclass
@@ -36,18 +32,19 @@ class Audit:
     began: float
     requests: int  # of the backend
     tracked: int  # those that passed our lines
-    ended: int = 0
-    rejected: int = 0  # of those, under a limit above zero
+    ended: int = 0  # that were admitted
     polled_jobs: int = 0  # these two in flight, summed over the polls
     logged_jobs: int = 0
 
     def mismatches(self, requests: int, tracked: int) -> Iterator[Mismatch]:
-        """What disagrees in the period, given the two counts at its end."""
+        """What disagrees in the period, given the two counts at its end.
+
+        They are read one after the other. So that a burst in between is no mismatch, `tracked`
+        must be read before `requests` at the start, and after it at the end.
+        """
         requests, tracked = requests - self.requests, tracked - self.tracked
         if requests - tracked > max(MIN_REQUESTS, MAX_UNSEEN_SHARE * requests):
             yield Mismatch.UNSEEN
-        is_telling = self.polled_jobs >= MIN_POLLED_JOBS and self.ended > self.rejected
+        is_telling = self.polled_jobs >= MIN_POLLED_JOBS and self.ended > 0
         if is_telling and self.logged_jobs < MIN_CONTENT_SHARE * self.polled_jobs:
             yield Mismatch.EARLY
-        if self.rejected == self.ended >= MIN_REQUESTS and not self.logged_jobs:
-            yield Mismatch.SHUT

@@ -2,11 +2,20 @@
 
 Theory of operation
 -------------------
-A stick table has an entry for each class. HAProxy counts the class's requests in `gpc0` and its
-content in `conn_cur`, and the agent writes two limits there: `gpt0` on that content, and `gpc1` on
-that of all classes. Each is one more than the limit, so that zero can mean none: the config's own
-threshold then holds. So there is no file to keep, and nothing for the agent to remember. Exempt
-requests have an entry too, only so that the agent can check that it sees every request.
+A request counts in one entry of a stick table, its *lane*. HAProxy numbers a lane's requests in
+`gpc0` and has its content in `conn_cur`. The agent writes limits into `gpt0` and `gpc1`, each as
+one more than the limit, so that zero can mean none. So there is no file to keep, and nothing for
+the agent to remember.
+
+    Key               Counts                                 gpt0 limits       gpc1
+    bulk              the lane of the class's requests       the whole class   limits all classes
+                      that have no route
+    bulk/GET/export   the lane of one route in the class     that lane
+    bulk/             all of the class that have a route     the first lane    the class's `min`
+    none              exempt requests, for the audit
+    /                 nothing. Its gpt0 is the time at which routes and their limits lapse.
+
+A path gets its route from a map that the agent fills, so no client can add a key to the table.
 
 Our fields travel as structured data. From HAProxy 3.1 on, a profile gives them to our logger alone.
 Before that, any logger of the frontend in the format of RFC 5424 gets them too.
@@ -19,18 +28,23 @@ from typing import NamedTuple
 from queuetune.adapters.client.errors import InputError, quoted
 
 DEFAULT_CLASS, EXEMPT = "default", "none"
-START_LIMIT = 10_000  # so that the lines alone reject nothing
-MAX_LIMIT = 2**31 - 2  # limit
+MAX_LIMIT = 2**31 - 2  # It stands for none, so the lines alone reject nothing.
+LEASE_KEY = "/"
+ROUTE_MAP = "/dev/null"  # A map needs a file to start from. All backends share this one.
+MAX_PATH_BYTES = 200
 
 # Only such a name is sure to stay one word in a config, a command and a log line.
 is_name = re.compile(r"[\w.:-]{1,60}", re.ASCII).fullmatch
+is_key = re.compile(r"[\w.:-]{1,60}(/[\w./{}~-]*)?", re.ASCII).fullmatch
 _PATH = re.compile(r"/[\w./~@:+-]*", re.ASCII)
+_IS_LEASED, _IS_LIMITED = "{ date,sub($lease) lt 0 }", f"!{{ var($class) -m str {EXEMPT} }}"
 # RFC 5424 wants an enterprise number in the name, and this is the one set aside for examples.
 _LOGGED = '[queuetune@32473 request=\\"%[var(txn.queuetune)] %pid %[date(0,us)] %Tc %ST %ts\\"]'
-_LINE = re.compile(  # Configs that were printed by release 0.1 have no `request=`, and no `full`.
-    rb'<\d+>1 (?:\S+ ){5}\[queuetune(?:@32473 request="| )(?P<backend>\S+) (?P<class>\S+) '
-    rb"(?P<number>\d+) (?P<came>\d+) (?P<limit>\d+) (?:full=(?P<full>[01]) )?(?P<pid>\d+) "
-    rb'(?P<left>\d+) (?P<connecting>-?\d+) (?P<status>-?\d+) (?P<ending>\S\S)"?\]'
+_LINE = re.compile(
+    rb'<\d+>1 (?:\S+ ){5}\[queuetune@32473 request="(?P<backend>\S+) (?P<lane>[\w.:/{}~-]+) '
+    rb"(?P<number>\d+) (?P<came>\d+) (?P<limit>\d+) full=(?P<full>[01]) "
+    rb"(?:for=(?P<method>[\w.%-]*)(?P<path>[\w./%-]*) )?(?P<pid>\d+) "
+    rb'(?P<left>\d+) (?P<connecting>-?\d+) (?P<status>-?\d+) (?P<ending>\S\S)"\]'
 )
 
 
@@ -38,13 +52,26 @@ class Ended(NamedTuple):
     """A request, as the log tells of it once it is over."""
 
     pid: int
-    class_: str
-    number: int  # in its class
+    lane: str
+    number: int  # in its lane
     came: float
     left: float
     limit: int  # on its class's content
     event: str  # drop, abandon or departure
-    is_old_config: bool = False
+    failed: bool = False
+    method: str = ""
+    path: str = ""
+    status: int = 0  # zero unless the app has answered
+
+
+def class_and_route(lane: str) -> tuple[str, str]:
+    class_, _, route = lane.partition("/")
+    return class_, route.replace("/", " /", 1)
+
+
+def route_in_key(route: str) -> str:
+    """What follows the class in the key of the route's lane."""
+    return "/" + route.replace(" ", "")
 
 
 def table_of(backend: str) -> str:
@@ -59,22 +86,28 @@ def checked_name(flag: str, name: str) -> str:
 
 def read_line(line: bytes, backend: str) -> Ended | None:
     found = _LINE.match(line)
-    if not found or found["backend"] != backend.encode() or found["class"] == EXEMPT.encode():
+    if not found or found["backend"] != backend.encode() or found["lane"] == EXEMPT.encode():
         return None
     pid, number, came, left, limit = map(int, found.group("pid", "number", "came", "left", "limit"))
-    name, times = found["class"].decode(errors="replace"), (came / 1e6, max(left, came) / 1e6)
-    return Ended(pid, name, number, *times, limit - 1, _event_of(found), found["full"] is None)
+    lane, method, path = ((each or b"").decode() for each in found.group("lane", "method", "path"))
+    times = came / 1e6, max(left, came) / 1e6
+    status = int(found["status"]) if found["ending"] == b"--" else 0
+    return Ended(pid, lane, number, *times, limit - 1, *_fate_of(found), method, path, status)
 
 
-def _event_of(line: re.Match[bytes]) -> str:
-    """See "Session state at disconnection" in HAProxy's manual."""
+def _fate_of(line: re.Match[bytes]) -> tuple[str, bool]:
+    """The event, and whether it failed. See "Session state at disconnection" in the manual."""
     ending = line["ending"]
-    if line["full"] == b"1" or (not line["full"] and (ending, line["status"]) == (b"PR", b"503")):
-        return "drop"
-    if ending.startswith((b"P", b"L")):  # One of the operator's own rules has answered it.
-        return "departure"
+    if line["full"] == b"1":
+        return "drop", False
+    if ending == b"PR" or ending.startswith(b"L"):  # One of the operator's own rules has answered.
+        return "departure", False
+    if ending.startswith((b"S", b"s")) and not ending.endswith(b"Q"):  # The server broke off.
+        return "departure", True
     is_cut_short = ending == b"CH"  # The client has gone, and HAProxy does not wait for the server.
-    return "abandon" if int(line["connecting"]) < 0 or is_cut_short else "departure"
+    if int(line["connecting"]) < 0 or is_cut_short:
+        return "abandon", False
+    return "departure", int(line["status"]) >= 500
 
 
 def config_lines(
@@ -96,6 +129,8 @@ def config_lines(
 # The defaults section needs nothing.
 
 # In each frontend that uses the backend. It needs `option httplog` or a log-format, as usual:
+    no option logasap
+    no option dontlog-normal
     .if version_atleast(3.1)
     log ring@{table} profile {table} local0
     .else
@@ -104,10 +139,11 @@ def config_lines(
     .endif
 
 # In backend {backend}, before its own http-request rules:
+    no option abortonclose
 {in_backend}
 # At the end:
 backend {table}
-    stick-table type string len 64 size 1k store conn_cur,gpc0,gpc1,gpt0
+    stick-table type string len 256 size 16k store conn_cur,gpc0,gpc1,gpt0
 .if version_atleast(3.1)
 log-profile {table}
     on any drop
@@ -116,7 +152,7 @@ log-profile {table}
 .endif
 ring {table}
     format rfc5424
-    maxlen 400
+    maxlen 1024
     size 1048576
     timeout connect 5s
     timeout server 1d
@@ -128,32 +164,64 @@ def _rules(
     backend: str, thresholds: Mapping[str, int], classes: Sequence[tuple[str, str]]
 ) -> list[str]:
     """`classes` has each class with its condition. A later one wins."""
-    table = table_of(backend)
-    class_, limit, total, whole, full = (
-        f"txn.queuetune_{name}" for name in ("class", "limit", "total", "whole", "full")
-    )
-    classes = [(DEFAULT_CLASS, ""), *classes]
-    rules = [f"set-var({class_}) str({name}){condition}" for name, condition in classes]
-    rules += [f"track-sc2 var({class_}) table {table}"]
-    for name, value in ({"*": START_LIMIT} | dict(thresholds)).items():
-        own = name != "*" and f" if {{ var({class_}) -m str {checked_name('--threshold', name)} }}"
-        rules += [f"set-var({limit}) int({_stored(value)}){own or ''}"]
-    rules += [
-        f"set-var({limit}) sc2_get_gpt0 if {{ sc2_get_gpt0 gt 0 }}",
-        f"set-var({total}) sc2_get_gpc1 if {{ sc2_get_gpc1 gt 0 }}",
-        f"set-var({whole}) int(0)",
+    table, classes = table_of(backend), [(DEFAULT_CLASS, ""), *classes]
+    rules = [
+        *(f"set-var($class) str({name}){condition}" for name, condition in classes),
+        *_tracking_rules(backend),
+        *_limit_rules(table, thresholds, sorted({name for name, _ in classes} - {EXEMPT})),
+        f'set-var-fmt(txn.queuetune) "{backend} %[var($lane)] %[sc2_inc_gpc0] %[date(0,us)] '
+        '%[var($limit)] full=%[var($full,0)] for=%[var($path)]"',
+        "deny deny_status 503 if { var($full) -m found }",
     ]
+    return [each.replace("$", "txn.queuetune_") for each in rules]
+
+
+def _tracking_rules(backend: str) -> list[str]:
+    """In these rules, `$` begins the name of a variable of ours.
+
+    The path loses any `;jsessionid=...`, and each character that would need quoting becomes `%`.
+    Only a request with a route takes sc1, so the agent can leave that to the operator's own rules.
+    """
+    table = table_of(backend)
+    return [
+        'set-var-fmt($path) "%[method]%[path]"',
+        f"set-var($path) 'var($path),bytes(0,{MAX_PATH_BYTES}),"
+        """regsub(";[^/]*","",g),regsub("[^A-Za-z0-9_./-]",%,g)'""",
+        f"set-var($lease) str({LEASE_KEY}),table_gpt0({table})",
+        f"set-var($route) str({backend}@),concat(,$path),map_reg({ROUTE_MAP}) "
+        f"if {_IS_LEASED} {_IS_LIMITED} !{{ sc1_tracked }}",
+        "set-var($routed) var($class),concat(/)",
+        "set-var($lane) var($class),concat(,$route)",
+        f"track-sc1 var($routed) table {table} if {{ var($route) -m found }}",
+        f"track-sc2 var($lane) table {table}",
+    ]
+
+
+def _limit_rules(table: str, thresholds: Mapping[str, int], classes: Sequence[str]) -> list[str]:
+    """They set `$full` if the request is beyond the limit of its class, the toll or its route."""
+    rules = []
+    for name, value in ({"*": MAX_LIMIT} | dict(thresholds)).items():
+        own = name != "*" and f" if {{ var($class) -m str {checked_name('--threshold', name)} }}"
+        rules += [f"set-var($limit) int({_stored(value)}){own or ''}"]
+    jobs, gpt0, gpc1 = (f"table_{name}({table})" for name in ("conn_cur", "gpt0", "gpc1"))
     # Not `be_conn`, which counts the exempt requests too, and in a `listen` section not this one.
-    for name in sorted({name for name, _ in classes} - {EXEMPT}):
-        rules += [f"set-var({whole}) str({name}),table_conn_cur({table}),add({whole})"]
-    is_limited = f"!{{ var({class_}) -m str {EXEMPT} }}"
-    fields = f"{backend} %[var({class_})] %[sc2_inc_gpc0] %[date(0,us)] %[var({limit})]"
+    whole = [f"str({name}{end}),{jobs},add($whole)" for name in classes for end in ("", "/")]
     return [
         *rules,
-        f"set-var({full}) int(1) if {is_limited} {{ sc2_conn_cur,sub({limit}) ge 0 }}",
-        f"set-var({full}) int(1) if {{ var({whole}),sub({total}) ge 0 }}",
-        f'set-var-fmt(txn.queuetune) "{fields} full=%[var({full},0)]"',
-        f"deny deny_status 503 if {{ var({full}) -m found }}",
+        f"set-var($limit) var($class),{gpt0} if {{ var($class),{gpt0} gt 0 }}",
+        f"set-var($jobs) var($class),{jobs}",
+        f"set-var($jobs) var($routed),{jobs},add($jobs)",
+        f"set-var($full) int(1) if {_IS_LIMITED} {{ var($jobs),sub($limit) ge 0 }}",
+        f"set-var($total) var($class),{gpc1}",
+        *(
+            f"set-var($whole) {each} if {{ var($total) -m int gt 0 }}"
+            for each in ["int(0)", *whole]
+        ),
+        "set-var($full) int(1) if { var($whole),sub($total) ge 0 }",
+        f"set-var($own) var($routed),{gpt0}",
+        "set-var($own) sc2_get_gpt0 if { var($route) -m found }",
+        f"set-var($full) int(1) if {_IS_LEASED} {{ var($own) -m int gt 0 }} "
+        f"{{ sc2_conn_cur,sub($own) ge 0 }} {{ var($routed),{gpc1},sub($jobs) le 0 }}",
     ]
 
 
@@ -161,10 +229,10 @@ def _stored(limit: int) -> int:
     return min(limit, MAX_LIMIT) + 1
 
 
-def setting(table: str, class_: str, limit: int | None, total: int | None) -> str:
-    """The command that sets a class's two limits. None lifts one."""
+def setting(table: str, key: str, limit: int | None, total: int | None) -> str:
+    """The command that sets an entry's two limits. None lifts one."""
     own, whole = (0 if each is None else _stored(each) for each in (limit, total))
-    return f"set table {table} key {class_} data.gpt0 {own} data.gpc1 {whole}"
+    return f"set table {table} key {key} data.gpt0 {own} data.gpc1 {whole}"
 
 
 def _by_header(header: str | None) -> list[tuple[str, str]]:

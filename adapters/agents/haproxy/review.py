@@ -35,6 +35,9 @@ class _Section(NamedTuple):
     def has(self, pattern: str) -> bool:
         return any(re.match(pattern, line) for line in self.lines)
 
+    def leads_to(self, backend: str) -> bool:
+        return self.has(rf"(default_backend|use_backend) {re.escape(backend)}( |$)")
+
 
 def read_config(paths: Iterable[str]) -> str | None:
     """None if we cannot, as from another container. A relative path is not ours to follow."""
@@ -47,12 +50,20 @@ def read_config(paths: Iterable[str]) -> str | None:
         return None
 
 
+def uses_sc1(config: str, backend: str) -> bool:
+    """Whether rules of the operator's track that counter, for any request of the backend."""
+    return any(
+        each.has(r"(http|tcp)-re\w+ .*track-sc(1 |\(1\))(?!var\(txn.queuetune)")
+        for each in _sections(config)
+        if each.name == backend or each.leads_to(backend) or each.has(r"use_backend \S*%")
+    )
+
+
 def problems_in(config: str, backend: str) -> Iterator[Problem]:
     sections, table = list(_sections(config)), table_of(backend)
-    uses = rf"(default_backend|use_backend) {re.escape(backend)}( |$)"
     for each in sections:
         is_ours = each.name == backend and each.kind != "frontend"
-        if each.kind != "backend" and (is_ours or each.has(uses)):
+        if each.kind != "backend" and (is_ours or each.leads_to(backend)):
             yield from _of_frontend(each, table)
         if is_ours:
             yield from _of_backend(each, table)
@@ -70,11 +81,13 @@ def _of_frontend(frontend: _Section, table: str) -> Iterator[Problem]:
     if not frontend.has(r"option httplog|option httpslog|option tcplog|log-format "):
         yield Problem(f"{place} needs `option httplog` or a log-format")
     if frontend.has(r"(http|tcp)-request .*track-sc2 (?!var\(txn.queuetune)"):
-        yield Problem(f"{place} tracks sc2, which our lines need: use sc0 or sc1")
+        yield Problem(f"{place} tracks sc2, which our lines need: use sc0")
 
 
 def _of_backend(backend: _Section, table: str) -> Iterator[Problem]:
     place = f"{backend.kind} {backend.name}"
+    if not backend.has(r"http-request deny .*queuetune_full"):
+        yield Problem(f"{place} lacks the lines that --print-config gives now", True)
     ours = next((n for n, line in enumerate(backend.lines) if f"table {table}" in line), 0)
     for line in backend.lines[:ours]:
         if line.startswith("http-request allow"):
@@ -90,7 +103,7 @@ def _of_backend(backend: _Section, table: str) -> Iterator[Problem]:
 
 
 def _sections(config: str) -> Iterator[_Section]:
-    """The proxies. What stands under `.if` may not be in force, so only our own lines count."""
+    """The proxies. What stands under `.if` may not be in force, so little of that counts."""
     defaults: dict[str, list[str]] = {"": []}  # by name; the latest has none too
     found: list[_Section] = []
     lines: list[str] = []
@@ -98,7 +111,8 @@ def _sections(config: str) -> Iterator[_Section]:
     for words in filter(None, (line.partition("#")[0].split() for line in config.splitlines())):
         depth += (words[0] == ".if") - (words[0] == ".endif")
         if not _SECTION.fullmatch(words[0]):
-            lines += [" ".join(words)] if not depth or "queuetune" in "".join(words) else []
+            line = " ".join(words)
+            lines += [line] if not depth or re.search("queuetune|track-sc", line) else []
             continue
         kind, name, parent = words[0], "".join(words[1:2]), words[-1] if "from" in words else None
         lines = list(defaults.get(parent or "", [])) if parent or kind != "defaults" else []

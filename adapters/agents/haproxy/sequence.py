@@ -12,134 +12,143 @@ is set right. The service sees the jump, and takes no step on that window.
 """
 
 import heapq
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from queuetune.adapters.client.transport.reporter import LARGEST_BATCH, Message, new_source
+from queuetune.adapters.agents.proxy import KEPT_EVENTS, Event, Outbox
+from queuetune.adapters.client.admission.commands import MAX_LIMIT as NO_LIMIT
+from queuetune.adapters.client.transport.reporter import Message
 
-from .admin import ClassCounts
-from .config import Ended
+from .admin import Counts
+from .config import MAX_LIMIT, Ended, class_and_route
 
 HOLD_SECONDS = 0.15  # seconds; HAProxy sends a line far sooner
 MIN_MISMATCH_SECONDS = 1.0  # seconds for which the content must be off at every poll
-KEPT_EVENTS = 100_000  # while the broker is away
 
-TimedEvent = tuple[float, str, str, str]  # the time, event, class and id
+TimedEvent = tuple[float, str, str, int, bool]  # the time, event, lane, number and failure
 
 
 @dataclass
-class _Class:
+class _Lane:
     offered: int  # HAProxy's count
     content: int  # after the events that were let go
-    limit: int | None = None  # the config's own, once a line has shown it
     held: dict[int, tuple[float, str]] = field(default_factory=dict)  # time and event, by number
     surplus: deque[tuple[float, int]] = field(default_factory=deque)  # at the latest polls
 
 
+def lanes_in(counts: Mapping[str, Counts]) -> dict[str, Counts]:
+    """Without the entries that sum up a class's routes."""
+    return {key: each for key, each in counts.items() if key.partition("/")[1:] != ("/", "")}
+
+
 class Sequence:
-    def __init__(self, pid: int, now: float, counts: Mapping[str, ClassCounts]) -> None:
-        self.pid, self.replica = pid, new_source()
-        self.counts = counts
+    def __init__(self, pid: int, now: float, counts: Mapping[str, Counts]) -> None:
+        self.pid, self.counts = pid, lanes_in(counts)
         self.corrections = 0
-        self._classes = {name: _Class(each.offered, each.content) for name, each in counts.items()}
+        self._lanes = {key: _Lane(each.offered, each.content) for key, each in self.counts.items()}
+        self._config_limits: dict[str, int] = {}  # by class, once a line has shown it
         self._began = self.polled = self._released = now
-        self._polls: deque[tuple[float, Mapping[str, ClassCounts]]] = deque()
+        self._polls: deque[tuple[float, Mapping[str, Counts]]] = deque()
         self._ends: list[TimedEvent] = []  # a heap
-        self._events: deque[TimedEvent] = deque(maxlen=KEPT_EVENTS)
+        self._outbox = Outbox()
         self._polled_jobs = 0
-        self._count = 0  # of all events so far
 
     @property
     def jobs(self) -> tuple[int, int]:
         """The jobs in flight at the latest released poll: by that poll, and by the events."""
-        return self._polled_jobs, sum(each.content for each in self._classes.values())
+        return self._polled_jobs, sum(each.content for each in self._lanes.values())
 
-    def _class(self, name: str) -> _Class:
-        return self._classes.setdefault(name, _Class(0, 0))
+    def _lane(self, key: str) -> _Lane:
+        return self._lanes.get(key) or self._lanes.setdefault(key, _Lane(0, 0))
 
-    def follows(self, pid: int, now: float, counts: Mapping[str, ClassCounts]) -> bool:
+    def follows(self, pid: int, now: float, counts: Mapping[str, Counts]) -> bool:
         """Whether a poll continues the last.
 
         It does not after a reload, a counter that starts again, a long pause or a clock step.
         """
         grown = all(
-            name in counts and counts[name].offered >= old.offered
-            for name, old in self.counts.items()
+            key in counts and counts[key].offered >= old.offered for key, old in self.counts.items()
         )
         return pid == self.pid and grown and 0 <= now - self.polled < 5 * MIN_MISMATCH_SECONDS
 
-    def add_poll(self, now: float, counts: Mapping[str, ClassCounts]) -> None:
-        for name, each in counts.items():
-            self._add_offers(self._class(name), each.offered, now)
+    def add_poll(self, now: float, counts: Mapping[str, Counts]) -> None:
+        counts = lanes_in(counts)
+        for key, each in counts.items():
+            self._add_offers(self._lane(key), each.offered, now)
         self.polled, self.counts = now, counts
         self._polls.append((now, counts))
         while self._polls[0][0] <= now - HOLD_SECONDS:
             time, earlier = self._polls.popleft()
             self._release(time)
             self._polled_jobs = sum(each.content for each in earlier.values())
-            for name, each in earlier.items():
-                self._compare(self._class(name), time, each.content)
+            for key, each in earlier.items():
+                self._compare(self._lanes[key], time, each.content)
 
-    def _add_offers(self, state: _Class, offered: int, now: float) -> None:
-        more, since = offered - state.offered, min(self.polled, now)
+    def _add_offers(self, lane: _Lane, offered: int, now: float) -> None:
+        if (more := offered - lane.offered) <= 0:
+            return
+        since = min(self.polled, now)
         for n in range(max(more - KEPT_EVENTS, 0), more):
             time = since + (now - since) * (n + 0.5) / more
-            state.held[state.offered + n + 1] = time, "arrival"
-        state.offered = max(offered, state.offered)
+            lane.held[lane.offered + n + 1] = time, "arrival"
+        lane.offered = offered
 
     def add_line(self, line: Ended) -> None:
         """The ring may repeat lines from before our time."""
         if line.pid != self.pid or line.left < self._began:
             return
-        state, event = self._class(line.class_), line.event
-        self._add_offers(state, line.number, line.came)
-        if (counts := self.counts.get(line.class_)) and counts.limit is None:
-            state.limit = line.limit
-        if line.number in state.held:
-            state.held[line.number] = line.came, "drop" if event == "drop" else "arrival"
+        lane, event, class_ = self._lane(line.lane), line.event, class_and_route(line.lane)[0]
+        self._add_offers(lane, line.number, line.came)
+        if class_ not in self.counts or self.counts[class_].limit is None:
+            self._config_limits[class_] = line.limit
+        if line.number in lane.held:
+            lane.held[line.number] = line.came, "drop" if event == "drop" else "arrival"
             if event == "drop":
                 return
         elif event == "drop":  # We have taken it for admitted.
             event = "abandon"
-        heapq.heappush(self._ends, (line.left, event, line.class_, f"{line.class_}/{line.number}"))
+        heapq.heappush(self._ends, (line.left, event, line.lane, line.number, line.failed))
 
     def _release(self, until: float) -> None:
         events: list[TimedEvent] = []
-        for name, state in self._classes.items():
-            due = [number for number, (time, _) in state.held.items() if time <= until]
-            events += [(*state.held.pop(number), name, f"{name}/{number}") for number in due]
+        for key, lane in self._lanes.items():
+            if lane.held:
+                due = [number for number, (time, _) in lane.held.items() if time <= until]
+                events += [(*lane.held.pop(number), key, number, False) for number in due]
         while self._ends and self._ends[0][0] <= until:
             events.append(heapq.heappop(self._ends))
-        for time, event, name, job in sorted(events, key=lambda each: each[0]):
-            state, change = self._classes[name], {"arrival": 1, "drop": 0}.get(event, -1)
-            if state.content + change >= 0:
-                state.content += change
+        for time, event, key, number, failed in sorted(events, key=lambda each: each[0]):
+            lane, change = self._lanes[key], {"arrival": 1, "drop": 0}.get(event, -1)
+            if lane.content + change >= 0:
+                lane.content += change
                 self._released = max(self._released, time)
-                self._events.append((self._released, event, name, job))
-                self._count += 1
+                (class_, route), job = class_and_route(key), f"{key}/{number}"
+                self._outbox.add(Event(self._released, event, class_, job, route, failed))
 
-    def _compare(self, state: _Class, time: float, content: int) -> None:
-        state.surplus.append((time, state.content - content))
-        if time - state.surplus[0][0] >= MIN_MISMATCH_SECONDS:
-            surpluses = [each for _, each in state.surplus]
-            state.surplus.clear()
+    def _compare(self, lane: _Lane, time: float, content: int) -> None:
+        if lane.content == content:
+            lane.surplus.clear()
+            return
+        lane.surplus.append((time, lane.content - content))
+        if time - lane.surplus[0][0] >= MIN_MISMATCH_SECONDS:
+            surpluses = [each for _, each in lane.surplus]
+            lane.surplus.clear()
             if lasting := max(min(surpluses), 0) + min(max(surpluses), 0):
-                state.content = max(state.content - lasting, 0)
+                lane.content = max(lane.content - lasting, 0)
                 self.corrections += 1
 
     def take(self, thresholds: Mapping[str, int]) -> Message:
         """`thresholds` stand in for the limits while a toll's are in force."""
-        message: Message = {"source": self.replica, "replica": self.replica}
-        message["seq"] = self._count - len(self._events)
-        events = [self._events.popleft() for _ in range(min(len(self._events), LARGEST_BATCH))]
-        for n, key in enumerate(("time", "event", "class", "id")):
-            message[key] = [each[n] for each in events]
-        if not self._events:
-            message["content"] = {name: state.content for name, state in self._classes.items()}
-        message["tolled"] = any(each.total is not None for each in self.counts.values())
-        limits = {name: state.limit for name, state in self._classes.items()}
-        for name, each in self.counts.items():
-            stated = thresholds.get(name) if each.total is not None else each.limit
-            limits[name] = limits.get(name) if stated is None else stated
-        return message | {"thresholds": {k: v for k, v in limits.items() if v is not None}}
+        content = Counter[str]()
+        for key, lane in self._lanes.items():
+            content[class_and_route(key)[0]] += lane.content
+        classes = {name: self.counts[name] for name in content if name in self.counts}
+        limits = dict(self._config_limits)
+        for name, each in classes.items():
+            if (stated := each.limit if each.total is None else thresholds.get(name)) is not None:
+                limits[name] = stated
+        return self._outbox.take(content) | {
+            "tolled": any(each.total is not None for each in classes.values()),
+            "thresholds": {name: NO_LIMIT if n >= MAX_LIMIT else n for name, n in limits.items()},
+        }

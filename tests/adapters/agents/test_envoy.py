@@ -10,10 +10,14 @@ from contextlib import ExitStack, contextmanager
 import grpc
 import numpy as np
 import pytest
+import yaml
 
 from queuetune.adapters.agents.envoy.admin import EnvoyAdmin
+from queuetune.adapters.agents.envoy.audit import Audit
 from queuetune.adapters.agents.envoy.config import Entry, config_lines
 from queuetune.adapters.agents.envoy.requests import RequestEvents
+from queuetune.adapters.agents.proxy_routes import LearntRoutes, RouteLimits
+from queuetune.adapters.client.admission.commands import CommandFilter, LocalRouteLimit, Orders
 from tests import apps, envoy
 from tests.guides import Guide
 from tests.processes import Client, Mosquitto, eventually, fetch, free_port
@@ -72,7 +76,7 @@ class Bench:
         return self.client.on("queuetune/q/events")
 
     def column(self, key):
-        return [value for each in self.messages for value in each[key]]
+        return [v for each in self.messages for v in each.get(key, [None] * len(each["time"]))]
 
     def has_had(self, **events):
         eventually(lambda: Counter(self.column("event")) == events, 10)
@@ -125,7 +129,7 @@ def test_only_the_clusters_own_requests_count_and_are_limited(guide):
     bench.limit_to(2)
     with bench.holding(1, "/health/stream?seconds=30"), bench.holding(2):
         assert [bench.status(each) for each in ("/", "/health", "/other")] == [503, 200, 200]
-        time.sleep(3.5)  # so that the counts are compared
+        time.sleep(2)  # so that the counts are compared
         assert bench.messages[-1]["content"] == {"default": 2}
     bench.has_had(arrival=4, departure=2, drop=1, abandon=2)
     assert bench.column("hint")[2] == "GET /users/{id}"
@@ -142,7 +146,54 @@ def test_each_try_counts_and_a_rejection_is_not_retried(guide):
     bench.limit_to(1)
     with bench.holding(1):
         assert bench.status("/again") == 503
-    bench.has_had(arrival=4, abandon=4, drop=1)
+    bench.has_had(arrival=4, departure=3, abandon=1, drop=1)
+    assert sum(filter(None, bench.column("failed"))) == 3
+
+
+@pytest.mark.system
+def test_an_app_that_is_down_is_reported_as_failing(guide):
+    bench = Bench(guide, pool=free_port())
+    bench.start_agent()
+    assert bench.status("/health") == bench.status() == 503
+    bench.has_had(arrival=1, departure=1)
+    assert bench.column("failed") == [False, True]
+
+
+@pytest.mark.system
+def test_a_breaker_is_cut_only_for_most_of_its_requests_and_a_route_can_have_its_own(guide):
+    bench = Bench(guide, alt_stat_name="shop")
+    agent, pay, cart = bench.start_agent(), "GET /users/{id}/orders", "GET /cart"
+    paths = ["/cart"] * 3 + ["/users/11/orders?status=500"]
+    eventually(lambda: list(map(bench.status, paths)) and pay in bench.column("route"))
+    assert [bench.status(each) for each in paths * 25] == [200, 200, 200, 500] * 25
+    pairs = zip(bench.column("route"), bench.column("failed"), strict=True)
+    assert {route for route, failed in pairs if failed} - {None} == {pay}
+
+    bench.command(99, routes={pay: {"limits": {"default": 2}}, cart: {"limits": {"default": 5}}})
+    eventually(lambda: bench.admin.state().limit == 7)
+    bench.command(99, routes={pay: {"limits": {"default": 2}}})
+    agent.wait_for(lambda: "--route '/users/{id}/orders=CLASS'" in agent.log.read_text())
+    assert bench.admin.state().limit == 99
+
+    flags = *bench.flags, "--print-config", "--route", "/users/{id}/orders=pay"
+    printed = guide.output("queuetune", "agent", "envoy", "--cluster", "app", *map(str, flags))
+    app = [envoy.route("/", "app")], [envoy.cluster("app", guide.pool, alt_stat_name="shop")]
+    bench.envoy.kill()
+    envoy.start(guide, envoy.pasted(printed, guide.ports[9901], bench.port, *app))
+    eventually(lambda: bench.status("/users/12/orders?a=b") and "pay" in bench.column("class"))
+    bench.command(99, routes={pay: {"limits": {"pay": 1}}})
+    eventually(lambda: bench.admin.states()["pay"].limit == 1)
+    with socket.create_connection(("127.0.0.1", bench.port)) as client:
+        client.sendall(b"GET /users/1/orders?sleep=60 HTTP/1.1\r\nHost: a\r\n\r\n")
+        eventually(lambda: bench.admin.states()["pay"].active)
+        assert [bench.status(each) for each in ("/users/2/orders", "/users/2")] == [503, 200]
+    eventually(lambda: "drop" in bench.column("event"))
+    assert bench.messages[-1]["thresholds"] == {"default": 99, "pay": 1024}
+    bench.command(99)
+    eventually(lambda: bench.admin.states()["pay"].limit == 1024)
+    assert [each["route"]["timeout"] for each in yaml.safe_load(printed.split("\n\n")[2])] == [
+        "0s"
+    ] * 2
 
 
 @pytest.mark.system
@@ -153,6 +204,7 @@ def test_grpc_calls_and_streams_on_one_connection(guide):
 
     handlers = {
         "Call": grpc.unary_unary_rpc_method_handler(lambda request, _: request),
+        "Fail": grpc.unary_unary_rpc_method_handler(lambda request, _: 1 / 0),
         "Stream": grpc.unary_stream_rpc_method_handler(stream),
     }
     server = grpc.server(
@@ -169,13 +221,16 @@ def test_grpc_calls_and_streams_on_one_connection(guide):
     ) as channel:
         call = channel.unary_unary("/s/Call")
         assert call(b"hello") == b"hello"
+        with pytest.raises(grpc.RpcError):
+            channel.unary_unary("/s/Fail")(b"")
         streams = [channel.unary_stream("/s/Stream")(b"") for _ in range(2)]
         assert list(map(next, streams)) == [b"first"] * 2
         with pytest.raises(grpc.RpcError) as error:
             call(b"")
         assert error.value.code() == grpc.StatusCode.UNAVAILABLE
-        bench.has_had(arrival=3, departure=1, drop=1)
-    bench.has_had(arrival=3, departure=3, drop=1)
+        bench.has_had(arrival=4, departure=2, drop=1)
+    bench.has_had(arrival=4, departure=4, drop=1)
+    assert [n for n, failed in enumerate(bench.column("failed")) if failed] == [3]
 
 
 @pytest.mark.system
@@ -232,7 +287,8 @@ def test_what_cannot_work_is_said_at_the_start(guide, cli):
         ("--admin", f"127.0.0.1:{free_port()}"): "refused; see --admin",
         ("--admin", f"127.0.0.1:{guide.pool}"): "does not answer as Envoy",
         ("--admin", "a:b"): "HOST:PORT",
-        ("--print-config", "--route", "/export=bulk"): "the only class is none",
+        ("--print-config", "--route", "/a b=bulk"): "--route: write it",
+        ("--print-config", "--route", "/a=b", "--admin", f"127.0.0.1:{free_port()}"): "running",
     }.items():
         assert words in cli.error("agent", "envoy", "--cluster", "app", *bench.flags, *flags)
     agent = bench.start_agent("--dry-run")
@@ -244,13 +300,62 @@ def test_what_cannot_work_is_said_at_the_start(guide, cli):
 
 
 def test_a_lost_end_is_set_right_by_envoys_own_count():
-    requests = RequestEvents(0, 0)
+    requests = RequestEvents(0, {}, LearntRoutes())
     for n in range(3):
-        requests.add(n, Entry(n, True, str(n), False, "GET", "/", 0, False))
+        requests.add(Entry(n, True, str(n), "default", "GET", "/"))
     for n, active in enumerate([1, 3, 2, 1, 2, 2]):
-        requests.add(3 + n, active)
+        requests.add_poll(3 + n, 3 + n, {"default": active})
     requests.release(10)
     assert requests.take()["content"] == {"default": 3}
-    requests.add(11, 2)
+    requests.add_poll(11, 11, {"default": 2})
     requests.release(12)
     assert requests.take()["content"] == {"default": 2}
+
+
+@pytest.mark.parametrize(("logged_every", "is_blind"), [(1, False), (2, True)])
+def test_counts_of_different_moments_are_no_mismatch_when_a_spike_begins(logged_every, is_blind):
+    """After 5 quiet seconds, 1,000 requests come each second. The log is 0.1 s late."""
+    starts = (5.05 + np.arange(7000) / 1000).tolist()
+    audit, requests = Audit(0, 0), RequestEvents(0, {}, LearntRoutes())
+    logged, verdicts = list(enumerate(starts))[::logged_every], []
+    for now in np.arange(0.3, 12, 0.3):
+        while logged and logged[0][1] < now - 0.1:
+            n, began = logged.pop(0)
+            audit.add_start(began)
+            requests.add(Entry(began, True, str(n), "default", "GET", "/"))
+        requests.release(now - 0.1)
+        total = int(np.searchsorted(starts, now))
+        audit.add_poll(now - 0.005, now + 0.005, total)
+        requests.add_poll(now - 0.005, now + 0.005, {"default": total})
+        verdicts.append(audit.is_blind)
+    assert any(verdicts) == (requests.corrections > 0) == is_blind
+
+
+@pytest.mark.parametrize(
+    ("prices", "requests", "are_reported"),
+    [
+        ({"*": 1}, ["a /cart", "a /cart", "b /cart"], False),
+        ({"*": 1}, ["a /cart", "b /search"], True),
+        ({"a": 1, "b": 6}, ["a /cart", "b /search"], False),
+        ({"a": 1, "b": 6}, ["a /cart", "b /search", "b /export"], True),
+    ],
+)
+def test_routes_are_reported_once_they_tell_more_than_the_classes(prices, requests, are_reported):
+    routes = LearntRoutes()
+    routes.note_settings({"drop_cost": prices})
+    for class_, path in map(str.split, [*requests * 3, "a /about"]):
+        assert routes.learn(class_, "GET", path, 200) == f"GET {path}"
+    assert routes.are_reported == are_reported
+
+
+def test_route_limits_lapse_while_the_service_is_away(monkeypatch):
+    limits = RouteLimits(CommandFilter(1, None))
+    limits.obey(
+        Orders({}, {}, None, routes={"*": LocalRouteLimit({"a": 2}), "r": LocalRouteLimit({})})
+    )
+    assert (bool(limits), limits.of("r", "a"), limits.of("other", "a")) == (True, None, 2)
+    later = time.monotonic() + 11
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert not limits
+    limits.note_service()
+    assert limits

@@ -1,20 +1,22 @@
 """The agent on a real HAProxy, in front of a real pool."""
 
+import http.client
+import random
 import re
 import shlex
 import signal
 import socket
 import subprocess
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import pytest
 
-from queuetune.adapters.agents.haproxy.admin import Admin, ClassCounts
+from queuetune.adapters.agents.haproxy.admin import Admin, Counts
 from queuetune.adapters.agents.haproxy.config import Ended
-from queuetune.adapters.agents.haproxy.review import problems_in
+from queuetune.adapters.agents.haproxy.review import problems_in, uses_sc1
 from queuetune.adapters.agents.haproxy.sequence import Sequence
 from tests import apps
 from tests.guides import Guide
@@ -67,8 +69,9 @@ def adding(**lines):
     places = {
         "defaults": "    timeout queue 60s\n",
         "frontend": "    default_backend app\n",
+        "frontend_end": "    no option dontlog-normal\n",
         "backend": "\nbackend app\n",
-        "backend_end": "_full) -m found }\n",
+        "backend_end": "503 if { var(txn.queuetune_full) -m found }\n",
     }
 
     def edit(text):
@@ -140,6 +143,9 @@ class Bench:
             for pair in zip(each["event"], each["class"], strict=True)
         ]
 
+    def column(self, key):
+        return [v for each in self.messages for v in each.get(key, [None] * len(each["time"]))]
+
     def command(self, thresholds, **more):
         self.version += 1
         command = {"version": self.version, "thresholds": thresholds} | more
@@ -199,27 +205,7 @@ def test_a_dry_run_reports_and_sets_nothing(guide, tmp_path):
     bench.command({"default": 1})
     agent.wait_for(lambda: "would set" in agent.log.read_text())
     assert (bench.admitted("/", "/"), bench.limits()) == ([True, True], {})
-    eventually(lambda: bench.messages[-1].get("thresholds") == {"default": 10_000})
-
-
-@pytest.mark.system
-def test_a_toll_limits_the_total_content(guide, tmp_path):
-    bench = Bench(guide, tmp_path)
-    bench.start_agent()
-    bench.command({"default": 1, "bulk": 1}, toll=toll(default=4, bulk=2))
-    eventually(lambda: len(bench.limits()) == 2)
-    assert bench.admitted("/", "/export", "/export", "/", "/", "/") == [
-        True,
-        True,
-        False,
-        True,
-        True,
-        False,
-    ]
-    assert (bench.messages[-1]["tolled"], bench.messages[-1]["thresholds"]) == (
-        True,
-        {"default": 1, "bulk": 1},
-    )
+    eventually(lambda: bench.messages[-1].get("thresholds") == {"default": 10**12})
 
 
 @pytest.mark.system
@@ -249,28 +235,19 @@ def test_it_outlives_a_reload_and_its_own_death(guide, tmp_path):
 @pytest.mark.system
 def test_abandons_and_the_live_servers_are_reported(guide, tmp_path):
     servers = [f"{guide.pool} maxconn 1", f"{guide.pool} maxconn 2"]
-    bench = Bench(guide, tmp_path, servers=servers, edit=adding(defaults="option abortonclose"))
+    edit = adding(defaults="option abortonclose", backend_end="option abortonclose")
+    bench = Bench(guide, tmp_path, servers=servers, edit=edit)
     assert "no option abortonclose" in bench.start_agent().log.read_text()
     assert bench.messages[-1]["servers"] is None
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(bench.admitted, *"///")
+    with open_requests(guide, "/?sleep=60", 3):
         eventually(lambda: len(bench.events) == 3)
-        with socket.create_connection(("127.0.0.1", guide.ports[8000])) as client:
-            client.sendall(b"GET /?seconds=9 HTTP/1.1\r\nHost: a\r\n\r\n")
-            time.sleep(0.1)
+        with open_requests(guide, "/", 1):
+            eventually(lambda: len(bench.events) == 4)
+        eventually(lambda: len(bench.events) == 5)
+        assert bench.events[4] == ("abandon", "default")
     eventually(lambda: len(bench.events) == 8 and bench.messages[-1]["servers"] == 3)
-    assert [event for event, _ in bench.events][4:] == ["abandon"] + ["departure"] * 3
     guide.admin.run(["disable server app/s1"])
     eventually(lambda: fetch(guide.url) and bench.messages[-1]["servers"] == 1)
-
-
-@pytest.mark.system
-def test_without_log_lines_it_says_so_and_the_content_stays_right(guide, tmp_path):
-    bench = Bench(guide, tmp_path, "--log-port", str(free_port()))
-    agent = bench.start_agent()
-    bench.admitted("/", "/")
-    agent.wait_for(lambda: "Has each frontend the log lines" in agent.log.read_text())
-    eventually(lambda: bench.messages[-1]["content"] == {"default": 0})
 
 
 def test_events_get_their_logged_times_and_a_lost_line_is_made_up_for():
@@ -286,7 +263,7 @@ def test_events_get_their_logged_times_and_a_lost_line_is_made_up_for():
             sequence.add_line(Ended(7, "a", number, came, left, 5, event))
         offered = 0 if poll < 10 else 2 if poll < 12 else 3 if poll < 20 else 4
         content = (10 <= poll < 59) + (poll == 12) + (20 <= poll < 30)
-        sequence.add_poll(poll / 100 + 0.006, {"a": ClassCounts(offered, content, None, None)})
+        sequence.add_poll(poll / 100 + 0.006, {"a": Counts(offered, content, None, None)})
     message = sequence.take({})
     assert message["id"] == ["a/1", "a/2", "a/3", "a/3", "a/4", "a/1"]
     assert message["time"] == pytest.approx([0.1, 0.105, 0.111, 0.121, 0.2, 0.59], abs=0.005)
@@ -312,44 +289,107 @@ def test_bad_flags_are_explained(cli, flags, words):
 
 
 @pytest.mark.system
-def test_a_config_without_the_lines_is_explained(guide, cli):
-    apps.start_haproxy(guide, printed(guide), [guide.pool])
-    assert "add the lines" in cli.error(
-        "agent", "haproxy", "--backend", "other", "--socket", guide.socket
-    )
-
-
-@pytest.mark.system
 @pytest.mark.parametrize("edit", [str, as_listen])
 def test_a_toll_counts_no_exempt_request_and_admits_exactly_its_total(guide, tmp_path, edit):
     bench = Bench(guide, tmp_path, edit=edit)
     agent = bench.start_agent()
-    bench.command({"default": 1}, toll=toll(default=2))
-    eventually(bench.limits)
-    with open_requests(guide, "/health?seconds=4", 2):
-        assert bench.admitted(*"///") == [True, True, False]
+    bench.command({"default": 1, "bulk": 1}, toll=toll(default=4, bulk=2))
+    eventually(lambda: len(bench.limits()) == 2)
+    with open_requests(guide, "/health?sleep=60", 2):
+        admitted = bench.admitted("/", "/export", "/export", "/", "/", "/")
+        assert admitted == [True, True, False, True, True, False]
+    eventually(lambda: bench.messages[-1]["tolled"])
+    assert bench.messages[-1]["thresholds"] == {"default": 1, "bulk": 1}
     assert "warning" not in agent.log.read_text()
 
 
+def learn(bench, *paths):
+    """Until a request for each path is reported with a route."""
+
+    def have_routes():
+        count = len(bench.events) + 2 * len(paths)
+        for path in paths:
+            fetch(bench.guide.url + path)
+        eventually(lambda: len(bench.events) >= count)
+        return all(bench.column("route")[-2 * len(paths) :])
+
+    eventually(have_routes)
+
+
 @pytest.mark.system
-def test_a_config_of_the_first_release_works_and_is_not_left_shut(guide, tmp_path):
-    released = (Path(__file__).parent / "haproxy-0.1.cfg").read_text()
-    released = released.replace("SOCKET", guide.socket).replace("5514", str(guide.ports[5514]))
-    bench = Bench(guide, tmp_path, lines=released)
+def test_routes_are_learnt_limited_and_outlive_a_reload_and_the_agent(guide, tmp_path):
+    bench = Bench(guide, tmp_path)
     agent = bench.start_agent()
-    bench.command({"default": 1}, toll=toll(default=2))
-    eventually(bench.limits)
-    assert bench.admitted(*"///") == [True, True, False]
-    eventually(lambda: [event for event, _ in bench.events].count("drop") == 1)
-    with open_requests(guide, "/health?seconds=60", 2):
-        assert fetch(guide.url)[0] == 503
-        eventually(lambda: fetch(guide.url)[0] == 200)
-    assert "rejected while none is in flight" in agent.log.read_text()
+    learn(bench, "/users/11/orders;jsessionid=secret", "/users/me/orders", "/zanzibar?status=500")
+    orders, odd = "GET /users/{id}/orders", f"GET /{{~{zlib.crc32(b'zanzibar') % 256:02x}}}"
+    assert set(bench.column("route")) - {None} == {orders, "GET /users/me/orders", odd}
+    pairs = zip(bench.column("route"), bench.column("failed"), strict=True)
+    assert {route for route, failed in pairs if failed} - {None} == {odd}
+    assert not re.search("zanzibar|secret", str(bench.messages) + agent.log.read_text())
+
+    routes = {orders: {"limits": {"default": 1}}, "": {"limits": {"default": 1}}}
+    bench.command({"default": 4}, routes=routes)
+    eventually(lambda: len(bench.limits()) == 3)
+    paths = "/users/al/orders", "/users/7/orders/", "/x1y2", "/z3y4", *["/users/me/orders"] * 3
+    assert bench.admitted(*paths) == [True, False, True, False, True, True, False]
+    bench.command({"default": 4}, routes=routes, min={"default": 2})
+    eventually(lambda: bench.limits()["default/"] == (1, 2))
+    assert bench.admitted(*["/users/1/orders"] * 3) == [True, True, False]
+
+    new = apps.start_haproxy(guide, bench.lines, bench.servers, "-sf", bench.haproxy.process.pid)
+    eventually(lambda: guide.admin.poll()[0] == new.process.pid and guide.admin.route_map())
+    agent.kill()
+    agent = bench.start_agent()
+    bench.command({"default": 9}, routes=routes)
+    with open_requests(guide, "/users/1/orders?sleep=60", 1):
+        eventually(lambda: fetch(f"{guide.url}/users/2/orders")[0] == 503)
+        agent.process.send_signal(signal.SIGSTOP)
+        guide.admin.run([f"set table {guide.admin.table} key / data.gpt0 {int(time.time())}"])
+        assert fetch(f"{guide.url}/users/2/orders")[0] == 200  # The agent's lease is over.
+        agent.process.send_signal(signal.SIGCONT)
+    assert (agent.stop(), bench.limits(), guide.admin.route_map()) == (0, {}, [])
+
+
+@pytest.mark.system
+def test_no_paths_make_the_tables_grow_without_bound(guide, tmp_path):
+    bench = Bench(guide, tmp_path)
+    bench.start_agent()
+    learn(bench, "/", "/cart")
+    rng, client = random.Random(1), http.client.HTTPConnection("127.0.0.1", guide.ports[8000])
+
+    def scan(status):
+        count = len(bench.events) + 800
+        for _ in range(400):
+            words = ("".join(rng.choices('abcdefgh"]\\;', [9] * 8 + [1] * 4, k=5)) for _ in "123")
+            client.request("GET", f"/{'/'.join(words)}/{'a' * 900}?status={status}")
+            client.getresponse().read()
+        client.close()
+        eventually(lambda: len(bench.events) == count)
+
+    scan(404)
+    assert len(guide.admin.route_map()) == 2
+    scan(200)
+    eventually(lambda: 50 < len(guide.admin.route_map()) <= 200)
+    scan(200)
+    assert len(guide.admin.poll()[1]) <= 202
+
+
+@pytest.mark.system
+def test_the_operators_own_use_of_sc1_goes_first(guide, tmp_path):
+    rules = "stick-table type ip size 9 store http_req_cnt", "http-request track-sc1 src"
+    rules += ("http-request deny if { sc1_http_req_cnt gt 8 }",)
+    bench = Bench(guide, tmp_path, edit=adding(backend_end="\n".join(rules)))
+    agent = bench.start_agent()
+    assert all(fetch(guide.url + path)[0] == 200 for path in ("/", "/cart") * 4)
+    eventually(lambda: len(bench.events) == 16)
+    assert fetch(guide.url)[0] == 403
+    assert (guide.admin.route_map(), "sc1" in agent.log.read_text()) == ([], True)
 
 
 @pytest.mark.system
 def test_clients_that_hang_up_do_not_get_past_maxconn(guide, tmp_path):
-    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 2"])
+    edit = adding(defaults="option abortonclose")  # as from HAProxy 3.3 on
+    bench = Bench(guide, tmp_path, servers=[f"{guide.pool} maxconn 2"], edit=edit)
     bench.start_agent()
     for _ in range(4):
         with open_requests(guide, "/?seconds=1", 1):
@@ -388,6 +428,10 @@ def test_what_the_operators_own_rules_answer_is_neither_abandoned_nor_our_reject
     assert [fetch(f"{guide.url}/{n}")[0] for n in range(4)] == [204, 200, 403, 503]
     eventually(lambda: len(bench.events) == 10)
     assert {event for event, _ in bench.events} == {"arrival", "departure"}
+    assert not any(bench.column("failed"))
+    guide.admin.run(["disable server app/s0"])
+    assert fetch(guide.url)[0] == 503
+    eventually(lambda: bench.column("failed")[10:] and bench.column("failed")[-1])
 
 
 @pytest.mark.system
@@ -406,14 +450,17 @@ def test_a_log_in_the_format_of_rfc_5424_stays_valid(guide, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (adding(defaults="option dontlog-normal"), "add `no option dontlog-normal`"),
-        (adding(frontend="option logasap"), "add `no option logasap`"),
+        (adding(frontend_end="option dontlog-normal"), "add `no option dontlog-normal`"),
+        (adding(frontend_end="option logasap"), "add `no option logasap`"),
+        (lambda text: text.replace("_full", "_other"), "the lines that --print-config gives now"),
         (adding(backend="http-request allow"), "put our lines first"),
     ],
 )
 def test_a_config_that_cannot_work_is_refused_at_the_start(guide, cli, edit, words):
     apps.start_haproxy(guide, printed(guide), [guide.pool], edit=edit)
-    assert words in cli.error("agent", "haproxy", "--backend", "app", "--socket", guide.socket)
+    for backend, expected in ("app", words), ("other", "add the lines"):
+        flags = "--backend", backend, "--socket", guide.socket
+        assert expected in cli.error("agent", "haproxy", *flags)
 
 
 def test_only_the_options_that_reach_our_frontends_count():
@@ -432,20 +479,22 @@ def test_only_the_options_that_reach_our_frontends_count():
         frontend bare
             .if defined(DEBUG)
             option dontlog-normal
+            http-request track-sc1 src
             .endif
             default_backend app
     """
     (problem,) = problems_in(config, "app")
     assert problem == ("frontend bare lacks the log lines of --print-config", False)
+    assert (uses_sc1(config, "app"), uses_sc1(config, "elsewhere")) == (True, False)
 
 
 @pytest.mark.system
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (adding(frontend="option logasap"), "logasap"),
+        (adding(frontend_end="option logasap"), "logasap"),
         (adding(backend="http-request allow"), "do not pass our lines"),
-        (adding(defaults="option dontlog-normal"), "log lines are missing"),
+        (adding(frontend_end="option dontlog-normal"), "Has each frontend the log lines"),
     ],
 )
 def test_with_no_config_to_read_the_counters_show_the_fault(guide, tmp_path, edit, words):
@@ -455,3 +504,5 @@ def test_with_no_config_to_read_the_counters_show_the_fault(guide, tmp_path, edi
     agent.wait_for(
         lambda: bench.admitted(*["/slow-body"] * 8) and words in agent.log.read_text(), 30
     )
+    if "log lines" in words:
+        eventually(lambda: bench.messages[-1]["content"] == {"default": 0})
