@@ -40,7 +40,7 @@ HTTP2 = {
 def guide(tmp_path):
     with Guide("guides/envoy.md", tmp_path) as guide:
         guide.pool = free_port()
-        guide.enter_context(apps.start_backend(tmp_path, guide.pool, servers={0: 4}))
+        guide.app = guide.enter_context(apps.start_backend(tmp_path, guide.pool, servers={0: 4}))
         yield guide
 
 
@@ -138,7 +138,7 @@ def test_only_the_clusters_own_requests_count_and_are_limited(guide):
 
 
 @pytest.mark.system
-def test_each_try_counts_and_a_rejection_is_not_retried(guide):
+def test_each_try_counts_also_when_the_app_is_down_and_a_rejection_is_not_retried(guide):
     policy = {"retry_on": "5xx,reset", "num_retries": 2, "per_try_timeout": "0.1s"}
     bench = Bench(guide, routes=[envoy.route("/again", "app", retry_policy=policy)])
     bench.start_agent()
@@ -149,14 +149,11 @@ def test_each_try_counts_and_a_rejection_is_not_retried(guide):
     bench.has_had(arrival=4, departure=3, abandon=1, drop=1)
     assert sum(filter(None, bench.column("failed"))) == 3
 
-
-@pytest.mark.system
-def test_an_app_that_is_down_is_reported_as_failing(guide):
-    bench = Bench(guide, pool=free_port())
-    bench.start_agent()
+    bench.limit_to(9)
+    guide.app.kill()
     assert bench.status("/health") == bench.status() == 503
-    bench.has_had(arrival=1, departure=1)
-    assert bench.column("failed") == [False, True]
+    bench.has_had(arrival=5, departure=4, abandon=1, drop=1)
+    assert bench.column("failed")[-1]
 
 
 @pytest.mark.system
