@@ -39,7 +39,7 @@ _OWN_LINE = (
 )
 _NO_HOSTS = "it has no endpoints, so Envoy answers 503 by itself and logs nothing for us"
 _UNHELD = (
-    "{route} should be limited, but the breaker that it shares would mostly reject other routes. "
+    "{route} should be limited, but the breaker that it shares would reject other routes too. "
     "Give it its own with --print-config --route {flag}"
 )
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from queuetune.adapters.agents.proxy_routes import RouteLimits
 
-# Of a breaker's requests, that must be of routes with a limit. Otherwise it would mostly reject
-# routes that neither wait nor delay others.
-MIN_LIMITED_SHARE = 0.5
+# Of a breaker's requests, that must be of routes with a limit. The others neither wait nor delay
+# anybody, and are rejected all the same. Routes in one line pass this share almost together.
+MIN_LIMITED_SHARE = 0.75
 
 
 class Verdict(NamedTuple):
