@@ -119,7 +119,8 @@ class Backlog:
                 ticket.id = id
                 ticket.seat = self.seats.take(class_, route, now) if self.seats else None
                 self._running.add(ticket)
-                self._most_running = max(self._most_running, len(self._running))
+                if len(self._running) > self._most_running:
+                    self._most_running += 1
                 return True
         line.rejection_log.flush()
         return False

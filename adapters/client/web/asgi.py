@@ -12,27 +12,27 @@ from types import EllipsisType
 from typing import Any
 
 from ..admission.tenants import Tenant
-from ..admission.toll import Hint, key_of
+from ..admission.toll import Hint
 from ..gate import Gate
 from ..work_queue import new_workers
-from .failures import REJECTED, is_failing_error, is_failing_status
-from .hang_up import AsgiEvent, HttpClient, Receive
-from .labels import UNMATCHED, Labels
+from .failures import REJECTED, is_failing_error
+from .hang_up import HttpClient, Receive
+from .labels import Labels
 from .listeners import app_of, listeners_at
 from .loop_waits import LoopWaits
 from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
-from .response import Response, Send
+from .response import Response, Rules, Send
 from .streams import Streams
+from .sweep import Sweep
 from .templates import asgi_templates
 from .thread_pool import ThreadTurns
 from .uploads import body_length, is_upload
-from .visit import Visit
+from .visit import Visit, Visits
 
 log = logging.getLogger("queuetune")
 
 Scope = MutableMapping[str, Any]
-Line = asyncio.Semaphore | ThreadTurns  # in which an admitted request may have to wait
 
 _BLIND = (
     "AdmissionMiddleware cannot see how long requests wait for this event loop, so it cannot "
@@ -72,17 +72,17 @@ class AdmissionMiddleware:
         tenant: Callable[[Scope], Tenant] | None = None,
         **keys: Any,
     ) -> None:
-        self._classes, self._tenant = RequestClasses(routes, header, classes), tenant
+        self._classes, self._visits = RequestClasses(routes, header, classes), Visits(hint, tenant)
         if _is_wsgi(app):
             raise TypeError(_WSGI)
         self.gate = gate = gate_for(gate, keys)
-        self._app, self._streams = app, Streams()
+        self._app = app
         self._control, self._backlog = gate._control, gate._control.open_backlog()
         self._pid = 0  # of the process whose server we have looked at
         self._threads: ThreadTurns | None = None
-        self._hold_streams = hold_streams if workers is None else bool(hold_streams)
+        holds = hold_streams if workers is None else bool(hold_streams)
+        self._rules = Rules(holds, Streams(), Sweep(), self._learn_route)
         self._workers = None if workers is None else new_workers(gate, workers)
-        self._hint = hint
         self._labels: Labels | None = None  # until the first request, when the app is complete
         self._header = header.lower().encode() if header else None
         self._headers = [(key.encode(), text.encode()) for key, text in busy_headers(retry_after)]
@@ -93,10 +93,10 @@ class AdmissionMiddleware:
         self._labels = Labels(asgi_templates(self._app) or asgi_templates(outer))
         return self._labels
 
-    def _hint_of(self, scope: Scope, route: str) -> Hint:
-        if isinstance(self._hint, EllipsisType):
-            return None if route == UNMATCHED else route
-        return self._hint(scope) if self._hint else None
+    def _learn_route(self, scope: Scope, status: int) -> str:
+        labels, path = self._labels or self._new_labels(scope), "".join(_root_and_path(scope))
+        parameters = scope.get("path_params", {}).values()
+        return labels.learn(scope.get("method", "GET"), path, status, parameters)
 
     def _meet_server(self, scope: Scope, loop: asyncio.AbstractEventLoop | None) -> None:
         listeners = listeners_at(*scope["server"]) if scope.get("server") else []
@@ -117,19 +117,19 @@ class AdmissionMiddleware:
         if self._pid != os.getpid():
             self._meet_server(scope, loop)
         wait, headers = self._waits.next(loop) if loop else 0.0, dict(scope["headers"])
-        tier = headers.get(self._header, b"")
-        if (class_ := self._classes.of(scope["path"], scope.get("root_path", ""), tier)) is None:
+        root, path = _root_and_path(scope)
+        if (class_ := self._classes.of(root, path, headers.get(self._header, b""))) is None:
             return await self._app(scope, receive, send)
-        labels, host = self._labels or self._new_labels(scope), bytes(headers.get(b"host", b""))
-        route = labels.of(scope, scope.get("method", "GET"), *_root_and_path(scope), host)
-        hint, tenant = self._hint_of(scope, route), self._tenant(scope) if self._tenant else None
-        visit = Visit(class_, route, None if hint is None else key_of(hint), tenant)
+        labels = self._labels or self._new_labels(scope)
+        route = labels.of(scope, scope.get("method", "GET"), root, path, headers.get(b"host", b""))
+        visit = self._visits.of(class_, route, scope)
+        client, is_uploading = HttpClient(receive, b"expect" in headers, visit.begin_work), False
+        if b"content-length" in headers or b"transfer-encoding" in headers:
+            length = body_length(headers.get(b"content-length"), b"transfer-encoding" in headers)
+            is_uploading = is_upload(length) or (length > 0 and b"expect" in headers)
+            if length and not is_uploading and not await client.read_body():
+                return None  # Its client has gone, and the app has seen nothing of it.
 
-        client = HttpClient(receive, b"expect" in headers, visit.begin_work)
-        length = body_length(headers.get(b"content-length"), b"transfer-encoding" in headers)
-        is_uploading = is_upload(length) or (length > 0 and b"expect" in headers)
-        if length and not is_uploading and not await client.read_body():
-            return None  # Its client has gone, and the app has seen nothing of it.
         self._control.wake()
         max_wait = self._control.max_wait(class_) if wait else math.inf
         if not visit.enter(self._backlog, wait, max_wait, is_uploading and not self._workers):
@@ -137,15 +137,34 @@ class AdmissionMiddleware:
             await send({"type": "http.response.start", "status": 503, "headers": self._headers[:]})
             return await send({"type": "http.response.body", "body": BUSY})
 
-        line: Line | None = self._workers
-        if line is None and route in labels.on_threads and loop and not is_uploading:
-            line = self._thread_turns()
+        response = Response(self._rules, visit, scope, client, send)
+        needs_thread = loop and route in labels.on_threads and not is_uploading
+        if (self._workers or needs_thread) and not await self._has_turn(visit, client, response):
+            return None
+        self._rules.sweep.call_later(client.watch)  # Quick requests are spared a task for that.
         try:
-            if line is None or await _gets_turn(line, client):
-                await self._serve(visit, line, labels, scope, client, send)
+            await self._app(scope, client.receive, response.send)
+        except BaseException as error:
+            response.has_failed |= is_failing_error(error)
+            raise
         finally:
-            visit.leave("abandon")
+            response.leave()
             client.close()
+
+    async def _has_turn(self, visit: Visit, client: HttpClient, response: Response) -> bool:
+        """Wait for one of the `workers`, or else for a thread. False if the client has gone."""
+        line, has_turn = self._workers or self._thread_turns(), False
+        try:
+            has_turn = await _gets_turn(line, client)
+        finally:
+            if not has_turn:
+                visit.leave("abandon")
+                client.close()
+        if line is self._workers:
+            response.release = line.release
+        else:  # A stream may last long, and needs a thread only now and then.
+            response.release_at_start = line.release
+        return has_turn
 
     def _thread_turns(self) -> ThreadTurns:
         """Each event loop has a limiter of its own."""
@@ -153,47 +172,6 @@ class AdmissionMiddleware:
         if not (self._threads and self._threads.limiter is limiter):
             self._threads = ThreadTurns(limiter)
         return self._threads
-
-    async def _serve(
-        self,
-        visit: Visit,
-        line: Line | None,
-        labels: Labels,
-        scope: Scope,
-        client: HttpClient,
-        send: Send,
-    ) -> None:
-        """It has its turn. What the application does after its answer holds up no line."""
-        response = Response(visit, client, send, line.release if line else None)
-        method, path = scope.get("method", "GET"), "".join(_root_and_path(scope))
-
-        async def watched(event: AsgiEvent) -> None:
-            if event["type"] == "http.response.start":
-                status, label = event["status"], visit.route
-                visit.begin_work()
-                response.has_failed = is_failing_status(status, scope)
-                if (
-                    line is not self._workers
-                ):  # A stream may last, and needs a thread only at times.
-                    response.leave_line()
-                if label == UNMATCHED:
-                    label = labels.learn(
-                        method, path, status, scope.get("path_params", {}).values()
-                    )
-                if self._hold_streams is None:
-                    response.release_unless_work(self._streams, (label, _is_event_stream(event)))
-                elif not self._hold_streams:
-                    response.leave()
-            await response.send(event)
-
-        client.watch_soon()
-        try:
-            await self._app(scope, client.receive, watched)
-        except BaseException as error:
-            response.has_failed |= is_failing_error(error)
-            raise
-        finally:
-            response.leave()
 
 
 def _root_and_path(scope: Scope) -> tuple[str, str]:
@@ -208,14 +186,7 @@ def _may_have_siblings() -> bool:
     return under_gunicorn or multiprocessing.parent_process() is not None
 
 
-def _is_event_stream(start: AsgiEvent) -> bool:
-    """One route may give both those and plain answers."""
-    headers = start.get("headers")  # Any other iterable might be used up by a look.
-    values = (value for _, value in headers) if isinstance(headers, list | tuple) else ()
-    return any(value.startswith(b"text/event-stream") for value in values)
-
-
-async def _gets_turn(workers: Line, client: HttpClient) -> bool:
+async def _gets_turn(workers: asyncio.Semaphore | ThreadTurns, client: HttpClient) -> bool:
     if not workers.locked():
         return await workers.acquire()
     turn, served = asyncio.ensure_future(workers.acquire()), False

@@ -5,7 +5,6 @@ give the application all that we have read.
 """
 
 import asyncio
-from collections import deque
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any
 
@@ -14,7 +13,6 @@ Receive = Callable[[], Awaitable[AsgiEvent]]
 
 MAX_BUFFERED_BYTES = 2**18  # Beyond that an upload waits in the server, and a hang-up goes unseen.
 OVERHEAD = 256  # bytes for each message, so that empty ones are bounded too
-WATCH_AFTER = 0.05  # seconds in the application. Quicker requests are spared the cost of a task.
 
 
 class HttpClient:
@@ -23,19 +21,17 @@ class HttpClient:
     `on_body` is called when the application gets the end of the body.
     """
 
+    has_gone = is_watched = _app_has_read = False
+    _body: AsgiEvent | None = None  # if it was read before the application was called
+    # The last may be unfinished. It is never cancelled while its message could be wanted.
+    _reads: tuple[asyncio.Future[AsgiEvent], ...] = ()
+    _held = _own_reads = 0  # bytes in those; and the application's reads under way
+    _gone: asyncio.Future[None] | None = None
+
     def __init__(
         self, receive: Receive, expects_continue: bool, on_body: Callable[[], None]
     ) -> None:
-        self.has_gone = False
-        self._receive, self._expects_continue = receive, expects_continue
-        self._on_body = on_body
-        self._body: AsgiEvent | None = None  # if it was read before the application was called
-        # The last may be unfinished. It is never cancelled while its message could be wanted.
-        self._reads: deque[asyncio.Future[AsgiEvent]] = deque()
-        self._held = self._own_reads = 0  # bytes in those; and the application's reads under way
-        self._is_watched = self._app_has_read = False
-        self._timer: asyncio.TimerHandle | None = None
-        self._gone: asyncio.Future[None] | None = None
+        self._receive, self._expects_continue, self._on_body = receive, expects_continue, on_body
 
     async def read_body(self) -> bool:
         """Read all of it now. Returns whether the client is still there."""
@@ -47,34 +43,28 @@ class HttpClient:
                 return True
         return False
 
-    def watch_soon(self) -> None:
-        try:
-            self._timer = asyncio.get_running_loop().call_later(WATCH_AFTER, self._watch)
-        except RuntimeError:  # The server runs on trio. We see only what the application reads.
-            return
-
     async def stays_until(self, turn: asyncio.Future[Any]) -> bool:
         """False if the client has gone before that is done."""
         self._gone = asyncio.get_running_loop().create_future()
-        self._watch()
+        self.watch()
         await asyncio.wait([self._gone, turn], return_when=asyncio.FIRST_COMPLETED)
         return not self.has_gone
 
-    def _watch(self) -> None:
-        self._is_watched = True
+    def watch(self) -> None:
+        self.is_watched = True
         self._read_ahead()
 
     def _read_ahead(self) -> None:
         is_reading = self._own_reads or (self._reads and not self._reads[-1].done())
-        if not self._is_watched or is_reading or self.has_gone or self._held >= MAX_BUFFERED_BYTES:
+        if not self.is_watched or is_reading or self.has_gone or self._held >= MAX_BUFFERED_BYTES:
             return
         if self._app_has_read or not self._expects_continue:
-            self._reads.append(read := asyncio.ensure_future(self._noted_read()))
+            self._reads += (read := asyncio.ensure_future(self._noted_read()),)
             read.add_done_callback(self._after_read)
 
     def _after_read(self, read: asyncio.Future[AsgiEvent]) -> None:
         if read.cancelled() or read.exception():
-            self._is_watched = False
+            self.is_watched = False
         else:
             self._held += _size(read.result())
             self._read_ahead()
@@ -103,21 +93,17 @@ class HttpClient:
                 await asyncio.wait([self._reads[0]])
             if not self._reads:
                 return await self._noted_read()
-            event = self._reads.popleft().result()
+            read, self._reads = self._reads[0], self._reads[1:]
+            event = read.result()
             self._held -= _size(event)
             return event
         finally:
             self._own_reads -= 1
             self._read_ahead()
 
-    def stop_watching(self) -> None:
-        self._is_watched = False
-        if self._timer:
-            self._timer.cancel()
-
     def close(self) -> None:
         """The application has returned."""
-        self.stop_watching()
+        self.is_watched = False
         for read in self._reads:
             read.cancel()
 

@@ -25,11 +25,12 @@ class RequestClasses:
         self._routes = sorted(prefixes, key=lambda route: -len(route[0]))
         self._classes = {name.encode(): name for name in classes}
 
-    def of(self, path: str, root: str, header: bytes) -> str | None:
-        """None lets it pass freely. A route may be written with the app's root, or without."""
-        path = f"{path}/"
-        inner = path.removeprefix(root.rstrip("/"))
+    def of(self, root: str, path: str, header: bytes) -> str | None:
+        """None lets it pass freely. A route may be written with the app's root, or without.
+
+        The `path` is the part below that `root`.
+        """
         for prefix, name in self._routes:
-            if inner.startswith(prefix) or path.startswith(prefix):
+            if f"{path}/".startswith(prefix) or f"{root}{path}/".startswith(prefix):
                 return name
         return self._classes.get(header, DEFAULT_CLASS)

@@ -14,8 +14,6 @@ from collections.abc import Callable, Hashable
 
 MAX_ON_TRIAL, TRIAL_SECONDS = 4, 5.0  # streams of one route at once, and how long each counts
 MAX_WORK_GAP = 0.5  # mean seconds between the parts of a body
-# A client that takes so many seconds to make room for a part is what holds its response up.
-MAX_SEND_SECONDS = 0.05
 
 
 class Streams:

@@ -1,7 +1,14 @@
 """One request's time in the gate, under either middleware."""
 
+from collections.abc import Callable
+from types import EllipsisType
+from typing import Any
+
 from ..admission.backlog import Backlog, Ticket
 from ..admission.line import ADMIT
+from ..admission.tenants import Tenant
+from ..admission.toll import Hint, key_of
+from .labels import UNMATCHED
 
 
 class Visit(Ticket):
@@ -27,3 +34,22 @@ class Visit(Ticket):
             self.begin_work()
         self._is_uploading = False
         self._backlog.leave(self, event, failed)
+
+
+class Visits:
+    """`hint` and `tenant` are functions of a scope or an environ. The default hint is the route."""
+
+    def __init__(
+        self,
+        hint: Callable[[Any], Hint] | EllipsisType | None,
+        tenant: Callable[[Any], Tenant] | None,
+    ) -> None:
+        self._hint, self._tenant = hint, tenant
+
+    def of(self, class_: str, route: str, request: Any) -> Visit:
+        hint: Hint = None
+        if self._hint is ...:
+            hint = None if route == UNMATCHED else route
+        elif callable(self._hint):
+            hint = self._hint(request)
+        return Visit(class_, route, key_of(hint), self._tenant(request) if self._tenant else None)

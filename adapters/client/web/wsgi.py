@@ -11,17 +11,16 @@ from typing import Any
 from ..admission import last_workers
 from ..admission.seats import Seats
 from ..admission.tenants import Tenant
-from ..admission.toll import Hint, key_of
+from ..admission.toll import Hint
 from ..gate import Gate
 from .failures import REJECTED, is_failing_error, is_failing_status
 from .labels import UNMATCHED, Labels
 from .listeners import app_of
 from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
-from .streams import MAX_SEND_SECONDS
 from .templates import Templates, wsgi_templates
 from .uploads import WatchedInput, body_length, is_upload, read_ahead
-from .visit import Visit
+from .visit import Visit, Visits
 from .waits import RequestWaits, Waited
 from .wsgi_server import server_of
 
@@ -29,6 +28,8 @@ Environ = dict[str, Any]
 WsgiApp = Callable[[Environ, Callable[..., Any]], Iterable[bytes]]
 
 MIN_HANG_UP_WAIT = 1.0  # seconds. A client that closes its side sooner may still want the answer.
+# A client that takes so many seconds to make room for a part is what holds its response up.
+MAX_SEND_SECONDS = 0.05
 
 
 class WsgiAdmission:
@@ -49,8 +50,8 @@ class WsgiAdmission:
     ) -> None:
         self._classes, self._labels = RequestClasses(routes, header, classes), Labels(templates)
         self._header = header and f"HTTP_{header.upper().replace('-', '_')}"
-        self._hint = hint
-        self._gate, self._tenant, self._trusts_header = gate, tenant, trust_request_start
+        self._gate, self._trusts_header = gate, trust_request_start
+        self._visits = Visits(hint, tenant)
         self._control, self._backlog = gate._control, gate._control.open_backlog()
         self._pid = 0  # of the process whose server we have looked at
         self.busy_headers = busy_headers(retry_after)
@@ -75,17 +76,11 @@ class WsgiAdmission:
 
     def class_of(self, environ: Environ) -> str | None:
         value = environ.get(self._header, "") if self._header else ""
-        root, path = self.root_and_path(environ)
-        return self._classes.of(root + path, root, value.encode("latin-1", "replace"))
+        return self._classes.of(*self.root_and_path(environ), value.encode("latin-1", "replace"))
 
     def _route_of(self, environ: Environ) -> str:
         method, host = environ.get("REQUEST_METHOD", "GET"), environ.get("HTTP_HOST", "")
         return self._labels.of(environ, method, *self.root_and_path(environ), host)
-
-    def _hint_of(self, environ: Environ, route: str) -> Hint:
-        if isinstance(self._hint, EllipsisType):
-            return None if route == UNMATCHED else route
-        return self._hint(environ) if self._hint else None
 
     def pass_freely(self, environ: Environ) -> None:
         """A request that has no class takes its turn in the line too, and needs a worker."""
@@ -102,11 +97,7 @@ class WsgiAdmission:
         """The visit, unless it is not to be served; and what the app is to read its `body` from."""
         route, backlog = self._route_of(environ), self._backlog
         wait, has_hung_up = self._waited(environ, route)
-        hint, tenant = (
-            self._hint_of(environ, route),
-            self._tenant(environ) if self._tenant else None,
-        )
-        visit = Visit(class_, route, None if hint is None else key_of(hint), tenant)
+        visit = self._visits.of(class_, route, environ)
         is_chunked = "HTTP_TRANSFER_ENCODING" in environ
         length = 0 if body is None else body_length(environ.get("CONTENT_LENGTH"), is_chunked)
         if is_upload(length):
