@@ -85,6 +85,7 @@ def test_an_overloaded_queue_leads_with_what_its_clients_see(mosquitto, serve, p
     for button in ("Pin", "Pause", "Shadow"):  # The second click of each must do nothing.
         page.get_by_role("button", name=button, exact=True).dblclick(delay=150)
     eventually(lambda: service.metric("paused") == service.metric("shadow") == 1)
+    assert len(service.logged("operator's change")) == 3
     expect(page.locator(".badges")).to_contain_text("a pinned at 33")
     page.locator(".u-over").first.hover()
     expect(page.locator(".u-legend").first).to_contain_text(re.compile(r"offered\s*\d"))
@@ -143,7 +144,7 @@ def test_links_and_the_filter_work_and_a_hung_service_is_obvious(three_queues, p
     expect(page.locator("#banners p")).to_have_count(0, timeout=15_000)
 
 
-def test_each_control_says_what_happened_and_is_listed(three_queues, page):
+def test_each_control_says_what_happened_and_is_listed(mosquitto, three_queues, page):
     card, gates = page.locator("section", has_text="Payments-EU"), three_queues.gates
     for token, limit, words in (
         ("", "5", "Enter the service's token"),
@@ -174,6 +175,12 @@ def test_each_control_says_what_happened_and_is_listed(three_queues, page):
     expect(card.locator(".actions td:nth-child(2)")).to_have_text(
         [f"Operator: {t}" for t in listed]
     )
+
+    with Gate("Payments-EU", mosquitto.url) as second, second.job():
+        card.get_by_label("Limit to pin").fill("10")
+        card.get_by_role("button", name="Pin", exact=True).click()
+        for words in ("pinned at 10 in each of 2 replicas", "of 20a limit of 10 in each of 2"):
+            expect(card).to_contain_text(words, timeout=20_000)
 
 
 def test_shadow_mode_speaks_of_rejections_and_latency_and_needs_no_token(mosquitto, serve, page):
