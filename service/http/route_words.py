@@ -71,16 +71,20 @@ def _facts(group: list[RouteStatus]) -> Iterator[str]:
         yield f"{in_flight:,} {'request is' if in_flight == 1 else 'requests are'} in flight"
     elif first.state in (State.HANGS, State.FAILS, State.RECOVERED) and jobs.failed:
         which = "admitted requests" if jobs.rejected else "requests"
-        yield f"{part_of(jobs.failed_share, jobs.finished)} {which} ended in an error"
+        yield f"{_of_its(jobs.failed_share, jobs.finished, group)} {which} ended in an error"
     elif first.state in (State.WAITS, State.SLOWER) and first.slowdown >= MEDIAN_FACTOR:
         now, usual = duration(first.latency or 0), duration(first.usual_latency or 0)
         yield f"{'the first' if group[1:] else 'it'} takes {now} instead of {usual}"
-    part = part_of(jobs.rejected_share, jobs.offered)
     if jobs.rejected and first.state in (State.HANGS, State.PILES_UP) and in_flight:
-        yield f"{part} new ones are rejected"
+        yield f"{part_of(jobs.rejected_share, jobs.offered)} new ones are rejected"
     elif jobs.rejected:
-        whose = ("their " if group[1:] or not first.name else "its ") * part.endswith("of")
-        yield f"{part} {whose}requests {'were' if is_past else 'are'} rejected"
+        part = _of_its(jobs.rejected_share, jobs.offered, group)
+        yield f"{part} requests {'were' if is_past else 'are'} rejected"
+
+
+def _of_its(part: float | None, whole: int, group: list[RouteStatus]) -> str:
+    whose = " their" if group[1:] or not group[0].name else " its"
+    return part_of(part, whole) + whose * (whole >= MIN_FOR_PERCENT)
 
 
 def _advice(group: list[RouteStatus], troubled: Sequence[RouteStatus]) -> str:

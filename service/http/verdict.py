@@ -14,7 +14,7 @@ from queuetune.service.terminal import duration, number
 from .notices import faults
 from .route_words import part_of, sentences
 
-MAX_HEARTBEAT_GAP = 7.0  # seconds. A gate or an agent sends a message every five.
+MAX_HEARTBEAT_GAP = 7.0  # seconds. A sender that names its replica sends a message every five.
 
 ADMITS_ALL = "Admit all is on, so nothing protects this queue."
 
@@ -45,7 +45,7 @@ def _absence(queue: LiveQueue) -> str | None:
     silence = time.monotonic() - queue.heard_at
     if not queue.timeline.has_figures:
         return "No events have come since the service started."
-    if queue.silent or silence > MAX_HEARTBEAT_GAP:
+    if queue.silent or (silence > MAX_HEARTBEAT_GAP and not queue.senders.may_share_a_line):
         why = "The app has stopped, or cannot reach the broker."
         return f"Silent for {duration(round(silence))}. {why}"
     if not (queue.controller.replicas or queue.senders.summary().places):
@@ -145,7 +145,8 @@ def _all_is_well(status: Status) -> str:
     traffic = status.traffic
     if traffic.finished:
         rejected = "under 1% of" if traffic.refused else "no"
-        if any(each.state != State.FINE for each in status.routes) or not traffic.mean_latency:
+        is_known = traffic.mean_latency and status.usual_latency
+        if not is_known or any(each.state != State.FINE for each in status.routes):
             return f"Healthy: {rejected} requests are rejected."
         return f"Healthy: latency is as usual, and {rejected} requests are rejected."
     if status.in_flight:

@@ -268,7 +268,7 @@ def test_the_empty_pages_lines_connect_an_app_and_its_failing_route_is_named(
         return " ".join(page.locator("section.bad .verdict").all_inner_texts())
 
     with app.user_middleware[0].kwargs["gate"]:
-        eventually(lambda: "GET /<b>pay fails: 100% of requests" in verdict_after_more_requests())
+        eventually(lambda: "GET /<b>pay fails: 100% of its" in verdict_after_more_requests())
         card, worst = page.locator("section"), page.locator(".routes tbody tr").first
         expect(worst).to_contain_text(re.compile(r"^GET /<b>payfails[\d.]+0%100%"))
         expect(card).to_contain_text("the limit on all routes together")

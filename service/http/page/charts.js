@@ -31,7 +31,7 @@ export class Chart {
       },
       axes: [
         { ...axis, size: 24, space: 90, grid: { show: false }, values: (_, times) => ticks(times) },
-        { ...axis, size: 58, space: 28, values: (_, values) => values.map(format) },
+        { ...axis, size: 66, space: 28, values: (_, values) => values.map(format) },
       ],
       series: [
         { label: "at", value: value(moment) },

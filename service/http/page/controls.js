@@ -3,13 +3,16 @@
 import { html, onClick, own, show } from "./dom.js";
 
 const HIGHEST = 1e12;
+const ANSWER_SHOWN_FOR = 15_000; // milliseconds
 
 export const inEach = (queue) => (queue.replicas > 1 ? ` in each of ${queue.replicas} replicas` : "");
 
 // `act` makes a change, and gives the words for it.
 export async function say(node, act) {
+  clearTimeout(node.timer);
   try {
     [node.textContent, node.className] = [await act(), "done"];
+    node.timer = setTimeout(() => node.replaceChildren(), ANSWER_SHOWN_FOR); // Someone else may undo the change.
   } catch (error) {
     [node.textContent, node.className] = [error.message, "failed"];
   }
