@@ -18,6 +18,7 @@ from . import (
     speed,
     tc,
     toll,
+    web_servers,
 )
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
@@ -29,6 +30,7 @@ TABLES = (
     | ablations.TABLES
     | first_spike.TABLES
     | routes.TABLES
+    | web_servers.TABLES
     | contest.TABLES
     | speed.TABLES
     | live.TABLES
