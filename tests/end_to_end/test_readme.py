@@ -60,8 +60,8 @@ def test_each_way_in_leads_to_the_service(readme, tmp_path):
     web, tasks = readme.blocks("python")
     readme.run(serve)
 
-    assert "broker=None, " in web
-    web = web.replace("broker=None, ", "")  # as the README says to, for the service
+    (broker,) = re.findall(r"add `(broker=.*?)`", (ROOT / "README.md").read_text())
+    web = web.replace("drop_cost=", f"{broker}, drop_cost=")
     (tmp_path / "web.py").write_text(f"import fastapi\napp = fastapi.FastAPI()\n{web}")
     readme.start("uvicorn", "web:app", "--port", 8001)
 
