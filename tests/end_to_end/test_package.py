@@ -90,6 +90,7 @@ def test_the_estimator_does_no_io():
     pure = "binascii collections copy dataclasses enum functools itertools json math operator re"
     allowed = {
         *pure.split(),
+        "array",
         "contextlib",
         "contextvars",
         "ctypes",
@@ -98,6 +99,7 @@ def test_the_estimator_does_no_io():
         "importlib",
         "statistics",
         "threading",
+        "types",
         "typing",
         "typing_extensions",
     }

@@ -22,7 +22,7 @@ from ..local.collector import SharedFile
 from ..local.tuning import HAS_FAILED, MAX_PAUSE, MIN_PAUSE, Keys, Tuning
 from ..local.tuning_thread import INTERVAL
 from ..transport.pace import MIN_GAP
-from .link import Link
+from .link import WorkerLink
 from .merge import Merge
 
 log = logging.getLogger("queuetune")
@@ -53,8 +53,8 @@ class Leader:
         self._bell, self._rope = socket.socketpair(type=socket.SOCK_DGRAM)  # to hurry a round
         self._files = [new_file(seats.SIZE), new_file(service_times.SIZE, times)]
         self._seats = seats.Seats(mmap.mmap(self._files[0], seats.SIZE))
-        self._members: dict[Link, int] = {}  # with each one's number
-        self._asked: set[Link] = set()  # and yet to answer
+        self._members: dict[WorkerLink, int] = {}  # with each one's number
+        self._asked: set[WorkerLink] = set()  # and yet to answer
         self._merge, self._metrics = Merge(), SharedFile()
         self._tuning: Tuning | None = None
         self._stated: dict[str, Any] = {}  # the thresholds and servers that members have reported
@@ -101,7 +101,7 @@ class Leader:
 
     def _welcome(self) -> None:
         try:
-            link = Link(self._listener.accept()[0])
+            link = WorkerLink(self._listener.accept()[0])
         except OSError:
             return
         if (worker := self._seats.add_worker(link.pid or 1)) is None:
@@ -112,13 +112,13 @@ class Leader:
         self._send(link, self._orders())
         self._saved_at = -math.inf  # It may be the next to lead.
 
-    def _send(self, link: Link, message: tuple[Any, ...], *files: int) -> None:
+    def _send(self, link: WorkerLink, message: tuple[Any, ...], *files: int) -> None:
         try:
             link.send(message, files)
         except OSError:
             self._remove(link)
 
-    def _hear(self, link: Link) -> None:
+    def _hear(self, link: WorkerLink) -> None:
         try:
             (rows, known_until, stated), _ = link.receive()
         except OSError:
@@ -129,7 +129,7 @@ class Leader:
         self._stated = stated | {"thresholds": thresholds | self._command["thresholds"]}
         self._asked.discard(link)
 
-    def _remove(self, link: Link) -> None:
+    def _remove(self, link: WorkerLink) -> None:
         if (worker := self._members.pop(link, None)) is not None:
             self._seats.remove_worker(worker)
             self._merge.remove(worker, time.monotonic())

@@ -34,7 +34,7 @@ def _code_stamp() -> tuple[str, float]:
     return __file__, Path(__file__).stat().st_mtime
 
 
-class Link:
+class WorkerLink:
     """Raises PermissionError if the other end is another user's, and OSError once it has gone."""
 
     def __init__(self, connection: socket.socket) -> None:

@@ -22,7 +22,7 @@ from ..admission.event_log import FIELDS
 from ..admission.line import LOCAL, Line
 from ..local.tuning import Keys
 from .leader import ASK, ORDERS, SAVED, Leader
-from .link import Link, address_of
+from .link import WorkerLink, address_of
 from .merge import OpenJobs
 
 log = logging.getLogger("queuetune")
@@ -54,7 +54,7 @@ class Member:
             go_alone,
         )
         self.max_waits: Mapping[str, float] = {}
-        self._link: Link | None = None
+        self._link: WorkerLink | None = None
         self._leader: Leader | None = None
         self._rope: socket.socket | None = None
         self._saved: mmap.mmap | None = None
@@ -80,13 +80,13 @@ class Member:
             if self._rope:
                 self._rope.close()
 
-    def _join(self) -> Link:
+    def _join(self) -> WorkerLink:
         for _ in range(ATTEMPTS):
             self._lead_if_nobody_does()
             connection = socket.socket(socket.AF_UNIX)
             try:
                 connection.connect(self._address)
-                self._link = link = Link(connection)
+                self._link = link = WorkerLink(connection)
                 self._move_in(link)
                 return link
             except (ConnectionError, TimeoutError):
@@ -107,7 +107,7 @@ class Member:
         times, saved = self._backlog.times.memory[:], self._saved[:] if self._saved else b""
         self._leader = Leader(listener, self._queue, self._keys, times, saved)
 
-    def _move_in(self, link: Link) -> None:
+    def _move_in(self, link: WorkerLink) -> None:
         (_, worker), (seats_file, times_file, rope) = link.receive()
         own_seats = seats.Seats(_mapped(seats_file), worker)
         self._backlog.share(own_seats, service_times.ServiceTimes(_mapped(times_file)))
@@ -120,7 +120,7 @@ class Member:
             with self._line.lock:
                 self._line.events.add_reader(LOCAL)
 
-    def _follow(self, link: Link) -> None:
+    def _follow(self, link: WorkerLink) -> None:
         """Do as the leader says, until it or we must go."""
         commands = CommandFilter(1, None)
         untold = self._open.rows(self._backlog.known_until, "arrival")  # to a new leader
@@ -146,7 +146,7 @@ class Member:
             elif kind == SAVED:
                 self._saved = _mapped(files[0])
 
-    def _answer(self, link: Link, untold: list[Any]) -> None:
+    def _answer(self, link: WorkerLink, untold: list[Any]) -> None:
         self._backlog.catch_up()
         fields, is_all = [], False
         with self._line.lock:

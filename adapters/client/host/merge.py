@@ -14,7 +14,7 @@ from ..transport.reporter import Message, new_source
 # Seconds that we wait for a worker whose events are behind the others'. Later ones are postdated.
 MAX_LAG = 0.5
 
-Row = tuple[Any, ...]  # an event, with the fields of admission/event_log.py
+EventRow = tuple[Any, ...]  # an event, with the fields of admission/event_log.py
 _TIME = itemgetter(0)
 
 
@@ -24,7 +24,7 @@ class OpenJobs:
     def __init__(self) -> None:
         self._counts: dict[tuple[str, Any, str], int] = {}  # by class, id and route
 
-    def add(self, rows: Iterable[Row]) -> None:
+    def add(self, rows: Iterable[EventRow]) -> None:
         counts = self._counts
         for _, event, class_, _, id, _, route, _ in rows:
             if event == "arrival":
@@ -34,7 +34,7 @@ class OpenJobs:
             ):
                 counts[class_, id, route] = n - 1
 
-    def rows(self, time: float, event: str, failed: bool = False) -> list[Row]:
+    def rows(self, time: float, event: str, failed: bool = False) -> list[EventRow]:
         """That event for each of them."""
         jobs = Counter(self._counts).elements()
         return [(time, event, class_, 1.0, id, None, route, failed) for class_, id, route in jobs]
@@ -42,14 +42,14 @@ class OpenJobs:
 
 class Merge:
     def __init__(self) -> None:
-        self._rows: list[Row] = []  # not passed on yet
+        self._rows: list[EventRow] = []  # not passed on yet
         self._open: dict[int, OpenJobs] = {}  # by worker
         self._known_until: dict[int, float] = {}
         self._until = -math.inf
         self._content: Counter[str] = Counter()
         self._source, self._seq = new_source(), 0
 
-    def add(self, worker: int, rows: list[Row], known_until: float) -> None:
+    def add(self, worker: int, rows: list[EventRow], known_until: float) -> None:
         """The worker's later events will not be older than `known_until`."""
         self._open.setdefault(worker, OpenJobs()).add(rows)
         self._known_until[worker] = known_until

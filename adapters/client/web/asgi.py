@@ -22,9 +22,9 @@ from .listeners import app_of, listeners_at
 from .loop_waits import LoopWaits
 from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
-from .response import Response, Rules, Send
+from .response import Response, ResponseRules, Send
+from .shared_timer import SharedTimer
 from .streams import Streams
-from .sweep import Sweep
 from .templates import asgi_templates
 from .thread_pool import ThreadTurns
 from .uploads import body_length, is_upload
@@ -81,7 +81,7 @@ class AdmissionMiddleware:
         self._pid = 0  # of the process whose server we have looked at
         self._threads: ThreadTurns | None = None
         holds = hold_streams if workers is None else bool(hold_streams)
-        self._rules = Rules(holds, Streams(), Sweep(), self._learn_route)
+        self._rules = ResponseRules(holds, Streams(), SharedTimer(), self._learn_route)
         self._workers = None if workers is None else new_workers(gate, workers)
         self._labels: Labels | None = None  # until the first request, when the app is complete
         self._header = header.lower().encode() if header else None
@@ -141,7 +141,7 @@ class AdmissionMiddleware:
         needs_thread = loop and route in labels.on_threads and not is_uploading
         if (self._workers or needs_thread) and not await self._has_turn(visit, client, response):
             return None
-        self._rules.sweep.call_later(client.watch)  # Quick requests are spared a task for that.
+        self._rules.timer.call_later(client.watch)  # Quick requests are spared a task for that.
         try:
             await self._app(scope, client.receive, response.send)
         except BaseException as error:

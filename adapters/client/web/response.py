@@ -8,8 +8,8 @@ from ..admission.event_log import SERVED_ABANDON
 from .failures import is_failing_status
 from .hang_up import AsgiEvent, HttpClient
 from .labels import UNMATCHED
+from .shared_timer import SharedTimer
 from .streams import Streams
-from .sweep import Sweep
 from .visit import Visit
 
 Send = Callable[[AsgiEvent], Awaitable[None]]
@@ -17,12 +17,12 @@ Send = Callable[[AsgiEvent], Awaitable[None]]
 _START, _BODY, _FILE = "http.response.start", "http.response.body", "http.response.pathsend"
 
 
-class Rules(NamedTuple):
+class ResponseRules(NamedTuple):
     """What all responses of one middleware have in common."""
 
     hold_streams: bool | None
     streams: Streams
-    sweep: Sweep
+    timer: SharedTimer
     learn_route: Callable[[AsgiEvent, int], str]  # from the scope and the status
 
 
@@ -39,7 +39,7 @@ class Response:
     _end_trial: Callable[[], None] | None = None
 
     def __init__(
-        self, rules: Rules, visit: Visit, scope: AsgiEvent, client: HttpClient, send: Send
+        self, rules: ResponseRules, visit: Visit, scope: AsgiEvent, client: HttpClient, send: Send
     ) -> None:
         self._rules, self._visit, self._scope = rules, visit, scope
         self._client, self._send = client, send
@@ -79,11 +79,11 @@ class Response:
 
     async def _send_part(self, event: AsgiEvent) -> None:
         """If the client takes long to make room for it, the rest is not the app's work."""
-        self._rules.sweep.call_later(self.leave)
+        self._rules.timer.call_later(self.leave)
         try:
             await self._send(event)
         finally:
-            self._rules.sweep.cancel(self.leave)
+            self._rules.timer.cancel(self.leave)
 
     def _finish(self) -> None:
         if self._learning and not self._client.has_gone:
@@ -96,7 +96,7 @@ class Response:
         if self._has_left:
             return
         self._has_left, client = True, self._client
-        self._rules.sweep.cancel(client.watch)
+        self._rules.timer.cancel(client.watch)
         client.is_watched = False
         is_timeout = client.has_gone and not self._parts
         self._visit.leave(SERVED_ABANDON if is_timeout else "departure", self.has_failed)

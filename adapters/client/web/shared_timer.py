@@ -6,7 +6,7 @@ from collections.abc import Callable
 EVERY = 0.025  # seconds
 
 
-class Sweep:
+class SharedTimer:
     """Makes each call after one to two periods, unless it is cancelled before."""
 
     def __init__(self) -> None:
