@@ -162,7 +162,9 @@ class Findings:
         if are_reused(self._facts["ids"]):
             yield Doubt("reused_ids", "Different jobs have the same id, so ids tell us little.")
         if self.stalled:
-            yield Doubt("stall", "No job has left for long. The limits are held until one does.")
+            yield Doubt(
+                "stall", "No job has left for long. Until one does, the limit can only rise."
+            )
         if (self._state.queue["shared"] or self.contention) and self._model.shared_by == 1:
             yield Doubt(
                 "sharing",
