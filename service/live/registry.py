@@ -119,9 +119,13 @@ class Registry:
             self._put_away(queue, "it has been silent")
 
     def _put_away(self, queue: LiveQueue, why: str) -> bool:
+        overrides = queue.overrides
+        if self.admits_all and overrides.admit_all:  # On its return, that switch decides again.
+            queue.overrides = overrides.changed(Overrides(admit_all=None))
         if stored := self._shelf.put_away(queue):
             self.forget(queue.name)
             self._log.warning("queue leaves memory", queue=queue.name, why=why)
+        queue.overrides = overrides
         return stored
 
     def forget(self, name: str) -> None:

@@ -175,3 +175,16 @@ def test_route_limits_are_commanded_outlast_a_pin_and_end_in_shadow_mode():
         (routes, {"b": 5, "a": 7}),
         (None, None),
     ]
+
+
+@pytest.mark.parametrize("is_ended", [True, False])
+def test_a_forgotten_queue_returns_as_the_switch_for_all_stands_then(monkeypatch, is_ended):
+    site = Site(monkeypatch, drop_cost=1).run(20, 120)
+    registry = site.live.registry
+    registry.admit_all(True)
+    site.run(2, 0).now += registry.config.service.forget_after + 1
+    registry.check_silence()
+    assert not registry.queues
+    registry.admit_all(not is_ended)
+    site.run(3, 20).run(10, 120)
+    assert (site.shown["admit_all"], site.limit < 30) == (not is_ended, is_ended)
