@@ -7,7 +7,6 @@ an app never loads numba.
 
 import functools
 import itertools
-import time
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +23,7 @@ from .core.settings import Settings
 from .core.state import GAP
 from .figures import FIGURES, MetricValue, figures, present_figures
 from .health.checks import examine
-from .health.watch import Watch
+from .health.watch import HealthWatch
 from .tuning.decider import Decision
 from .tuning.tuner import Report
 
@@ -46,6 +45,7 @@ class LocalTuner:
         self._controller = ControlLoop(settings, simulates=False)
         self._versions, self._next_seq = itertools.count(), dict[str, int]()
         self._latest: Report | None = None
+        self._watch: HealthWatch | None = None
         self._served_abandons, self._totals = Counter[str](), dict.fromkeys(_TOTALS, 0.0)
 
     @uncompiled()
@@ -115,17 +115,14 @@ class LocalTuner:
         doubts = self._controller.doubts
         return {each.cause: each.text for each in doubts if each.cause not in CAVEATS}
 
-    @functools.cached_property
-    def _watch(self) -> Watch:
-        return Watch.since_start(self._controller, self._served_abandons, time.monotonic())
-
     @uncompiled()
-    def samples(self, queue: str) -> list[tuple[str, str, dict[str, str], float]]:
+    def samples(self, queue: str, now: float) -> list[tuple[str, str, dict[str, str], float]]:
         """Each metric's name, meaning, labels and value.
 
         The verdict rests on the counts at earlier calls, so call this about once a second.
         """
-        watch, now = self._watch, time.monotonic()
+        watch = self._watch or HealthWatch.since_start(self._controller, self._served_abandons, now)
+        self._watch = watch
         if now - watch.last.at > MIN_MARK_GAP:
             watch.mark(now)
         status = watch.status(now, self._latest)

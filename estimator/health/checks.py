@@ -9,7 +9,7 @@ from ..control_loop import ControlLoop
 from ..core.doubt import ALARMS, GOAL
 from ..core.settings import Settings
 from ..learning.latency import share_beyond
-from .routes import MIN_COUNT, MIN_PILE, RouteStatus, State
+from .routes import MIN_COUNT, MIN_PILE, RouteState, RouteStatus
 from .traffic import share
 from .watch import Status
 
@@ -27,7 +27,7 @@ class Level(IntEnum):
     BAD = 2
 
 
-class Check(Enum):
+class HealthCheck(Enum):
     STALL = auto()
     TIMED_OUT = auto()
     FAILED = auto()
@@ -41,8 +41,8 @@ class Check(Enum):
     GOAL = auto()
 
 
-class Findings(NamedTuple):
-    checks: dict[Check, Level]  # those that have found something
+class Diagnosis(NamedTuple):
+    checks: dict[HealthCheck, Level]  # those that have found something
     routes: dict[str, Level]  # likewise, the gravest first
 
     @property
@@ -50,29 +50,29 @@ class Findings(NamedTuple):
         return max((*self.checks.values(), *self.routes.values()), default=Level.GOOD)
 
 
-def examine(controller: ControlLoop, status: Status) -> Findings:
+def examine(controller: ControlLoop, status: Status) -> Diagnosis:
     settings, traffic = controller.settings, status.traffic
     causes = {doubt.cause for doubt in controller.doubts}
     late = share_beyond(traffic.latencies, settings.deadline) if settings.deadline else None
     by_route = controller.has_limits_by_route
     checks = [
-        (Check.STALL, _stall(status, settings)),
-        (Check.TIMED_OUT, _of_share(traffic.timed_out, traffic.finished)),
-        (Check.FAILED, _of_share(traffic.failed, traffic.finished)),
-        (Check.MISSED_DEADLINE, _of_share(late, traffic.finished)),
+        (HealthCheck.STALL, _stall(status, settings)),
+        (HealthCheck.TIMED_OUT, _of_share(traffic.timed_out, traffic.finished)),
+        (HealthCheck.FAILED, _of_share(traffic.failed, traffic.finished)),
+        (HealthCheck.MISSED_DEADLINE, _of_share(late, traffic.finished)),
         *(() if by_route and _routes_tell_latency(status) else _slowness(status, settings)),
-        (Check.REJECTED, _of_share(traffic.refused, traffic.offered)),
-        (Check.ALARM, Level.BAD if causes.intersection(ALARMS) else Level.GOOD),
-        (Check.GOAL, Level.WARNING if GOAL in causes else Level.GOOD),
+        (HealthCheck.REJECTED, _of_share(traffic.refused, traffic.offered)),
+        (HealthCheck.ALARM, Level.BAD if causes.intersection(ALARMS) else Level.GOOD),
+        (HealthCheck.GOAL, Level.WARNING if GOAL in causes else Level.GOOD),
     ]
     # A queue with one line is judged as a whole, but for what only its route can show.
     routes = [
         (each.name, _of_route(each, status.price, settings))
         for each in status.routes
-        if by_route or each.state in (State.HANGS, State.FAILS, State.RECOVERED)
+        if by_route or each.state in (RouteState.HANGS, RouteState.FAILS, RouteState.RECOVERED)
     ]
     routes.sort(key=lambda pair: -pair[1])
-    return Findings(
+    return Diagnosis(
         {check: level for check, level in checks if level},
         {name: level for name, level in routes if level},
     )
@@ -98,16 +98,19 @@ def _routes_tell_latency(status: Status) -> bool:
     return sum(each.jobs.offered for each in told) >= status.traffic.offered / 2
 
 
-def _slowness(status: Status, settings: Settings) -> Iterator[tuple[Check, Level]]:
+def _slowness(status: Status, settings: Settings) -> Iterator[tuple[HealthCheck, Level]]:
     mean, usual, price = status.traffic.mean_latency or 0.0, status.usual_latency, status.price
     if level := _of_slowdown(mean, usual, price, settings):
-        yield Check.SLOWER, level
+        yield HealthCheck.SLOWER, level
     elif settings.deadline and mean > settings.deadline:
-        yield Check.BEYOND_DEADLINE, Level.BAD
+        yield HealthCheck.BEYOND_DEADLINE, Level.BAD
     elif price and mean > price:
-        yield Check.BEYOND_PRICE, Level.BAD if mean > WARNING_SLOWDOWN * price else Level.WARNING
+        yield (
+            HealthCheck.BEYOND_PRICE,
+            Level.BAD if mean > WARNING_SLOWDOWN * price else Level.WARNING,
+        )
     elif _is_piled(status):
-        yield Check.PILE, Level.WARNING
+        yield HealthCheck.PILE, Level.WARNING
 
 
 def _is_piled(status: Status) -> bool:
@@ -139,14 +142,14 @@ def _of_slowdown(
 def _of_route(route: RouteStatus, price: float | None, settings: Settings) -> Level:
     jobs, level = route.jobs, Level.WARNING
     match route.state:
-        case State.FINE:
+        case RouteState.FINE:
             return Level.GOOD
-        case State.HANGS:
+        case RouteState.HANGS:
             return Level.BAD
-        case State.FAILS:
+        case RouteState.FAILS:
             lost = share(jobs.failed + jobs.rejected, jobs.finished + jobs.rejected) or 0
             return Level.BAD if lost >= BAD_ROUTE_SHARE else Level.WARNING
-        case State.WAITS | State.SLOWER if jobs.rejected < MIN_COUNT:
+        case RouteState.WAITS | RouteState.SLOWER if jobs.rejected < MIN_COUNT:
             level = Level.GOOD
     if route.latency and route.has_many_jobs:
         return max(level, _of_slowdown(route.latency, route.usual_latency, price, settings))

@@ -19,7 +19,7 @@ MIN_PILE = 10  # jobs in flight
 FIRST_LATENCIES = 30  # jobs, after which an incident no longer moves a usual latency
 
 
-class State(StrEnum):
+class RouteState(StrEnum):
     """The gravest stands first."""
 
     HANGS = "hangs"
@@ -62,7 +62,7 @@ def glimpses(table: RouteTable) -> Glimpses:
     return {name: Glimpse.of(route) for name, route in table.routes.items()}
 
 
-class Jobs(NamedTuple):
+class RouteJobs(NamedTuple):
     """Those of one span."""
 
     offered: int
@@ -71,7 +71,7 @@ class Jobs(NamedTuple):
     failed: int
 
     @classmethod
-    def between(cls, first: Glimpse | None, last: Glimpse) -> "Jobs":
+    def between(cls, first: Glimpse | None, last: Glimpse) -> "RouteJobs":
         if not first or first.offered > last.offered:  # It is new, or lost its place meanwhile.
             first = Glimpse()
         offered, rejected = last.offered - first.offered, last.rejected - first.rejected
@@ -89,8 +89,8 @@ class Jobs(NamedTuple):
 
 class RouteStatus(NamedTuple):
     name: str
-    state: State
-    jobs: Jobs
+    state: RouteState
+    jobs: RouteJobs
     in_flight: int
     latency: float | None  # the median of its latest jobs, where an unfinished one has its age
     usual_latency: float | None
@@ -126,14 +126,14 @@ class Usual:
         return 0 < most < (latency or 0)
 
 
-class RouteWatch:
+class RouteHealth:
     def __init__(self, table: RouteTable) -> None:
         self._table, self._usual = table, dict[str, Usual]()
 
     def learn(self, before: Glimpses, now: Glimpses, seconds: float) -> None:
         self._usual = {name: self._usual.get(name) or Usual() for name in now}
         for name, usual in self._usual.items():
-            jobs = Jobs.between(before.get(name), now[name])
+            jobs = RouteJobs.between(before.get(name), now[name])
             usual.add(self._table.routes[name], jobs.finished - jobs.failed, seconds)
 
     def statuses(self, first: Glimpses, latest: Sequence[Glimpses]) -> list[RouteStatus]:
@@ -142,27 +142,27 @@ class RouteWatch:
         `first` are from the start of the span. A route is late for a moment now and then, so what
         is going on is judged by the `latest` few glimpses together. The last are of the present.
         """
-        routes, order = self._table.routes, list(State)
+        routes, order = self._table.routes, list(RouteState)
         found = [
             self._status(route, first.get(name), [each[name] for each in latest if name in each])
             for name, route in routes.items()
         ]
 
         def rank(each: RouteStatus) -> tuple[int, bool, int]:
-            is_cause = each.is_surging and each.state != State.FINE
+            is_cause = each.is_surging and each.state != RouteState.FINE
             return order.index(each.state), not is_cause, -routes[each.name].offered
 
         return sorted(found, key=rank)
 
     def _status(self, route: Route, first: Glimpse | None, latest: list[Glimpse]) -> RouteStatus:
         now, usual = latest[-1], self._usual.get(route.name) or Usual()
-        jobs = Jobs.between(first, now)
+        jobs = RouteJobs.between(first, now)
         has_latency = now.latency and (
             jobs.finished > jobs.failed or now.in_flight or route.latency.is_late
         )
         status = RouteStatus(
             route.name,
-            State.FINE,
+            RouteState.FINE,
             jobs,
             now.in_flight,
             median_low(each.latency for each in latest if each.latency) if has_latency else None,
@@ -175,7 +175,7 @@ class RouteWatch:
         is_slow = status.has_many_jobs and usual.is_exceeded_by(status.latency)
         was_cut = any(each and each.is_cut for each in (first, *latest))
         state = _state(route, status, latest, is_limited, is_slow, was_cut)
-        yields_to = route.share.yields_to if state == State.YIELDS else None
+        yields_to = route.share.yields_to if state == RouteState.YIELDS else None
         return status._replace(state=state, yields_to=yields_to)
 
 
@@ -186,27 +186,31 @@ def _state(
     is_limited: bool,
     is_slow: bool,
     was_cut: bool,
-) -> State:
-    jobs, lately = status.jobs, Jobs.between(latest[0], latest[-1])
+) -> RouteState:
+    jobs, lately = status.jobs, RouteJobs.between(latest[0], latest[-1])
     has_failed = _is_notable(jobs.failed, jobs.finished)
     was_rejected = _is_notable(jobs.rejected, jobs.offered)
     if route.breaker.fault:
-        return State.HANGS if route.breaker.fault == HANGS else State.FAILS
+        return RouteState.HANGS if route.breaker.fault == HANGS else RouteState.FAILS
     if was_cut and lately.finished > lately.failed and not (is_limited or is_slow):
-        return State.RECOVERED  # The jobs that hung may still end in errors for a while.
+        return RouteState.RECOVERED  # The jobs that hung may still end in errors for a while.
     if has_failed and goes_on(jobs.failed_share, lately.failed, lately.finished):
-        return State.FAILS
+        return RouteState.FAILS
     is_rejected = was_rejected and goes_on(jobs.rejected_share, lately.rejected, lately.offered)
     if is_rejected and is_limited:
-        return State.YIELDS if route.share.caps else State.WAITS
+        return RouteState.YIELDS if route.share.caps else RouteState.WAITS
     if is_slow:
-        return State.WAITS if is_limited or is_rejected or status.is_surging else State.SLOWER
+        return (
+            RouteState.WAITS
+            if is_limited or is_rejected or status.is_surging
+            else RouteState.SLOWER
+        )
     is_piled = all(each.in_flight >= MIN_PILE and each.is_crowded for each in latest)
     if is_piled and (status.usual_latency or not jobs.finished):
-        return State.PILES_UP
+        return RouteState.PILES_UP
     if is_rejected:
-        return State.REJECTED
-    return State.RECOVERED if has_failed or was_rejected else State.FINE
+        return RouteState.REJECTED
+    return RouteState.RECOVERED if has_failed or was_rejected else RouteState.FINE
 
 
 def _is_notable(part: int, whole: int) -> bool:

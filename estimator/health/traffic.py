@@ -14,7 +14,7 @@ MAX_UNMEASURED_SHARE = 0.01  # of the finished jobs, for a mean
 _BIN_SECONDS = latency.MIN_LATENCY * np.exp((np.arange(latency.BINS) + 0.5) * latency.BIN_WIDTH)
 
 
-class Counts(NamedTuple):
+class TrafficCounts(NamedTuple):
     """The counts of all classes together, since the watch began."""
 
     at: float  # on the watcher's clock
@@ -46,7 +46,7 @@ class Traffic(NamedTuple):
     refused_by_hint: dict[tuple[str, str], float]
 
     @classmethod
-    def between(cls, first: Counts, last: Counts) -> "Traffic":
+    def between(cls, first: TrafficCounts, last: TrafficCounts) -> "Traffic":
         offered, finished = last.offered - first.offered, last.finished - first.finished
         by_hint = {}
         for hint, (hinted, refused) in last.by_hint.items():
@@ -86,7 +86,7 @@ def share(part: int, whole: int) -> float | None:
     return min(part / whole, 1.0) if whole > 0 else None
 
 
-def _mean_latency(first: Counts, last: Counts) -> float | None:
+def _mean_latency(first: TrafficCounts, last: TrafficCounts) -> float | None:
     finished, measured = last.finished - first.finished, last.latencies - first.latencies
     if (count := int(measured.sum())) > finished / 2:
         return float(measured @ _BIN_SECONDS) / count

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 from ..control_loop import ControlLoop
 from ..learning.usual import UsualTime
 from ..tuning.tuner import Report
-from .routes import FIRST_LATENCIES, Glimpses, RouteStatus, RouteWatch, glimpses
-from .traffic import Counts, Traffic
+from .routes import FIRST_LATENCIES, Glimpses, RouteHealth, RouteStatus, glimpses
+from .traffic import Traffic, TrafficCounts
 
 # Seconds behind the present figures. The long span is for queues with fewer offers in the short.
 SHORT_SPAN, LONG_SPAN, MIN_OFFERS = 10.0, 60.0, 20
@@ -29,11 +29,11 @@ class Status(NamedTuple):
 
 
 class Mark(NamedTuple):
-    counts: Counts
+    counts: TrafficCounts
     routes: Glimpses
 
 
-class Watch:
+class HealthWatch:
     """Its owner calls `mark` about once a second. All times are on the owner's clock.
 
     `served_abandons` are by class, and count among the controller's departures.
@@ -47,7 +47,7 @@ class Watch:
         now: float,
     ) -> None:
         self._controller, self._served_abandons, self._usual = controller, served_abandons, usual
-        self._routes = RouteWatch(controller.routes)
+        self._routes = RouteHealth(controller.routes)
         self.start_again(now)
 
     @classmethod
@@ -56,7 +56,7 @@ class Watch:
     ) -> Self:
         """One whose first span holds all that the controller has seen so far."""
         watch = cls(controller, served_abandons, UsualTime(FIRST_LATENCIES), now)
-        nothing = Counts(now, now, 0.0, 0, 0, 0, 0, 0, 0, 0, 0 * watch.last.latencies, {})
+        nothing = TrafficCounts(now, now, 0.0, 0, 0, 0, 0, 0, 0, 0, 0 * watch.last.latencies, {})
         watch._marks[0] = Mark(nothing, {})
         return watch
 
@@ -66,7 +66,7 @@ class Watch:
         self._moved_at = now  # when a job last finished, or none was in flight
 
     @property
-    def last(self) -> Counts:
+    def last(self) -> TrafficCounts:
         return self._marks[-1].counts
 
     def mark(self, now: float) -> None:
@@ -107,7 +107,7 @@ class Watch:
             self._price(latest),
         )
 
-    def _start_of_span(self, counts: Counts) -> Mark:
+    def _start_of_span(self, counts: TrafficCounts) -> Mark:
         first = self._before(counts.at - SHORT_SPAN)
         has_few = 0 < counts.offered - first.counts.offered < MIN_OFFERS
         return self._before(counts.at - LONG_SPAN) if has_few else first
@@ -125,7 +125,7 @@ class Watch:
         """The seconds of event time so far, and the job-seconds if the owner keeps them."""
         return now, 0.0
 
-    def count(self, now: float) -> Counts:
+    def count(self, now: float) -> TrafficCounts:
         controller = self._controller
         events = controller.events.values()
         arrived = sum(each["arrival"] for each in events)
@@ -136,7 +136,7 @@ class Watch:
         jobs, leaked = round(content), sum(controller.findings.leaked.values())
         if controller.settings.unit == "size":
             jobs = max(arrived - finished, 1) if content else 0
-        return Counts(
+        return TrafficCounts(
             now,
             *self._elapsed(now),
             offered=arrived + refused,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from queuetune.estimator.core.routes import route_in_words
-from queuetune.estimator.health.routes import MEDIAN_FACTOR, Jobs, RouteStatus, State
+from queuetune.estimator.health.routes import MEDIAN_FACTOR, RouteJobs, RouteState, RouteStatus
 from queuetune.service.terminal import duration
 
 MAX_NAMED, MAX_STATES = 3, 2  # routes in a sentence, and kinds of trouble in a verdict
@@ -11,15 +11,15 @@ MIN_FOR_PERCENT = 20  # requests
 
 # For one route, and for several.
 _VERBS = {
-    State.HANGS: ("hangs", "hang"),
-    State.FAILS: ("fails", "fail"),
-    State.YIELDS: ("yields to", "yield to"),
-    State.WAITS: ("waits in a line", "wait in a line"),
-    State.SLOWER: ("is slower", "are slower"),
-    State.PILES_UP: ("piles up", "pile up"),
-    State.REJECTED: ("meets a limit", "meet a limit"),
-    State.RECOVERED: ("has just recovered", "have just recovered"),
-    State.FINE: ("", ""),
+    RouteState.HANGS: ("hangs", "hang"),
+    RouteState.FAILS: ("fails", "fail"),
+    RouteState.YIELDS: ("yields to", "yield to"),
+    RouteState.WAITS: ("waits in a line", "wait in a line"),
+    RouteState.SLOWER: ("is slower", "are slower"),
+    RouteState.PILES_UP: ("piles up", "pile up"),
+    RouteState.REJECTED: ("meets a limit", "meet a limit"),
+    RouteState.RECOVERED: ("has just recovered", "have just recovered"),
+    RouteState.FINE: ("", ""),
 }
 
 
@@ -38,9 +38,9 @@ def state_in_words(route: RouteStatus, several: bool = False) -> str:
 
 def sentences(routes: Sequence[RouteStatus]) -> Iterator[str]:
     """Routes in the same state share a sentence. The advice is for the gravest."""
-    groups: dict[State, list[RouteStatus]] = {}
+    groups: dict[RouteState, list[RouteStatus]] = {}
     for route in routes:
-        if route.state != State.RECOVERED or routes[0].state == State.RECOVERED:
+        if route.state != RouteState.RECOVERED or routes[0].state == RouteState.RECOVERED:
             groups.setdefault(route.state, []).append(route)
     for place, group in enumerate(list(groups.values())[:MAX_STATES]):
         facts = ", and ".join(_facts(group))
@@ -65,17 +65,17 @@ def _subject(group: list[RouteStatus]) -> str:
 
 
 def _facts(group: list[RouteStatus]) -> Iterator[str]:
-    first, jobs = group[0], Jobs(*map(sum, zip(*(each.jobs for each in group), strict=True)))
-    in_flight, is_past = sum(each.in_flight for each in group), first.state == State.RECOVERED
-    if first.state in (State.HANGS, State.PILES_UP) and in_flight:
+    first, jobs = group[0], RouteJobs(*map(sum, zip(*(each.jobs for each in group), strict=True)))
+    in_flight, is_past = sum(each.in_flight for each in group), first.state == RouteState.RECOVERED
+    if first.state in (RouteState.HANGS, RouteState.PILES_UP) and in_flight:
         yield f"{in_flight:,} {'request is' if in_flight == 1 else 'requests are'} in flight"
-    elif first.state in (State.HANGS, State.FAILS, State.RECOVERED) and jobs.failed:
+    elif first.state in (RouteState.HANGS, RouteState.FAILS, RouteState.RECOVERED) and jobs.failed:
         which = "admitted requests" if jobs.rejected else "requests"
         yield f"{_of_its(jobs.failed_share, jobs.finished, group)} {which} ended in an error"
-    elif first.state in (State.WAITS, State.SLOWER) and first.slowdown >= MEDIAN_FACTOR:
+    elif first.state in (RouteState.WAITS, RouteState.SLOWER) and first.slowdown >= MEDIAN_FACTOR:
         now, usual = duration(first.latency or 0), duration(first.usual_latency or 0)
         yield f"{'the first' if group[1:] else 'it'} takes {now} instead of {usual}"
-    if jobs.rejected and first.state in (State.HANGS, State.PILES_UP) and in_flight:
+    if jobs.rejected and first.state in (RouteState.HANGS, RouteState.PILES_UP) and in_flight:
         yield f"{part_of(jobs.rejected_share, jobs.offered)} new ones are rejected"
     elif jobs.rejected:
         part = _of_its(jobs.rejected_share, jobs.offered, group)
@@ -91,13 +91,13 @@ def _advice(group: list[RouteStatus], troubled: Sequence[RouteStatus]) -> str:
     calls = "they call" if group[1:] or not group[0].name else "it calls"
     surging = [each for each in troubled if each.is_surging]
     match group[0].state:
-        case State.FAILS:
+        case RouteState.FAILS:
             return "The app's log should say why."
-        case State.YIELDS | State.WAITS if surging:
+        case RouteState.YIELDS | RouteState.WAITS if surging:
             where = f" to {_listed(surging)}" * (len(surging) == 1 < len(troubled))
             return f"More requests than usual come{where}. To serve them all, add capacity."
-        case State.YIELDS | State.WAITS:
+        case RouteState.YIELDS | RouteState.WAITS:
             return f"The load is as usual, so look for a slowdown in what {calls}."
-        case State.HANGS | State.SLOWER | State.PILES_UP:
+        case RouteState.HANGS | RouteState.SLOWER | RouteState.PILES_UP:
             return f"Check what {calls}, such as an API or a database."
     return ""

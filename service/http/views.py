@@ -12,7 +12,7 @@ from queuetune.estimator.core.cost import PRICE_RULE
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS
 from queuetune.estimator.core.routes import route_in_words
 from queuetune.estimator.health.checks import MIN_STALL_SECONDS, Level
-from queuetune.estimator.health.routes import RouteStatus, State
+from queuetune.estimator.health.routes import RouteState, RouteStatus
 from queuetune.estimator.health.watch import Status
 from queuetune.service.live.queue import LiveQueue
 from queuetune.service.live.registry import Registry
@@ -20,7 +20,7 @@ from queuetune.service.storage.archive import MAX_SPAN, Archive
 
 from .notices import faults, toll_decides, toll_in_words
 from .route_words import state_in_words
-from .verdict import Verdict, verdict
+from .verdict import Headline, verdict
 
 PRICES_KEPT_FOR = 5.0  # seconds, since they take some dozen simulations
 MAX_PRICES_ERROR = 0.2  # share of the requests, that may be rejected beyond the simulated ones
@@ -44,7 +44,7 @@ def summary(queue: LiveQueue, registry: Registry) -> dict[str, Any]:
 
 
 def _summary(
-    queue: LiveQueue, registry: Registry, status: Status, found: Verdict
+    queue: LiveQueue, registry: Registry, status: Status, found: Headline
 ) -> dict[str, Any]:
     controller, traffic = queue.controller, status.traffic
     findings, in_force = controller.findings, controller.in_force
@@ -123,7 +123,7 @@ def details(queue: LiveQueue, registry: Registry, shows_keys: bool = False) -> d
     }
 
 
-def _route(route: RouteStatus, queue: LiveQueue, status: Status, found: Verdict) -> dict[str, Any]:
+def _route(route: RouteStatus, queue: LiveQueue, status: Status, found: Headline) -> dict[str, Any]:
     table, span = queue.controller.routes, status.traffic.span
     in_force, advice = table.in_force.get(route.name), table.advice.get(route.name)
     return {
@@ -158,7 +158,7 @@ def _forecast(queue: LiveQueue) -> dict[str, Any] | None:
 
 def _prices(queue: LiveQueue, status: Status) -> list[dict[str, Any]]:
     """Empty while the queue meets what the simulation does not know, such as a hang."""
-    is_sick = any(each.state in (State.HANGS, State.FAILS) for each in status.routes)
+    is_sick = any(each.state in (RouteState.HANGS, RouteState.FAILS) for each in status.routes)
     if is_sick or status.unfinished_for > MIN_STALL_SECONDS or queue.controller.alarm:
         return []
     at, rows = _PRICES.get(queue, (0.0, []))

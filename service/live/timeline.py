@@ -7,7 +7,7 @@ from itertools import zip_longest
 from queuetune.estimator import Report
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.health.traffic import Traffic
-from queuetune.estimator.health.watch import SHORT_SPAN, Status, Watch
+from queuetune.estimator.health.watch import SHORT_SPAN, HealthWatch, Status
 from queuetune.estimator.learning.usual import UsualTime
 
 from .history import CLASSES_KEPT, Sample
@@ -19,7 +19,7 @@ MAX_CATCH_UP = 1.0  # seconds by which a batch may gain on our clock, and yet be
 MAX_UNSAVED = 120  # samples
 
 
-class Timeline(Watch):
+class Timeline(HealthWatch):
     """Its spans are of event time, so that a replay at any speed has true rates."""
 
     def __init__(

@@ -17,7 +17,7 @@ from queuetune.service.terminal import duration
 
 from . import database
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # The samples of format 1 lack the share that failed, and are read as they are.
 FILE_NAME = "history.sqlite"
 
 SPANS = {1: 600.0, 20: 2 * 3600.0, 300: 25 * 3600.0}  # seconds, by the step of their series
@@ -158,6 +158,9 @@ def _opened(path: Path | None) -> sqlite3.Connection:
         db.execute("PRAGMA synchronous = NORMAL")
         if not version:
             db.executescript(_TABLES)
+        elif path and version < FORMAT_VERSION:
+            database.copy(db, path.with_suffix(f".format-{version}.sqlite"))
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
     except sqlite3.Error:
         db.close()
         raise

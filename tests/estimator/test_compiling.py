@@ -43,7 +43,7 @@ from queuetune.estimator.core import jit
 
 tuner, times = local.LocalTuner({}), [n / 10 for n in range(600)]
 tuner.feed({"source": "s", "seq": 0, "time": times, "event": ["arrival", "departure"] * 300})
-tuner.samples("q"), tuner.alarms, tuner.max_waits, tuner.shadow_advice
+tuner.samples("q", 0.0), tuner.alarms, tuner.max_waits, tuner.shadow_advice
 assert "numba" not in sys.modules
 
 from queuetune.estimator import Controller, Settings

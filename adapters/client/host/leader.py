@@ -159,7 +159,7 @@ class Leader:
             self._note(
                 command | {"thresholds": self._command["thresholds"] | command["thresholds"]}
             )
-        if is_due := tuning.review(now):
+        if is_due := tuning.review():
             self._metrics.write(tuning.samples)
         if commands or is_due or tuning.max_waits.keys() != self._sent_waits.keys():
             self._sent_waits = tuning.max_waits
@@ -169,7 +169,7 @@ class Leader:
 
     def _begin(self, keys: Keys) -> Tuning:
         saved, self._saved = self._saved, b""
-        self._tuning = Tuning(self._queue, keys, saved)
+        self._tuning = Tuning(self._queue, keys, time.monotonic, saved)
         if saved:
             self._note(self._tuning.resume())
         log.info("%s: this worker tunes the gates of all workers on its host", self._queue)

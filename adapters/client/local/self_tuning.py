@@ -57,7 +57,7 @@ class SelfTuning:
         tuning = self._tuning or self._begin(keys)
         while self._feed(tuning) and not self._is_closed and self._wanted() is not None:
             pass
-        return tuning.review(self._line.clock())
+        return tuning.review()
 
     def start_again(self) -> None:
         """Lift our limits and forget all that was learnt, after a step has raised."""
@@ -66,7 +66,8 @@ class SelfTuning:
         self._line.obey(Orders({}, {}, None, restore=True))
 
     def _begin(self, keys: Keys) -> Tuning:
-        self._tuning, self._commands = Tuning(self._queue, keys), self._bounds.anew()
+        self._tuning = Tuning(self._queue, keys, self._line.clock)
+        self._commands = self._bounds.anew()
         with self._line.lock:
             self._line.events.add_reader(LOCAL)
         self._line.lift_route_limits()  # They are the service's, and we would never revise them.

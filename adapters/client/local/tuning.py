@@ -5,7 +5,7 @@ import math
 import pickle
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..transport.reporter import Message
@@ -24,17 +24,20 @@ Keys = Mapping[str, Any]
 class Tuning:
     """It goes on from what another worker of the same app has `saved`, if that is given."""
 
-    def __init__(self, queue: str, keys: Keys, saved: bytes | None = None) -> None:
+    def __init__(
+        self, queue: str, keys: Keys, clock: Callable[[], float], saved: bytes | None = None
+    ) -> None:
         module = local_estimator.load()
         known = {key: keys[key] for key in keys.keys() & module.KEYS}
         self._queue, self._lock = queue, threading.Lock()  # A scrape comes on another thread.
         self._tuner = pickle.loads(saved) if saved else module.LocalTuner(known)
+        self._clock = clock
         self.max_waits: dict[str, float] = {}
         self._reviewed_at = -math.inf
         self._alarms: dict[str, str] = {}
         self._advice: dict[str, int] = {}
         # The worker that counted these still reports them.
-        inherited = self._tuner.samples(queue) if saved else ()
+        inherited = self._tuner.samples(queue, clock()) if saved else ()
         self._inherited = {
             (name, *labels.values()): value
             for name, _, labels, value in inherited
@@ -56,8 +59,9 @@ class Tuning:
         with self._lock:
             return dict(self._tuner.resume())
 
-    def review(self, now: float) -> bool:
+    def review(self) -> bool:
         """Returns whether it was time for that."""
+        now = self._clock()
         if now - self._reviewed_at <= REVIEW_EVERY and self.max_waits:
             return False
         with self._lock:
@@ -74,7 +78,7 @@ class Tuning:
 
     def samples(self) -> list[Collected]:
         with self._lock:
-            samples = list(self._tuner.samples(self._queue))
+            samples = list(self._tuner.samples(self._queue, self._clock()))
         return [
             (name, meaning, labels, value - self._inherited.get((name, *labels.values()), 0.0))
             for name, meaning, labels, value in samples

@@ -28,7 +28,7 @@ from .streams import Streams
 from .templates import asgi_templates
 from .thread_pool import ThreadTurns
 from .uploads import body_length, is_upload
-from .visit import Visit, Visits
+from .visit import GateVisit, Visits
 
 log = logging.getLogger("queuetune")
 
@@ -151,7 +151,7 @@ class AdmissionMiddleware:
             response.leave()
             client.close()
 
-    async def _has_turn(self, visit: Visit, client: HttpClient, response: Response) -> bool:
+    async def _has_turn(self, visit: GateVisit, client: HttpClient, response: Response) -> bool:
         """Wait for one of the `workers`, or else for a thread. False if the client has gone."""
         line, has_turn = self._workers or self._thread_turns(), False
         try:

@@ -10,7 +10,7 @@ from .hang_up import AsgiEvent, HttpClient
 from .labels import UNMATCHED
 from .shared_timer import SharedTimer
 from .streams import Streams
-from .visit import Visit
+from .visit import GateVisit
 
 Send = Callable[[AsgiEvent], Awaitable[None]]
 
@@ -39,7 +39,12 @@ class Response:
     _end_trial: Callable[[], None] | None = None
 
     def __init__(
-        self, rules: ResponseRules, visit: Visit, scope: AsgiEvent, client: HttpClient, send: Send
+        self,
+        rules: ResponseRules,
+        visit: GateVisit,
+        scope: AsgiEvent,
+        client: HttpClient,
+        send: Send,
     ) -> None:
         self._rules, self._visit, self._scope = rules, visit, scope
         self._client, self._send = client, send

@@ -11,7 +11,7 @@ from ..admission.toll import Hint, key_of
 from .labels import UNMATCHED
 
 
-class Visit(Ticket):
+class GateVisit(Ticket):
     __slots__ = "_backlog", "_is_uploading"
 
     def enter(
@@ -46,10 +46,12 @@ class Visits:
     ) -> None:
         self._hint, self._tenant = hint, tenant
 
-    def of(self, class_: str, route: str, request: Any) -> Visit:
+    def of(self, class_: str, route: str, request: Any) -> GateVisit:
         hint: Hint = None
         if self._hint is ...:
             hint = None if route == UNMATCHED else route
         elif callable(self._hint):
             hint = self._hint(request)
-        return Visit(class_, route, key_of(hint), self._tenant(request) if self._tenant else None)
+        return GateVisit(
+            class_, route, key_of(hint), self._tenant(request) if self._tenant else None
+        )

@@ -20,7 +20,7 @@ from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
 from .templates import Templates, wsgi_templates
 from .uploads import WatchedInput, body_length, is_upload, read_ahead
-from .visit import Visit, Visits
+from .visit import GateVisit, Visits
 from .waits import RequestWaits, Waited
 from .wsgi_server import server_of
 
@@ -93,7 +93,7 @@ class WsgiAdmission:
         self._backlog.times.note_request(route, self._backlog.clock())
         return self._waits.of(environ, self._backlog.idle_for)
 
-    def enter(self, class_: str, environ: Environ, body: Any) -> tuple[Visit | None, Any]:
+    def enter(self, class_: str, environ: Environ, body: Any) -> tuple[GateVisit | None, Any]:
         """The visit, unless it is not to be served; and what the app is to read its `body` from."""
         route, backlog = self._route_of(environ), self._backlog
         wait, has_hung_up = self._waited(environ, route)
@@ -117,7 +117,7 @@ class WsgiAdmission:
         environ[REJECTED] = True
         return None, body
 
-    def learn_route(self, visit: Visit, environ: Environ, status: int) -> None:
+    def learn_route(self, visit: GateVisit, environ: Environ, status: int) -> None:
         if visit.route == UNMATCHED:
             path = "".join(self.root_and_path(environ))
             self._labels.learn(environ.get("REQUEST_METHOD", "GET"), path, status, ())
@@ -173,7 +173,7 @@ class WsgiAdmissionMiddleware:
 class Answer:
     """Ends a visit once the app's work is over, though the client may still be reading."""
 
-    def __init__(self, visit: Visit) -> None:
+    def __init__(self, visit: GateVisit) -> None:
         self._visit, self._has_failed, self._unsent = visit, False, math.inf
 
     def begin(self, has_failed: bool, headers: Iterable[tuple[str, str]]) -> None:

@@ -78,6 +78,9 @@ def test_format_1_opens(monkeypatch, tmp_path):
     with closing(Archive(tmp_path)) as kept:
         assert [each.in_force for each in kept.samples("q", 300)][-1] == [6]
         assert kept.actions("q", 300, 9, None, "operator")[0][1].text == "a pinned at 6"
+    for name, version in {FILE_NAME: 2, "history.format-1.sqlite": 1}.items():
+        with closing(sqlite3.connect(tmp_path / name)) as db:
+            assert db.execute("PRAGMA user_version").fetchone() == (version,)
 
 
 def test_a_restart_leaves_a_row_for_its_gap_and_the_events_of_the_gap_are_not_the_present(
