@@ -32,7 +32,7 @@ from .jobs.latencies import Logged, as_served, study
 from .jobs.record import events_of, requests_of
 from .jobs.spool import Spool
 from .reading import EmptyFile, Notes, OpenedFile, Options
-from .text import packing
+from .text import packing, stream
 
 STANDARD_INPUT = "-"
 
@@ -363,6 +363,6 @@ def _blocks(path: str, queue: str | None, on_progress: Callable[[int], None]) ->
         if number:
             yield b"\n"  # The last file may end in the middle of a line.
         with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else each.open("rb") as file:
-            while block := file.read(packing.BLOCK):
+            for block in stream.blocks_of(file):
                 on_progress(len(block))
                 yield block

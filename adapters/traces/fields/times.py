@@ -89,7 +89,8 @@ class TimeReader:
     def read(self, column: pl.Series) -> pl.Series:
         """Null where the text is no time."""
         if self.has_dates:
-            return self._read_dates(column)
+            stamps = column.rle_id()  # Neighbours often share a stamp, which is then read once.
+            return self._read_dates(column.filter(stamps.is_first_distinct())).gather(stamps)
         numbers = read_numbers(column, self._decimal)
         if self._serial:
             return ((numbers - _SPREADSHEET_EPOCH) * 86400).round()

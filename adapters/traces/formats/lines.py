@@ -7,13 +7,12 @@ import polars as pl
 from ..reading import LINE
 
 TEXT = "\0text"
-MAX_SAMPLED_BYTES = 20_000  # of a line, for telling the format
+MAX_SAMPLED_LENGTH = 20_000  # of a line, for telling the format
 
 
 def first_lines(head: bytes, count: int = 500) -> pl.Series:
-    lines = head.split(b"\n", 4 * count)[:-1]
-    cut = (line[:MAX_SAMPLED_BYTES].decode(errors="ignore").encode() + b"\n" for line in lines)
-    return _lines(b"".join(cut), 1)[TEXT].head(count)
+    texts = _lines(b"\n".join([*head.split(b"\n", 4 * count)[:-1], b""]), 1)[TEXT]
+    return texts.head(count).str.head(MAX_SAMPLED_LENGTH)
 
 
 def _lines(block: bytes, first: int) -> pl.DataFrame:

@@ -12,7 +12,7 @@ from queuetune.adapters.protocol.recording import is_header
 
 from ..reading import EmptyFile, Notes, OpenedFile, Options
 from ..text.encoding import detect_encoding, whole_lines
-from ..text.packing import as_file
+from ..text.stream import as_file
 from ..text.wrappers import unwrapped, wrapper_of
 from .capture import is_capture, open_capture
 from .delimited import open_delimited

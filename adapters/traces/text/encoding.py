@@ -7,7 +7,7 @@ import chardet
 
 from queuetune.adapters.client.errors import InputError
 
-from . import packing
+from . import stream
 
 LONGEST_LINE = 16 * 2**20  # characters
 
@@ -17,7 +17,7 @@ _USUAL = "ascii", "utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16
 
 def detect_encoding(head: bytes) -> str:
     """A file that begins in ASCII may go on in UTF-8."""
-    found = chardet.detect(head, max_bytes=packing.BLOCK, include_encodings=_USUAL)["encoding"]
+    found = chardet.detect(head, max_bytes=stream.BLOCK, include_encodings=_USUAL)["encoding"]
     return "utf-8" if found in (None, "ascii") else str(found).lower()
 
 
@@ -25,8 +25,8 @@ def whole_lines(
     chunks: Iterable[bytes], encoding: str, on_damage: Callable[[], None]
 ) -> Iterator[bytes]:
     """Blocks of UTF-8 that end in a line feed. `on_damage` is told of bytes that had no meaning."""
-    text = io.TextIOWrapper(packing.as_file(iter(chunks)), encoding, errors="replace")
-    while block := text.read(packing.BLOCK):
+    text = io.TextIOWrapper(stream.as_file(iter(chunks)), encoding, errors="replace")
+    while block := text.read(stream.BLOCK):
         if len(end := text.readline(LONGEST_LINE)) == LONGEST_LINE:
             raise InputError(
                 f"a line is longer than {LONGEST_LINE >> 20} MiB. If it is JSON, `jq .` splits it"

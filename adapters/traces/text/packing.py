@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import io
 import itertools
 import lzma
 import shutil
@@ -18,8 +17,8 @@ import pyzstd
 from queuetune.adapters.client.errors import InputError
 
 from ..reading import Notes
+from .stream import Chunks, as_file, blocks_of
 
-BLOCK = 4 * 2**20  # bytes
 DEEPEST = 3  # packings within each other
 
 _DAMAGE = (
@@ -33,26 +32,6 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
     b"SQLite format": "an SQLite database: export the table as CSV",
 }
-
-Chunks = Iterator[bytes]
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, chunks: Chunks) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
-
-
-def as_file(chunks: Chunks) -> BinaryIO:
-    return io.BufferedReader(_Stream(filter(None, chunks)))
 
 
 def _unzip(file: BinaryIO) -> Iterator[Any]:
@@ -99,18 +78,13 @@ def unpacked(chunks: Chunks, notes: Notes, depth: int = 0) -> Iterator[Chunks]:
         if first.startswith(mark, place) and depth < DEEPEST:
             notes.guesses["compression"] = name
             for member in _guarded(name, _each(open_all, as_file(chunks))):
-                yield from unpacked(_guarded(name, _blocks(member)), notes, depth + 1)
+                yield from unpacked(_guarded(name, blocks_of(member)), notes, depth + 1)
             return
     yield chunks
 
 
 def _each(open_all: Callable[[BinaryIO], Any], file: BinaryIO) -> Iterator[BinaryIO]:
     yield from open_all(file)
-
-
-def _blocks(file: BinaryIO) -> Chunks:
-    while block := file.read(BLOCK):
-        yield block
 
 
 def _guarded(name: str, parts: Iterator[Any]) -> Iterator[Any]:

@@ -197,7 +197,7 @@ def test_a_long_log_is_read_the_same_in_small_pieces(write, monkeypatch):
             return np.hstack([[jobs.time, jobs.size] for jobs in trace.job_chunks()])
 
     whole = {tool: columns(tool) for tool in ("nginx", "HAR", "Zipkin")}
-    monkeypatch.setattr("queuetune.adapters.traces.text.packing.BLOCK", 9000)
+    monkeypatch.setattr("queuetune.adapters.traces.text.stream.BLOCK", 9000)
     monkeypatch.setattr("queuetune.adapters.traces.jobs.spool.CHUNK", 512)
     for tool, expected in whole.items():
         assert columns(tool) == pytest.approx(expected, abs=1e-6)

@@ -6,7 +6,7 @@ import pytest
 from queuetune.adapters.client.errors import InputError
 from queuetune.adapters.traces.jobs import spool
 from queuetune.adapters.traces.reading import Options
-from queuetune.adapters.traces.text import packing
+from queuetune.adapters.traces.text import stream
 from queuetune.adapters.traces.trace import open_trace
 
 CLEAN = "time,class,size\n0,café,1500.5\n1.25,b,2\n3,café,4\n"
@@ -118,7 +118,7 @@ def test_flags_settle_what_cannot_be_guessed(read):
 
 
 def test_a_stray_byte_or_a_cut_character_does_not_change_the_encoding(read, monkeypatch):
-    monkeypatch.setattr(packing, "BLOCK", CLEAN.encode().rindex("é".encode()) + 1)
+    monkeypatch.setattr(stream, "BLOCK", CLEAN.encode().rindex("é".encode()) + 1)
     assert read(CLEAN) == ROWS
     assert "encoding" not in read.trace.notes.warnings
     assert read(CLEAN.encode() + b"4,b\xff,1\n")[:3] == ROWS
@@ -138,7 +138,7 @@ def test_skipped_lines_and_missing_sizes_are_told(read):
 
 
 def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkeypatch):
-    monkeypatch.setattr(packing, "BLOCK", 3000)
+    monkeypatch.setattr(stream, "BLOCK", 3000)
     monkeypatch.setattr(spool, "CHUNK", 1024)
     times = np.random.default_rng(1).integers(0, 500, 5000).tolist()
     content = "time,size\r\n" + "".join(f"{time},{n}\r\n" for n, time in enumerate(times))
@@ -151,7 +151,7 @@ def test_a_long_shuffled_file_is_merged_in_order_and_keeps_its_ties(read, monkey
 
 @pytest.mark.parametrize("classes", [3, 20])
 def test_classes_that_appear_in_later_blocks_are_counted(cli, write, monkeypatch, classes):
-    monkeypatch.setattr("queuetune.adapters.traces.text.packing.BLOCK", 500)
+    monkeypatch.setattr("queuetune.adapters.traces.text.stream.BLOCK", 500)
     rows = [f"{n},c{n // 100},1\n" for n in range(100 * classes)]
     facts = cli.json("inspect", write("time,class,size\n" + "".join(rows)))
     assert facts["classes"] == {f"c{n}": 100 for n in range(classes)}
