@@ -70,4 +70,16 @@ class Requests:
             is_job &= number(self._status).ne_missing(SWITCHING)
         jobs = whole.filter((is_job & self._only) | pl.col(PROBLEM).is_not_null()).drop(absent)
         self._notes.not_jobs += len(table) - len(jobs)
-        return jobs
+        return self._with_masked(jobs, layout.hint) if layout.hint and layout.hint in jobs else jobs
+
+    def _with_masked(self, jobs: pl.DataFrame, name: str) -> pl.DataFrame:
+        """The name of a span or a sample is often its request, whose path may hold a secret."""
+        requests = jobs.select(
+            url=text(name).str.extract(r"(?:^| )((?:\w+://|/)\S*)"),
+            method=text(name).str.extract(r"^([A-Za-z]+) ").str.to_uppercase(),
+            status=pl.lit(None, pl.Float64),
+        )
+        routes = routes_of(requests, self._routes)
+        return jobs.with_columns(
+            pl.when(requests["url"].is_null()).then(text(name)).otherwise(routes).alias(name)
+        )

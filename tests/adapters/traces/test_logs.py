@@ -269,6 +269,13 @@ def test_a_route_holds_no_name_or_secret(read, path, label):
     assert set(read(write(FEW))[1].hint.values()) == {f"GET {label}"}
 
 
+@pytest.mark.parametrize("tool", ["JMeter", "Zipkin"])
+def test_nor_does_the_name_of_a_sample_or_a_span(read, tool):
+    text = logs.FINE[tool](FEW).replace("GET /items/{id}", "log in", 1)
+    trace, jobs = read(text.replace("/items/{id}", "/users/alice?key=k"))
+    assert set(jobs.hint.values()) == set(trace.routes[1:]) == {"log in", "GET /users/{id}"}
+
+
 def test_only_paths_that_the_app_answered_become_routes(write):
     scans = [
         Request(EPOCH + n, 0.01, 404, f"/{word}") for n, word in enumerate(["admin", "backup"])
