@@ -102,11 +102,11 @@ def test_a_limit_is_advised_only_for_the_routes_that_share_a_pool(advise, log, c
 
 
 def test_two_pools_are_not_taken_for_one(advise, log, cli, tmp_path):
-    spike = played("a spike")[0]
-    slow = [
-        each for each in played("the database is slow")[0] if each.url in ("/basket", "/orders")
-    ]
-    path = log([*spike, *(each._replace(url=f"/legal{each.url}") for each in slow)])
+    first, second = (
+        [each for each in played(name)[0] if each.url not in ("/home", "/health", "/pay")]
+        for name in ("a spike", "the export is hammered")
+    )
+    path = log([*first, *(each._replace(url=f"/legal{each.url}") for each in second)])
     text = advise(path, how=cli.text)
     for each in text, (tmp_path / "r.html").read_text():
         assert "No fixed limit is advised" in each and "Best:" not in each
