@@ -137,7 +137,8 @@ def _replay_incidents(trace_run: TraceRun, advance: Advance, watch: Watch) -> Re
             totals.add(report)
         advance(batch.offered)
     totals.add(counter.flush())
-    return Result(trace_run, counter, routes, totals, routes.decisions, counter.in_force, None)
+    decisions = [] if trace_run.settings.fixed or trace_run.settings.shadow else routes.decisions
+    return Result(trace_run, counter, routes, totals, decisions, counter.in_force, None)
 
 
 async def _play(

@@ -22,7 +22,7 @@ from queuetune.estimator.what_if.rebuild import Rebuilder
 from queuetune.service.terminal import against, duration, number, pairs, progress, table
 
 from .reading import LatencyCheck, reading_of
-from .review import FAULT, Review
+from .review import FAULT, NO_LINE, UNEXPLAINED, Review
 from .routes import RouteWatch, listed
 from .tolls import TollTrial, hint_rows, try_toll, with_toll
 from .trace_run import TraceRun
@@ -31,6 +31,11 @@ KEPT_IN_MEMORY = 5_000_000  # jobs; a longer trace is read again for each simula
 ROWS_SHOWN = 14
 MIN_EXPLAINED_LOSS = 0.05  # of the jobs rejected
 
+_CURES = {
+    FAULT: "For a fixed limit, use a time without such trouble.",
+    NO_LINE: "Ask what if with --servers N.",
+    UNEXPLAINED: "The controller needs none, as it gives each route a limit of its own.",
+}
 # The keys of the JSON that rest on the simulation.
 _SIMULATED = (
     "thresholds cost mean_wait p99_wait loss classes goal_met servers check why_loss toll "
@@ -50,13 +55,8 @@ class NoAdvice:
         return [self.run.heading, *reading_of(self.run)]
 
     def verdict(self) -> list[str]:
-        cure = (
-            "For a fixed limit, use a time without such trouble."
-            if self.why == FAULT
-            else "To simulate one line all the same, state its --servers."
-        )
         summary = self.routes.summary() if self.run.review else []
-        return [*summary, f"No fixed limit is advised, since {self.why}. {cure}"]
+        return [*summary, f"No fixed limit is advised, since {self.why}. {_CURES[self.why]}"]
 
     def as_json(self) -> dict[str, Any]:
         return dict.fromkeys(_SIMULATED.split()) | {
@@ -292,9 +292,9 @@ def _on_its_line(review: Review, simulated: Trace) -> list[str]:
             f"That limit and its figures are only for the routes that share the line. They leave "
             f"out {others}, which did not wait in it. Exempt these from the limit."
         ]
-    return [f"WARNING: this is the line that your flags state, but {review.why_not}."] * bool(
-        review.why_not
-    )
+    if review.why_not in ("", NO_LINE):
+        return []
+    return [f"WARNING: this is the line that your flags state, but {review.why_not}."]
 
 
 def _busiest_replica(run: TraceRun) -> tuple[str, int]:

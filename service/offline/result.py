@@ -256,14 +256,14 @@ class Result:
             remarks.append(
                 "All routes stand in one simulated line here, under their class's limit."
             )
-        if self.run.settings.admission == "toll":
+        if self.run.settings.admission == "toll" and not self.run.is_log_as_record:
             remarks.append(self._toll(result["lost_work"]))
         if self.run.trace.has_events and not by_route:
             remarks.append(self.controller.findings.servers_in_words)
         for doubt in self._doubts:
             if doubt.cause not in CAVEATS or self.advice:
                 remarks.append(f"ALARM: {doubt.text}" if doubt.cause in ALARMS else doubt.text)
-        if self.decisions:
+        if self.decisions and not self.run.is_log_as_record:
             count = len(self.decisions)
             remarks.append(
                 f"{count:,} change{'s' * (count > 1)}; last: {self.decisions[-1].reason}."

@@ -21,7 +21,7 @@ from queuetune.estimator.tuning.methods.shared_total import whole_places
 from queuetune.service.config import load_config
 from queuetune.service.terminal import duration, number, progress, warn
 
-from .review import FAULT, Review, review_of
+from .review import FAULT, NO_LINE, Review, review_of
 
 PLAUSIBLE_LOAD = 0.02, 5.0
 TOLD_FIRST = (
@@ -118,8 +118,8 @@ def open_run(args: argparse.Namespace) -> Iterator[TraceRun]:
         ):
             warn("hints are used only with --admission toll")
         review = review_of(trace, min(settings.drop_cost.values(), default=0.0))
-        if review and review.why_not and not _states_a_line(args, settings, review):
-            trace = review.line if review.line and args.command == "advise" else trace.as_record()
+        if review and review.why_not and not has_rate:
+            trace = _fit_to_run(args, settings, review)
         has_servers, servers = bool(settings.servers), settings.servers or _servers(trace, has_rate)
         rate, given = _service_rate(args, trace, servers), bool(settings.threshold)
         if not trace.has_events:  # We set up the queue, so its thresholds and servers are known.
@@ -150,10 +150,15 @@ def output_path(args: argparse.Namespace, flag: str, default: str = "") -> Path:
     return path
 
 
-def _states_a_line(args: argparse.Namespace, settings: Settings, review: Review) -> bool:
-    """A rate says that all durations are work. Servers alone do not say that of hung jobs."""
-    has_servers = settings.servers or args.log_servers
-    return bool(args.load or args.service_rate or (has_servers and review.why_not != FAULT))
+def _fit_to_run(args: argparse.Namespace, settings: Settings, review: Review) -> Trace:
+    """What to run of a web log that one line does not explain.
+
+    Its service times are known if nothing waited, or if the servers that it waited for are stated.
+    """
+    if review.line and args.command == "advise":
+        return review.line
+    is_stated = args.log_servers or (settings.servers and review.why_not == NO_LINE)
+    return review.log if is_stated and review.why_not != FAULT else review.log.as_record()
 
 
 def _servers(trace: Trace, has_rate: bool) -> int:
@@ -182,7 +187,8 @@ def _check_seconds(args: argparse.Namespace, trace: Trace) -> None:
     """Without a rate, sizes are taken for seconds. Only a replay may give every job one second."""
     is_sizeless = trace.sizeless == trace.jobs and not trace.has_events
     if trace.notes.question or (is_sizeless and args.command == "advise"):
-        raise InputError(f"{trace.name}: {trace.notes.question or no_duration()}")
+        missing = "no request was served, so none shows its work" if trace.logged else no_duration()
+        raise InputError(f"{trace.name}: {trace.notes.question or missing}")
 
 
 def _check_sizes(trace: Trace) -> None:

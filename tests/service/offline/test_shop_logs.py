@@ -114,6 +114,13 @@ def test_two_pools_are_not_taken_for_one(advise, log, cli, tmp_path):
     assert "servers at load" not in text
 
 
+def test_stated_servers_ask_what_if_only_where_the_service_times_are_known(advise, log):
+    calm = [each for each in played("a spike")[0] if each.end < EPOCH + DAYS["a spike"].begin]
+    assert not advise(log(calm))["usable"]
+    assert advise(log(calm), "--servers", 8)["servers"] == 8
+    assert not advise(log(played("the payment API hangs")[0]), "--servers", 8)["usable"]
+
+
 def test_a_pool_that_times_out_is_no_hang(advise, log):
     advice = advise(log(played("a spike, and the pool times out")[0]))
     assert routes_that(advice, "failed", "failed slowly") == DATABASE
