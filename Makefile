@@ -10,7 +10,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check \
 demo: .venv/installed
 	$(BIN)/queuetune demo
 
-# About 2 minutes. It leaves out the tests that need a system program, and the slow ones.
+# About 4 minutes. It leaves out the tests that need a system program, and the slow ones.
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 -m "not (system or slow)" $(ARGS)
 

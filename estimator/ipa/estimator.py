@@ -190,7 +190,7 @@ class Estimator(ObservedQueue):
         self.skim = self.skim or Skim(self._state, self._known)
         self.skim.add(batch, totals)
         self._stated.add_events(len(batch))
-        if batch.failed is not None:
+        if batch.failed is not None and not batch.patient:
             self._count_failed(totals.classes[batch.failed])
 
     def end_skim(self) -> dict[int, float]:
@@ -400,7 +400,13 @@ class Estimator(ObservedQueue):
 
 
 def _with_failures_as_abandons(batch: Batch) -> Batch:
-    """A job that has failed is no throughput, just like one that has given up."""
+    """A job that has failed is no throughput, just like one that has given up.
+
+    A job queue's tasks are the exception. One that fails has had its turn on a worker like any
+    other, and no line can have made it fail.
+    """
     if batch.failed is None:
         return batch
+    if batch.patient:
+        return replace(batch, failed=None)
     return replace(batch, event=np.where(batch.failed, np.uint8(ABANDON), batch.event))
