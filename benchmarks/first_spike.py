@@ -18,17 +18,17 @@ SERVERS = {
     "FastAPI, 3 processes": (3, 0),
     "Django, 4 sync workers": (4, 1),
     "Django, 4 threads": (1, 4),
-    "Django, 2 workers of 8 threads": (2, 8),
 }
-TUNINGS = ("gate", "1s"), ("service", "1s"), ("gate", None)
+TUNINGS = ("gate", "1s"), ("service", "1s")
 CHART = Path(__file__).parent.parent / "docs" / "first-spike.svg"
-AT_ONCE = 3  # apps, so that the machine has time to spare
+AT_ONCE = 5  # apps, so that the machine has time to spare
 MAX_LAG = WORK  # seconds, of 99% of the requests. With more, the machine is what is measured.
 
 _UNLIMITED = WebApp(1, 0, "nobody", None, 10_000)
 _FIXED = [WebApp(n, 0, "nobody", None, limit) for n, each in LIMITS.items() for limit in each]
 _FIXED.append(_UNLIMITED)
 _TUNED = [WebApp(*server, *tuning) for server in SERVERS.values() for tuning in TUNINGS]
+_TUNED.append(WebApp(1, 0, "gate", None))
 
 
 def _run(app, ready):
@@ -63,7 +63,7 @@ def spike_table():
         peers = (app for app in _FIXED if app.processes == (1 if threads else processes))
         best = min(peers, key=costs.get)
         fixed = [_UNLIMITED] * (processes == 1) + [best]
-        for app in fixed * (not threads) + [WebApp(processes, threads, *each) for each in TUNINGS]:
+        for app in fixed * (not threads) + [a for a in _TUNED if a[:2] == (processes, threads)]:
             names = {_UNLIMITED: "None", best: f"Best fixed: {app.limit}"}
             latencies = answers[app].seconds[answers[app].served]
             yield [

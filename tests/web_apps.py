@@ -16,10 +16,10 @@ QUERY = r'b"GET /?seconds=%f HTTP/1.1\r\nConnection: close\r\n\r\n" % seconds'
 FASTAPI = """
 import asyncio
 from fastapi import FastAPI
-from queuetune.adapters.client import AdmissionMiddleware, Gate
+from queuetune.adapters.client import AdmissionMiddleware
 
 app = FastAPI()
-app.add_middleware(AdmissionMiddleware, gate=Gate("site", **{keys}), workers=None)
+app.add_middleware(AdmissionMiddleware, **{keys})
 
 @app.get("/")
 async def work(seconds: float):
@@ -85,7 +85,9 @@ class WebApp(NamedTuple):
                 yield port, guide
 
     def _keys(self, guide):
-        keys = {"broker": None, "threshold": self.limit, "fixed": self.tuned_by == "nobody"}
+        keys = {"broker": None}
+        if self.tuned_by == "nobody":
+            return keys | {"threshold": self.limit, "fixed": True}
         if self.tuned_by != "service":
             return keys | ({"drop_cost": self.drop_cost} if self.drop_cost else {})
         ports = "--embedded-port", guide.ports[1883], "--metrics-port", guide.ports[9817]

@@ -20,7 +20,7 @@ from queuetune.service.config import load_config
 from queuetune.service.first_run import compile_in_background
 from queuetune.service.offline.result import Result
 from queuetune.service.offline.routes import RouteWatch
-from queuetune.service.offline.totals import Totals
+from queuetune.service.offline.totals import RunTotals
 from queuetune.service.offline.trace_run import TraceRun, open_run, output_path, size_of
 from queuetune.service.terminal import progress, warn
 
@@ -95,7 +95,7 @@ def replay(trace_run: TraceRun, advance: Advance, watch: Watch = lambda _: None)
         yield controller.flush()
 
     reports = loop.run(trace.job_chunks()) if loop else recorded()
-    totals, offered = Totals(), 0
+    totals, offered = RunTotals(), 0
     decisions: list[Decision] = []
     advice: list[tuple[float, dict[str, int]]] = []
     for report in reports:
@@ -125,7 +125,7 @@ def _replay_incidents(trace_run: TraceRun, advance: Advance, watch: Watch) -> Re
     settings = trace_run.settings.model_copy(update={"fixed": True, "shadow": False})
     counter, totals, routes = (
         ControlLoop(settings, simulates=False),
-        Totals(),
+        RunTotals(),
         RouteWatch(trace_run),
     )
     counter.trust()
@@ -153,7 +153,7 @@ async def _play(
     watcher = ControlLoop(
         settings.model_copy(update={"fixed": True, "shadow": False}), simulates=False
     )
-    totals = Totals()
+    totals = RunTotals()
     queue = SimulatedQueue(settings, trace_run.service_rate)
 
     obey = not (settings.fixed or settings.shadow)

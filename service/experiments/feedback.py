@@ -15,7 +15,7 @@ from queuetune.estimator.core.events import Jobs
 from queuetune.estimator.core.state import GAIN, LOSS, THROTTLING, WORKLOAD
 from queuetune.estimator.simulation.closed_loop import run_loop
 from queuetune.estimator.simulation.queue import simulate
-from queuetune.service.offline.totals import Totals
+from queuetune.service.offline.totals import RunTotals
 from queuetune.service.terminal import table
 
 from .common import SYSTEM, USERS, Outcome, costs, path, settled
@@ -51,7 +51,7 @@ def _queue_errors(jobs: Jobs) -> dict[str, float]:
     def at(gain: float) -> Settings:
         return SETTINGS.model_copy(update={"gain": {"*": gain}, "fixed": True, "window": 10**9})
 
-    step, totals = 0.02, Totals()
+    step, totals = 0.02, RunTotals()
     for report in run_loop(ControlLoop(at(PROBE)), [jobs]):
         totals.add(report)
     (down,), (up,) = (simulate(at(PROBE + each), [jobs]) for each in (-step, step))

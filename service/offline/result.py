@@ -20,7 +20,7 @@ from queuetune.service.terminal import against, duration, number, pairs, percent
 from .reading import reading_of
 from .routes import RouteWatch
 from .tolls import hint_rows
-from .totals import Totals
+from .totals import RunTotals
 from .trace_run import TraceRun
 
 
@@ -29,7 +29,7 @@ class Result:
     run: TraceRun
     controller: ControlLoop
     routes: RouteWatch
-    totals: Totals
+    totals: RunTotals
     decisions: list[Decision]
     thresholds: dict[str, int]
     start: Records | None  # the outcome of each of the trace's classes, had nothing been tuned

@@ -11,7 +11,7 @@ from queuetune.estimator.ipa.windows.average import Average
 from queuetune.estimator.tuning.tuner import Report
 
 
-class Totals:
+class RunTotals:
     """`window` spans all reports so far. `latest` has the prices and rates at the end."""
 
     latest: Report
