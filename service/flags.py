@@ -202,7 +202,7 @@ def _add_haproxy(kinds: Any) -> argparse.ArgumentParser:
     group.add_argument(
         "--header", metavar="NAME=CLASS,CLASS", help="the header's value is the class"
     )
-    group.add_argument("--threshold", metavar=BY_CLASS, help="while no agent has set one (10000)")
+    group.add_argument("--threshold", metavar=BY_CLASS, help="while no agent has set one (none)")
     return parser
 
 
@@ -221,8 +221,8 @@ def _add_envoy(kinds: Any) -> argparse.ArgumentParser:
         "--route",
         action="append",
         default=[],
-        metavar="/PATH=none",
-        help="never reject it (/health)",
+        metavar="/PATH=CLASS",
+        help="a breaker of its own; none always passes",
     )
     return parser
 

@@ -41,7 +41,7 @@ class Warnings:
             log.warning(event, why=why)
 
 
-class Event(NamedTuple):
+class ProxyEvent(NamedTuple):
     time: float
     event: str
     class_: str
@@ -51,14 +51,14 @@ class Event(NamedTuple):
     hint: str = ""
 
 
-class Outbox:
+class UnsentEvents:
     """The events of one process of the proxy, until they are sent."""
 
     def __init__(self) -> None:
         self._replica, self._count = new_source(), 0
-        self._events: deque[Event] = deque(maxlen=KEPT_EVENTS)
+        self._events: deque[ProxyEvent] = deque(maxlen=KEPT_EVENTS)
 
-    def add(self, event: Event) -> None:
+    def add(self, event: ProxyEvent) -> None:
         self._events.append(event)
         self._count += 1
 

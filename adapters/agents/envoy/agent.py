@@ -17,7 +17,7 @@ from queuetune.adapters.client.transport.address import Broker
 from queuetune.adapters.client.transport.reporter import Message, Reporter
 
 from .admin import MAX_LIMIT, EnvoyAdmin
-from .audit import Audit
+from .audit import EnvoyAudit
 from .breaker import for_routes
 from .config import log_cluster, read_entry
 from .requests import RequestEvents
@@ -88,7 +88,7 @@ class EnvoyAgent:
 
     def _begin(self, now: float) -> None:
         self._requests = RequestEvents(now, self._active, self._routes)
-        self._audit, self._polled_at = Audit(now, self._total), time.monotonic()
+        self._audit, self._polled_at = EnvoyAudit(now, self._total), time.monotonic()
 
     @property
     def _active(self) -> dict[str, int]:

@@ -21,7 +21,7 @@ class _Period:
     seen: int = 0
 
 
-class Audit:
+class EnvoyAudit:
     def __init__(self, now: float, total: int) -> None:
         self.is_blind = False  # whether the log lacked many requests in the last period
         self._periods = [_Period(now, total)]  # The last is still open.

@@ -12,12 +12,12 @@ from queuetune.adapters.agents.proxy_routes import RouteLimits
 MIN_LIMITED_SHARE = 0.75
 
 
-class Verdict(NamedTuple):
+class BreakerAdvice(NamedTuple):
     limit: int | None = None
     unheld_route: str | None = None  # the busiest of those whose limits it cannot hold
 
 
-def for_routes(limits: RouteLimits, class_: str, recent_routes: Collection[str]) -> Verdict:
+def for_routes(limits: RouteLimits, class_: str, recent_routes: Collection[str]) -> BreakerAdvice:
     """In a line that all routes share, each holds places in proportion to its requests.
 
     So the routes with limits get the sum of those, if the breaker's is that over their share.
@@ -27,8 +27,8 @@ def for_routes(limits: RouteLimits, class_: str, recent_routes: Collection[str])
         if (limit := limits.of(route, class_)) is not None:
             limited[route], by_name[limits.name_of(route)] = offers, limit
     if not limited:
-        return Verdict()
+        return BreakerAdvice()
     share = limited.total() / len(recent_routes)
     if share < MIN_LIMITED_SHARE:
-        return Verdict(unheld_route=limited.most_common(1)[0][0])
-    return Verdict(max(math.ceil(sum(by_name.values()) / share), limits.least(class_), 1))
+        return BreakerAdvice(unheld_route=limited.most_common(1)[0][0])
+    return BreakerAdvice(max(math.ceil(sum(by_name.values()) / share), limits.least(class_), 1))

@@ -11,7 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from queuetune.adapters.agents.proxy import Event, Outbox
+from queuetune.adapters.agents.proxy import ProxyEvent, UnsentEvents
 from queuetune.adapters.agents.proxy_routes import LearntRoutes
 from queuetune.adapters.client.transport.reporter import Message
 
@@ -26,7 +26,7 @@ class _Cluster:
     """The requests that one cluster has in flight."""
 
     def __init__(self, unnamed: int = 0) -> None:
-        self.inside: dict[str, Event | None] = {}  # each one's arrival; None if it is exempt
+        self.inside: dict[str, ProxyEvent | None] = {}  # each one's arrival; None if it is exempt
         self.unnamed = unnamed  # whose start we did not see
         self._surpluses: deque[int] = deque(maxlen=LASTING_POLLS)
         self.begin_poll()
@@ -64,7 +64,7 @@ class RequestEvents:
         self._clusters = defaultdict(_Cluster, {name: _Cluster(n) for name, n in active.items()})
         self._held: list[tuple[float, int, Callable[[], None]]] = []  # a heap
         self._began = self._released = now
-        self._numbers, self._routes, self._outbox = itertools.count(), routes, Outbox()
+        self._numbers, self._routes, self._outbox = itertools.count(), routes, UnsentEvents()
 
     def add(self, entry: Entry) -> None:
         self._hold(entry.time, partial(self._take_in, entry))
@@ -99,22 +99,24 @@ class RequestEvents:
         elif entry.status and cluster.unnamed:
             cluster.unnamed -= 1
             class_ = DEFAULT_CLASS if entry.class_ == EXEMPT else entry.class_
-            self._end(Event(0, "arrival", class_, None), entry)
+            self._end(ProxyEvent(0, "arrival", class_, None), entry)
         elif entry.failed:  # It never got a connection.
             self._end(self._offer("arrival", entry), entry)
         cluster.note_change()
 
-    def _offer(self, event: str, entry: Entry) -> Event | None:
+    def _offer(self, event: str, entry: Entry) -> ProxyEvent | None:
         if entry.class_ == EXEMPT:
             return None
         hint = self._routes.of(entry.method, entry.path)
         route = hint if self._routes.are_reported else ""
         self.recent_routes[entry.class_].append(route)
-        offer = Event(self._released, event, entry.class_, next(self._numbers), route, hint=hint)
+        offer = ProxyEvent(
+            self._released, event, entry.class_, next(self._numbers), route, hint=hint
+        )
         self._outbox.add(offer)
         return offer
 
-    def _end(self, arrival: Event | None, entry: Entry) -> None:
+    def _end(self, arrival: ProxyEvent | None, entry: Entry) -> None:
         """With neither a status nor a failure, the client has gone, and the app may work on."""
         if arrival:
             event = "departure" if entry.status or entry.failed else "abandon"

@@ -16,7 +16,7 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from queuetune.adapters.agents.proxy import KEPT_EVENTS, Event, Outbox
+from queuetune.adapters.agents.proxy import KEPT_EVENTS, ProxyEvent, UnsentEvents
 from queuetune.adapters.client.admission.commands import MAX_LIMIT as NO_LIMIT
 from queuetune.adapters.client.transport.reporter import Message
 
@@ -51,7 +51,7 @@ class Sequence:
         self._began = self.polled = self._released = now
         self._polls: deque[tuple[float, Mapping[str, Counts]]] = deque()
         self._ends: list[TimedEvent] = []  # a heap
-        self._outbox = Outbox()
+        self._outbox = UnsentEvents()
         self._polled_jobs = 0
 
     @property
@@ -124,7 +124,7 @@ class Sequence:
                 lane.content += change
                 self._released = max(self._released, time)
                 (class_, route), job = class_and_route(key), f"{key}/{number}"
-                self._outbox.add(Event(self._released, event, class_, job, route, failed))
+                self._outbox.add(ProxyEvent(self._released, event, class_, job, route, failed))
 
     def _compare(self, lane: _Lane, time: float, content: int) -> None:
         if lane.content == content:

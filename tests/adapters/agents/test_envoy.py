@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from queuetune.adapters.agents.envoy.admin import EnvoyAdmin
-from queuetune.adapters.agents.envoy.audit import Audit
+from queuetune.adapters.agents.envoy.audit import EnvoyAudit
 from queuetune.adapters.agents.envoy.config import Entry, config_lines
 from queuetune.adapters.agents.envoy.requests import RequestEvents
 from queuetune.adapters.agents.proxy_routes import LearntRoutes, RouteLimits
@@ -313,7 +313,7 @@ def test_a_lost_end_is_set_right_by_envoys_own_count():
 def test_counts_of_different_moments_are_no_mismatch_when_a_spike_begins(logged_every, is_blind):
     """After 5 quiet seconds, 1,000 requests come each second. The log is 0.1 s late."""
     starts = (5.05 + np.arange(7000) / 1000).tolist()
-    audit, requests = Audit(0, 0), RequestEvents(0, {}, LearntRoutes())
+    audit, requests = EnvoyAudit(0, 0), RequestEvents(0, {}, LearntRoutes())
     logged, verdicts = list(enumerate(starts))[::logged_every], []
     for now in np.arange(0.3, 12, 0.3):
         while logged and logged[0][1] < now - 0.1:
