@@ -22,6 +22,7 @@ from .pauses import Pauses
 CROWD_MEMORY = 500  # jobs, for each size of crowd
 MIN_TELLING_JOBS = 50  # Fewer may all have been cache hits.
 FEW_JOBS = 5  # The first to leave are the quickest, so the latency of fewer is scaled up.
+MAX_SMALL_CROWD = 7  # jobs. This is the end of an octave.
 MAX_UNFINISHED_SHARE = 0.05  # of a crowd that tells its latency, since the quick jobs leave first
 # Old latencies fade once both so many seconds and so many jobs have passed.
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
@@ -100,7 +101,7 @@ class Waits:
         self.lowest = 0.0  # of any crowd. It is known sooner, but may hold a wait.
         self.present = Present()
         self.do_jobs_wait = False  # whether they now take clearly longer than usual
-        self._has_ids = False
+        self._has_ids, self._most_told = False, 0.0  # The second counts jobs of finished crowds.
         self._replicas: dict[str, _Replica] = {}
         self._crowds = [_Crowd() for _ in range(32)]  # by the octave of their size
         self._totals = _Totals()
@@ -228,14 +229,35 @@ class Waits:
         for crowd in crowds:
             crowd.fade(min(kept, CROWD_MEMORY / crowd.jobs))
         crowds = [c for c in crowds if c.unfinished <= MAX_UNFINISHED_SHARE * c.admitted]
-        # A queue that is overloaded from its start has had only a few jobs in small crowds.
-        enough = min(MIN_TELLING_JOBS, sum(each.jobs for each in crowds) / 4)
+        # A queue that is overloaded from its start has had only a few jobs in small crowds, so at
+        # first a few must do. They do not count again when a larger crowd fills up anew.
+        self._most_told = max(self._most_told, sum(each.jobs for each in crowds))
+        enough = min(MIN_TELLING_JOBS, self._most_told / 4)
         smaller, unhindered, latencies = _Crowd(), 0.0, []
         for crowd in crowds:
-            if smaller.jobs and crowd.is_no_slower_than(smaller):
-                unhindered = max(unhindered, min(crowd.high_latency, smaller.high_latency))
-                self.is_proven |= min(crowd.jobs, smaller.jobs) >= MIN_TELLING_JOBS
+            is_flat = smaller.jobs > 0 and crowd.is_no_slower_than(smaller)
+            self.is_proven |= is_flat and min(crowd.jobs, smaller.jobs) >= MIN_TELLING_JOBS
             smaller.add(crowd.jobs, crowd.size, crowd.seconds, crowd.squares)
+            if is_flat:  # Either alone may be a few quick jobs, so we take them together.
+                unhindered = max(unhindered, smaller.high_latency)
             latencies += [c.high_latency for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
+        if self._has_ids and 0 < enough < MIN_TELLING_JOBS:
+            self.lowest = max(self.lowest, self._least_among_few())
         return unhindered
+
+    def _least_among_few(self) -> float:
+        """The least that the mean latency in the smallest crowds can come to.
+
+        The first of those crowds to finish may have held only quick jobs, by chance. A pile of slow
+        jobs would then pass for a line, so here the unfinished ones count too, with their ages.
+        """
+        few = self._crowds[: MAX_SMALL_CROWD.bit_length() + 1]
+        ages = [
+            replica.now - came
+            for replica in self._replicas.values()
+            for came, size in itertools.islice(replica.inside.values(), MAX_SMALL_CROWD)
+            if size <= MAX_SMALL_CROWD
+        ]
+        jobs = sum(each.jobs for each in few) + len(ages)
+        return (sum(each.seconds for each in few) + sum(ages)) / jobs if ages else 0.0

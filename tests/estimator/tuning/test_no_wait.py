@@ -50,6 +50,16 @@ def test_a_leap_in_the_load_is_not_taken_for_a_stall(awaits, telling):
     assert not any(report.window.stalled for report in driver.reports)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 8, 15, 16])
+def test_a_few_quick_jobs_at_a_cold_start_do_not_make_the_slow_ones_a_line(seed):
+    """Half of the jobs take 60 times longer. With these seeds, most of the first few are quick."""
+    rng = np.random.default_rng(seed)
+    times = np.sort(rng.uniform(0, 20, 2000))
+    work = rng.choice([0.02, 1.2], 2000) * rng.uniform(0.8, 1.2, 2000)
+    jobs = list(map(Job, times.tolist(), range(500), work.tolist()))
+    assert Run(plant(10**6), {"a": 100}, {"a": 1}, Driver("ids", drop_cost=1)).play(jobs).loss == 0
+
+
 @pytest.mark.parametrize("patient", [True, False])
 def test_only_a_job_queue_keeps_its_tasks_when_the_last_worker_has_gone(patient):
     scenario, driver = replace(QUEUES["overload"], seconds=20), Driver("stated", drop_cost=1)
