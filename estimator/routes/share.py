@@ -4,10 +4,14 @@ import math
 
 from .latency import Latency
 
-# These are log-likelihoods that a route is not in the late routes' line: from the first on it is
-# taken to be apart, and it never gets beyond the second, so that it can be proved wrong soon.
-MIN_APART_EVIDENCE, MAX_APART_EVIDENCE = 2.0, 6.0
-EVIDENCE_LOST_WHILE_LATE = 10.0  # each second. Chance makes a route late for a fifth of one.
+# A route is *apart* if its jobs do not stand in the late routes' line. The evidence for that is a
+# log-likelihood ratio. From the first number on the route is not blamed, and its cap rises step by
+# step. A heavy route gets that far by chance now and then, so only the second lifts a cap at once.
+# The evidence never passes the third, so that a few late jobs can overturn it.
+MIN_APART_EVIDENCE, SURE_APART_EVIDENCE, MAX_APART_EVIDENCE = 2.0, 4.0, 6.0
+# So much is lost in each second that the route is late itself. Chance alone makes a route late for
+# about a fifth of a second, which must not use all of it up.
+EVIDENCE_LOST_WHILE_LATE = 10.0
 MAX_SPREADS = 3.0  # that one job's latency counts for, since some jobs are simply long
 # A cap moves once in the time of one of the route's jobs, but no more often than in these seconds.
 # It then falls by this much in its logarithm, or rises by this share, and by at least one place.
@@ -45,20 +49,27 @@ class Share:
             self._apart = max(self._apart - EVIDENCE_LOST_WHILE_LATE * seconds, 0.0)
 
     def withdraw(self) -> None:
-        """Lift the caps, which were set for a route that they cannot help."""
+        """Lift the caps at once, since they cannot help the route that they were set for."""
         self.caps.clear()
         self._harms.clear()
         self.yields_to = None
 
     def move(self, class_: str, jobs: int, job_seconds: float, harm: float, worth: float) -> None:
         """Lower the class's cap while its `harm` is more than one place is `worth`, or raise it."""
+        if self._apart >= SURE_APART_EVIDENCE:
+            self.withdraw()
+            return
+        # It does no harm unless it stands in the others' line. A cap also leaves it few jobs with
+        # which to show that it does not, so the first evidence must already loosen the cap.
+        harm *= 0.0 if self.is_apart else math.exp(-self._apart)
         steps = min(self._seconds / max(job_seconds, MIN_STEP_SECONDS), 1.0)
-        # The others recover at once after a cut, and would suffer again at once without it.
+        # The harm vanishes as soon as a cut works, but would be back as soon as the cap rose. So it
+        # is remembered for a while.
         harm = self._harms[class_] = max(harm, self._harms.get(class_, 0.0) * math.exp(-2 * steps))
         cap = self.caps.pop(class_, math.inf)
         if harm <= worth:
             cap = cap + steps * max(1.0, RISE * cap) if cap <= 2 * jobs + 5 else math.inf
-        elif jobs <= 1.5 * cap + 1:  # Or the last cut has yet to take effect.
+        elif jobs <= 1.5 * cap + 1:  # With more in flight, the last cut has yet to take effect.
             cap = max(min(cap, jobs) * math.exp(-FALL * steps), 1.0)
         if cap < math.inf:
             self.caps[class_] = cap

@@ -100,8 +100,6 @@ def _suffering(route: Route) -> float:
 
 def _may_delay(route: Route, victim: Route) -> bool:
     """A line forms only if somebody brings more work, so one of the two must show that."""
-    if route.share.is_apart:
-        return False
     if route.latency.usual > MAX_JOB_PRICES * route.price:
         return route.load.is_surging and not victim.load.is_surging
     if route.load.is_surging or victim.load.is_surging:

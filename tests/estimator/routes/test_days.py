@@ -28,7 +28,7 @@ def test_a_bad_day_costs_little_more_than_semaphores_and_spares_the_bystanders(n
         assert rejected([each for each in answers if each.page.name == "GET /health"]) == 0
     assert statistics.geometric_mean(ratios) < 1.5
     # Where all routes surge, the payments cannot at once be told from the database's routes.
-    assert statistics.mean(shares) < (0.05 if "pay" in day.more else 0.001)
+    assert statistics.mean(shares) < (0.02 if "pay" in day.more else 0.001)
 
 
 @pytest.mark.parametrize("name", HARMLESS_DAYS)
