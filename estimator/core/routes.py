@@ -10,6 +10,9 @@ from .hints import label_of
 
 OTHER_ROUTES = "*"  # In a command, this stands for all routes together that it does not name.
 UNMATCHED = "(unmatched)"  # the middleware's route for the requests that match none of the app's
+# The reason of a command that only lets a trial job into a cut route, or closes the route after it.
+# There are two such commands every few seconds, so lists of decisions leave them out.
+TRIAL = "a route that hangs or fails slowly gets a trial job"
 
 
 def route_in_words(route: str) -> str:

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
-from ..core.routes import OTHER_ROUTES, UNMATCHED, RouteLimit, route_in_words
+from ..core.routes import OTHER_ROUTES, TRIAL, UNMATCHED, RouteLimit, route_in_words
 from ..core.settings import Settings, of_class
+from .breaker import FAILS, HANGS
 from .route import Route, Surroundings
 from .sharing import share_out, typical_wait
 
@@ -237,7 +238,8 @@ class RouteTable:
         is_due = self._now - self._sent_at >= settings.command_interval
         if settings.shadow or settings.fixed or not is_due:
             return ""
-        if reason := "; ".join(_changes(self.in_force, wanted)):
+        changes = list(_changes(self.in_force, wanted))
+        if reason := "; ".join([each for each in changes if each != TRIAL] or changes[:1]):
             self.in_force, self._sent_at, self.has_limited = wanted, self._now, True
         return reason
 
@@ -248,7 +250,11 @@ _NO_LIMIT: RouteLimit = {"limits": {}, "why": ""}
 def _changes(old: Mapping[str, RouteLimit], new: Mapping[str, RouteLimit]) -> Iterator[str]:
     for name in {**old, **new}:
         before, after = old.get(name, _NO_LIMIT), new.get(name, _NO_LIMIT)
-        if before["limits"] != after["limits"]:
+        if before["limits"] == after["limits"]:
+            continue
+        if before["why"] == after["why"] in (HANGS, FAILS):
+            yield TRIAL
+        else:
             why = after["why"] or "it no longer waits or delays others"
             yield f"{route_in_words(name)} {_in_words(before)} -> {_in_words(after)}: {why}"
 

@@ -10,7 +10,7 @@ import pytest
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import concatenate
-from queuetune.estimator.core.routes import UNMATCHED
+from queuetune.estimator.core.routes import TRIAL, UNMATCHED
 from queuetune.estimator.figures import figures
 from queuetune.estimator.routes.table import MAX_ROUTES
 from tests.shops import BAD_DAYS, PAGES, Day, play, rejected
@@ -77,6 +77,14 @@ def test_a_whole_recording_in_one_batch_is_decided_as_it_went_by():
     cuts = [each.decision for each in reports if each.decision and each.decision.routes]
     assert {name for each in cuts for name in each.routes} == {"POST /pay"}
     assert HANG.begin < cuts[0].time < HANG.begin + 3
+
+
+def test_the_commands_for_trials_can_be_told_from_decisions():
+    play(HANG, 1, fleet := Fleet(1))
+    reports = ControlLoop(Settings(drop_cost=1.5)).feed(concatenate(fleet.batches))
+    reasons = [each.decision.reason for each in reports if each.decision]
+    assert reasons.count(TRIAL) > 10
+    assert sum("POST /pay" in each for each in reasons) == 2  # It is cut, and it is opened.
 
 
 def test_no_route_yields_to_one_that_hangs():
