@@ -2,6 +2,8 @@
 
 import compileall
 import inspect
+import itertools
+import json
 import os
 import subprocess
 import sys
@@ -15,7 +17,7 @@ import polars as pl
 import simpy
 
 from queuetune.adapters.client import Gate
-from tests.processes import QUEUETUNE, Client, Mosquitto, eventually
+from tests.processes import QUEUETUNE, Client, Mosquitto, Process, Serve, eventually
 from tests.reference import poisson
 
 JOBS, PIECE = 5_000_000, 1_000_000
@@ -150,7 +152,85 @@ def client_table():
         gate.close()
 
 
+QUEUES, SMALL_BATCH, MESSAGES_PER_SECOND = 200, 20, 1000
+ROUNDS = 60  # that are timed, each of one message from every queue
+# A new queue has short windows, which cost more. So each first sends a minute in large messages.
+EARLIER_EVENTS, LARGE_BATCH = 12_000, 1000
+
+
+def gate_messages(first, last, size):
+    """These events of one gate, whose 100 jobs a second each take about 50 ms."""
+    rng, jobs = np.random.default_rng(1), EARLIER_EVENTS
+    came = rng.exponential(0.01, jobs).cumsum()
+    order = (times := np.r_[came, came + rng.gamma(4, 0.0125, jobs)]).argsort()
+    content = np.where(order < jobs, 1, -1).cumsum()
+    for start in range(first, last, size):
+        part = order[start : start + size]
+        message = {
+            "source": "gate",
+            "replica": "gate",
+            "seq": start,
+            "time": times[part].tolist(),
+            "event": np.where(part < jobs, "arrival", "departure").tolist(),
+            "id": (part % jobs).tolist(),
+            "content": {"default": int(content[start + size - 1])},
+            "thresholds": {"default": 100},
+        }
+        yield json.dumps(message).encode()
+
+
+def processor_seconds(pid):
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+
+def wait_until_idle(pid):
+    before = -1
+    while (now := processor_seconds(pid)) > before + 0.05:
+        before = now
+        time.sleep(1)
+
+
+def send_rounds(client, messages, topics):
+    began = time.monotonic()
+    for number, (message, queue) in enumerate(itertools.product(messages, range(QUEUES))):
+        time.sleep(max(began + number / MESSAGES_PER_SECOND - time.monotonic(), 0))
+        for each in topics:
+            client.send(each.format(queue), message, wait=False)
+
+
+def queues_table():
+    """Processor time of two processes that receive the same messages at the same time."""
+    yield ["For each message", "Microseconds", "Times the peer"]
+    earlier = list(gate_messages(0, EARLIER_EVENTS, LARGE_BATCH))
+    timed = gate_messages(EARLIER_EVENTS, EARLIER_EVENTS + ROUNDS * SMALL_BATCH, SMALL_BATCH)
+    topic = "queuetune/q{}/events"
+    with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as broker:
+        flags = "--broker", broker.url, "--log-level", "warning"
+        bare = sys.executable, "-m", "benchmarks.live", broker.port, 10**9
+        with (
+            Serve(folder / "serve.log", *flags) as service,
+            Process(folder / "bare.log", *bare) as peer,
+            Client(broker.port) as client,
+        ):
+            service.wait_ready()
+            peer.wait_for(peer.log.read_text)
+            send_rounds(client, earlier, [topic])
+            eventually(lambda: service.metric("messages_total") == QUEUES * len(earlier), 300)
+            pids = peer.process.pid, service.process.pid
+            before = np.array([processor_seconds(pid) for pid in pids])
+            send_rounds(client, timed, [topic, "bare/events"])
+            wait_until_idle(service.process.pid)  # Asking for its metrics would count as its work.
+            spent = [processor_seconds(pid) for pid in pids] - before
+            assert service.metric("messages_total") == QUEUES * (len(earlier) + ROUNDS)
+    theirs, ours = spent / (QUEUES * ROUNDS) * 1e6
+    yield ["Bare aiomqtt subscriber", f"{theirs:.0f}", "1"]
+    case = f"`serve`, {QUEUES} queues, {SMALL_BATCH} events a message"
+    yield [case, f"{ours:.0f}", f"{ours / theirs:.1f}"]
+
+
 TABLES = {
+    "speed-queues": queues_table,
     "speed-replay": replay_table,
     "speed-client": client_table,
 }

@@ -42,7 +42,10 @@ CONTENT_CHANGE = np.array([1, 0, -1, -1, 0])
 EVENT_NAMES = tuple(event.name.lower() for event in Event)
 EVENT_CODES = {name: code for code, name in enumerate(EVENT_NAMES)}
 
-_COLUMNS = ("time", np.dtype("f8")), ("event", np.dtype("u1")), ("class_index", np.dtype("i4"))
+_TYPES = {"time": "f8", "event": "u1", "class_index": "i4", "size": "f8", "id": "i8"}
+_COLUMNS = [
+    (name, np.dtype(kind)) for name, kind in (_TYPES | {"failed": "?", "timed_out": "?"}).items()
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,30 +75,19 @@ class Batch:
         # The compiled scan checks no index, so this is the place that keeps it within its arrays.
         for name, dtype in _COLUMNS:
             column = getattr(self, name)
-            if not (
-                isinstance(column, np.ndarray) and column.dtype == dtype and column.flags.carray
-            ):
-                object.__setattr__(self, name, np.array(column, dtype))
-        if not self.time.shape == self.event.shape == self.class_index.shape == (self.time.size,):
-            raise ValueError("time, event and class_index must be columns of one length")
-        if self.size is not None:
-            object.__setattr__(self, "size", np.require(self.size, np.float64, ["C", "W"]))
-            if self.size.shape != self.time.shape:
-                raise ValueError("time and size must be columns of one length")
-        if self.id is not None:
-            ids = np.asarray(self.id)
-            if ids.shape != self.time.shape or (ids.size and ids.dtype.kind not in "iu"):
-                raise ValueError("id must be a column of integers, as long as time")
-            object.__setattr__(self, "id", np.require(ids, np.int64, ["C", "W"]))
+            if column is None:
+                continue
+            if not (type(column) is np.ndarray and column.dtype == dtype and column.flags.carray):
+                column = np.asarray(column)
+                if name == "id" and column.size and column.dtype.kind not in "iu":
+                    raise ValueError("id must be a column of integers")
+                object.__setattr__(self, name, column := np.array(column, dtype))
+            if column.shape != (self.time.size,):
+                raise ValueError(f"time and {name} must be columns of one length")
         for name, kind in (("hint", Hints), ("route", RouteColumn)):
             if (names := getattr(self, name)) is not None:
                 object.__setattr__(self, name, names if isinstance(names, kind) else kind.of(names))
                 if len(getattr(self, name)) != len(self.time):
-                    raise ValueError(f"time and {name} must be columns of one length")
-        for name in ("failed", "timed_out"):
-            if (flags := getattr(self, name)) is not None:
-                object.__setattr__(self, name, np.require(flags, np.bool_, ["C", "W"]))
-                if getattr(self, name).shape != self.time.shape:
                     raise ValueError(f"time and {name} must be columns of one length")
         if self.servers is not None and not (0 <= self.servers <= MAX_SERVERS):
             raise ValueError(f"servers must be from 0 to {MAX_SERVERS:,}")

@@ -18,15 +18,18 @@ class Pauses:
     def __init__(self) -> None:
         self._events, self._time, self._mean_gap, self._longest_gap = 0, 0.0, 0.0, 0.0
 
-    def before(self, time: float) -> float:
-        """Take the next event. Returns the seconds of the pause that it ends, or zero."""
-        gap = time - self._time if self._events and time > self._time else 0.0
-        is_pause = (
-            MIN_PAUSE_GAPS * self._mean_gap < gap < MAX_PAUSE_SECONDS
-            and gap > MIN_PAUSE_FACTOR * self._longest_gap
-            and self._events > GAP_MEMORY
-        )
-        self._events, self._time = self._events + 1, time
-        self._longest_gap = max(gap, LONGEST_GAP_KEPT * self._longest_gap)
-        self._mean_gap += (gap - self._mean_gap) / min(self._events, GAP_MEMORY)
-        return gap if is_pause else 0.0
+    def within(self, times: list[float]) -> dict[int, float]:
+        """Take the next events. Returns the seconds of each pause, by the event that ends it."""
+        events, mean, longest, found = self._events, self._mean_gap, self._longest_gap, {}
+        before = self._time if events else times[0]
+        for index, time in enumerate(times):
+            gap, before = time - before if time > before else 0.0, time
+            is_long = gap > MIN_PAUSE_FACTOR * longest and gap > MIN_PAUSE_GAPS * mean
+            if is_long and gap < MAX_PAUSE_SECONDS and events > GAP_MEMORY:
+                found[index] = gap
+            events, longest = events + 1, LONGEST_GAP_KEPT * longest
+            if gap > longest:
+                longest = gap
+            mean += (gap - mean) / (events if events < GAP_MEMORY else GAP_MEMORY)
+        self._events, self._time, self._mean_gap, self._longest_gap = events, before, mean, longest
+        return found

@@ -1,8 +1,8 @@
 """What latency shows with no model: how long a job usually takes, and whether jobs wait now.
 
-Behind a bottleneck, a job takes the longer the more others are in flight with it. So if jobs in a
-large crowd take no longer than jobs in a small one, neither have waited, and we have seen the
-*usual* latency.
+A job's *crowd* is the number of jobs that were in flight when it came. Behind a bottleneck, a job
+in a larger crowd takes longer, because more are ahead of it. So if jobs in a large crowd take no
+longer than jobs in a small one, none of them has waited, and we have seen the *usual* latency.
 
 By Little's law, jobs that take their usual time keep a known number in flight: the admitted rate
 times that latency. That number is the *demand*, and all jobs in flight beyond it are waiting.
@@ -20,15 +20,20 @@ from ..core.window import MAX_STRETCH, Present
 from .pauses import Pauses
 
 CROWD_MEMORY = 500  # jobs, for each size of crowd
-MIN_TELLING_JOBS = 50  # Fewer may all have been cache hits.
+MIN_TELLING_JOBS = 50  # for a crowd's latency to count, since fewer may all be cache hits
 FEW_JOBS = 5  # The first to leave are the quickest, so the latency of fewer is scaled up.
 MAX_SMALL_CROWD = 7  # jobs. This is the end of an octave.
-MAX_UNFINISHED_SHARE = 0.05  # of a crowd that tells its latency, since the quick jobs leave first
+# The quick jobs of a crowd leave first, so its latency reads too low while more than this share of
+# its jobs are still in flight.
+MAX_UNFINISHED_SHARE = 0.05
 # Old latencies fade once both so many seconds and so many jobs have passed.
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
-MAX_FLAT_POWER = 0.5  # Latency goes as the crowd to the power of 1 in a line, and of 0 without one.
+# In a line, latency is proportional to the crowd, and without one it is constant. We take it for
+# constant if it grows more slowly than the crowd to this power, which is halfway between.
+MAX_FLAT_POWER = 0.5
 MIN_CROWD_FACTOR = 1.3  # Crowds that are nearer in size tell nothing of that power.
-MIN_PLAIN_STRETCH = 3.0  # on the usual latency. That is a line, whatever the service time.
+# A latency of so many times the usual one shows a line, even if the model's service time is odd.
+MIN_PLAIN_STRETCH = 3.0
 RECENT_JOBS = 100  # that stand for the present. Their mean latency is good to about a tenth.
 MAX_UNFINISHED = 100_000  # jobs of one replica that are remembered. Older ones have leaked.
 
@@ -119,17 +124,18 @@ class Waits:
         if not times:
             return
         replica = self._replicas.get(batch.replica) or _Replica(times[0])
-        self._has_ids = batch.id is not None
+        has_ids = self._has_ids = batch.id is not None
         inside, now, crowds = replica.inside, replica.now, self._crowds
         seconds, job_seconds, admitted, in_flight = self._totals
-        others = in_flight - len(inside)
-        for time, event, name in zip(times, events, ids, strict=False):
-            if pause := replica.pauses.before(time):
+        others, pauses = in_flight - len(inside), replica.pauses.within(times)
+        for index, time, event, name in zip(itertools.count(), times, events, ids):
+            if index in pauses:
+                pause = pauses[index]
                 inside.update({job: (came + pause, size) for job, (came, size) in inside.items()})
             elif time > now:
                 seconds += time - now
                 job_seconds += (spent := len(inside) * (time - now))
-                if batch.id is None:
+                if not has_ids:
                     crowds[(others + len(inside)).bit_length()].seconds += spent
             now = time
             if event == ARRIVAL:
@@ -143,7 +149,7 @@ class Waits:
                 came, size = inside.pop(name if name in inside else next(iter(inside)))
                 crowd = crowds[size.bit_length()]
                 crowd.unfinished -= 1
-                if event == DEPARTURE and batch.id is None:
+                if event == DEPARTURE and not has_ids:
                     size = others + len(inside) + 1
                     crowds[size.bit_length()].add_unnamed(size)
                 elif event == DEPARTURE and now > came:
@@ -159,8 +165,8 @@ class Waits:
 
     def _keep_at_most(self, name: str, jobs: int) -> None:
         """The replica has no more in flight, so its oldest jobs have left unseen."""
-        if replica := self._replicas.get(name):
-            for key in list(itertools.islice(replica.inside, max(len(replica.inside) - jobs, 0))):
+        if (replica := self._replicas.get(name)) and len(replica.inside) > jobs:
+            for key in list(itertools.islice(replica.inside, len(replica.inside) - jobs)):
                 self._crowds[replica.inside.pop(key)[1].bit_length()].unfinished -= 1
                 self._totals = self._totals._replace(in_flight=self._totals.in_flight - 1)
 
@@ -189,14 +195,18 @@ class Waits:
         kept = math.exp(-min(by_time, (now.admitted - before.admitted) / MEMORY_JOBS, 1.0))
         unhindered = self._compare_crowds(kept)
 
-        # While the jobs in flight grow or drain, their latency lies between two readings.
+        # By Little's law, the latency is the job-seconds over the jobs. While a line grows or
+        # drains, the jobs that came and those that left differ, and the truth lies between the two.
         admitted, seconds = now.admitted - then.admitted, now.seconds - then.seconds
         fewer, more = sorted((admitted, admitted + then.in_flight - now.in_flight))
         job_seconds = now.job_seconds - then.job_seconds
         latency = job_seconds / max(more, 1)
-        if fewer >= MIN_TELLING_JOBS and job_seconds:  # The crowds may still remember a pile-up.
+        # After a pile-up the crowds still hold its waits, so quicker jobs now overrule them.
+        if fewer >= MIN_TELLING_JOBS and job_seconds:
             self.lowest = min(self.lowest, MAX_STRETCH * job_seconds / fewer)
-        if self.lowest:  # A line that a limit holds must not become usual.
+        # The usual latency rises only on proof that jobs do not wait. Otherwise a line that a limit
+        # holds steady would in time become usual.
+        if self.lowest:
             self.usual = min(self.lowest, max(self.usual, unhindered))
         self.do_jobs_wait = 0 < MAX_STRETCH * (self.usual or self.lowest) < latency
         self.present = Present()
