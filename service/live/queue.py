@@ -12,6 +12,7 @@ from queuetune.estimator import Batch, Report, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.doubt import CAVEATS, GOAL
 from queuetune.estimator.core.events import DEFAULT_CLASS, LostEvents
+from queuetune.estimator.core.routes import TRIAL
 from queuetune.estimator.figures import events_as_sent
 from queuetune.estimator.learning.usual import UsualTime
 from queuetune.service.logs import Throttle
@@ -75,9 +76,13 @@ class LiveQueue:
     def add_command(self, command: Command, at: float) -> None:
         self.command = command
         self.counts["commands"] += 1
+        if self.decisions and self.decisions[-1]["reason"] == TRIAL:  # Only the latest is listed.
+            self.decisions.pop()
         self.decisions.append({"at": at, **command.model_dump(include=REMEMBERED)})
 
     def add_action(self, by: Literal["queuetune", "operator"], text: str) -> None:
+        if text == TRIAL:
+            return
         now = self.timeline.moment
         tail = now.percentiles
         figures = now.refused, now.mean_latency, tail.get(50), tail.get(99)

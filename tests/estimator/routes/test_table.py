@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from queuetune.adapters.protocol.messages import events_message
 from queuetune.estimator import Batch, Settings
 from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import concatenate
 from queuetune.estimator.core.routes import TRIAL, UNMATCHED
 from queuetune.estimator.figures import figures
 from queuetune.estimator.routes.table import MAX_ROUTES
+from tests.faults import Live
 from tests.shops import BAD_DAYS, PAGES, Day, play, rejected
 
 HANG, HAMMER = BAD_DAYS["the payment API hangs"], BAD_DAYS["the export is hammered"]
@@ -79,12 +81,15 @@ def test_a_whole_recording_in_one_batch_is_decided_as_it_went_by():
     assert HANG.begin < cuts[0].time < HANG.begin + 3
 
 
-def test_the_commands_for_trials_can_be_told_from_decisions():
+def test_the_trials_of_a_cut_route_are_commanded_but_fill_no_list():
     play(HANG, 1, fleet := Fleet(1))
-    reports = ControlLoop(Settings(drop_cost=1.5)).feed(concatenate(fleet.batches))
-    reasons = [each.decision.reason for each in reports if each.decision]
-    assert reasons.count(TRIAL) > 10
-    assert sum("POST /pay" in each for each in reasons) == 2  # It is cut, and it is opened.
+    live = Live(Settings(drop_cost=1.5))
+    live.feed(map(events_message, fleet.batches))
+    assert [each["reason"] for each in live.commands].count(TRIAL) > 10
+    decisions, actions = live.queues["q"].decisions, live.queues["q"].actions
+    for reasons in [each["reason"] for each in decisions], [each.text for each in actions]:
+        assert TRIAL not in reasons
+        assert sum("POST /pay" in each for each in reasons) == 2  # It is cut, and it is opened.
 
 
 def test_no_route_yields_to_one_that_hangs():
@@ -146,7 +151,7 @@ def test_the_figures_count_what_each_routes_clients_saw():
     for page in day.pages:
         assert found["route_rejected_total", page.name] == seen[page.name, "rejected"]
         assert found["route_failed_total", page.name] == seen[page.name, "failed"]
-    assert found["route_latency_seconds", "POST /pay", "usual"] == pytest.approx(0.18, rel=0.3)
+    assert fleet.loop.routes.routes["POST /pay"].latency.usual == pytest.approx(0.18, rel=0.3)
     assert found["events_total", "default", "abandon"] == 0
 
 
