@@ -3,6 +3,7 @@
 It runs on SimPy and shares no code with the product.
 """
 
+import functools
 import itertools
 import math
 import random
@@ -195,7 +196,11 @@ def best_semaphores(day, seed, groups=None):
     def run(limits):
         return play(day, seed, lambda _: Semaphores(day, limits), since=day.begin - 3)
 
+    @functools.cache
+    def cost_under(limits):
+        return cost(day, run(dict(limits)))
+
     for group in sorted(limits) * len(limits):
         tries = (limits | {group: limit} for limit in (1, 2, 3, 5, 8, 12, 18, 28, 45, 70, math.inf))
-        limits = min(tries, key=lambda each: cost(day, run(each)))
+        limits = min(tries, key=lambda each: cost_under(tuple(each.items())))
     return run(limits)
