@@ -13,19 +13,20 @@ MIN_PAUSE_FACTOR, LONGEST_GAP_KEPT = 2.0, 0.998
 
 
 class Pauses:
-    """Watches the times of one replica's events."""
+    """Watches the times of one replica's events, for gaps of up to `max_seconds`."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_seconds: float = MAX_PAUSE_SECONDS) -> None:
+        self._max_seconds = max_seconds
         self._events, self._time, self._mean_gap, self._longest_gap = 0, 0.0, 0.0, 0.0
 
     def within(self, times: list[float]) -> dict[int, float]:
         """Take the next events. Returns the seconds of each pause, by the event that ends it."""
         events, mean, longest, found = self._events, self._mean_gap, self._longest_gap, {}
-        before = self._time if events else times[0]
+        before = self._time if events or not times else times[0]
         for index, time in enumerate(times):
             gap, before = time - before if time > before else 0.0, time
             is_long = gap > MIN_PAUSE_FACTOR * longest and gap > MIN_PAUSE_GAPS * mean
-            if is_long and gap < MAX_PAUSE_SECONDS and events > GAP_MEMORY:
+            if is_long and gap < self._max_seconds and events > GAP_MEMORY:
                 found[index] = gap
             events, longest = events + 1, LONGEST_GAP_KEPT * longest
             if gap > longest:

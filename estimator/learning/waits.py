@@ -96,6 +96,9 @@ class _Totals(NamedTuple):
 class _Replica:
     def __init__(self, now: float) -> None:
         self.now, self.pauses = now, Pauses()
+        # A stall is a pause in the departures alone. It delays the jobs of all crowds alike, so
+        # their latencies would seem to prove that a far too long one is usual.
+        self.stalls, self.stalled_until = Pauses(math.inf), -math.inf
         self.inside: dict[int, tuple[float, int]] = {}  # by id: when it came, and the crowd then
 
 
@@ -128,6 +131,8 @@ class Waits:
         inside, now, crowds = replica.inside, replica.now, self._crowds
         seconds, job_seconds, admitted, in_flight = self._totals
         others, pauses = in_flight - len(inside), replica.pauses.within(times)
+        served = [time for time, event in zip(times, events, strict=True) if event == DEPARTURE]
+        stalls_end_at = {served[index] for index in replica.stalls.within(served)}
         for index, time, event, name in zip(itertools.count(), times, events, ids):
             if index in pauses:
                 pause = pauses[index]
@@ -149,10 +154,12 @@ class Waits:
                 came, size = inside.pop(name if name in inside else next(iter(inside)))
                 crowd = crowds[size.bit_length()]
                 crowd.unfinished -= 1
+                if now in stalls_end_at:
+                    replica.stalled_until = now
                 if event == DEPARTURE and not has_ids:
                     size = others + len(inside) + 1
                     crowds[size.bit_length()].add_unnamed(size)
-                elif event == DEPARTURE and now > came:
+                elif event == DEPARTURE and now > came > replica.stalled_until:
                     size = max(size, others + len(inside) + 1)  # Later jobs may have slowed it.
                     crowd.add(1, size, now - came, (now - came) ** 2)
         replica.now, self._replicas[batch.replica] = now, replica
@@ -221,7 +228,9 @@ class Waits:
         """
         if not (self.usual or self._has_ids):
             return True
-        is_plausible = MAX_USUAL_FACTOR * service_time > self.usual
+        # Servers cannot be far quicker than jobs that did not wait. But a usual latency that is not
+        # proven may itself hold a wait, as in a queue that was overloaded from its start.
+        is_plausible = not self.is_proven or MAX_USUAL_FACTOR * service_time > self.usual
         return self.do_jobs_wait and (is_plausible or self.present.stretch > MIN_PLAIN_STRETCH)
 
     def _start_of_present(self, seconds: float) -> _Totals:
@@ -252,7 +261,8 @@ class Waits:
                 unhindered = max(unhindered, smaller.high_latency)
             latencies += [c.high_latency for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
-        if self._has_ids and 0 < enough < MIN_TELLING_JOBS:
+        has_pile = self._totals.in_flight > MAX_SMALL_CROWD
+        if self._has_ids and has_pile and 0 < enough < MIN_TELLING_JOBS:
             self.lowest = max(self.lowest, self._least_among_few())
         return unhindered
 

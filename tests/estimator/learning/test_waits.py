@@ -68,6 +68,20 @@ def test_latency_that_rises_with_every_crowd_shows_no_usual_time(seed):
     assert waits.do_jobs_wait
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_jobs_that_sat_out_a_stall_do_not_raise_the_usual_latency(seed):
+    waits = Waits()
+
+    def control(rows, _):
+        batch = Batch.from_rows(row[:3] for row in rows)
+        waits.add(replace(batch, id=np.array([row[3] for row in rows])))
+        waits.look()
+
+    queue = Plant({0: 100}, speed={6: 0.0, 16: 1.0})
+    Run(queue, {"a": 30}, {"a": 1}, control).play(traffic(seed, 510, 30, WORK, spread=0.3))
+    assert waits.lowest == pytest.approx(WORK, rel=0.15)
+
+
 def test_jobs_that_have_left_unseen_do_not_count_as_waiting():
     waits = Waits()
     waits.add(Batch.from_rows([(0.0, "arrival", "a")] * 50))

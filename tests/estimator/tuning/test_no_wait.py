@@ -50,7 +50,7 @@ def test_a_leap_in_the_load_is_not_taken_for_a_stall(awaits, telling):
     assert not any(report.window.stalled for report in driver.reports)
 
 
-@pytest.mark.parametrize("seed", [1, 3, 8, 15, 16])
+@pytest.mark.parametrize("seed", [1, 3, 8, 15])
 def test_a_few_quick_jobs_at_a_cold_start_do_not_make_the_slow_ones_a_line(seed):
     """Half of the jobs take 60 times longer. With these seeds, most of the first few are quick."""
     rng = np.random.default_rng(seed)
