@@ -27,6 +27,7 @@ class Latency:
         self.usual = self.mean = self.high = 0.0
         self.present, self.is_late = 0.0, False
         self.lowest_late = 0.0  # since the route was last as quick as usual
+        self.first, self.first_came = 0.0, math.inf  # of the earliest job that has left
         self._accepted = 0.0  # a latency that is no longer counted as a wait
         self._calm: deque[float] = deque(maxlen=USUAL_JOBS)
         self._unsorted = 0  # calm latencies that the three figures do not hold yet
@@ -45,6 +46,8 @@ class Latency:
 
     def add(self, came: float, left: float) -> None:
         self._recent.append((came, left))
+        if came < self.first_came:
+            self.first, self.first_came = left - came, came
 
     def would_learn_from(self, jobs: int) -> bool:
         """Whether the usual latency rests on so few jobs that these might change it much."""
@@ -61,6 +64,11 @@ class Latency:
             calm, self._unsorted = sorted(self._calm), 0
             self.usual, self.high = calm[count // 2], calm[count * 9 // 10]
             self.mean = sum(calm) / count
+
+    def trust_only_first(self) -> None:
+        """All later jobs have waited, so they were not usual."""
+        self._calm.clear()
+        self.learn([(self.first, True)] * FIRST_JOBS)
 
     def accept(self) -> None:
         """The route has simply become slower, as after a release."""

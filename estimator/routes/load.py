@@ -19,6 +19,10 @@ class Load:
     def add_rejection(self, price: float) -> None:
         self._rejected, self._lost = self._rejected + 1, self._lost + price
 
+    def forget_usual(self) -> None:
+        """What seemed calm was not. Any load is a surge, until one is borne with no trouble."""
+        self._usual_rate = self._calm_seconds = 0.0
+
     def look(self, seconds: float, offered: int, is_calm: bool) -> None:
         """`offered` counts the route's jobs since its start."""
         offers, self.counted = offered - self.counted, offered

@@ -162,6 +162,12 @@ class Route:
         return sum(map(len, self._inside.values()))
 
     @property
+    def has_served_first_job(self) -> bool:
+        """Until then, the jobs that have left are the quick ones."""
+        came = self.latency.first_came
+        return came < math.inf and all(job[0] > came for job in self._telling_jobs())
+
+    @property
     def is_at_rest(self) -> bool:
         """Whether nothing can change until its next job comes."""
         return not (

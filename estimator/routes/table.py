@@ -9,6 +9,7 @@ from ..core.events import ABANDON, ARRIVAL, DEPARTURE, NO_ID, Batch
 from ..core.routes import OTHER_ROUTES, TRIAL, UNMATCHED, RouteLimit, route_in_words
 from ..core.settings import Settings, of_class
 from .breaker import FAILS, HANGS
+from .cold_start import COLD_SECONDS, routes_in_first_line
 from .route import Route, Surroundings
 from .sharing import share_out, typical_wait
 
@@ -35,6 +36,7 @@ class RouteTable:
         self._strangers: Counter[str] = Counter()
         self._clock_gaps: dict[str, float] = {}  # what is added to each replica's times
         self._now = self._sent_at = -math.inf
+        self._cold_until = math.inf
         self._is_patient = False
 
     @property
@@ -192,6 +194,7 @@ class RouteTable:
             (routes if route.needs_look(self._now) else calm).append(route)
         for route in routes:
             route.look(around)
+        self._look_for_first_line()
         is_troubled = any(
             not each.breaker.fault and (each.latency.is_late or each.rejected_at > before)
             for each in routes
@@ -220,6 +223,13 @@ class RouteTable:
             for name, each in self._awake.items()
             if name in self.advice or not each.is_at_rest
         }
+
+    def _look_for_first_line(self) -> None:
+        self._cold_until = min(self._cold_until, self._now + COLD_SECONDS)
+        if self._now < self._cold_until:
+            for route in routes_in_first_line(list(self._awake.values())):
+                route.latency.trust_only_first()
+                route.load.forget_usual()
 
     def _accept_slower_routes(self, routes: list[Route]) -> None:
         since = self._now - ACCEPT_AFTER
