@@ -18,7 +18,7 @@ from .core.doubt import CAVEATS
 from .core.events import LostEvents
 from .core.jit import uncompiled
 from .core.message import batch_of, served_abandons
-from .core.routes import route_in_words
+from .core.routes import TRIAL, route_in_words
 from .core.settings import Settings
 from .core.state import GAP
 from .figures import FIGURES, MetricValue, figures, present_figures
@@ -73,7 +73,7 @@ class LocalTuner:
             "toll": decision.toll,
             "routes": decision.routes,
             "min": self._controller.settings.min,
-            "reason": decision.reason,
+            "reason": "" if decision.reason == TRIAL else decision.reason,  # Trials are no news.
         }
 
     @uncompiled()

@@ -11,6 +11,7 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.cost import PriceList
 from queuetune.estimator.core.doubt import ALARMS, CAVEATS, Doubt
 from queuetune.estimator.core.events import IS_OFFER, Floats
+from queuetune.estimator.core.routes import TRIAL
 from queuetune.estimator.core.settings import HIGHEST_THRESHOLD, of_class
 from queuetune.estimator.core.state import LOSS, THROTTLING, Records
 from queuetune.estimator.ipa.windows.capacity_value import CapacityValue
@@ -263,11 +264,10 @@ class Result:
         for doubt in self._doubts:
             if doubt.cause not in CAVEATS or self.advice:
                 remarks.append(f"ALARM: {doubt.text}" if doubt.cause in ALARMS else doubt.text)
-        if self.decisions and not self.run.is_log_as_record:
-            count = len(self.decisions)
-            remarks.append(
-                f"{count:,} change{'s' * (count > 1)}; last: {self.decisions[-1].reason}."
-            )
+        reasons = [each.reason for each in self.decisions if each.reason != TRIAL]
+        if reasons and not self.run.is_log_as_record:
+            count = len(reasons)
+            remarks.append(f"{count:,} change{'s' * (count > 1)}; last: {reasons[-1]}.")
         for key, values in result["feedback"].items():
             remarks.append(f"Feedback {key}: {', '.join(f'{n}={v:g}' for n, v in values.items())}.")
         if result["price_of_anarchy"]:

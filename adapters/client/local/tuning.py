@@ -50,8 +50,8 @@ class Tuning:
         """Returns the commands that follow."""
         with self._lock:
             commands: list[dict[str, Any]] = self._tuner.feed(message)
-        for command in commands:
-            log.info("%s: %s", self._queue, command["reason"])
+        for reason in filter(None, (command["reason"] for command in commands)):
+            log.info("%s: %s", self._queue, reason)
         return commands
 
     def resume(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ class LoopWaits:
     def __init__(self, backlog: Backlog, listeners: Sequence[Listener]) -> None:
         self._backlog, self.listeners, self._marks = backlog, listeners, LineMarks()
         self._loop: asyncio.AbstractEventLoop | None = None  # while its round goes on
+        self._task: object = None  # of the last request
         self._round_began = self._looked_at = self._waiting = 0.0
 
     def next(self, loop: asyncio.AbstractEventLoop) -> float:
@@ -31,6 +32,10 @@ class LoopWaits:
             if self._loop is not loop:
                 self._loop, self._round_began = loop, now
                 loop.call_soon(self._end_round)
+        # One task that makes request after request, as a test's client does, has waited for none.
+        if (task := asyncio.current_task(loop)) is self._task:
+            self._round_began = now
+        self._task = task
         if self._loop is loop:
             wait = max(wait, now - self._round_began)
         return wait - USUAL_LAG if wait > USUAL_LAG else 0.0

@@ -5,7 +5,7 @@ upload: it is let in if there is room, and counts only from when its body has be
 """
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,45 +14,47 @@ UNKNOWN = -1
 
 
 def body_length(declared: str | bytes | None, is_chunked: bool) -> int:
-    if declared and declared.isdigit() and len(declared) < 19 and declared.isascii():
-        return int(declared)
-    return UNKNOWN if is_chunked else 0
+    """Chunks may go on beyond a length that is declared beside them."""
+    if is_chunked:
+        return UNKNOWN
+    is_number = declared and declared.isdigit() and declared.isascii() and len(declared) < 19
+    return int(declared) if declared and is_number else 0
 
 
 def is_upload(length: int) -> bool:
     return length == UNKNOWN or length > MAX_SMALL_BODY
 
 
-def read_ahead(stream: Any, length: int) -> io.BytesIO:
-    """If the client breaks off, the app gets what has come, as it would from the server."""
-    body = io.BytesIO()
-    with suppress(OSError):
-        while (left := length - body.tell()) and body.write(stream.read(left)):
-            pass
-    body.seek(0)
-    return body
+class WatchedInput(io.RawIOBase):
+    """A WSGI request's body. It reads a small one at once, and calls `on_end` at any one's end.
 
-
-class WatchedInput:
-    """A WSGI request's body, which calls `on_end` once the app has read all of it."""
+    Whatever the stream has beyond the declared `length` is passed on too.
+    """
 
     def __init__(self, stream: Any, length: int, on_end: Callable[[], None]) -> None:
-        self._stream, self._left, self._on_end = stream, length, on_end
+        self._stream, self._left, self._on_end, self._ahead = stream, length, on_end, io.BytesIO()
+        with suppress(OSError):  # The app meets that error again, when it reads so far.
+            while not is_upload(length) and (left := length - self._ahead.tell()):
+                if not self._ahead.write(stream.read(left)):
+                    break
+        self._ahead.seek(0)
 
-    def read(self, *size: int) -> bytes:
-        return self._noted(self._stream.read(*size), is_all=not size or size[0] in (None, -1))
+    def readable(self) -> bool:
+        return True
 
-    def readline(self, *size: int) -> bytes:
-        return self._noted(self._stream.readline(*size))
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or size < 0:
+            return self._noted(self._ahead.read() + self._stream.read(), is_all=True)
+        return self._noted(self._ahead.read(size) or self._stream.read(size)) if size else b""
 
-    def readlines(self, _hint: int = -1) -> list[bytes]:
-        return list(self)
+    def readline(self, size: int | None = -1) -> bytes:
+        most = () if size is None or size < 0 else (size,)
+        return self._noted(self._ahead.readline(*most) or self._stream.readline(*most))
 
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self.readline, b"")
-
-    def close(self) -> None:
-        getattr(self._stream, "close", lambda: None)()
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
 
     def _noted(self, data: bytes, is_all: bool = False) -> bytes:
         self._left -= len(data)

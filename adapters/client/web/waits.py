@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from .line_marks import LineMarks
@@ -50,7 +51,9 @@ class RequestWaits:
 
     def of(self, environ: Mapping[str, Any], idle_for: float) -> Waited:
         """`idle_for` is the time for which this process has had no work."""
-        connection = self._server.connection(environ) if sys.platform == "linux" else None
+        connection = None
+        with suppress(OSError):
+            connection = self._server.connection(environ) if sys.platform == "linux" else None
         waited = _by_socket(connection)
         if self._trusts_header and (age := _age(environ.get("HTTP_X_REQUEST_START"))) is not None:
             self._offset = age if idle_for > MIN_IDLE_SECONDS else min(self._offset, age)

@@ -19,7 +19,7 @@ from .listeners import app_of
 from .own_gate import gate_for
 from .request_classes import BUSY, RequestClasses, busy_headers
 from .templates import Templates, wsgi_templates
-from .uploads import WatchedInput, body_length, is_upload, read_ahead
+from .uploads import WatchedInput, body_length, is_upload
 from .visit import GateVisit, Visits
 from .waits import RequestWaits, Waited
 from .wsgi_server import server_of
@@ -100,10 +100,8 @@ class WsgiAdmission:
         visit = self._visits.of(class_, route, environ)
         is_chunked = "HTTP_TRANSFER_ENCODING" in environ
         length = 0 if body is None else body_length(environ.get("CONTENT_LENGTH"), is_chunked)
-        if is_upload(length):
+        if length:
             body = WatchedInput(body, length, visit.begin_work)
-        elif length:
-            body = read_ahead(body, length)
         max_wait, pool, ruling = self._control.max_wait(class_), self._pool, ""
         if pool and pool.size > 1 and max_wait < math.inf:
             began = backlog.clock()

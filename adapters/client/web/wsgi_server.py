@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from .layers import is_from
@@ -19,13 +20,14 @@ class WsgiServer(NamedTuple):
 
 def server_of(environ: Mapping[str, Any]) -> WsgiServer:
     """Call this while a request is being served."""
-    if "uwsgi.version" in environ:
-        return _uwsgi(sys.modules["uwsgi"], environ)
-    frame = inspect.currentframe() if "gunicorn.socket" in environ else None
-    while frame:
-        if is_from(worker := frame.f_locals.get("self"), "gunicorn.workers.base"):
-            return _gunicorn(worker, environ)
-        frame = frame.f_back
+    with suppress(AttributeError, KeyError):  # A later release may keep these facts elsewhere.
+        if "uwsgi.version" in environ:
+            return _uwsgi(sys.modules["uwsgi"], environ)
+        frame = inspect.currentframe() if "gunicorn.socket" in environ else None
+        while frame:
+            if is_from(worker := frame.f_locals.get("self"), "gunicorn.workers.base"):
+                return _gunicorn(worker, environ)
+            frame = frame.f_back
     return WsgiServer(threads=1 if environ.get("wsgi.multithread") is False else None)
 
 

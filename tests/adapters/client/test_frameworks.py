@@ -1,6 +1,7 @@
 """The middleware's routes and failures under Starlette, FastAPI, Flask and Django."""
 
 import asyncio
+import io
 import sys
 import time
 from contextlib import suppress
@@ -15,7 +16,7 @@ from django.conf.urls.i18n import i18n_patterns
 from django.core.handlers.asgi import ASGIHandler
 from django.core.handlers.wsgi import WSGIHandler
 from django.http import Http404, HttpResponse, StreamingHttpResponse
-from django.test import override_settings
+from django.test import Client, override_settings
 from django.urls import include, path, re_path
 from fastapi import APIRouter, FastAPI, HTTPException
 from starlette.applications import Starlette
@@ -299,3 +300,24 @@ def test_django(django_site, gate, monkeypatch, how):
     ]:
         call(app, line)
         assert reported(gate) == (route, failed), line
+
+
+@pytest.mark.parametrize("size", [10, 10**6])
+def test_django_gets_a_whole_body_and_exempts_a_path_that_is_not_ascii(
+    gate, monkeypatch, django_site, size
+):
+    def echo(request):
+        held.append(sum(gate.content.values()))
+        return HttpResponse(request.FILES["file"].read() if request.FILES else request.body)
+
+    monkeypatch.setattr(django_middleware, "_GATES", {})
+    monkeypatch.setattr(django_middleware, "gate_for", lambda *_: gate)
+    sys.modules["site_urls"].urlpatterns[:0] = path("santé", echo), path("echo", echo)
+    entry, data, held = "queuetune.adapters.client.DjangoAdmissionMiddleware", bytes(size), []
+    with override_settings(MIDDLEWARE=[entry], QUEUETUNE={"routes": {"/santé": None}}):
+        client = Client()
+        assert client.post("/santé", data, "text/plain").content == data
+        assert client.put("/echo", data, "text/plain").content == data
+        assert client.post("/echo", {"file": io.BytesIO(data)}).content == data
+    assert held[0] == 0
+    assert gate._control.take()["event"].count("arrival") == 2

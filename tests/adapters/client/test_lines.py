@@ -191,3 +191,31 @@ def test_a_stream_stops_counting_while_its_client_does_not_read(alone):
     held, scope = [], {"type": "http", "path": "/", "headers": []}
     asyncio.run(AdmissionMiddleware(app, alone)(scope, asyncio.Event().wait, send))
     assert held == [1, 1, 1, 0]
+
+
+@pytest.mark.parametrize(("together", "served"), [(False, 150), (True, 102)])
+def test_requests_wait_for_a_busy_loop_only_if_they_came_together(together, served):
+    async def app(scope, receive, send):
+        clock.now += 0.02
+        await send({"type": "http.response.start", "status": 200})
+
+    async def send(event):
+        statuses.append(event.get("status"))
+
+    async def main():
+        scope = {"type": "http", "path": "/", "headers": []}
+        calls = [middleware(dict(scope), None, send) for _ in range(150)]
+        for each in [asyncio.gather(*calls)] if together else calls:
+            await each
+
+    clock, statuses = SimpleNamespace(now=1.0), []
+    middleware = AdmissionMiddleware(app, clock=lambda: clock.now)
+    asyncio.run(main())
+    assert statuses.count(200) == pytest.approx(served, abs=together)
+
+
+@pytest.mark.parametrize("declared", [4, 8, 10**6, uploads.UNKNOWN])
+@pytest.mark.parametrize("how", [list, lambda body: [body.read()], io.BufferedReader])
+def test_a_wsgi_app_reads_the_body_that_the_server_has_whatever_was_declared(declared, how):
+    body = uploads.WatchedInput(io.BytesIO(b"one\ntwo\n"), declared, lambda: None)
+    assert b"".join(how(body)) == b"one\ntwo\n"
