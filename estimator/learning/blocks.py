@@ -13,10 +13,13 @@ from ..core.events import Floats
 from ..core.jit import Record, inline
 from ..core.state import MAX_JOBS
 
-# There is a bin for each number of jobs up to the first, and then so many for each doubling.
+# Each number of jobs in flight up to EXACT_BINS has a bin of its own. Beyond that, each doubling
+# has BINS_PER_DOUBLING bins.
 EXACT_BINS, BINS_PER_DOUBLING = 32, 12
 PEAK_MEMORY = 1000  # departures
-NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2  # by which the jobs in flight must pass that peak
+# The jobs in flight are at a new peak beyond NEW_PEAK_FACTOR times the last one, plus
+# NEW_PEAK_JOBS.
+NEW_PEAK_FACTOR, NEW_PEAK_JOBS = 1.25, 2
 
 _BEYOND = np.arange(BINS_PER_DOUBLING * math.log2(MAX_JOBS / EXACT_BINS) + 1)
 IN_FLIGHT = np.r_[1:EXACT_BINS, EXACT_BINS * 2 ** (_BEYOND / BINS_PER_DOUBLING)]  # of each bin
@@ -28,7 +31,8 @@ BLOCK = np.dtype(
         ("departures", "i8"),
         ("work", "f8"),  # seconds, summed over the servers that the scan takes to be busy
         ("peak", "f8"),  # the most jobs in flight lately
-        ("max_departures", "i8"),  # at these two, the scan pauses for the model
+        # at this or at `max_in_flight`, the scan stops to update the model
+        ("max_departures", "i8"),
         ("max_in_flight", "f8"),
         ("bins", "f8", (2, len(IN_FLIGHT))),  # the seconds, and the jobs that left
     ]

@@ -1,8 +1,9 @@
 """What the scan adds up for each kind of job. toll/ makes sense of it.
 
-One more second of work delays every later job of its busy period by a second. That count of
-*followers* is the derivative of all latencies by a service time. Over a whole busy period there are
-as many followers as jobs ahead, and those are known at once.
+One more second of work delays every later job of its busy period by a second. So the number of
+those *followers* is the derivative of the total latency by the job's service time. It is not known
+until the period ends. We count the jobs ahead of each job instead, which are known at once and have
+the same sum over a busy period.
 """
 
 import math
@@ -10,7 +11,9 @@ import math
 from ..core.jit import Record, inline
 from ..core.state import jobs_inside
 
-MIN_SERVICE_SHARE = 1e-4  # of the mean service time; the logarithm of less would swamp the others
+# A service time counts as at least this share of the mean, since the logarithm of a time near zero
+# would swamp all others.
+MIN_SERVICE_SHARE = 1e-4
 
 
 @inline

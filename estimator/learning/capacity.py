@@ -22,13 +22,21 @@ from .surge import Surge
 from .usual import UsualTime
 from .waits import Waits
 
-# We assume this quantile of the servers. Too few cost much, but in a surge so do too many.
+# We assume the number of servers at this quantile of the filter's belief. It errs high, since too
+# low a number rejects jobs for nothing. In a surge it errs less, since too high a number then lets
+# a long line form.
 CALM_QUANTILE, SURGE_QUANTILE = 0.8, 0.55
-# A long job that holds up a line looks just like contention. So we allow for contention only at
-# this chance, among jobs of no more than this dispersion. If ids show no line, even odds will do.
+# A long job that holds up a line lowers the throughput just as contention does. So we believe in
+# contention only if its chance is over MIN_CONTENTION_CHANCE and the jobs are of similar size, with
+# a dispersion under MAX_TELLING_DISPERSION. If ids show that jobs do not wait in a line, a chance
+# of over a half is enough.
 MIN_CONTENTION_CHANCE, MAX_TELLING_DISPERSION = 0.9, 1.5
-MIN_SHARED_CHANCE = 0.6  # In doubt each replica has servers of its own, which admits more.
-MAX_SURE_WANDER = 0.1  # Where job sizes wander more, the throughput alone never makes us sure.
+# Replicas count as sharing their servers only above this chance. In doubt we assume that each has
+# its own, which admits more.
+MIN_SHARED_CHANCE = 0.6
+# If the service time wanders more than this, the throughput alone never makes us sure of the
+# servers.
+MAX_SURE_WANDER = 0.1
 
 
 class CapacityModel:
@@ -36,7 +44,7 @@ class CapacityModel:
         self.capacity = Capacity()
         self._filter, self._claims = Filter(), ClaimCheck()
         self.usual, self._surge = UsualTime(), Surge()
-        self._waited_at = 0.0  # the most jobs in flight at which latency has borne a knee out
+        self._waited_at = 0.0  # Latency has confirmed a line with up to this many in flight.
 
     def update(
         self,
@@ -47,7 +55,7 @@ class CapacityModel:
         peak: float,
         waits: Waits,
     ) -> Capacity:
-        """Take a block of each replica, which cover so many `seconds`; or none.
+        """Update the estimate from one block of each replica, which cover `seconds`, or from none.
 
         `peak` is the most jobs that a replica has lately had in flight.
         """
@@ -55,7 +63,7 @@ class CapacityModel:
         departures, surge = 0.0, before.surge
         if not self._filter.departures:
             self._claims.check(claims)
-        if fit and fit.work.any():  # Or the clock stood still.
+        if fit and fit.work.any():  # A block has no work if the clock stood still.
             departures, surge = fit.departures, self._weigh(blocks, fit, seconds, waits)
         if not self._filter.departures:
             guess = _first_guess(claims, replicas, peak)
@@ -76,19 +84,25 @@ class CapacityModel:
         return self.capacity
 
     def add_skimmed(self, offers: float, seconds: float) -> None:
-        """Calm time that is in no block still shows which rate of offers is usual."""
+        """Count offers that were skimmed. They are in no block, but they show the usual rate."""
         self._surge.add_offers(offers, seconds)
 
     def _weigh(self, blocks: Sequence[Block], fit: Fit, seconds: float, waits: Waits) -> float:
-        """Give the filter the blocks, which are older than the latest claims. Returns the surge."""
+        """Give the blocks to the filter, and return the surge.
+
+        The blocks were gathered before the latest claims came, so the earlier claims apply.
+        """
         prior, was_refuted = prior_for(self._claims.credible, len(blocks)), self._surge.is_refuted
         served = self._filter.departures + fit.departures
         are_alike = self._filter.dispersion < MAX_TELLING_DISPERSION
-        is_guessed = self.capacity.origin == "events"  # A claimed knee does not rest on the surge.
+        # Only a knee that was guessed from the events rests on the surge, so only it can be
+        # refuted.
+        is_guessed = self.capacity.origin == "events"
         surge = self._surge.add(fit, seconds, served, may_refute=are_alike and is_guessed)
         if self._surge.is_refuted and not was_refuted and self._filter.departures:
             self._filter.redraw(0.999, prior.chances, has_changed=False)
-        # The first usual service times are the model's guesses, which must not confirm themselves.
+        # At first the usual service time is only the model's own guess. It must not confirm itself,
+        # so until it has settled the filter is given the lowest measured latency.
         usual = self.usual.seconds if self.usual.is_settled else waits.lowest
         self._filter.update(fit, prior, usual, surge)
         if seconds and waits.is_proven and not waits.do_jobs_wait:
@@ -103,7 +117,7 @@ class CapacityModel:
         if earlier.given != credible.given:
             self._filter.redraw(0.999, chances, has_changed)
             if claims.given and not credible.given:
-                self.usual = UsualTime()  # It was misread under the wrong number.
+                self.usual = UsualTime()  # The old one was worked out from the refuted number.
         elif earlier.ids != credible.ids and not _are_near(earlier.ids, credible.ids):
             self._filter.redraw(0.5, chances, has_changed)
         return credible
@@ -111,9 +125,11 @@ class CapacityModel:
     def _believed(
         self, claims: Claims, replicas: int, peak: float, surge: float, waits: Waits
     ) -> Capacity:
-        """A knee that is not given counts only once jobs have been seen to wait beyond it.
+        """The estimate, without any knee at which jobs have not yet been seen to wait.
 
-        When the load leaps, the departures lag behind it by a service time, just as at a knee.
+        When the load leaps, the departures lag behind it by a service time. The throughput then
+        seems to have stopped rising, though no server is full. Until latency confirms such a knee,
+        we keep to the given number of servers, or assume at least twice the peak of jobs in flight.
         """
         possible = prior_for(claims, replicas).is_possible
         found = self._estimate(possible, claims, replicas, peak, surge)
@@ -151,11 +167,14 @@ class CapacityModel:
         has_knee = origin != "events" or was_passed or servers <= MAX_LIKE_FACTOR * low
         contentions = weight.sum(axis=1) / cumulative[-1]
         contention = self._contention(contentions, claims) if has_knee else 0.0
-        # An estimate without contention must explain the throughput by its service time alone.
+        # If we report no contention, the service time must come from the curves that have none.
+        # Otherwise the reported figures would not give the throughput that was seen.
         curves_at = layout, slice(None), slice(None) if contention else CONTENTIONS == 0, place
         at = weights[curves_at]
         service_time = math.exp(np.vdot(at, self._filter.log_service[curves_at]) / at.sum())
-        if origin != "events":  # The curves know only some numbers. Keep the throughput.
+        if origin != "events":
+            # The curves have only some numbers of servers, so the claim may lie between two. We
+            # report the claim, and scale the service time so that the throughput stays the same.
             service_time *= getattr(claims, origin) / median
             low = median = servers = high = getattr(claims, origin)
         is_narrow = high <= MAX_LIKE_FACTOR * low and wander < MAX_SURE_WANDER

@@ -17,7 +17,8 @@ from ..core.events import Floats
 from ..core.state import MAX_JOBS
 from .blocks import IN_FLIGHT, Block
 
-# It broadcasts to [layout, variation, contention, servers]. The variations are those of filter.py.
+# An array that broadcasts to [layout, variation, contention, servers]. filter.py has the
+# variations.
 Grid: TypeAlias = NDArray[Any]
 
 OWN, SHARED = range(2)  # the layouts
@@ -59,7 +60,9 @@ def _on_curves(seconds: Floats, departures: Floats) -> tuple[Grid, Grid]:
 
 
 def _shared(seconds: Floats, departures: Floats) -> tuple[Grid, Grid]:
-    """Each replica has its jobs' part of the throughput. The arguments are [replica, bin].
+    """Fit the curves of shared servers. The arguments are [replica, bin].
+
+    A replica gets the same share of the throughput as it has of the jobs in flight.
 
     The other replicas count with their mean over the block, so that clocks need not agree.
     """

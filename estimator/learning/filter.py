@@ -36,32 +36,39 @@ VARIATIONS = np.array(
 )
 DISPERSION, WANDER, PERSISTENCE = VARIATIONS.T[:, :, np.newaxis, np.newaxis]
 
-# These are chances for each departure. Dependencies slow down more often than pools change size.
+# The chances, at each departure, that the service time jumps to a new level and that the number of
+# servers changes. The first is higher, since dependencies slow down more often than pools resize.
 LEVEL_JUMP_CHANCE, SERVERS_CHANGE_CHANCE = 1e-4, 2e-5
 LEVEL_JUMP_VARIANCE = 3.0  # of the logarithm: a jump is typically by a factor of five
-LEVEL_DRIFT_VARIANCE = 3e-7  # for each departure, which is 5% in 10,000 jobs
+LEVEL_DRIFT_VARIANCE = 3e-7  # added by each departure, so the level drifts 5% in 10,000 jobs
 LEVEL_MEMORY = 3000.0  # departures
-VARIATION_CHANGE_SHARE = 0.003  # of the changes of servers, after which sizes vary in another way
+# When the servers change, job sizes may begin to vary in another way too. This is added to the
+# weight of each variation then, so that none is ruled out for good.
+VARIATION_CHANGE_SHARE = 0.003
 
 # A pile-up has two explanations: the servers are full, or the jobs have become slower. If no more
-# jobs come than usual, a slowdown by more than the first number, in the logarithm, is so many
-# times likelier than other jumps. In a surge it would be a coincidence, so each job then
-# counts against a curve as far as its service time is further from the usual one than the slack.
+# jobs come than usual, we favour the second. A jump that raises the logarithm of the service time
+# by over MIN_SLOWDOWN is then CALM_SLOWDOWN_ODDS times as likely as other jumps.
 MIN_SLOWDOWN, CALM_SLOWDOWN_ODDS = 0.5, 60.0
+# In a surge, a slowdown would be a coincidence. So a curve whose service time is further than
+# SURGE_SLACK from the usual one, in the logarithm, loses log-likelihood with each job: SURGE_PULL
+# times the excess.
 SURGE_PULL, SURGE_SLACK = 0.05, 0.3
 
-# Jobs of unlike sizes do not leave at random, and sizes that wander move the jobs in flight by
-# themselves. Both can fake any curve, so they discount the evidence within a block.
+# Jobs of very different sizes do not leave at random, and a service time that wanders changes the
+# jobs in flight by itself. Either can make a wrong curve fit. So the evidence within a block is
+# divided by a number that grows with the dispersion and with the wander, at these two rates.
 DISPERSION_DISCOUNT, WANDER_DISCOUNT = 0.2, 20.0
-# Each departure counts with this log-likelihood against fewer servers than are claimed. A run of
-# long jobs looks like fewer servers, so the second number is added, times the wander's square.
+# With each departure, a curve with fewer servers than are claimed loses CLAIM_SUPPORT in
+# log-likelihood. A run of long jobs looks like fewer servers, so where the service time wanders the
+# curve also loses CLAIM_SUPPORT_BY_WANDER times the square of the wander.
 CLAIM_SUPPORT, CLAIM_SUPPORT_BY_WANDER = 0.01, 0.5
 
 
 class Filter:
     def __init__(self) -> None:
         self.departures = 0.0  # so far; zero until the first block
-        self.wander = 0.0  # as the weights have had it in the long run
+        self.wander = 0.0  # the long-run mean of the candidates' wander, by their weights
         shape = 1, len(VARIATIONS), len(CONTENTIONS), len(SERVERS)
         self.weight, self.log_service, self._level, self._variance = np.zeros((4, *shape), "f4")
 
@@ -93,15 +100,16 @@ class Filter:
         self.wander += (wander - self.wander) * self._level_gain(count)
 
     def _pull(self, usual_service_time: float, surge: float) -> Grid | float:
-        """The log-likelihood for each job against an unusual service time in a surge."""
+        """The log-likelihood that each job of a surge takes from a curve with unusual service."""
         if not (usual_service_time and surge):
             return 0.0
         slower = self.log_service - math.log(usual_service_time)
-        # The first usual times are latencies, which say only how slow jobs are at most.
+        # At first the usual time is a latency, which may include a wait. It is then only an upper
+        # bound on the service time, so only slower curves lose.
         gap = np.maximum(
             (np.abs(slower) if self.departures >= FIRST_DEPARTURES else slower) - SURGE_SLACK, 0
         )
-        # Where sizes wander anyway, other jobs in a surge are no coincidence.
+        # If the service time wanders anyway, a change during a surge is less of a coincidence.
         pull: Grid = SURGE_PULL * surge / (1 + WANDER_DISCOUNT * self.wander**2) * gap
         return pull
 
@@ -120,7 +128,8 @@ class Filter:
         variance = kept**2 * self._variance + (wander + LEVEL_DRIFT_VARIANCE * count)
         error, narrow, wide = seen - expected, variance + noise, LEVEL_JUMP_VARIANCE + noise
 
-        # Where hardly a job has left, the Poisson deviance knows how odd a long silence is.
+        # With only a few departures, the squared error understates how unlikely a long silence is.
+        # The Poisson deviance gets that right.
         square = error * error
         deviance = square if count > 4 else 2 * (np.expm1(np.minimum(error, 20)) - error)
         steady = -(deviance / narrow + np.log(narrow)) / 2
@@ -139,8 +148,9 @@ class Filter:
     def redraw(self, chance: float, prior: Grid, has_changed: bool) -> None:
         """With this chance, start again from the prior.
 
-        Either the number of servers `has_changed`, and jobs take as long as they did; or it was
-        misjudged, and each curve keeps the service time that it has found.
+        If the number of servers `has_changed`, jobs still take as long as they did, so the redrawn
+        curves get the service time that we believed so far. Otherwise the number was misjudged, and
+        each curve keeps the service time that it has found.
         """
         old = self.weight
         drawn = chance * prior * (old.sum(axis=(0, 2, 3), keepdims=True) + VARIATION_CHANGE_SHARE)

@@ -15,7 +15,9 @@ from .knowledge import Knowledge
 from .latency import percentiles
 from .retries import are_reused
 
-MAX_OUT_PER_RETURNED = 4  # jobs set aside, for each that has lately come back; more have leaked
+# We warn of a leak if over this many jobs are set aside for each one that has lately left after
+# all. With fewer, we take them for long jobs.
+MAX_OUT_PER_RETURNED = 4
 
 
 class Findings:
@@ -29,7 +31,7 @@ class Findings:
 
     @property
     def servers(self) -> int:
-        """Without a knee, this is only the most jobs that were seen at once."""
+        """The number of servers. If they were never full, it is the most jobs seen at once."""
         servers = int(self._state.queue["servers"])
         if self._model.has_knee or self._state.queue["trusted"]:
             return servers
@@ -120,7 +122,8 @@ class Findings:
     def contradicts_config(self) -> bool:
         """Whether the number of servers that we were given has proved wrong.
 
-        More stated workers than servers are no fault: the bottleneck may lie behind them.
+        A queue that states more workers than we find servers is not wrong, since the bottleneck may
+        lie behind the workers.
         """
         stated, configured, *_ = self._model.claims
         if self.servers_are_given:
@@ -217,7 +220,11 @@ class PooledFindings(Findings):
 
 
 def shared_doubts(of_replicas: Sequence[Iterable[Doubt]]) -> Iterator[Doubt]:
-    """One replica is enough for an alarm. A mere sign needs a third, or many would show each."""
+    """The warnings of the whole queue, from those of its replicas.
+
+    One replica is enough for an alarm. Any other warning needs a third of the replicas, since among
+    many replicas some would show each sign by chance.
+    """
     doubts = [doubt for each in of_replicas for doubt in each]
     counts = Counter(doubt.cause for doubt in doubts)
     for cause, doubt in {doubt.cause: doubt for doubt in doubts}.items():

@@ -1,7 +1,8 @@
 """How much work is usual for the jobs with each hint, as a multiple of the mean.
 
-The capacity model counts a departure by that. Otherwise a surge of costly jobs would look like
-fewer servers, and a toll, which lets only quick jobs into a long line, like more.
+The capacity model weighs each departure by that multiple. Otherwise a surge of costly jobs would
+look like a loss of servers. A toll, which lets only quick jobs into a long line, would look like a
+gain of servers.
 
 Hints are known only by a hash here. Two that collide share a weight, which merely blurs both.
 """
@@ -17,7 +18,9 @@ from ..core.jit import Record, inline
 
 SLOTS = 127  # that hints are hashed to; a prime spreads them evenly
 NO_SLOT = -1
-MEMORY_JOBS, PRIOR_JOBS = 200.0, 2.0  # A hint starts at the mean, as if seen that often.
+# A hint's weight is a mean over about MEMORY_JOBS jobs. It starts at 1, as if PRIOR_JOBS jobs of
+# mean size had been seen.
+MEMORY_JOBS, PRIOR_JOBS = 200.0, 2.0
 
 HINT_WEIGHTS = np.dtype([("jobs", "f4", SLOTS), ("excess", "f4", SLOTS)])  # the weight, less one
 

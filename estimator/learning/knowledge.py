@@ -27,7 +27,7 @@ FACTS = np.dtype(
 
 
 class Knowledge(NamedTuple):
-    """The last three are empty until the queue sends ids."""
+    """All arrays but `facts` are empty until the queue sends ids."""
 
     facts: Records  # one
     latencies: Records  # [class]

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from ..core.events import Floats
 from ..core.jit import Record, inline
 
-MIN_LATENCY, BIN_WIDTH, BINS = 1e-6, 0.05, 560  # seconds, and on the scale of their logarithm
-JOBS_PER_HISTOGRAM = 2000  # jobs
+# The bins begin at MIN_LATENCY seconds, and each is BIN_WIDTH wide in the natural logarithm.
+MIN_LATENCY, BIN_WIDTH, BINS = 1e-6, 0.05, 560
+JOBS_PER_HISTOGRAM = 2000  # Then the older histogram is emptied and takes the next jobs.
 PERCENTILES = 50, 90, 99
 
 Histogram = NDArray[np.int64]  # for each bin
@@ -48,7 +49,7 @@ def share_beyond(histogram: Histogram, seconds: float) -> float:
 
 
 def percentiles(histogram: Histogram) -> dict[int, float]:
-    """Within 2.5%. Empty if there are no jobs."""
+    """The latency at each of PERCENTILES, to within 2.5%. Empty if there are no jobs."""
     counts = histogram.cumsum()
     if not counts[-1]:
         return {}

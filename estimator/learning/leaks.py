@@ -4,8 +4,10 @@ Left among the others, they would make the queue look busy. So the scan sets the
 class gets one more place for each, until they leave. That does little harm to a job that is merely
 very long: the others then have one server less, and the model sees that.
 
-- With ids: the oldest job is far older than most jobs get, and many have overtaken it.
-- Without: the jobs in flight keep coming back to a floor and rest there, yet none of those leaves.
+- With ids, the sign is that the oldest job is far older than most jobs get, and that many later
+  jobs have left before it.
+- Without ids, the sign is that the number in flight keeps falling to the same *floor* and never
+  below it. It rests there for so long that a job in service would have left.
 """
 
 import numpy as np
@@ -14,17 +16,24 @@ from ..core.events import NO_ID
 from ..core.jit import Record, inline
 from ..core.state import Records, jobs_inside
 
-# Ages in usual latencies. The lower one holds once the old jobs, with those that were set aside,
-# would fill a part of the servers.
+# The oldest job is set aside at an age of MAX_AGE typical latencies. MAX_CROWDED_AGE is enough if
+# jobs that old, together with those already set aside, would fill over CROWDED_SHARE of the
+# servers.
 MAX_AGE, MAX_CROWDED_AGE, CROWDED_SHARE = 100.0, 15.0, 0.25
 MIN_OVERTAKERS = 20  # later jobs that must have left, so that a stall does not pass for a leak
-MAX_SAMPLE_FACTOR = 6.0  # on the usual latency, so that one stream does not excuse the next
-MAX_REST = 8.0  # gaps between departures, that all rests at a floor may have been too long by
+# A latency counts as at most this many typical ones. Otherwise one long stream would raise the mean
+# so far that the next stream would seem normal.
+MAX_SAMPLE_FACTOR = 6.0
+# A rest at the floor is too long by whatever exceeds one expected gap between departures. The
+# floor's jobs count as idle only once those excesses add up to this many gaps.
+MAX_REST = 8.0
 LATENCY_MEMORY = 200  # departures
-# A class is stuck after so many rejections and usual latencies in which none of its jobs has left.
-# That only earns it one more place. It takes more latencies before we say that the queue stalls.
+# A class is stuck if none of its jobs has left during STUCK_REJECTIONS rejections and
+# STUCK_LATENCIES usual latencies. That only earns it one more place. We say that the whole queue
+# has stalled only after STALL_LATENCIES.
 STUCK_REJECTIONS, STUCK_LATENCIES, STALL_LATENCIES = 20, 4.0, 20.0
-STUCK_BACKOFF = 1.25  # a factor on the time since then, between two more places
+# A stuck class earns its next place when the time without a departure has grown by this factor.
+STUCK_BACKOFF = 1.25
 
 LEAKS = np.dtype(
     [
@@ -32,7 +41,7 @@ LEAKS = np.dtype(
         ("square", "f8"),
         ("gap", "f8"),  # fading mean of the time between two of them, and when the last one left
         ("left_at", "f8"),
-        ("overtaken", "i8"),  # how often the oldest job was
+        ("overtaken", "i8"),  # later jobs that have left before the oldest one
         ("floor", "i8"),  # the fewest jobs in flight lately
         ("floor_since", "f8"),
         ("visited", "f8"),  # when they last came down to it
@@ -43,7 +52,7 @@ LEAKS = np.dtype(
 
 @inline
 def _job_seconds(leaks: Record, queue: Record) -> float:
-    """Leaks would inflate the present service time, but not a latency that ids have shown."""
+    """How long a job takes. The present service time is not used, since leaks inflate it."""
     return float(max(queue.usual_service_time, leaks.latency))
 
 
@@ -55,7 +64,8 @@ def _max_floor_age(leaks: Record, queue: Record) -> float:
 @inline
 def _typical_latency(leaks: Record, queue: Record) -> float:
     """The mean latency; or, with long jobs among short ones, the mean age of those in flight."""
-    # Little's law knows of a pile-up before its jobs have left.
+    # Measured latencies show a pile-up only once its jobs have left. By Little's law, the jobs in
+    # flight times the gap between departures shows it at once.
     mean = max(leaks.latency, leaks.gap * jobs_inside(queue), queue.usual_service_time)
     return float(max(mean, leaks.square / (2 * leaks.latency + 1e-300)))
 
@@ -74,7 +84,7 @@ def add_named(leaks: Record, queue: Record, rank: int, latency: float) -> None:
 
 @inline
 def oldest_is_idle(leaks: Record, queue: Record, classes: Records, jobs: Records) -> bool:
-    """Call this after `add_named`. If so, set the oldest job aside."""
+    """Whether the oldest job holds no server and should be set aside. Call `add_named` first."""
     if leaks.overtaken < MIN_OVERTAKERS or not queue.busy:
         return False
     first = queue.line_start - queue.busy
@@ -106,19 +116,24 @@ def after_leaving(leaks: Record, queue: Record, classes: Records) -> None:
 
 @inline
 def floor_is_idle(leaks: Record, queue: Record) -> bool:
-    """Call this before a job is admitted. If so, set each class's `least_jobs` aside."""
+    """Whether each class's `least_jobs` should be set aside. Call this before admitting a job."""
     if not (0 < leaks.floor == jobs_inside(queue) and queue.usual_service_time):
         return False
     at_servers = min(leaks.floor, queue.servers)
     gaps = (queue.elapsed - leaks.visited) * at_servers / _job_seconds(leaks, queue)
-    leaks.rest += min(max(gaps - 1, 0.0), MAX_REST / 4)  # Equal jobs never leave in less than one.
+    # One gap is no sign of idleness, since jobs of equal length never leave sooner.
+    leaks.rest += min(max(gaps - 1, 0.0), MAX_REST / 4)
     age = (queue.elapsed - leaks.floor_since) * min(at_servers, 4)
     return bool(leaks.rest > MAX_REST and age > _max_floor_age(leaks, queue))
 
 
 @inline
 def may_predate_floor(leaks: Record, job: Record) -> bool:
-    """Equal jobs that leave in waves rest at a floor too, but ids show that they came later."""
+    """Whether the job may have been in flight since the floor was first reached.
+
+    Jobs of equal length leave in waves, and the number in flight rests at a floor between the
+    waves. Their ids show that they came later, so they are not taken for leaks.
+    """
     return bool(job.id == NO_ID or job.arrived <= leaks.floor_since)
 
 
@@ -129,13 +144,13 @@ def forget_floor(leaks: Record) -> None:
 
 @inline
 def _turns(queue: Record) -> float:
-    """The service times that a job may well take: behind the line, or as a long one."""
+    """How many service times a healthy job may take, because it waits in line or is a long one."""
     return float(max(jobs_inside(queue) / queue.servers, queue.capacity.variance, 1.0))
 
 
 @inline
 def is_stuck(leaks: Record, queue: Record, klass: Record) -> bool:
-    """Call this at a rejection. It is true ever more seldom while none of the class leaves."""
+    """Whether the class is stuck and has earned one more place. Call this at each rejection."""
     klass.quiet_drops += 1
     quiet = queue.elapsed - klass.quiet_since
     if klass.quiet_drops < STUCK_REJECTIONS or quiet <= STUCK_BACKOFF * klass.stuck_for:
@@ -147,6 +162,6 @@ def is_stuck(leaks: Record, queue: Record, klass: Record) -> bool:
 
 @inline
 def is_stalled(queue: Record, klass: Record) -> bool:
-    """Whether a stuck class has all the jobs, and neither a slowdown nor a long one explains it."""
+    """Whether a stuck class holds all jobs, for longer than a slowdown or a long job explains."""
     latency = _turns(queue) * max(queue.service_time, queue.usual_service_time)
     return bool(klass.jobs == jobs_inside(queue) and klass.stuck_for > STALL_LATENCIES * latency)

@@ -1,14 +1,17 @@
 """Pauses: a process stands still for a moment, as for its garbage collector.
 
 All its jobs then take longer, though none has waited for another, and no limit would have helped.
-A pause has no events at all, where a line still has arrivals.
+We can tell a pause from a line because a pause has no events at all, while jobs still arrive at a
+line.
 """
 
-# A pause lasts for so many mean gaps between events, and for at most so many seconds.
+# A gap between events is a pause only if it is longer than MIN_PAUSE_GAPS mean gaps, and shorter
+# than MAX_PAUSE_SECONDS.
 MIN_PAUSE_GAPS, MAX_PAUSE_SECONDS = 25.0, 1.0
 GAP_MEMORY = 100  # events
 # Jobs that come and go in waves leave long gaps too, but each is about as long as the last. So a
-# pause must be this factor on the longest gap, of which this share is kept with each event.
+# pause must also be MIN_PAUSE_FACTOR times the longest recent gap. That gap is multiplied by
+# LONGEST_GAP_KEPT at each event, so that it is forgotten in time.
 MIN_PAUSE_FACTOR, LONGEST_GAP_KEPT = 2.0, 0.998
 
 

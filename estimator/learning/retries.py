@@ -6,11 +6,13 @@ from ..core.jit import Record, inline
 from ..core.state import Records
 
 SLOT_BITS = 12  # The table of rejected ids has two to this power. An id may push out an older one.
-# An entry `matters` if the other queue of perturbation.py did not reject the job as well.
+# An entry `matters` if a queue with one more place, as perturbation.py follows it, would not have
+# rejected the job as well.
 REFUSED = np.dtype([("mark", "u4"), ("matters", "u1")])
 
 ADMITTED_SLOTS = 256  # for recent admitted ids; a sample is enough to show that ids are reused
-MAX_REUSED, REUSE_MEMORY = 3.0, 20_000  # admitted ids that came again, among about so many jobs
+# Ids count as reused if over MAX_REUSED admitted ids came again within about REUSE_MEMORY jobs.
+MAX_REUSED, REUSE_MEMORY = 3.0, 20_000
 IDS = np.dtype([("retries", "i8"), ("reused", "f8"), ("admitted", "u4", ADMITTED_SLOTS)])
 
 
@@ -24,7 +26,7 @@ def slot_of(job: int) -> int:
 
 @inline
 def mark_of(job: int) -> int:
-    """Never zero, which is an empty slot."""
+    """A fingerprint of the id. It is never zero, because zero marks an empty slot."""
     return (job * _MIXER >> 16) & (2**32 - 1) | 1
 
 
@@ -39,7 +41,11 @@ def take_retry(ids: Record, refused: Records, job: int) -> bool:
 
 @inline
 def add_admitted(ids: Record, job: int, number: int) -> None:
-    """Some slots change their id with each job and others seldom, so any period of reuse shows."""
+    """Note an admitted id, and count it as reused if it was admitted before.
+
+    Some slots take every new id and others keep theirs for long. So we notice an id that comes
+    again, whether it does so soon or only after many jobs.
+    """
     slot, mark = slot_of(job) % ADMITTED_SLOTS, mark_of(job)
     ids.reused = min(ids.reused * (1 - 1 / REUSE_MEMORY) + (ids.admitted[slot] == mark), 100.0)
     if number % (1 << 2 * (slot % 6)) == 0 or not ids.admitted[slot]:

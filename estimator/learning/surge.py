@@ -15,14 +15,17 @@ import math
 from ..core.fading import FadingSums
 from .curves import Fit
 
-RECENT_OFFERS, USUAL_OFFERS = 50.0, 3000.0  # over which the two rates are averaged
-FIRST_JOBS = 400.0  # The surge of the start fades while so many are served.
-MIN_USUAL_WEIGHT = 0.05  # of a surge's offers in the usual rate, so that only a lasting rise counts
-NOISE_DEVIATIONS = 1.5  # standard deviations, by which the recent offers may be high by chance
-MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8  # on the usual rate
+RECENT_OFFERS, USUAL_OFFERS = 50.0, 3000.0  # offers over which each rate is averaged
+FIRST_JOBS = 400.0  # The surge that we assume at the start fades over this many served jobs.
+# Offers in a surge enter the usual rate with only this weight, so only a lasting rise moves it.
+MIN_USUAL_WEIGHT = 0.05
+# This many standard deviations are taken off the recent offers, which may be high by chance.
+NOISE_DEVIATIONS = 1.5
+# The surge is 0 up to MIN_SURGE_FACTOR times the usual rate, and rises to 1 at FULL_SURGE_FACTOR.
+MIN_SURGE_FACTOR, FULL_SURGE_FACTOR = 1.1, 1.8
 RECENT_DEPARTURES = 25.0  # over which the throughput and the latency are averaged
-# A surge is refuted if the throughput falls by the first factor, while jobs are rejected and the
-# latency stays within the second.
+# A surge is refuted if the throughput is MIN_THROUGHPUT_FALL times lower than both its peak and the
+# offered rate, while the latency is within a factor of MAX_LATENCY_CHANGE of that at the peak.
 MIN_THROUGHPUT_FALL, MAX_LATENCY_CHANGE = 1.8, 1.4
 
 

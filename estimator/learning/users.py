@@ -1,12 +1,14 @@
 """Notices a fixed number of users who each wait for their answer.
 
 They ask less often while more of them wait, so rejecting them only makes them ask more often. We
-estimate that *reaction*: by how much the offered rate falls for each job more inside. It is one
-over a user's pause. There are two signs of it, and bursts give neither:
+estimate that *reaction*: by how much the offered rate falls with each further job in flight. It is
+one over the time that a user pauses between an answer and the next request. Such users give two
+signs, and bursts give neither:
 
-- The gap to the next offer is longer when the content is higher.
-- With all servers busy and nothing rejected, the content stands still, and each departure is soon
-  made up for. The content of an ordinary queue is a random walk.
+- The gap to the next offer is longer when more jobs are in flight.
+- While all servers are busy and nothing is rejected, the line *stands*: it hardly changes its
+  length, because each user who is answered soon asks again. The length of an ordinary line wanders
+  like a random walk.
 """
 
 import math
@@ -15,27 +17,32 @@ import numpy as np
 
 from ..core.jit import Record, inline
 
-MEMORY_OFFERS, RECENT_OFFERS = 2000.0, 100.0  # offers
-# The standard errors that show a reaction at first, and that keep it shown.
+MEMORY_OFFERS, RECENT_OFFERS = 2000.0, 100.0  # offers that the variances and the means span
+# The first sign counts once the gaps and the jobs in flight correlate by MIN_FIRST_ERRORS standard
+# errors, and then for as long as they do by MIN_LASTING_ERRORS.
 MIN_FIRST_ERRORS, MIN_LASTING_ERRORS = 4.5, 2.0
-# A gap's variance over its mean squared. Paced senders have less and batches more, and both would
-# show the first sign.
+# The range for the gaps' variance over their squared mean, which is 1 for random arrivals. Paced
+# senders have less and batches have more. Both are ruled out, since they too show the first sign.
 MIN_GAP_SPREAD, MAX_GAP_SPREAD = 0.5, 1.5
 
-MIN_STRETCH, MAX_STRETCH = 32, 2**16  # departures in a stretch; each is twice as long as the last
-# Times the root of the departures; a random walk ranges over about 2.3 times it.
+# The second sign is tested over stretches of departures, each twice as long as the one before.
+MIN_STRETCH, MAX_STRETCH = 32, 2**16
+# A line stands if its length stays within a range of this factor times the square root of the
+# stretch's departures. A random walk would range over about 2.3 times that root.
 MAX_STANDING_RANGE = 0.8
-RANGE_DEVIATIONS = 5.0  # in the range of a standing line
-STANDING_STRETCHES = 4  # times the stretch
-# Jobs more than a departure leaves, on average over time. Random arrivals give 0.
+RANGE_DEVIATIONS = 5.0  # standard deviations that a standing line's range is taken to span
+STANDING_STRETCHES = 4  # A line that stood counts as standing for this many further stretches.
+# Averaged over time, a standing line must be this many jobs longer than it is just after a
+# departure, which shows that departures are soon replaced. Random arrivals give 0.
 MIN_REFILL_JOBS = 0.6
-# Offers for which the saving stays withheld, for each that showed a reaction.
+# No saving is reported while waiting users are remembered. Each offer that shows a reaction makes
+# us remember them for this many offers more.
 REMEMBERED_PER_OFFER = 20
 
 USERS = np.dtype(
     [
         ("offered_at", "f8"),
-        ("content", "f8"),  # after that offer
+        ("content", "f8"),  # the jobs in flight after that offer
         ("weight", "f8"),  # fading means and (co)variances of those contents and the gaps after
         ("mean_content", "f8"),
         ("mean_gap", "f8"),
@@ -53,7 +60,7 @@ USERS = np.dtype(
         ("departed_at", "f8"),
         ("left", "i8"),  # the content after that departure
         ("refills", "f8"),  # job-seconds above the contents that the departures left
-        ("ceiling", "i8"),  # a content that shows that the line has moved after all
+        ("ceiling", "i8"),  # more jobs in flight than this show that the line has moved after all
         ("credit", "i8"),  # departures for which it counts as standing
         ("by_standing", "f8"),  # the reaction
     ]
@@ -64,9 +71,11 @@ USERS = np.dtype(
 def add_offer(users: Record, now: float, content: int) -> None:
     gap, before = now - users.offered_at, users.content
     users.offered_at, users.content = now, content
-    users.refills -= now - users.departed_at  # The departure adds all the time since the last.
+    # The next departure will count this job for all the time since the last departure, so we take
+    # off the time before the job came.
+    users.refills -= now - users.departed_at
     users.weight = min(users.weight + 1, MEMORY_OFFERS)
-    # Against recent means, or any two slow trends would seem to go together.
+    # We compare with recent means, since otherwise any two slow trends would seem to correlate.
     more, longer = before - users.mean_content, gap - users.mean_gap
     users.mean_content += more / min(users.weight, RECENT_OFFERS)
     users.mean_gap += longer / min(users.weight, RECENT_OFFERS)
@@ -114,14 +123,15 @@ def add_departure(users: Record, queue: Record, content: int) -> None:
             MAX_STRETCH,
         )
         users.credit, users.ceiling = STANDING_STRETCHES * users.departures, users.high + width
-        # The variance of such a content is the throughput over the reaction.
+        # The variance of a standing line's length is the throughput over the reaction, so its range
+        # gives the reaction.
         users.by_standing = queue.servers / queue.service_time / (width / RANGE_DEVIATIONS) ** 2
     users.stretch, users.departures = min(2 * users.departures, MAX_STRETCH), 0
 
 
 @inline
 def interrupt(users: Record) -> None:
-    """A job was rejected, or a server was free."""
+    """End the stretch without testing it, because a job was rejected or a server was free."""
     users.departures = users.stretch = 0
 
 

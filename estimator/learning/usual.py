@@ -4,13 +4,16 @@ import math
 
 from ..core.capacity import MAX_USUAL_FACTOR
 
-FIRST_DEPARTURES = 200  # until then the servers, and so the service time, are still being found
-MEMORY_DEPARTURES = 20_000  # far more than a short incident has
-# An incident is the new normal once it has lasted so long. Slower jobs are also normal once they
-# are so many times the earlier ones, since too low a price rejects for nothing. A flood of instant
-# jobs soon outnumbers any past, so for quicker jobs only the time counts.
+# During this many first departures, the servers and so the service time are still being found.
+FIRST_DEPARTURES = 200
+MEMORY_DEPARTURES = 20_000  # that the mean spans, which is far more than a short incident has
+# An incident becomes the new normal after MAX_INCIDENT_SECONDS. A slowdown also does so once it has
+# had MAX_INCIDENT_SHARE times as many jobs as came before it, because the default price follows the
+# usual time, and too low a price rejects jobs for nothing. For quicker jobs only the time counts,
+# since a flood of instant jobs soon outnumbers any past.
 MAX_INCIDENT_SECONDS, MAX_INCIDENT_SHARE = 3600.0, 10.0
-MAX_BLOCK_SECONDS = 120.0  # that count toward that, since a quiet app's blocks are mostly idle time
+# A block adds at most this to an incident's duration, since a quiet app's blocks are mostly idle.
+MAX_BLOCK_SECONDS = 120.0
 
 
 class UsualTime:
@@ -20,7 +23,7 @@ class UsualTime:
         self._first_departures = first_departures
         self.seconds = 0.0  # zero while unknown
         self._departures = 0.0
-        self._incident = 0.0  # how far the present one is on its way to being the new normal
+        self._incident = 0.0  # The present incident becomes the new normal when this reaches 1.
 
     @property
     def is_settled(self) -> bool:
@@ -29,10 +32,11 @@ class UsualTime:
     def add(
         self, service_time: float, departures: float, seconds: float, latency: float = 0.0
     ) -> None:
-        """The service time was as given for so many departures and seconds.
+        """Take a service time that held for this many departures and seconds.
 
-        `latency` is that of jobs that did not wait, if it is known. A queue that is overloaded from
-        its start would otherwise take its first line for service.
+        `latency` is that of jobs that did not wait, if it is known. It caps the first service
+        times, since in a queue that is overloaded from its start they would include the wait in
+        line.
         """
         if not self.is_settled:
             self.seconds = service_time = min(service_time, 1.5 * latency or math.inf)

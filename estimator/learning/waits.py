@@ -20,21 +20,25 @@ from ..core.window import MAX_STRETCH, Present
 from .pauses import Pauses
 
 CROWD_MEMORY = 500  # jobs, for each size of crowd
-MIN_TELLING_JOBS = 50  # for a crowd's latency to count, since fewer may all be cache hits
-FEW_JOBS = 5  # The first to leave are the quickest, so the latency of fewer is scaled up.
-MAX_SMALL_CROWD = 7  # jobs. This is the end of an octave.
+MIN_TELLING_JOBS = 50  # A crowd's latency needs this many jobs, as fewer may all be cache hits.
+# The first jobs to leave are the quickest, so a mean of fewer jobs than this is scaled up.
+FEW_JOBS = 5
+MAX_SMALL_CROWD = 7  # jobs. Crowds are grouped by powers of two, and a group ends here.
 # The quick jobs of a crowd leave first, so its latency reads too low while more than this share of
 # its jobs are still in flight.
 MAX_UNFINISHED_SHARE = 0.05
-# Old latencies fade once both so many seconds and so many jobs have passed.
+# Old latencies fade with the seconds or with the admitted jobs, whichever pass more slowly. So a
+# quiet app keeps what it has learnt.
 MEMORY_SECONDS, MEMORY_JOBS = 600.0, 10_000
 # In a line, latency is proportional to the crowd, and without one it is constant. We take it for
 # constant if it grows more slowly than the crowd to this power, which is halfway between.
 MAX_FLAT_POWER = 0.5
-MIN_CROWD_FACTOR = 1.3  # Crowds that are nearer in size tell nothing of that power.
-# A latency of so many times the usual one shows a line, even if the model's service time is odd.
+MIN_CROWD_FACTOR = 1.3  # Two crowds are compared only if their sizes differ by this factor.
+# A latency of this many times the usual one confirms a line, even if the model's service time is
+# too short to be plausible.
 MIN_PLAIN_STRETCH = 3.0
-RECENT_JOBS = 100  # that stand for the present. Their mean latency is good to about a tenth.
+# The present is at least the latest RECENT_JOBS jobs, whose mean latency is good to about a tenth.
+RECENT_JOBS = 100
 MAX_UNFINISHED = 100_000  # jobs of one replica that are remembered. Older ones have leaked.
 
 
@@ -69,13 +73,13 @@ class _Crowd:
 
     @property
     def error(self) -> float:
-        """The relative standard error of the latency. A few jobs never look alike by chance."""
+        """The latency's relative standard error, with a margin since a few jobs may be alike."""
         variance = self.squares * self.jobs / self.seconds**2 - 1
         return math.sqrt((max(variance, 0.0) + 2 / self.jobs) / self.jobs)
 
     @property
     def high_latency(self) -> float:
-        """The most that it may well be. Too low a one would make healthy jobs seem to wait."""
+        """An upper estimate, since too low a usual latency makes healthy jobs seem to wait."""
         return self.latency * (1 + 2 * self.error) * max(FEW_JOBS / self.jobs, 1)
 
     def is_no_slower_than(self, smaller: "_Crowd") -> bool:
@@ -96,8 +100,8 @@ class _Totals(NamedTuple):
 class _Replica:
     def __init__(self, now: float) -> None:
         self.now, self.pauses = now, Pauses()
-        # A stall is a pause in the departures alone. It delays the jobs of all crowds alike, so
-        # their latencies would seem to prove that a far too long one is usual.
+        # In a stall jobs still come, but none leaves. It delays small and large crowds alike, which
+        # would seem to prove that a far too long latency is usual. So its jobs are left out.
         self.stalls, self.stalled_until = Pauses(math.inf), -math.inf
         self.inside: dict[int, tuple[float, int]] = {}  # by id: when it came, and the crowd then
 
@@ -105,13 +109,15 @@ class _Replica:
 class Waits:
     def __init__(self) -> None:
         self.usual = 0.0  # seconds; zero while unknown
-        self.is_proven = False  # whether many jobs have shown that. A few may do so by chance.
-        self.lowest = 0.0  # of any crowd. It is known sooner, but may hold a wait.
+        self.is_proven = False  # whether many jobs have shown `usual`; a few may do so by chance
+        # The lowest latency of any crowd. It is known sooner than `usual`, but may include a wait.
+        self.lowest = 0.0
         self.present = Present()
         self.do_jobs_wait = False  # whether they now take clearly longer than usual
-        self._has_ids, self._most_told = False, 0.0  # The second counts jobs of finished crowds.
+        # `_most_told` is the most jobs that the finished crowds have ever held together.
+        self._has_ids, self._most_told = False, 0.0
         self._replicas: dict[str, _Replica] = {}
-        self._crowds = [_Crowd() for _ in range(32)]  # by the octave of their size
+        self._crowds = [_Crowd() for _ in range(32)]  # one for each doubling of the size
         self._totals = _Totals()
         self._earlier = deque([self._totals])  # The first is where the present begins.
         self._looked_at = self._totals
@@ -208,7 +214,8 @@ class Waits:
         fewer, more = sorted((admitted, admitted + then.in_flight - now.in_flight))
         job_seconds = now.job_seconds - then.job_seconds
         latency = job_seconds / max(more, 1)
-        # After a pile-up the crowds still hold its waits, so quicker jobs now overrule them.
+        # After a pile-up, the crowds' latencies still include its waits. So if the latest jobs are
+        # clearly quicker, they bring the lowest latency down.
         if fewer >= MIN_TELLING_JOBS and job_seconds:
             self.lowest = min(self.lowest, MAX_STRETCH * job_seconds / fewer)
         # The usual latency rises only on proof that jobs do not wait. Otherwise a line that a limit
@@ -221,20 +228,21 @@ class Waits:
             self.present = Present(admitted / seconds * self.usual, latency / self.usual)
 
     def bears_out(self, service_time: float) -> bool:
-        """Whether latency shows a line in front of servers that take so long for a job.
+        """Whether latency confirms that jobs wait for servers with this service time.
 
         Without ids, a queue that was full from its start has no small crowds to compare with, and
         then latency cannot object.
         """
         if not (self.usual or self._has_ids):
             return True
-        # Servers cannot be far quicker than jobs that did not wait. But a usual latency that is not
-        # proven may itself hold a wait, as in a queue that was overloaded from its start.
+        # A job that did not wait took one service time, so a service time far below the usual
+        # latency is implausible. That holds only if the usual latency is proven. Otherwise it may
+        # itself include a wait, as in a queue that was overloaded from its start.
         is_plausible = not self.is_proven or MAX_USUAL_FACTOR * service_time > self.usual
         return self.do_jobs_wait and (is_plausible or self.present.stretch > MIN_PLAIN_STRETCH)
 
     def _start_of_present(self, seconds: float) -> _Totals:
-        """The present has lasted for at least these seconds, and has enough jobs."""
+        """The totals from at least `seconds` and RECENT_JOBS jobs ago, or the oldest we have."""
         now, earlier = self._totals, self._earlier
         while len(earlier) > 1 and now.admitted - earlier[1].admitted >= RECENT_JOBS:
             if now.seconds - earlier[1].seconds < seconds:
@@ -249,7 +257,8 @@ class Waits:
             crowd.fade(min(kept, CROWD_MEMORY / crowd.jobs))
         crowds = [c for c in crowds if c.unfinished <= MAX_UNFINISHED_SHARE * c.admitted]
         # A queue that is overloaded from its start has had only a few jobs in small crowds, so at
-        # first a few must do. They do not count again when a larger crowd fills up anew.
+        # first a few jobs must be enough. The number that we ask for never falls again, even when a
+        # large crowd drops out of the comparison because many of its jobs are in flight.
         self._most_told = max(self._most_told, sum(each.jobs for each in crowds))
         enough = min(MIN_TELLING_JOBS, self._most_told / 4)
         smaller, unhindered, latencies = _Crowd(), 0.0, []
@@ -257,7 +266,7 @@ class Waits:
             is_flat = smaller.jobs > 0 and crowd.is_no_slower_than(smaller)
             self.is_proven |= is_flat and min(crowd.jobs, smaller.jobs) >= MIN_TELLING_JOBS
             smaller.add(crowd.jobs, crowd.size, crowd.seconds, crowd.squares)
-            if is_flat:  # Either alone may be a few quick jobs, so we take them together.
+            if is_flat:  # Either crowd alone may be a few quick jobs, so we pool the two.
                 unhindered = max(unhindered, smaller.high_latency)
             latencies += [c.high_latency for c in (crowd, smaller) if c.jobs >= enough]
         self.lowest = min(latencies, default=0.0)
@@ -267,7 +276,7 @@ class Waits:
         return unhindered
 
     def _least_among_few(self) -> float:
-        """The least that the mean latency in the smallest crowds can come to.
+        """A lower bound on the mean latency in the smallest crowds.
 
         The first of those crowds to finish may have held only quick jobs, by chance. A pile of slow
         jobs would then pass for a line, so here the unfinished ones count too, with their ages.
