@@ -78,7 +78,7 @@ class Decider:
         return self._command(window, news, method.limits.advice, method.rules(turn))
 
     def _switch_probe(self, turn: Turn, trial: Floats) -> Decision:
-        """Begin or end one."""
+        """Begin a probe, or end the one that is in force."""
         begins, usual, names = not self.before_probe, self.method.limits.advice, turn.window.classes
         limits = dict(zip(names, map(int, usual), strict=True))
         self.before_probe = (limits, self.method.sent.toll) if begins else None
@@ -108,7 +108,9 @@ class Decider:
 
     def _command(self, window: Window, news: News, limits: Floats, rules: Rules) -> Decision:
         self._since_command, self.method.sent = 0.0, rules
-        # A threshold that we have never seen is none of ours to overwrite with a guess.
+        # If we have never seen a class's limit, we only have a guess of it. The command leaves such
+        # a class out unless its advice has changed, so that the guess does not replace the real
+        # limit.
         every = self._settings.total or any(rules) or window.tolled
         self.commanded = {
             name: int(limits[index])

@@ -1,8 +1,8 @@
 """A limit for each class: the step, within the safeguards of bounds.py.
 
 `BoundedLimits` is what all ways of tuning share, and all that the papers' modes use. `PricedLimits`
-is the usual way. Jobs that were set aside get a place
-each on top of a limit: the step and the bounds see only the others.
+is the usual way. Each job that was set aside as leaked or very long gets a place on top of the
+limit, so the step and the bounds see only the other jobs.
 """
 
 import math
@@ -25,7 +25,9 @@ from .steps.prepaid_wait import PrepaidWait
 from .steps.step import Signal
 from .targets import AT_MAX, Targets, Turn
 
-MAX_IGNORED_PART = 0.25  # of a place, by which a floor may pass a whole number
+# A floor is rounded up to a whole number, unless it passes one by no more than this part of a
+# place.
+MAX_IGNORED_PART = 0.25
 
 
 class BoundedLimits(Targets):
@@ -35,9 +37,9 @@ class BoundedLimits(Targets):
         self._recent = Recent()
         self._too_long: NDArray[np.bool_] = np.zeros(
             0, bool
-        )  # whether the last window's waits were
+        )  # whether the last window's longest waits were too long
         self._floor_reasons: list[str] = []
-        self._ceiling_reasons: set[str] = set()  # all that have come up; they speak for a cut
+        self._ceiling_reasons: set[str] = set()  # every reason that a ceiling has given so far
         prepays = settings.optimiser == "system" and settings.step == "auto"
         self._prepaid = PrepaidWait() if prepays else None
 
@@ -54,7 +56,8 @@ class BoundedLimits(Targets):
         signal = self._optimiser.signal(window, prices, places + 0.5)
         if self._prepaid:
             signal = self._prepaid.applied(signal, window, prices)
-        # The job at a busy period's crest kept one more in flight until a server fell idle.
+        # The job admitted at a busy period's peak kept one more job in flight until a server fell
+        # idle. If that took longer than the price, it would have been cheaper to reject it.
         self._too_long = window.tally["longest_drain"] > self._prices_in_seconds(window, prices)
         self.targets = np.maximum(self.targets - window.leaked, 0.1)
         self._step_by(signal, window, prices)
@@ -74,7 +77,9 @@ class BoundedLimits(Targets):
         return prices.drop / np.maximum(prices.hold, 1e-100)
 
     def skip(self) -> None:
-        if self._prepaid:  # The extra jobs may have been reset, and then no refund is due.
+        # Forget the wait that was charged in advance. The extra jobs that it was charged for may
+        # have been reset, and then no refund is due.
+        if self._prepaid:
             self._prepaid = PrepaidWait()
 
     def watch(self, window: Window) -> None:
@@ -85,7 +90,9 @@ class BoundedLimits(Targets):
         change = window.leaked - grown(self._leaked, len(window.leaked) - len(self._leaked))
         self._leaked = window.leaked
         for index in change.nonzero()[0].tolist():
-            if self._in_force[index : index + 1].any():  # Or the target has them already.
+            # A class that is new to us starts from the limit in force, which already has the
+            # places.
+            if self._in_force[index : index + 1].any():
                 self.targets[index] = max(self.targets[index] + change[index], 0.1)
                 more = change[index] > 0
                 self._notes[index] = (
@@ -163,17 +170,19 @@ class BoundedLimits(Targets):
 
 
 class PricedLimits(BoundedLimits):
-    """The least cost in all, with what is known of how senders react to a rejection."""
+    """Seeks the lowest total cost, and allows for senders who wait for their answers."""
 
     _step: AutoStep
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._overloaded: set[int] = set()  # the classes that have that bound
+        self._overloaded: set[int] = set()  # the classes that `bounds.overload` now caps
 
     def _prices_in_seconds(self, window: Window, prices: Prices) -> Floats:
         seconds = super()._prices_in_seconds(window, prices)
-        if window.reaction:  # No wait is too long, if a shorter one only brings more rejections.
+        # A shorter wait lets waiting users ask again sooner, and we would reject those jobs. If
+        # they cost more than the wait saves, no wait is too long.
+        if window.reaction:
             seconds = np.where(window.reaction * seconds > 1, math.inf, seconds)
         return seconds
 

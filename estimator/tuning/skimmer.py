@@ -1,4 +1,4 @@
-"""Chooses the batches of a single line that need no scan. ipa/skim.py says why there are any."""
+"""Chooses the calm batches that are only counted and not scanned. ipa/skim.py gives the reason."""
 
 from ..core.events import ARRIVAL, DROP, Batch
 from ..ipa.estimator import Estimator
@@ -7,10 +7,13 @@ from ..ipa.skim import Totals
 from ..learning.blocks import NEW_PEAK_FACTOR, NEW_PEAK_JOBS
 from .safeguards.bounds import MAX_GROWTH, NEAR_SHARE
 
-MIN_RATE = 150.0  # jobs a second. Fewer cost the scan under 2% of a processor.
-# Skimming begins after a calm stretch of so many jobs, and of so many times their latency.
+# Below this many jobs a second we never skim, since the scan then takes under 2% of a processor.
+MIN_RATE = 150.0
+# Skimming begins after a calm stretch that has had MIN_CALM_JOBS jobs and has lasted for
+# MIN_CALM_LATENCIES times their latency.
 MIN_CALM_JOBS, MIN_CALM_LATENCIES = 200, 3.0
-MIN_LEARNT_JOBS = 1000  # that the capacity model must have had in all, where it sets the limit
+# Where the capacity model sets the limit, skimming also waits until it has had this many jobs.
+MIN_LEARNT_JOBS = 1000
 MAX_SKIM_SECONDS = 60.0  # before the next stretch is scanned
 WINDOW_SECONDS = 2.0  # of a skimmed window, and the longest batch that is skimmed
 
@@ -57,7 +60,7 @@ class Skimmer:
 
     @property
     def _do_jobs_wait(self) -> bool:
-        """Routes with limits of their own also watch their own waits."""
+        """Never true under a guard, since each route then watches its own waits."""
         return self._learner.waits.do_jobs_wait and not self.is_guard
 
     def _is_calm(self, totals: Totals, estimator: Estimator) -> bool:

@@ -16,12 +16,14 @@ from .steps.auto_step import AutoStep
 from .steps.optimisers import Optimiser
 from .steps.step import GradientStep, Signal, Step
 
-# A gradient speaks only for the neighbourhood of the value in force. Keeping the target within this
-# factor of it also stops wind-up while commands are late, clamped or ignored.
+# A gradient is valid only near the value in force, so a target stays within this factor of that
+# value. This also keeps the target from running away while commands are late, clamped or ignored.
 MAX_TARGET_FACTOR = 4.0
-# A target must leave the last advice by half a place and these margins before the advice follows.
+# The advice follows a target only once the two differ by half a place, plus MIN_MOVE_MARGIN places,
+# plus RELATIVE_MARGIN of the advice. So a target that wavers does not cause a command each time.
 MIN_MOVE_MARGIN, RELATIVE_MARGIN = 0.2, 0.05
-# By how much a target may pass a bound, so that noise does not pull it off.
+# A target may pass a bound by this much. It still rounds to the bound, and noise does not pull it
+# off the bound again at once.
 MAX_BOUND_OVERSHOOT = 0.49
 
 AT_MAX = "(it would go higher, but for max)"
@@ -38,7 +40,7 @@ class Turn(NamedTuple):
 
 
 class Targets:
-    """A whole number between bounds."""
+    """Each class's target, and its advice, which is a whole number between bounds."""
 
     label = ""  # after the class's name, in a reason
 
@@ -50,9 +52,10 @@ class Targets:
         self._step: Step = AutoStep()
         self._relative_margin = RELATIVE_MARGIN
         if settings.step_size is not None and parameter != GAIN:
-            self._relative_margin = 0.0  # Whoever chooses the steps wants to see them.
+            self._relative_margin = 0.0  # A user who sets the step size wants to see each step.
             self._step = GradientStep(settings.step_size, settings.step == "decreasing")
-        self._stepped = 0  # classes; another's target can have moved only in an incident
+        # how many classes have had a step; only a bound can have moved the others
+        self._stepped = 0
         self._notes: dict[int, str] = {}  # why a target was put somewhere, until that is sent
 
     def start_from(self, index: int, value: float) -> None:

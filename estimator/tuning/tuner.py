@@ -1,4 +1,4 @@
-"""Windows in, reports out: their prices, their gradient, and what the decider makes of them."""
+"""Turns each window into a report, with its prices, its gradient and any decision."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -117,7 +117,8 @@ class Tuner:
         self._price_list = PriceList(settings, ())
         self._owes_advice = (self._owes_advice or before.shadow) and not settings.shadow
         changed = {key for key, value in settings if value != getattr(before, key)}
-        # A new decider starts from the advice. The old one would also keep the step's evidence.
+        # A new decider starts from the advice, but without the step's evidence. So we keep the old
+        # one if no setting that bears on the limits has changed.
         if changed - _NO_BEARING_ON_LIMITS or old.before_probe or settings.shadow:
             self._decider = Decider(settings, self.job_mix, self.is_guard)
             self.start_from(self._owed[0] if self._owed else advice)
@@ -143,10 +144,11 @@ class Tuner:
         self._owed = dict(replaced), None
 
     def owed_decision(self, time: float, offered: int) -> Decision | None:
-        """One that new settings call for, and that need not wait for a window.
+        """A decision that new settings call for, and that need not wait for a window.
 
-        It sends what shadow mode has advised. Or it ends a probe that they have cut short, even if
-        they allow no other decision: the probe's limits would stay for good.
+        When shadow mode ends, it sends what was only advised until then. When new settings cut a
+        probe short, it brings back the earlier limits. It does that even if the settings allow no
+        other decision, since the probe's limits would otherwise stay for good.
         """
         if self._owed:
             (limits, toll), reason, self._owed = self._owed, "the probe is over", None
@@ -209,7 +211,8 @@ class Tuner:
         probes = self._probes if may_probe else None
         decision = decider.decide(window, stated, prices, probes, self._miscount.floors)
         limits = decider.method.limits
-        # After a deep cut, a probe would keep the ceilings from following what comes next.
+        # After a ceiling has cut a limit deeply, we start the spell again, which puts off any
+        # probe. The bounds rest during a probe, so they could not follow what comes next.
         if decision and limits.is_capped and not self._probes.is_obeyed(window, limits.advice):
             self._probes.drop_spell()
         if decider.mode in (Mode.PROBING, Mode.CHECKING):

@@ -12,7 +12,7 @@ from ...core.window import Window
 from ..targets import Targets, Turn
 from .method import Method, News, Rules
 
-GAIN_BOUNDS = 0.02, 0.98  # at 0 and 1 the path shows nothing of the derivative
+GAIN_BOUNDS = 0.02, 0.98  # At a gain of 0 or 1, the events would show nothing of the derivative.
 
 
 class FeedbackMethod(Method):

@@ -15,7 +15,9 @@ from ..safeguards.situation import Situation
 from ..steps.step import Signal
 from .goals import Goal
 
-MIN_BROKEN_GOAL_JOBS = 500  # before we say so, since an excess may still be paid back
+# We warn that a goal cannot be met only after this many jobs, since an excess may still be paid
+# back.
+MIN_BROKEN_GOAL_JOBS = 500
 
 
 class GoalLimits(BoundedLimits):

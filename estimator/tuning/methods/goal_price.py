@@ -16,10 +16,12 @@ from ...core.state import grown
 from ...core.window import Window
 from .goals import LOSS_AIM, MAX_OVERDUE_SHARE, TAIL_AIM, WAIT_AIM, Account
 
-JOBS_PER_PRICE_STEP = 400.0  # jobs at twice the allowance, that move a price by a factor of e
-# Steps of the logarithm in a window: to mend a goal, and to use it up.
+# A price moves by a factor of e over this many jobs, if they use twice what we aim at.
+JOBS_PER_PRICE_STEP = 400.0
+# The most that one window moves a price's logarithm: MAX_MENDING_STEP while we are beyond the aim,
+# and MAX_RELAXING_STEP while there is room to spare.
 MAX_MENDING_STEP, MAX_RELAXING_STEP = 1.0, 0.1
-MAX_LOG_PRICE_FACTOR = 12.0  # of that logarithm
+MAX_LOG_PRICE_FACTOR = 12.0  # the furthest that a price's logarithm may move from the stated one
 
 
 class GoalPrice:
@@ -41,7 +43,8 @@ class GoalPrice:
             * (allowed > 0)
             * window.tolled
         )
-        # A price moves toward the limit only while it makes a difference.
+        # Spare room is used only while the price makes a difference. Otherwise the price would
+        # drift far off on a calm day.
         refuses = window.count(Event.DROP) > 0
         if self._settings.max_loss:
             step = np.where(refuses | (window.backlog > 0), step, step.clip(0))

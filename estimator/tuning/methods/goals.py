@@ -1,12 +1,12 @@
 """Holding a loss or a latency, for an operator who knows that better than the price of a drop.
 
-The threshold then has to find a root, not a minimum. A window's excess over the goal, divided by
-the IPA derivative of the same measure, is a Newton step, and both are handed to the usual step rule
-as saving and harm. Excess that has built up is a debt, which is paid back by aiming lower for a
-while.
+The limit then has to bring a measure to the goal, instead of minimising a cost. A window's excess
+over the goal, divided by the IPA derivative of that measure, says how far the limit should move. So
+the excess and the derivative are recast as a saving and a harm, which the usual step rule can
+follow. Excess that has built up is a debt, which is paid back by aiming lower for a while.
 
-That step is slow beside a burst, and a rejection cannot be taken back. So as the allowance of drops
-runs out, a threshold is kept high enough for the next burst.
+That step is too slow to follow a burst, and a rejection cannot be taken back. So when few of the
+allowed rejections are left, a floor keeps the limit high enough for the next burst.
 """
 
 from dataclasses import replace
@@ -21,22 +21,26 @@ from ...core.state import LOSS, WORKLOAD, grown
 from ...core.window import Window
 from ..steps.step import Signal
 
-LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7  # of the goal; the rest is a reserve
+# We aim at these shares of a loss, a mean latency and a p99 goal, and keep the rest as a reserve.
+LOSS_AIM, WAIT_AIM, TAIL_AIM = 0.9, 0.95, 0.7
 MEMORY_WINDOWS = 200  # windows over which the past counts
-PAYBACK_DIVISOR = 4.0  # a debt is to be paid within one such part of that past
-STEP_GROWTH_BY_GAP = 15.0  # steps toward a wait grow by this much with the distance from it
+PAYBACK_DIVISOR = 4.0  # A debt is to be paid back within MEMORY_WINDOWS over this.
+# The further the mean latency is from its aim, the larger the steps. This is the rate of that
+# growth.
+STEP_GROWTH_BY_GAP = 15.0
 MAX_OVERDUE_SHARE = 0.01  # of the jobs, that may be overdue
-IN_TIME_SHARE = 0.85  # of the jobs that the servers finish within the limit
-TAIL_STEEPNESS = 4.0  # that share goes about as the threshold to this power
+# Under a p99 goal, a limit is at most this share of the jobs that the servers can finish in time.
+IN_TIME_SHARE = 0.85
+TAIL_STEEPNESS = 4.0  # The share of overdue jobs is taken to grow as the limit to this power.
 BURST_MARGIN = 2.0  # the next burst may be so many times the largest recent one
-BURST_FADING = 0.02  # each window
+BURST_FADING = 0.02  # the share of the largest recent burst that is forgotten in each window
 
 Mask = NDArray[np.bool_]
 
 
 class Goal(Protocol):
     def steer(self, signal: Signal, window: Window, too_long: Mask) -> tuple[Signal, Mask]:
-        """What to use instead of the cost's signal, and of its verdict on unused headroom."""
+        """Replace the cost's signal, and `too_long`, which says where an unreached limit is cut."""
 
     def bounds(self, targets: Floats, window: Window) -> tuple[Floats, Floats]:
         """Each class's low and high, beyond which the next window could break the goal."""
@@ -137,8 +141,8 @@ class LossGoal:
 class WaitGoal:
     """The thresholds rise and fall together, to the highest that keep the mean wait.
 
-    Between the classes the cost gradient still decides, with all drop costs scaled to the point
-    at which it asks for no more places in all, and no fewer.
+    The cost gradient still decides how the places are divided among the classes. For that, all drop
+    costs are scaled by one factor, at which the gradient asks for the same total as now.
     """
 
     def __init__(self, limit: float) -> None:
@@ -185,7 +189,8 @@ class WaitGoal:
 class TailGoal:
     """The thresholds rise and fall together, to the highest at which 1% of the jobs are overdue.
 
-    Few jobs are near the limit at any time, so IPA's slope would be too noisy for a Newton step.
+    Few jobs have a latency near the goal, so IPA's slope would be too noisy. The step uses a fixed
+    slope instead, from TAIL_STEEPNESS.
     """
 
     def __init__(self, limit: float) -> None:
@@ -197,7 +202,8 @@ class TailGoal:
         overdue = window.tally["overdue"].sum(keepdims=True) / window.mean_size
         excess, ones = self._account.excess(overdue, allowed), np.ones(len(left))
         if (window.first_content > window.in_force).any():
-            excess = np.minimum(excess, 0)  # These jobs came in before the last cut.
+            # The overdue jobs came in before the last cut, so they are no reason for another.
+            excess = np.minimum(excess, 0)
         refused = window.count(Event.DROP) > 0  # Only then is there a reason to rise.
         harm = allowed + np.where(refused, excess, np.maximum(excess, 0)) / TAIL_STEEPNESS
         # A threshold falls the more slowly, the more its drops cost.

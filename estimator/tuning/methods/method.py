@@ -1,7 +1,7 @@
 """What the decider asks of a way of tuning.
 
-Every way has a limit for each class, and this class is all there is to those that have nothing
-else. The toll and the papers' feedback add a rule of their own to each command.
+Every way has a limit for each class, and for most ways this base class is enough. The toll and the
+papers' feedback extend it, to add a rule of their own to each command.
 """
 
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ class Method:
         return News(list(changes.values()), set(changes))
 
     def rules(self, turn: Turn, factor: Floats | None = None) -> Rules:
-        """Those that go with the advice, or with a probe's limits of so many times that."""
+        """The rules that go with the advice, or with a probe's limits of `factor` times that."""
         return Rules({})
 
     def doubts(self) -> Iterator[Doubt]:

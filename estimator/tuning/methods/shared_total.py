@@ -59,7 +59,7 @@ class SharedThresholds(Targets):
 
 
 def along_total(signal: Signal, free: NDArray[np.bool_]) -> Signal:
-    """A place for one class is taken from the others: charge its worth to those `free`."""
+    """Add a place's mean worth among the `free` classes to each harm, since they give it up."""
     gradient = signal.harm - signal.saving
     worth = -(gradient[free] if free.any() else gradient).mean()
     return replace(signal, harm=signal.harm + worth)

@@ -21,10 +21,13 @@ from .goal_price import GoalPrice
 from .method import Method, News, Rules
 
 MIN_SERVED_JOBS = 20  # served jobs
-# Standard deviations of the logarithm of price over time.
+# A toll gains something only if jobs differ in their price per second of service. It starts once
+# the logarithm of that has a standard deviation of MIN_STARTING_SPREAD, and is lifted below
+# MIN_LASTING_SPREAD.
 MIN_STARTING_SPREAD, MIN_LASTING_SPREAD = 0.3, 0.2
-MIN_RULES_CHANGE = 0.08  # of the rules, on average
-MAX_REJECTIONS_PER_JOB = 5.0  # rejections that one is taken to lead to
+MIN_RULES_CHANGE = 0.08  # A toll is sent again once its rules have moved by this share, on average.
+# A job that is retried may be rejected several times, which multiplies its price by at most this.
+MAX_REJECTIONS_PER_JOB = 5.0
 
 
 class TollMethod(Method):
@@ -99,7 +102,7 @@ class TollMethod(Method):
         return "the toll follows the traffic" if self._moved(old, new) > MIN_RULES_CHANGE else ""
 
     def _moved(self, old: Toll, new: Toll) -> float:
-        """Each kind counts by its share of the jobs and of the work."""
+        """The rules' relative change. Each kind counts by its share of the jobs and of the work."""
         kinds, rows = self._job_mix.kinds, self._job_mix.rows
         before, after = (
             np.array([rule_of(toll["classes"][name], hint) for name, hint in kinds])

@@ -13,24 +13,35 @@ from ...core.state import MAX_JOBS
 from ...core.window import MAX_STRETCH
 from .situation import MIN_OVERLOAD, Situation
 
-# While no job waits, a limit has spare places: this share of the jobs that are in flight on
-# average, and so many of their standard deviations.
+# While no job waits, a limit has spare places beyond the mean number of jobs in flight. They are
+# SPARE_SHARE of that number, plus SPARE_DEVIATIONS standard deviations for its random swings.
 SPARE_SHARE, SPARE_DEVIATIONS = 0.2, 4.0
-MAX_GROWTH = 1.5  # times the need, to which a limit rises at once
-# A limit leaps ahead of a new load once the jobs in flight reach this share of it, to no more than
-# so many times their number. It must last for so many seconds, until the next command is in force.
+MAX_GROWTH = 1.5  # A floor raises a limit at once to this many times the places needed.
+# Once the jobs in flight reach NEAR_SHARE of a limit, it leaps ahead of the load, but to at most
+# MAX_LEAP times their number. It must have room for the jobs of the next LOOK_AHEAD seconds, since
+# the next command is not in force sooner.
 NEAR_SHARE, MAX_LEAP, LOOK_AHEAD = 1 / 3, 20.0, 0.5
-MAX_SPARE_COST_SHARE = 0.08  # of the rejections, that a place beyond known servers may cost
-# A job's wait delays those behind it about as much again, so half the price is the most worth it.
-# A wait that is worked out from the throughput gets less, since the model's errs high.
+# Where the servers are known, a spare place is kept only if it costs under this share of what the
+# rejections cost.
+MAX_SPARE_COST_SHARE = 0.08
+# A job that waits also delays the jobs behind it, by about as much again. So a wait of over half
+# the price (MAX_WAIT_SHARE) costs more than a rejection. A wait that is worked out from the model
+# gets only MAX_MODELLED_WAIT_SHARE, since the model's throughput errs high, and so its waits err
+# low.
 MAX_WAIT_SHARE, MAX_MODELLED_WAIT_SHARE = 0.5, 0.4
 MAX_DEADLINE_SHARE = 0.85  # of the deadline for the mean latency; the rest is for its spread
-# A ceiling only stops a rise until the jobs in flight reach this share of it. So it is in force
-# before it is needed, and yet a quiet queue keeps the limit that it has.
+# A ceiling cuts a limit only once the recent peak of jobs in flight reaches this share of it. Until
+# then it only stops the limit from rising. So it is in force before it is needed, and yet a quiet
+# queue keeps the limit that it has.
 MIN_PEAK_SHARE = 0.7
-MIN_OVERLOAD_SHARE = 0.2  # of the price, that an overload must have lasted; less is a burst
-OVERLOAD_LINE_FACTOR = 1.25  # on the best line for Poisson arrivals, since real ones come in bursts
-STANDING_SHARE = 0.9  # of the peak; waiting users stay about there, and never pass it
+# An overload counts once the servers have been full for this share of the price. Less is a burst.
+MIN_OVERLOAD_SHARE = 0.2
+# In an overload we allow this many times the line that is best for Poisson arrivals, since real
+# arrivals come in bursts.
+OVERLOAD_LINE_FACTOR = 1.25
+# A line at over this share of its peak is taken to stand still, as with users who wait for their
+# answers. It would never pass a limit at the peak, so the limit is cut to this share of the peak.
+STANDING_SHARE = 0.9
 
 
 class Bound(NamedTuple):
@@ -102,7 +113,8 @@ def ahead_of_load(now: Situation) -> Bound:
     is_near = now.total_in_flight > NEAR_SHARE * now.limit
     low = min(MAX_GROWTH * need, MAX_LEAP * now.total_in_flight) * is_near
     low = max(low, MAX_GROWTH * (now.limit if now.is_rejecting else now.in_flight))
-    # A small rise would hold the next command up, and be overtaken before that.
+    # If the limit rises at all, it rises by MAX_GROWTH. The next command cannot follow at once, and
+    # the load would outgrow a small rise before then.
     low = max(low, MAX_GROWTH * now.limit + 1) if low > now.limit else now.limit
     return Bound("no job is seen to wait", low=low)
 
@@ -117,7 +129,9 @@ def idle_servers(now: Situation) -> Bound:
     most = MAX_GROWTH * max(now.total_peak, now.demand * now.is_rejecting) + 1
     servers = max(min(model.median_servers + _spare_places(now), most), model.median_servers)
     enough = min(now.limit, servers)
-    if now.others is not None:  # All that reject raise their limits at once.
+    # The idle servers are divided among the classes and replicas that reject, since all of those
+    # raise their limits at once.
+    if now.others is not None:
         idle = servers * model.shared_by - now.others - now.limit
         enough = now.limit + idle / (model.shared_by * now.rejecting_classes)
     return Bound("fewer would leave servers idle", low=max(servers * now.share, enough))
@@ -130,7 +144,8 @@ def _spare_places(now: Situation) -> float:
         return 0.0
     if not model.is_sure:
         return 1 / model.replicas
-    rejections = (now.load - 1) * model.throughput * now.price  # A place costs 1 by this measure.
+    # This is the rejections' cost per second. A place that is always filled costs 1 per second.
+    rejections = (now.load - 1) * model.throughput * now.price
     return (1 < MAX_SPARE_COST_SHARE * rejections < math.inf) / model.replicas
 
 
@@ -140,21 +155,29 @@ def _spare_places(now: Situation) -> float:
 def missed_deadline(now: Situation, deadline: float) -> Bound | None:
     """Keep the line within the deadline.
 
-    Where every job is late one more harms no other, so the gradient could not lead back.
+    The gradient cannot do that alone. Once every job is late, one more job makes no other late, so
+    the gradient sees no gain in a lower limit.
     """
     wait = MAX_DEADLINE_SHARE * deadline - now.model.service_time
     return _longest_wait(now, wait, "a longer line would miss the deadline")
 
 
 def costly_wait(now: Situation) -> Bound | None:
-    """This needs no rejection to learn from, so it is what stops a first spike."""
+    """Keep the line so short that waiting in it costs less than a rejection.
+
+    The step learns only from rejections. This bound needs none, so it is what stops a first spike.
+    """
     reason = "a longer line would cost more than rejecting"
     bound = _longest_wait(now, MAX_MODELLED_WAIT_SHARE * now.price, reason)
     return bound and bound._replace(lasts=_teaches_the_step(now))
 
 
 def _teaches_the_step(now: Situation) -> bool:
-    """A ceiling that rejects is no passing guess, and a better start than none."""
+    """Whether the step should go on from a ceiling, even after that has lifted.
+
+    A ceiling at which jobs are rejected is a better start than the target of a step that has learnt
+    nothing yet.
+    """
     return now.is_rejecting and not now.step_has_learnt
 
 
@@ -173,8 +196,9 @@ def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
     where the gradient of an M/M/1/K queue with this load and throughput is about zero. A dearer
     class is left to the step, since the cheaper ones may be what has kept the servers busy.
 
-    A step that has learnt knows how soon this queue's overloads end. It is overruled only by one
-    that has lasted for the whole price, and only until a server is free.
+    Once the step has learnt, its target already reflects how soon this queue's overloads end. This
+    bound then overrules it only if the servers have been full for as long as the price, and only
+    while more jobs come than leave.
     """
     proof = now.price * (1.0 if now.step_has_learnt else MIN_OVERLOAD_SHARE)
     begins = now.is_growing and now.saturated_for > proof
@@ -192,17 +216,18 @@ def overload(now: Situation, was_overloaded: bool = False) -> Bound | None:
 
 
 def _part_of(now: Situation, jobs: float) -> float:
-    """The class's limit, if all together may have so many. No class gets under an equal part."""
+    """The class's part of a ceiling of `jobs` on all classes. It is never under an equal part."""
     if now.total_in_flight <= jobs:
         return jobs
     return jobs * max(now.in_flight / now.total_in_flight, 1 / now.classes)
 
 
 def unreached_limit(now: Situation) -> Bound | None:
-    """Without rejections the gradient is zero. At the recent peak, they and it begin again.
+    """Cut a limit that is never reached down to the recent peak, if the waits are too long.
 
-    This is for a class that has had none for long, though its waits were too long. The cut
-    lasts, so it needs a sure number of servers: a slow job alone looks like a long wait.
+    Without rejections the gradient is zero, so the step would never lower such a limit. At the
+    peak, rejections begin again and the step can learn. The cut lasts, so we make it only if we are
+    sure of the number of servers. Otherwise one slow job would look like a long wait.
     """
     if not now.model.is_sure:
         return None

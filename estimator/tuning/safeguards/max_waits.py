@@ -12,7 +12,10 @@ from .bounds import MAX_DEADLINE_SHARE, MAX_WAIT_SHARE
 
 
 def max_waits(settings: Settings, classes: Sequence[str], default_price: float) -> dict[str, float]:
-    """A class has none if its limit is not ours to lower, or if its price is not known yet."""
+    """The longest wait that each class is allowed, in seconds.
+
+    A class has none if its limit is not ours to lower, or if it has neither a price nor a deadline.
+    """
     if settings.shadow or settings.fixed or not settings.plain:
         return {}
     waits = {}

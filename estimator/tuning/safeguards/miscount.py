@@ -15,7 +15,8 @@ from ...core.events import Event, Floats
 from ...core.state import grown
 from ...core.window import MIN_WINDOW_ARRIVALS, Window
 
-FLOOR_SECONDS = 600.0  # after the last such rejection. If the fault lasts, the floor soon returns.
+# A floor is dropped this long after the last such rejection. If the fault lasts, it soon returns.
+FLOOR_SECONDS = 600.0
 
 
 class Miscount:

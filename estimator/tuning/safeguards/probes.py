@@ -1,10 +1,11 @@
 """Probes: does a higher limit make the senders offer fewer jobs?
 
-The gradient takes the offered jobs as given. Users who wait for their answers, and clients that
-retry, offer more the more we reject, and no single path shows that. So while much is rejected, the
-limits are now and then raised for one spell of departures. Its offered rate is compared with those
-of the spells before and after. If it is clearly lower, and by enough to pay for the longer line,
-the limits get a floor at which the rejections should end.
+The gradient assumes that the same jobs are offered under any limit. But users who wait for their
+answers, and clients that retry, offer more the more we reject, and events under one limit cannot
+show that. So while much is rejected, the limits are now and then raised for one *spell*, which is a
+run of departures. Its offered rate is compared with those of the spells before and after. If it is
+clearly lower, and by enough to pay for the longer line, the limits get a floor at which the
+rejections should end.
 
 A probe also shows the capacity model more of the throughput curve.
 """
@@ -23,21 +24,32 @@ from ...core.state import Records
 from ...core.window import Window
 from .bounds import MAX_WAIT_SHARE, MIN_PEAK_SHARE
 
-MIN_REJECT_RATE, REJECT_RATE_SPELLS = 0.01, 30  # Below that rate, a wrong limit costs little.
-# A spell has this many departures, and enough for the line to be served this many times.
+# We probe only if over MIN_REJECT_RATE of the jobs are rejected, on average over REJECT_RATE_SPELLS
+# spells. With fewer rejections, a wrong limit costs little.
+MIN_REJECT_RATE, REJECT_RATE_SPELLS = 0.01, 30
+# A spell has at least MIN_SPELL_DEPARTURES, and enough to serve a full line MIN_SPELL_TURNS times.
 MIN_SPELL_DEPARTURES, MIN_SPELL_TURNS = 100, 3
-# A probe is this many times the limits. Among very many rejections that would show nothing, so it
-# may also add waiting that costs this share of them, up to a latency of half the price.
+# A probe raises the limits to at least MIN_RAISE times their value. Among very many rejections, so
+# small a rise would not change the offered rate visibly. So a probe may go higher, until its added
+# waiting costs MAX_COST_SHARE of what the rejections cost, or the latency reaches half the price.
 MIN_RAISE, MAX_COST_SHARE = 1.5, 0.03
-MAX_BUDGET_SHARE = 0.1  # of what the rejections since the last probe cost, that the next may cost
-MAX_DISOBEDIENCE = 0.15  # of the limits; the command may be late, clamped or ignored
-# In standard errors: one probe that is enough alone, and what several together must show.
+# A probe may cost at most this share of what the rejections since the last probe have cost.
+MAX_BUDGET_SHARE = 0.1
+# A command may be late, clamped or ignored. It counts as obeyed if the limits in force differ from
+# it by no more than this share.
+MAX_DISOBEDIENCE = 0.15
+# The fall of the offered rate is measured in standard errors. One probe proves a reaction with
+# PLAIN_ERRORS, and several together do with CONVINCING_ERRORS. If together they show
+# SUSPICIOUS_ERRORS, the next probe follows without a rest.
 PLAIN_ERRORS, CONVINCING_ERRORS, SUSPICIOUS_ERRORS = 6.0, 3.5, 1.5
-MAX_ERRORS = 2.2  # that one of several probes counts for, since traffic has long tails
+MAX_ERRORS = 2.2  # The most that one probe adds to the pooled evidence, since traffic has outliers.
 MEMORY_PROBES = 10  # whose evidence is pooled; older ones may be of other senders
-CONFIRMING_PROBES = 3  # that find nothing, before a saving from lower limits is claimed
-MAX_REST_SPELLS, FLOOR_SPELLS = 80, 400  # between two probes; and for which a floor holds
-MAX_FLOOR_FACTOR = 4.0  # on a probe's limits, which say little of what lies far beyond them
+# After a cut, no saving is reported until this many probes in a row have found no reaction.
+CONFIRMING_PROBES = 3
+# Two probes are at most MAX_REST_SPELLS apart. A floor that a probe has set holds for FLOOR_SPELLS.
+MAX_REST_SPELLS, FLOOR_SPELLS = 80, 400
+# A floor is at most this many times the probe's limits, which say little of what lies far beyond.
+MAX_FLOOR_FACTOR = 4.0
 
 SECONDS, OFFERED, REJECTED, SERVED, JOB_SECONDS = _SUMS = range(5)
 BEFORE, DURING, AFTER = range(3)
@@ -52,7 +64,8 @@ class Probes:
         self.floor = np.zeros(0)  # empty unless senders were found to react
         self._open, self._spells = np.zeros(len(_SUMS)), np.zeros((3, len(_SUMS)))  # the last three
         self._start = 0.0  # the sum of the limits that we found
-        self._reject_rate, self._has_cut = 0.0, False  # whether much was rejected under lower ones
+        # `_has_cut` says whether much was rejected under a toll, or under limits below `_start`.
+        self._reject_rate, self._has_cut = 0.0, False
         self._rejected = 0.0  # jobs, since the last probe
         self._confirmed = 0  # probes in a row that found nothing
         self._rest = self._resting = self._floor_spells = 0  # the last rest, and spells left
@@ -71,7 +84,8 @@ class Probes:
             return False
         if self._open[SERVED] < MIN_SPELL_DEPARTURES or self._missing_departures(window) > 0:
             return False
-        # The rate lags by a spell: a probe after each burst would take its end for a reaction.
+        # The share of rejected jobs is taken from the spell before this one. Otherwise a probe
+        # would follow right on each burst, and take the burst's end for a reaction.
         last = self._spells[AFTER]
         rate = float(last[REJECTED] / max(last[OFFERED], 1))
         self._reject_rate += (rate - self._reject_rate) / REJECT_RATE_SPELLS
@@ -91,7 +105,7 @@ class Probes:
         return float(max(MIN_SPELL_DEPARTURES, turns) - self._open[SERVED])
 
     def arrivals_left(self, window: Window) -> int:
-        """About so many in this spell. A window should be no longer, or a probe is not brief."""
+        """About how many offers this spell has left. A longer window would prolong a probe."""
         departures = max(self._missing_departures(window), MIN_SPELL_DEPARTURES / 4)
         last = self._spells[AFTER]
         return int(departures * (last[OFFERED] + 1) / (last[SERVED] + 1))
@@ -107,7 +121,9 @@ class Probes:
         if self._resting or self._reject_rate <= MIN_REJECT_RATE or self.settings.no_probes:
             return False
         spell, places = self._spells[AFTER], limits - window.leaked
-        if model.median_servers * window.mean_size > places.sum():  # The floor will rise.
+        # The limits are below the servers, so the idle-server floor will raise them without a
+        # probe.
+        if model.median_servers * window.mean_size > places.sum():
             return False
         if not window.tolled and window.peak * window.mean_size < MIN_PEAK_SHARE * places.min():
             return False  # No limit is reached, so higher ones would show nothing.
@@ -123,26 +139,30 @@ class Probes:
         if not (self.trial > limits).any():
             self._confirm()  # Nothing higher is allowed, so nothing higher can be better.
             return False
-        is_free = self.settings.has_goal or not model.has_knee  # Servers may be idle.
+        # Under a goal a wait has no price, and without a knee the added places may cause no wait.
+        is_free = self.settings.has_goal or not model.has_knee
         if not (is_free or self._is_affordable(window, prices, limits)):
             return False
         self._rejected = 0.0
         return True
 
     def _in_time(self, places: Floats, throughput: float) -> Floats:
-        """No more of them than keep the jobs within the deadline, should the throughput stay."""
+        """Scale the places down until their jobs meet the deadline at this throughput."""
         most = MAX_WAIT_SHARE * self.settings.overdue_after * throughput
         return places * min(most / float(places.sum()), 1.0)
 
     def _is_affordable(self, window: Window, prices: Prices, limits: Floats) -> bool:
-        """The trial's further places are in use about twice as often as jobs are rejected now."""
+        """Whether the waiting that the probe would add is within its budget.
+
+        We take its added places to be in use about twice as often as jobs are rejected now.
+        """
         spell = self._spells[AFTER]
         seconds = spell[SECONDS] * min(2 * spell[REJECTED] / max(spell[OFFERED], 1), 1)
         cost = (self.trial - limits) @ prices.hold * window.replicas * seconds
         return bool(cost <= MAX_BUDGET_SHARE * self._rejected * prices.drop.mean())
 
     def judge(self, window: Window, prices: Prices, limits: Floats) -> None:
-        """The last three spells were before, during and after a probe."""
+        """Compare a probe's spell with those before and after, and set a floor if senders react."""
         rates = self._spells / self._spells[:, SECONDS, np.newaxis]
         _, fewer_offers, _, _, fewer_jobs = (rates.T @ (0.5, -1, 0.5)).tolist()
         variances = np.abs(rates[:, OFFERED]) / self._spells[:, SECONDS] + 1e-300

@@ -11,9 +11,13 @@ from ...core.jit import kernel
 from ...core.state import Records, grown
 from ...core.window import Present, Window, usual_length
 
-MIN_OVERLOAD = 1.1  # offered jobs for each that can leave; less is within the estimates' noise
-RECENT_WINDOWS = 20  # of the usual length; with no rejection in them, the gradient says nothing
-# In lossy busy periods. With less evidence, the step has no limit of its own to stand by.
+# An overload has this many offered jobs for each that can leave. Less is within the estimates'
+# noise.
+MIN_OVERLOAD = 1.1
+# After this many windows of the usual length without a rejection, the gradient says nothing.
+RECENT_WINDOWS = 20
+# The step has learnt once its target rests on this many busy periods with rejections. Until then, a
+# ceiling may replace its target.
 MIN_STEP_EVIDENCE = 2.0
 
 
@@ -26,7 +30,7 @@ class Situation(NamedTuple):
     model: Capacity
     limit: float  # in force
     in_flight: float
-    peak: float  # of that, lately
+    peak: float  # the most in flight lately
     total_in_flight: float  # these two are of all classes
     total_peak: float
     classes: int
@@ -37,7 +41,9 @@ class Situation(NamedTuple):
     saturated_for: float = 0.0  # seconds since a server was free
     is_growing: bool = False  # whether clearly more jobs came than left in the last window
     rejecting_classes: int = 0
-    others: float | None = None  # jobs of other classes and replicas that its rejected jobs found
+    # How many jobs of other classes and replicas its rejected jobs found in flight, on average. It
+    # is None if the class rejected nothing.
+    others: float | None = None
     present: Present = Present()
     rate: float = 0.0  # offered jobs per second just now, of all classes
     awaits_workers: bool = False
@@ -79,7 +85,7 @@ def _add(tally: Records, usual_offers: float, peak: Floats, silence: Floats) -> 
     offers = 0.0
     for i in range(len(tally)):
         offers += tally[i].events[ARRIVAL] + tally[i].events[DROP] + tally[i].events[THROTTLE]
-    windows = min(offers / usual_offers, 1.0)  # Some end early.
+    windows = min(offers / usual_offers, 1.0)  # A window that ended early counts as a part of one.
     for i in range(len(tally)):
         rejected = tally[i].events[DROP] + tally[i].events[THROTTLE]
         silence[i] = 0.0 if rejected else silence[i] + windows
@@ -95,7 +101,9 @@ def situations(window: Window, prices: list[float], recent: Recent, size: float)
     has_throughput = model.has_knee and model.service_time
     throughput = window.replicas * model.throughput if has_throughput else math.inf
     growth = sum(each[ARRIVAL] + each[DROP] - MIN_OVERLOAD * each[DEPARTURE] for each in events)
-    at_least = window.offers - 2 * math.sqrt(window.offers)  # The average is slow to see a leap.
+    # The averaged rate is slow to follow a leap, so we also take this window's own offers, less two
+    # standard deviations.
+    at_least = window.offers - 2 * math.sqrt(window.offers)
     of_all = {
         "model": model,
         "total_in_flight": sum(content) / size,

@@ -1,8 +1,9 @@
 """The step that needs no tuning: go to where a limit one higher saves as much as it harms.
 
-The gradient is harm minus saving. Their ratio has no unit, and it grows about in proportion to the
-threshold: a limit one higher saves one drop in each lossy busy period, and holds one more job until
-that period ends, which takes longer the more the queue may hold. So the target is multiplied by
+The gradient is harm minus saving. A limit one higher saves one drop in each *lossy* busy period,
+which is one that has drops. Its harm is that one more job is in flight until that period ends,
+which takes longer the higher the limit is. So the ratio of harm to saving grows about in proportion
+to the limit, and dividing the limit by that ratio balances the two. The target is multiplied by
 
     (evidence + saving) / (evidence + harm)
 
@@ -26,11 +27,14 @@ from ...core.state import Records, grown
 from .step import Signal
 
 PRIOR_DROPS = 1.0  # drops of evidence that any target is credited with
-MEMORY_DROPS = 35.0  # drops of evidence kept beyond 3 windows, so that a change of load is followed
+# The evidence is capped at this many drops plus three times the latest window's saving, so that the
+# target can still follow a change of load.
+MEMORY_DROPS = 35.0
 EVIDENCE_FADING = 0.005  # of the evidence, each window
-# Evidence counts as (old threshold / new threshold) to this power after a move.
+# Evidence from another threshold says less about this one. After a move, it is multiplied by the
+# lower of the two thresholds over the higher, to this power.
 EVIDENCE_DISCOUNT_POWER = 0.7
-MAX_STEP_FACTOR = 3.0  # factor, each window
+MAX_STEP_FACTOR = 3.0  # the most by which one window can multiply or divide a target
 
 
 _DIAL = np.dtype([("evidence", "f8"), ("measured_at", "f8"), ("ratio", "f8")])
@@ -79,7 +83,8 @@ def _step(
 ) -> None:
     for j in range(len(parameters)):
         parameter, unit = parameters[j], max(drop_cost[j], 1e-12)
-        # Across classes either term can be negative, and then it belongs to the other side.
+        # With several classes, either term can be negative. A negative saving is then counted as
+        # harm, and a negative harm as saving.
         shift = min(savings[j], 0.0) + min(harms[j], 0.0)
         saving = (savings[j] - shift) / unit
         harm = (harms[j] - shift) / unit * targets[j] / measured_at[j]

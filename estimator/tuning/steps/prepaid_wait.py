@@ -1,12 +1,14 @@
-"""Books the waiting that an extra job has yet to do.
+"""Charges the step in advance for the waiting that a higher limit has yet to cause.
 
-A drop is saved at the start of a full period, and paid for in waiting until the busy period ends.
-A step that saw only the first would raise the threshold just as a burst begins. So at the end of
-each window, the extra jobs are charged in advance for the time that the queue is expected to need
-to drain, and the last such charge is refunded. Over many windows that adds up to nothing.
+A limit one higher saves a drop as soon as the queue is full, but its extra job goes on adding
+waiting until the busy period ends. If a window ends in between, the step sees only the saving, and
+would raise the limit just as a burst begins. So at the end of each window, the extra jobs are
+charged in advance for the time that the queue is expected to need to drain, and the last such
+charge is refunded. Over many windows, the charges and refunds cancel.
 
-With many servers the line is short beside the time that an overload lasts, so it says little. There
-the charge is at least what is left of the saving, which then counts only once the period is over.
+With many servers, the line is served in far less time than an overload lasts, so its length does
+not tell when the busy period will end. There the charge is at least most of the saving, less the
+waiting that has been counted since. So the saving takes effect only once the period is over.
 """
 
 import numpy as np
@@ -18,9 +20,10 @@ from ...core.state import grown
 from ...core.window import Window
 from .step import Signal
 
-# The line is served in `backlog` seconds; new arrivals prolong that by this many times as much.
+# The line is expected to drain in this many times `backlog`, since new arrivals prolong it.
 DRAIN_FACTOR = 2.0
-# A step can take in no more rejections, and the refund would then raise the limit.
+# The most that is charged, in rejections. The step could not take in a larger charge in one window,
+# and the later refund would then raise the limit by more than the charge had lowered it.
 MAX_CHARGED_DROPS = 5.0
 
 
