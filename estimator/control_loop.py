@@ -36,20 +36,21 @@ from .tuning.tuner import Report, Tuner
 from .what_if.forecast import Comparison, Forecast
 from .what_if.prices import PriceRow, at_other_prices
 
-MAX_FAILED_SHARE = 0.01  # of the jobs, that the simulation may take for served ones
+# The simulation takes failed jobs for served ones, so it is not trusted if over this share fail.
+MAX_FAILED_SHARE = 0.01
 
 
 class ControlLoop:
     def __init__(self, settings: Settings, *, simulates: bool = True) -> None:
-        """No decision needs the simulation, so a caller who wants no saving from it may omit it.
+        """With `simulates=False`, no saving is reported. The decisions need no simulation.
 
-        The loop then also saves the time of scanning a busy queue while that is calm.
+        The loop is then faster, and also skims a busy queue's events while that queue is calm.
         """
         self._replicas = Replicas(settings, simulates or settings.shadow, skims=not simulates)
         self._tuner = Tuner(settings, self._replicas)
         self.routes = RouteTable(settings)  # It stays empty until a job has a route or fails.
         self._routed = RoutedFeed(self.routes, self._replicas, self._tuner)
-        self._doubts: list[Doubt] | None = None  # until something happens
+        self._doubts: list[Doubt] | None = None  # a cache, cleared when anything happens
 
     # Events
 
@@ -221,7 +222,8 @@ class ControlLoop:
     def doubts(self) -> list[Doubt]:
         if self._doubts is None:
             doubts = [*self.findings.doubts(), *self._tuner.doubts()]
-            if self._tuner.is_guard:  # The other signs are read as if all jobs stood in one line.
+            # Most warnings assume that all jobs stand in one line, which is not so under a guard.
+            if self._tuner.is_guard:
                 causes = ("reused_ids",) if self.routes.has_fault else ("reused_ids", "leak")
                 doubts = [each for each in doubts if each.cause in causes]
             self._doubts = [*doubts, *self._replicas.simulations_doubts(), *self._routes_doubts()]
@@ -236,7 +238,7 @@ class ControlLoop:
 
     @property
     def has_limits_by_route(self) -> bool:
-        """If so, the classes' limits only guard against bursts, and their model means nothing."""
+        """Whether routes have their own limits, so that a class's limit is only a guard."""
         return self._tuner.is_guard
 
     @property
@@ -360,7 +362,7 @@ class ControlLoop:
 
 
 def compile_kernels() -> None:
-    """Some twenty seconds once after installing, and half a second to load after that."""
+    """Compile the kernels, in some twenty seconds. Loading them later takes half a second."""
     jobs = Jobs(np.arange(30.0), np.ones(30), np.zeros(30, np.int32), ("any",))
     for _ in run_loop(ControlLoop(Settings()), [jobs]):
         pass

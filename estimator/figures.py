@@ -202,7 +202,7 @@ def _of_report(report: Report, by_route: bool) -> Iterator[MetricValue]:
     yield from _by_class(
         window.classes, arrival_rate=window.arrival_rate, drop_cost=prices, cost=report.cost
     )
-    if by_route:  # The rest takes all jobs to stand in one line.
+    if by_route:  # The other figures assume that all jobs stand in one line.
         return
     yield "capacity", (), window.capacity
     if report.capacity_saving is not None:

@@ -8,14 +8,15 @@ given their sum. So it sees one queue, with the evidence of all.
 
 There is one capacity model for all, which also finds out whether they share a bottleneck.
 
-A newcomer starts with what the most experienced replica has learnt. One that goes leaves its counts
-to another. The last one stays, *vacant*, so that there is always one to learn from.
+A new replica starts with what the most experienced one has learnt. A replica that goes leaves its
+counts to another. The last one to go is kept as *vacant*, so that a new one can learn from it.
 
 Their clocks need not agree, since only each one's own differences of time are used.
 
-A batch costs the same among any number of replicas. Only the end of a window visits them all, and
-that takes a number of events, or of replicas with urgent news, in proportion to theirs. Among many,
-the next few batches share that work.
+A batch takes the same time however many replicas there are. Only the end of a window visits them
+all. With more replicas, a window also needs more events to end, or more replicas with urgent news,
+so the time for each event does not grow. With many replicas, that visit is spread over a few
+batches.
 """
 
 import copy
@@ -44,10 +45,11 @@ from .tuning.tuner import Tuner
 from .what_if.simulation import Simulation
 from .what_if.verdict import Verdict, together
 
-MAX_LAG = 1.0  # seconds that a replica which has just spoken may be behind the foremost
-STORED_REPLICAS = 8  # the others learn from these after a restart
-MIN_URGENT_SHARE = 1 / 8  # of the replicas, that must have urgent news or go for a window to end
-MAX_CLOSED_AT_ONCE = 16  # windows of replicas, for one batch
+MAX_LAG = 1.0  # A replica that has just sent events is at most this many seconds behind the others.
+STORED_REPLICAS = 8  # A checkpoint keeps this many. After a restart, the others learn from them.
+# A window ends early only if this share of the replicas have urgent news, or have gone.
+MIN_URGENT_SHARE = 1 / 8
+MAX_CLOSED_AT_ONCE = 16  # One batch closes the windows of at most this many replicas.
 
 
 class Replicas:
@@ -69,7 +71,7 @@ class Replicas:
         self._time = self._opened_at = 0.0
         self._open_offers, self._look_after = 0, NO_LIMIT
         self._with_news: set[str] = set()  # that have asked for the window to end
-        self._gone: set[str] = set()  # They stay, empty, until it has.
+        self._gone: set[str] = set()  # These are kept, empty, until the window has ended.
         self._closed: dict[str, Window] = {}  # the parts of a window that is being closed
         self._restarts = False  # whether windows start short again after that one
         self._faults = np.zeros(len(FAULTS), np.int64)  # of all, since the start
@@ -102,7 +104,10 @@ class Replicas:
     # Events
 
     def feed(self, batch: Batch) -> Iterator[Window]:
-        """A replica that has had no job yet, such as the parent of forked workers, is none."""
+        """Take a batch, and yield the windows that it completes.
+
+        A sender that has had no job yet, such as the parent of forked workers, is not a replica.
+        """
         if self._is_skimmed(batch):
             if self.estimator.so_far()[1] >= WINDOW_SECONDS:
                 yield self.close_window()
@@ -230,7 +235,10 @@ class Replicas:
         }
 
     def _is_due(self, estimator: Estimator) -> bool:
-        """The replicas report by turns, so a very short window would hold only some of them."""
+        """Whether the replicas' common window should end.
+
+        They report by turns, so a very short window would have events from only some of them.
+        """
         (arrivals, seconds), span = estimator.window_limits(), self._time - self._opened_at
         if self._are_many(self._gone):
             return True
@@ -276,7 +284,12 @@ class Replicas:
         return self._counted(pooled(windows, span or max(each.duration for each in windows)))
 
     def _counted(self, window: Window) -> Window:
-        """A replica's own count holds what it has learnt from. And a retry may go to another."""
+        """Give the window the count of offers, and the present latency, of the whole queue.
+
+        A replica's own count will not do, since it includes the jobs of the replica that it learnt
+        from. With several replicas we also cannot know retries, since a retry may go to another
+        one.
+        """
         self.offered += window.offers
         is_alone = window.offered == self.offered and self._all.keys() == {""}
         if is_alone and self.simulated:
@@ -288,7 +301,8 @@ class Replicas:
         if replica := self._all.get(lost.replica):
             replica.estimator.note_loss(lost.fault)
             self._faults[lost.fault] += 1
-            self._learner.waits.forget(lost.replica)  # Its jobs would seem to last the whole gap.
+            # Its jobs may have left unseen, and would then seem to have lasted for the whole gap.
+            self._learner.waits.forget(lost.replica)
 
     # What goes for all
 
@@ -340,7 +354,7 @@ class Replicas:
         return seconds, closed + sum(each.open_job_seconds for each in self.estimators)
 
     def decision(self, thresholds: dict[str, int], reason: str) -> Decision:
-        """One that holds from the next job on, and leaves the feedback as it is."""
+        """A decision that holds from the next job on, and leaves the feedback as it is."""
         latest = self.estimator
         return Decision(latest.clock, self.offered, thresholds, reason, latest.feedback)
 

@@ -11,8 +11,9 @@ from .summary import Summary
 from .tuning.tuner import Tuner
 from .what_if.verdict import Verdict
 
-# These doubts pass, or leave the saving so far as it is. A summary does not carry any other, so
-# with another the next release would show a saving that cannot be trusted.
+# These warnings are temporary, or do not affect the saving so far. Under any other, the summary
+# leaves the saving out. It does not store warnings, so the next release would show that saving as
+# if it could be trusted.
 _HARMLESS_TO_SAVING = GOAL, "unsure", "retries", "stall"
 
 

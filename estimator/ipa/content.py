@@ -1,8 +1,8 @@
 """Takes a queue's word for its content, where that is not what its events add up to.
 
-Each job in flight needs a record, and a short message may claim millions. So beyond a few, records
-must be earned, one by each event. Until they are, only a part of the line is modelled, and every
-window is damaged.
+Each job in flight needs a record in memory, and one short message could claim millions. So beyond
+MAX_UNEARNED_JOBS, records must be *earned*: each event that we receive allows one more. Until there
+are enough, only a part of the line is modelled, and every window counts as damaged.
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from ..core.jit import kernel
 from ..core.settings import Settings
 from ..core.state import CONTENT_MISMATCH, MAX_JOBS, State, grown
 
-# A claim of more jobs in flight than events have come is modelled only so far, to bound memory.
+# This many jobs in flight are modelled on the queue's word alone.
 MAX_UNEARNED_JOBS = 4096
 
 

@@ -41,7 +41,9 @@ from .pauses import BlockOver, HistoryFull, Pause, WindowOver, departures_until_
 from .skim import Skim, Totals, totals_of
 from .windows.closing import closed
 
-MAX_SETTLED_SECONDS = 2.0  # of a window's arrivals; a slow queue can afford short windows
+# While the limits are settled, a window is lengthened to at most this many seconds of arrivals. So
+# a slow queue keeps short windows, which it can afford.
+MAX_SETTLED_SECONDS = 2.0
 
 _NO_SIZES, _NO_IDS, _NO_KINDS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int32)
 
@@ -75,7 +77,7 @@ class Estimator(ObservedQueue):
             self._assume_given(settings.servers, "configured")
 
     def _assume_given(self, servers: int | None, origin: str) -> None:
-        """Until the capacity model says otherwise."""
+        """Go by a given number of servers, until the capacity model says otherwise."""
         if servers:
             self.assume_capacity(self.capacity.with_servers(servers, origin), servers, 0.0)
 
@@ -200,12 +202,12 @@ class Estimator(ObservedQueue):
         return skim.finish() if skim else {}
 
     def note_skimmed_latencies(self) -> None:
-        """The histograms take them at the end of a window, unless this is called sooner."""
+        """Add skimmed jobs' latencies to the histograms now, and not at the end of the window."""
         if self.skim:
             self.skim.note_latencies(self.latencies)
 
     def _count_failed(self, classes: Indices) -> None:
-        """The totals show each event as it was sent, and these were sent as departures."""
+        """Count failed jobs. The scan took them for abandons, but the totals show departures."""
         counts = np.bincount(classes, minlength=len(self.classes))
         self._state.tally["failed"] += counts
         self._state.classes["events"][:, [DEPARTURE, ABANDON]] += np.outer(counts, [1, -1])
@@ -219,7 +221,11 @@ class Estimator(ObservedQueue):
         return np.where(IS_OFFER[batch.event] | hinted[which], numbers[which], np.int32(NO_KIND))
 
     def advance(self, time: float) -> Iterator[WindowOver]:
-        """Let time pass. The scan does that for an event of an unknown class, and then stops."""
+        """Let time pass, and yield at the end of each window.
+
+        We give the scan an event of an unknown class. It moves the clock to that event and then
+        stops.
+        """
         columns = np.array([time], float), np.zeros(1, np.uint8), np.zeros(1, np.int32)
         event = scan.EventColumns(
             *columns, _NO_SIZES, _NO_IDS, _NO_KINDS, _NO_KINDS, self.latencies
@@ -258,7 +264,7 @@ class Estimator(ObservedQueue):
         return int(queue["offered_limit"] - queue["offered"]), float(end)
 
     def hasten(self) -> None:
-        """The thresholds are on the move."""
+        """Shorten the open window, since the thresholds are moving and need a decision sooner."""
         self.shorten_window(self.window_limits(settled=False)[0])
 
     def restart_windows(self) -> None:
@@ -351,12 +357,13 @@ class Estimator(ObservedQueue):
         self.take_block()
 
     def jobs_left_out(self) -> AbstractContextManager[None]:
-        """Meanwhile a copy is small, however long the line. It must `start_anew`."""
+        """Within this block, a copy leaves out the jobs in flight. It must then `start_anew`."""
         return self._state.with_blank_rings()
 
     def start_anew(self) -> None:
         """Make this copy of another replica's estimator keep only what that one has learnt."""
-        self.offered += int(self._queue["offered"])  # It numbers the history.
+        # The history's jobs are numbered by this count.
+        self.offered += int(self._queue["offered"])
         self.history.forget()
         self.vacate()
         self._open_window()

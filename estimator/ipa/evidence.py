@@ -6,7 +6,8 @@ from ..core.jit import Record, kernel
 from ..core.state import Records
 from ..learning import ranks, retries
 
-MAX_TIMELY_GAPS = 10.0  # usual gaps between departures; a longer one may be the start of a stall
+# A departure is long overdue after this many usual gaps, which may be the start of a stall.
+MAX_TIMELY_GAPS = 10.0
 
 
 class Evidence(NamedTuple):

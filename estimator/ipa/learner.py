@@ -11,13 +11,16 @@ from ..learning.waits import Waits
 from .estimator import Estimator
 from .evidence import Evidence
 
-# A block needs the first number of departures. It also lasts a service time, since departures lag
-# behind the jobs in flight by that much, unless it has the second number.
+# A block needs MIN_BLOCK_DEPARTURES. It must also last for a service time, since departures lag
+# behind the jobs in flight by that much. With AMPLE_BLOCK_DEPARTURES it may be shorter.
 MIN_BLOCK_DEPARTURES, AMPLE_BLOCK_DEPARTURES = 8, 24
-OVERDUE_SERVICE_TIMES = 12.0  # of work with fewer departures than that, which is evidence too
-# While the estimate stays as it is and nothing is urgent, blocks grow, which saves processor
-# time: to this share of the departures since it changed, and no further than this. A block ends
-# sooner if its departures are so many standard deviations from what the model expects.
+# A block with too few departures still ends once the servers have worked for this many service
+# times, since the lack of departures is evidence too.
+OVERDUE_SERVICE_TIMES = 12.0
+# While the estimate stays as it is and nothing is urgent, blocks grow, which saves processor time.
+# A block then has STEADY_BLOCK_SHARE of the departures since the estimate last changed, up to
+# MAX_STEADY_BLOCK. It ends sooner if its departures are MAX_STEADY_DEVIATIONS standard deviations
+# from what the model expects.
 STEADY_BLOCK_SHARE, MAX_STEADY_BLOCK, MAX_STEADY_DEVIATIONS = 0.2, 2000, 2.5
 
 
@@ -47,7 +50,8 @@ class Learner:
             is_exact=any(each.exact_servers for each in replicas),
             has_no_line=median_high([each.has_no_line for each in evidence]),
         )
-        # Jobs of like length leave in order behind any number, so ids cannot prove a single server.
+        # Ids cannot prove that there is only one server. Jobs that all take about the same time
+        # leave in order with any number of servers.
         if claims.ids == 1:
             claims = claims._replace(ids=0)
         before, departures = self.capacity, sum(each.departures for each in evidence)
@@ -70,7 +74,8 @@ class Learner:
             return
 
         for replica, own in zip(replicas, evidence, strict=True):
-            # A scan's line is its own, so a shared bottleneck's service time is not the scan's.
+            # A scan sees only its own replica's line, so the service time that it needs is not that
+            # of a bottleneck which the replicas share.
             is_timely = is_full and is_like and capacity.shared_by == 1 and not own.is_waiting_long
             servers = _servers_of(replica, own, capacity)
             replica.assume_capacity(capacity, servers, capacity.service_time * is_timely)
@@ -94,7 +99,9 @@ class Learner:
 
 def _servers_of(replica: Estimator, own: Evidence, capacity: Capacity) -> int:
     """The number that this replica's gradient is taken with."""
-    if not capacity.has_knee:  # No job waits, until so many are in flight that we look again.
+    # Without a knee, we assume enough servers that no job waits. A new peak of jobs in flight makes
+    # the model look again.
+    if not capacity.has_knee:
         is_blind = not capacity.service_time and own.peak > 1  # Nothing shows a line yet.
         return max(math.ceil(min(math.inf if is_blind else capacity.servers, own.max_in_flight)), 1)
     if capacity.origin == "stated" and capacity.shared_by == 1 and replica.stated_servers:

@@ -79,7 +79,10 @@ class ObservedQueue:
         self._queue["trusted"] = True
 
     def _start_from_empty(self) -> None:
-        """Too low a content heals when the queue next empties. Too high a one never would."""
+        """Assume that no job is in flight, when we cannot know how many are.
+
+        Too low a count corrects itself when the queue next empties. Too high a count never would.
+        """
         self._in_doubt, self._stated.unseen = False, np.zeros(0)
         if self.classes:
             self._state.refill(np.zeros(len(self.classes)), 1.0)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-# In a window longer than the automatic one, the capacity model is shown a block after so many
-# departures: this part of the jobs so far, within these bounds.
+# A long window must not keep the capacity model waiting. So the scan pauses for it after a number
+# of departures: the jobs so far over PAUSES_SO_FAR, kept between MIN_PAUSE_GAP and MAX_PAUSE_GAP.
 PAUSES_SO_FAR, MIN_PAUSE_GAP, MAX_PAUSE_GAP = 50, 100, 10_000
 
 

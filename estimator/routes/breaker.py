@@ -8,13 +8,16 @@ from collections.abc import Iterable
 
 from .latency import Latency
 
-# A route hangs if so many jobs are overdue, and none has been served since they came. A job is
-# overdue beyond both this factor on the high latency and this share of the price.
+# A route hangs if MIN_HUNG_JOBS jobs are overdue, and none has been served since they came. A job
+# is overdue beyond both OVERDUE_FACTOR times the high latency and OVERDUE_PRICE_SHARE of the price.
 MIN_HUNG_JOBS, OVERDUE_FACTOR, OVERDUE_PRICE_SHARE = 3, 4.0, 0.5
-MAX_FIRST_SECONDS = 120.0  # A route that has served nothing yet may be one of long polls.
-MAX_ANSWER_PRICES = 5.0  # Clients have given up by then, so a later answer does not end a hang.
-MIN_SLOW_FAILURE_SHARE = 0.1  # of the price
-OUTCOMES_KEPT = 0.8  # with each job, so that the last five or so count
+# Until a route has a usual latency, its jobs are overdue only after this, as they may be long
+# polls.
+MAX_FIRST_SECONDS = 120.0
+# An answer after this many times the price does not end a hang, since its client has given up.
+MAX_ANSWER_PRICES = 5.0
+MIN_SLOW_FAILURE_SHARE = 0.1  # of the price, that a failure must take to count as slow
+OUTCOMES_KEPT = 0.8  # Past outcomes fade by this factor with each job, so about five count.
 # The seconds between two trials are half of the time since the cut, within these bounds.
 MIN_TRIAL_GAP, MAX_TRIAL_GAP = 1.0, 2.0
 

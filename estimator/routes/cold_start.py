@@ -1,25 +1,29 @@
 """Notices that an app has been overloaded from its first moment.
 
-A route learns its usual latency from its first few jobs. Where many routes share a line that grows
-from the start, each has so few jobs that all of those have waited, and none would ever seem late.
-One route alone cannot tell that from chance. But it is no chance if nearly all slow routes have
-become much slower than their very first job was.
+A route learns its usual latency from its first few jobs. If many routes share a line that grows
+from the start, most of those jobs have already waited. The wait would then pass for usual, and no
+route would ever seem late. One route that is slower than its very first job may be so by chance.
+But it is no chance if nearly all slow routes have become much slower than their first jobs.
 """
 
 from collections.abc import Sequence
 
 from .route import Route
 
-COLD_SECONDS = 15.0  # after a queue's first job. By then its routes have seen what is usual.
-MIN_SLOW_SHARE = 0.5  # of the price. A shorter line does little harm.
-MIN_GROWTH = 1.5  # of a route's present latency, over that of its first job
-# The routes that have grown must be this share of the slow ones. They must also exceed a share of
-# all routes by so many, since a few are always among the slow ones by chance.
+# We look for such a line only for this long. By then the routes have seen what is usual.
+COLD_SECONDS = 15.0
+# A route is slow if its latency is over this share of the price. A shorter line does little harm.
+MIN_SLOW_SHARE = 0.5
+# A slow route has grown if its latency is over this many times that of its first job.
+MIN_GROWTH = 1.5
+# The grown routes must be at least MIN_SHARE_OF_SLOW of the slow ones. Their number must also
+# exceed MIN_SHARE_OF_ALL of all routes by MIN_EXCESS, since a few routes always look grown by
+# chance.
 MIN_SHARE_OF_SLOW, MIN_SHARE_OF_ALL, MIN_EXCESS = 0.8, 0.3, 2.5
 
 
 def routes_in_first_line(routes: Sequence[Route]) -> list[Route]:
-    """None, unless together they show that a line has grown."""
+    """The routes that have grown slower, if they are enough to show a line; otherwise none."""
     known = [each for each in routes if each.has_served_first_job and not each.breaker.fault]
     slow = [each for each in known if each.latency.present > MIN_SLOW_SHARE * each.price]
     grown = [each for each in slow if each.latency.present > MIN_GROWTH * each.latency.first]

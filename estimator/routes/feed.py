@@ -13,8 +13,8 @@ from ..tuning.decider import Decision
 from ..tuning.tuner import Report, Tuner
 from .table import RouteTable
 
-# A batch that spans several such ticks is fed one tick at a time, so that the routes are looked at
-# as often in a recording as in a live queue.
+# A batch that spans MAX_BATCH_TICKS ticks or more is fed one tick of TICK_SECONDS at a time, so
+# that the routes are looked at as often in a recording as in a live queue.
 TICK_SECONDS, MAX_BATCH_TICKS = 0.1, 4
 
 

@@ -9,15 +9,18 @@ from collections import deque
 from collections.abc import Iterable
 from statistics import median
 
-USUAL_JOBS, FIRST_JOBS = 200, 10  # The first are learnt even in trouble, for want of better ones.
+# The usual latency rests on the last USUAL_JOBS jobs of calm times. A route's first FIRST_JOBS jobs
+# are learnt even in trouble, since there is nothing better yet.
+USUAL_JOBS, FIRST_JOBS = 200, 10
 # A job that takes more than this factor on the high latency is not learnt. It probably belongs
 # to trouble that the median does not show yet.
 MAX_USUAL_FACTOR = 4.0
-# The present latency is the median of the last so many jobs, or of all that left in so many seconds
-# if those are more. For it to be late, four of seven jobs must be, which chance hardly ever does.
+# The present latency is the median of the last RECENT_JOBS jobs, or of all that left in the last
+# RECENT_SECONDS if those are more. So at least four of seven jobs must be late for the route to be
+# late, which hardly ever happens by chance.
 RECENT_JOBS, RECENT_SECONDS = 7, 0.4
 KEPT_JOBS = 4 * RECENT_JOBS  # More would make that median no better.
-# Jobs are late beyond this factor on the high latency, plus this share of the price.
+# A job is late beyond LATE_FACTOR times the high latency, plus LATE_PRICE_SHARE of the price.
 LATE_FACTOR, LATE_PRICE_SHARE = 1.5, 0.01
 
 
@@ -26,7 +29,8 @@ class Latency:
         # The median, the mean and the 90th percentile of a calm day. They are zero while unknown.
         self.usual = self.mean = self.high = 0.0
         self.present, self.is_late = 0.0, False
-        self.lowest_late = 0.0  # since the route was last as quick as usual
+        # the lowest `present` while late, since it was last as quick as usual
+        self.lowest_late = 0.0
         self.first, self.first_came = 0.0, math.inf  # of the earliest job that has left
         self._accepted = 0.0  # a latency that is no longer counted as a wait
         self._calm: deque[float] = deque(maxlen=USUAL_JOBS)
@@ -54,7 +58,7 @@ class Latency:
         return len(self._calm) < min(2 * jobs, USUAL_JOBS)
 
     def learn(self, served: Iterable[tuple[float, bool]]) -> None:
-        """Take each job's latency into the usual ones, if its flag says that all was calm."""
+        """Take each latency as a usual one, if the flag beside it says that all was calm."""
         most = MAX_USUAL_FACTOR * max(self.high, self._accepted)
         for seconds, is_calm in served:
             if (is_calm and seconds <= most) or len(self._calm) < FIRST_JOBS:
@@ -66,22 +70,23 @@ class Latency:
             self.mean = sum(calm) / count
 
     def trust_only_first(self) -> None:
-        """All later jobs have waited, so they were not usual."""
+        """Go by the first job's latency alone, since all later jobs have waited."""
         self._calm.clear()
         self.learn([(self.first, True)] * FIRST_JOBS)
 
     def accept(self) -> None:
-        """The route has simply become slower, as after a release."""
+        """Stop counting the present latency as a wait: the route has simply become slower."""
         self._accepted = self.present
 
     def forget_recent(self) -> None:
         self._recent.clear()
 
     def look(self, now: float, unfinished: Iterable[float], price: float) -> None:
-        """`unfinished` has the times at which the jobs in flight came.
+        """Update the present latency. `unfinished` has the times at which the jobs in flight came.
 
-        Each of those has taken at least its age, so the old ones count toward the present. Only the
-        stragglers do not, which most of the recent jobs have overtaken.
+        A job in flight will take at least its age, so one that is already older than the median
+        counts with that age. Stragglers, which came before most of the recent jobs did, are left
+        out.
         """
         fresh = max(3 * self.usual, 2 * price)
         recent = [

@@ -4,7 +4,7 @@ import math
 
 RATE_SECONDS, USUAL_SECONDS = 1.0, 60.0  # over which the present and the usual rate are averaged
 LOSS_SECONDS = 0.3  # The cost of rejections fades sooner, since other routes give way to it.
-SURGE_FACTOR = 1.6  # on the usual rate, beyond what chance explains
+SURGE_FACTOR = 1.6  # A route surges above this many times its usual rate, plus a margin for chance.
 
 
 class Load:
@@ -20,7 +20,7 @@ class Load:
         self._rejected, self._lost = self._rejected + 1, self._lost + price
 
     def forget_usual(self) -> None:
-        """What seemed calm was not. Any load is a surge, until one is borne with no trouble."""
+        """Forget the usual rate. The load counts as a surge until a calm time sets a new one."""
         self._usual_rate = self._calm_seconds = 0.0
 
     def look(self, seconds: float, offered: int, is_calm: bool) -> None:

@@ -23,7 +23,7 @@ _SHARED_KEYS = {"hold_cost", "drop_cost", "abandon_cost", "weight", "deadline", 
 
 class OwnLimit:
     def __init__(self, queue: Settings, past: Iterable[Row]) -> None:
-        """It takes the `queue`'s prices. What that states of a class's limit is not for a route."""
+        """It takes the `queue`'s prices, but not its limits, which hold for a whole class."""
         settings = Settings(**queue.model_dump(include=_SHARED_KEYS), command_interval=0.1)
         self._line = Replicas(settings, simulates=False, skims=True)
         self._tuner = Tuner(settings, self._line)

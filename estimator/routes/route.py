@@ -24,16 +24,19 @@ from .load import Load
 from .own_limit import OwnLimit, Row
 from .share import Share
 
-PAST_JOBS = 200  # from which a route's own loop learns the calm day, when it is first needed
-MIN_LINE_JOBS = 4  # in flight. Fewer are not worth a loop.
-# A loop is dropped so long after the route's last wait or rejection: without a knee, and with one.
+# A route keeps this many past jobs, so that a new loop of its own can learn the calm day from them.
+PAST_JOBS = 200
+MIN_LINE_JOBS = 4  # A route with fewer jobs in flight is not worth a loop of its own.
+# A route's loop is dropped IDLE_SECONDS after its last wait or rejection. One that has found a
+# knee, and so has limits, is kept for IDLE_SECONDS_WITH_KNEE.
 IDLE_SECONDS, IDLE_SECONDS_WITH_KNEE = 2.0, 600.0
 MAX_REPLICA_LAG = 0.1  # seconds by which one replica's events may come later than another's
-# A wait is short if it keeps the latency below both this factor on the lowest that the route has
-# had in its trouble, and this share of the price.
+# A wait is short if the latency stays below SHORT_WAIT_FACTOR times the lowest that the route has
+# had while late, and also below SHORT_WAIT_SHARE of the price.
 SHORT_WAIT_FACTOR, SHORT_WAIT_SHARE = 2.0, 0.4
-# The median latency cannot be late unless half of the jobs are. So a route in which no more than
-# this share have left late is looked at only after so many seconds, or so many jobs.
+# The median latency cannot be late unless half of the jobs are. So while no more than
+# MAX_LATE_SHARE of a route's jobs leave late, a glance at its load is enough. It then gets a full
+# look only after MAX_LOOK_GAP seconds or MAX_UNSEEN_JOBS jobs.
 MAX_LATE_SHARE, MAX_LOOK_GAP, MAX_UNSEEN_JOBS = 1 / 3, 4.0, 500
 
 WAITS = "its jobs wait in a line that costs more than rejecting"
@@ -74,11 +77,14 @@ class Route:
         self._looked_at = self._glanced_at = now  # Every look is a glance too.
         self.rejected_at = self._waited_at = -math.inf
         self._inside = defaultdict[str, dict[int, Visit]](dict)  # by replica and id
-        self._repaired_at = -math.inf  # Jobs that came earlier still hold places, but tell nothing.
+        # Jobs from before a repair still hold places, but they say nothing of the route as it is
+        # now.
+        self._repaired_at = -math.inf
         self._past: deque[Leaving] = deque(maxlen=PAST_JOBS)
         self._left: list[Leaving] = []  # since the last look
         self._late_after = 0.0  # seconds, as of the last look
-        self._left_before = self._left_late = 0  # jobs: before the last glance, and late since
+        # These count the jobs of `_left` from before the last glance, and the late ones since.
+        self._left_before = self._left_late = 0
 
     @property
     def seen_at(self) -> float:
@@ -153,7 +159,7 @@ class Route:
         self.latency.forget_recent()
 
     def forget_jobs(self, replica: str) -> None:
-        """They have gone with their replica, or their ends were lost."""
+        """Forget a replica's jobs, because it has gone or because their departures were lost."""
         if self._inside.pop(replica, None):
             self.own = None
 
@@ -163,7 +169,7 @@ class Route:
 
     @property
     def has_served_first_job(self) -> bool:
-        """Until then, the jobs that have left are the quick ones."""
+        """Whether its earliest job has left. Until then, only the quick jobs have been seen."""
         came = self.latency.first_came
         return came < math.inf and all(job[0] > came for job in self._telling_jobs())
 
@@ -237,7 +243,11 @@ class Route:
             self._waited_at = now
 
     def _price(self, around: Surroundings) -> float:
-        """The default price is that of a typical job, and may be far too low for a long route."""
+        """The price of a rejection in the route's cheapest class.
+
+        A default price follows the queue's typical job, and may be far too low for a route of long
+        jobs. So it is raised to the default that the route's own mean latency would give.
+        """
         price = min(around.prices[name] for name in self.classes)
         if any(around.settings.has_price(name) for name in self.classes):
             return price
@@ -292,10 +302,12 @@ class Route:
         }
 
     def _own_limits(self) -> dict[str, float]:
-        """Where the load is as usual, the jobs have become slower, or others hold the servers.
+        """The limits of the route's own loop, raised to allow a short wait unless the route surges.
 
-        Either may end at any moment, and behind a tight limit the model would not see that. So
-        the limit then leaves room for a short wait, and rises by itself as long as none appears.
+        If jobs wait under the usual load, they have become slower, or other routes hold the
+        servers. Either may end at any moment, and behind a tight limit the model would not see
+        that. So the limit leaves room for a short wait. That room grows with the admitted rate, so
+        the limit rises by itself once the jobs get through faster.
         """
         limits = self.own.limits if self.own else {}
         seconds = min(SHORT_WAIT_FACTOR * self.latency.lowest_late, SHORT_WAIT_SHARE * self.price)
@@ -304,7 +316,7 @@ class Route:
         return {name: limit * max(least / dearest, 1.0) for name, limit in limits.items()}
 
     def _trial_limit(self, around: Surroundings) -> int:
-        """The hung jobs fill a limit of one. A trial needs one place more than they hold."""
+        """The limit of a cut route: one, or a place beyond its hung jobs when a trial is due."""
         if not self.breaker.is_trial_due(around.now, self._admitted_at):
             return 1
         held = [len(inside) for inside in self._inside.values()]

@@ -5,16 +5,20 @@ import math
 from .latency import Latency
 
 # A route is *apart* if its jobs do not stand in the late routes' line. The evidence for that is a
-# log-likelihood ratio. From the first number on the route is not blamed, and its cap rises step by
-# step. A heavy route gets that far by chance now and then, so only the second lifts a cap at once.
-# The evidence never passes the third, so that a few late jobs can overturn it.
+# log-likelihood ratio. From MIN_APART_EVIDENCE on, the route is not blamed, and its cap rises step
+# by step. A heavy route gets that far by chance now and then, so only SURE_APART_EVIDENCE lifts a
+# cap at once. The evidence never passes MAX_APART_EVIDENCE, so that a few late jobs can overturn
+# it.
 MIN_APART_EVIDENCE, SURE_APART_EVIDENCE, MAX_APART_EVIDENCE = 2.0, 4.0, 6.0
-# So much is lost in each second that the route is late itself. Chance alone makes a route late for
-# about a fifth of a second, which must not use all of it up.
+# This much evidence is lost in each second that the route is late itself. Chance alone makes a
+# route late for about a fifth of a second, which must not use all of the evidence up.
 EVIDENCE_LOST_WHILE_LATE = 10.0
-MAX_SPREADS = 3.0  # that one job's latency counts for, since some jobs are simply long
-# A cap moves once in the time of one of the route's jobs, but no more often than in these seconds.
-# It then falls by this much in its logarithm, or rises by this share, and by at least one place.
+# A route's *spread* is its high latency less its usual one. A job counts as delayed by at most this
+# many spreads, since some jobs are simply long.
+MAX_SPREADS = 3.0
+# A cap moves by one step in the time that one of the route's jobs takes, or in MIN_STEP_SECONDS if
+# that is longer. A step down lowers its logarithm by FALL. A step up adds the share RISE, and at
+# least one place.
 MIN_STEP_SECONDS, FALL, RISE = 0.3, 0.5, 0.2
 
 
@@ -34,7 +38,11 @@ class Share:
         return self._apart >= MIN_APART_EVIDENCE
 
     def add_served(self, seconds: float, others_wait: float) -> None:
-        """A job that was in the others' line would have met their wait as well."""
+        """Weigh a served job's latency as evidence of whether the route is apart.
+
+        If the job had stood in the others' line, it would have taken `others_wait` longer than
+        usual.
+        """
         spread = self._latency.high - self._latency.usual
         if spread and others_wait:
             expected = min(others_wait / spread, MAX_SPREADS)
@@ -59,8 +67,9 @@ class Share:
         if self._apart >= SURE_APART_EVIDENCE:
             self.withdraw()
             return
-        # It does no harm unless it stands in the others' line. A cap also leaves it few jobs with
-        # which to show that it does not, so the first evidence must already loosen the cap.
+        # A route does no harm unless it stands in the others' line, so evidence that it is apart
+        # shrinks the harm. Even a little evidence must loosen the cap, since a capped route has few
+        # jobs with which to gather more.
         harm *= 0.0 if self.is_apart else math.exp(-self._apart)
         steps = min(self._seconds / max(job_seconds, MIN_STEP_SECONDS), 1.0)
         # The harm vanishes as soon as a cut works, but would be back as soon as the cap rose. So it

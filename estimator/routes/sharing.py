@@ -5,10 +5,10 @@ user-centric game. The system-centric optimum adds the cross gradient: what one 
 route costs the others.
 
 In a full line that is served in order, that gradient can be read from the line itself. One more
-place gives a route no more of the servers, so the wait must grow until its throughput is as before.
-The other routes' waiting jobs grow in proportion, and the work that it does get is taken from
-their rejected jobs. So the *harm* is the others' jobs that wait, plus the price of the rejections
-of those routes that would have made better use of the servers.
+place for this route adds no server, so it lengthens the wait for all. The other routes then have
+more jobs waiting, and any work that this route gains is lost to them as rejections. So we take as
+its *harm* the other routes' waiting jobs, plus the price of the rejections of those routes that
+would have made better use of the servers.
 
 A place is *worth* the price of one rejection for each job that passes through it. It is worth least
 to the routes with the longest jobs, so these yield first.
@@ -19,21 +19,31 @@ from collections.abc import Sequence
 
 from .route import Route, Surroundings
 
-MAX_HARM_SHARE = 0.5  # of a place's worth. A line is then about as long as for one route alone.
-LIGHTER_FACTOR = 1.5  # by which a route's jobs must be shorter, to make better use of the servers
-MAX_TURNS = 3  # times that one job may stand in the line, as with several queries
-# Routes whose latencies have all grown by about one factor have a slow dependency, which no cap can
-# help. A wait is the same for all, so it stretches a light route far more than a heavy one.
+# A cap falls while the harm is over this share of a place's worth. The shared line is then about as
+# long as it would be for one route alone.
+MAX_HARM_SHARE = 0.5
+# Another route makes better use of the servers if its places are worth this many times as much.
+LIGHTER_FACTOR = 1.5
+# A job may stand in the line several times, as when it makes several queries. So up to this many of
+# the others' waits are taken off its latency, to find how long its own work takes.
+MAX_TURNS = 3
+# A line adds the same wait to every job, so it multiplies a light route's latency far more than a
+# heavy one's. If two routes' latencies have grown by factors that are within this ratio of each
+# other, the cause is a slow dependency instead, and a cap on one would not help the other.
 MAX_LIKE_STRETCH = 3.0
-MAX_JOB_PRICES = 5.0  # A route that usually takes longer is taken to be one of long polls.
-# A route that brings no more work than usual rejects nothing while one that does is giving way,
-# unless its jobs wait for so many prices.
+# A route whose jobs usually take over this many times the price is taken to serve long polls. It is
+# blamed for a line only while it surges and its victim does not.
+MAX_JOB_PRICES = 5.0
+# While a surging route is being capped, the line will soon clear. So routes under their usual load
+# reject nothing meanwhile, unless their jobs wait for this many times the price.
 MAX_SPARED_PRICES = 2.0
-MAX_VICTIMS = 16  # These stand for the others, which bounds the time among many routes.
+# Only this many routes, those that suffer most, are examined, and their harm is scaled up to stand
+# for all. That bounds the time that a look takes among many routes.
+MAX_VICTIMS = 16
 
 
 def typical_wait(routes: Sequence[Route]) -> float:
-    """A low one of the late routes' waits, since some stand in the line several times."""
+    """The line's wait. We take a low one of the late routes', as some stand in it repeatedly."""
     waits = sorted(each.latency.wait for each in routes if each.latency.is_late)
     return waits[len(waits) // 3] if waits else 0.0
 
@@ -99,7 +109,11 @@ def _suffering(route: Route) -> float:
 
 
 def _may_delay(route: Route, victim: Route) -> bool:
-    """A line forms only if somebody brings more work, so one of the two must show that."""
+    """Whether the route may be the cause of the victim's trouble.
+
+    A line forms when somebody brings more work, so a surge of either is enough. Without one, the
+    route must be in trouble too, and the two must not simply have slowed down alike.
+    """
     if route.latency.usual > MAX_JOB_PRICES * route.price:
         return route.load.is_surging and not victim.load.is_surging
     if route.load.is_surging or victim.load.is_surging:

@@ -15,12 +15,16 @@ from .sharing import share_out, typical_wait
 
 MAX_ROUTES = 200  # The others count as one route together.
 MAX_OWN_LOOPS = 32  # at once, of some 300 KB each
-# When the table is full, a new route is a stranger until it has had so many jobs. It then takes the
-# place of a route that has had fewer, or none for so many seconds. So many strangers are counted.
+# When the table is full, a new route is a stranger until it has had MIN_JOBS jobs. It then takes
+# the place of a route that has had fewer, or that has had none for MAX_SILENT_SECONDS. The
+# strangers' counts start again when there are MAX_STRANGERS of them.
 MIN_JOBS, MAX_SILENT_SECONDS, MAX_STRANGERS = 3, 60.0, 2000
 MIN_LOOK_GAP = 0.05  # seconds
-MAX_CLOCK_GAP = 1.0  # seconds that a replica's latest event may be behind. More is another clock.
-# A route that is late for so long, though nothing more is rejected for its sake, is just slower.
+# A replica whose latest event is over this many seconds behind the others' is taken to have another
+# clock, and its times are shifted.
+MAX_CLOCK_GAP = 1.0
+# If a route has been late for this many seconds while neither it nor a route that yields has
+# rejected a job, it has simply become slower. We then accept its new latency.
 ACCEPT_AFTER = 10.0
 
 
@@ -54,7 +58,7 @@ class RouteTable:
 
     @property
     def has_fault(self) -> bool:
-        """Whether a route is cut because its jobs hang or fail. Those have not leaked."""
+        """Whether a route is cut because its jobs hang or fail. Hung jobs are then not a leak."""
         return any(each.breaker.fault for each in self._awake.values())
 
     @property
@@ -73,7 +77,8 @@ class RouteTable:
     def configure(self, settings: Settings) -> None:
         self._around = self._around._replace(settings=settings)
         for route in self.routes.values():
-            route.own = None  # It went by the old prices, and learns again from the route's past.
+            # It went by the old prices. A new one will learn from the route's past.
+            route.own = None
         if settings.shadow:
             self.assume({})
 
@@ -199,7 +204,8 @@ class RouteTable:
             not each.breaker.fault and (each.latency.is_late or each.rejected_at > before)
             for each in routes
         )
-        for route in calm:  # Any of them may be the cause of another's trouble.
+        # In trouble even calm routes get a full look, since any may be its cause.
+        for route in calm:
             (route.look if is_troubled else route.glance)(around)
         routes = list(self._awake.values()) if is_troubled else routes
         working = [each for each in routes if not each.breaker.fault]

@@ -60,8 +60,11 @@ from ...core.state import (
 from .waiting_line import has_timeout, mean_size
 
 NEGLIGIBLE_JOBS = 1e-9  # jobs
-MAX_GROWING_JOBS = 10.0  # jobs; contention is a local law
-DEADLINE_SMOOTHING = 0.04  # of the deadline; latencies this near to it speak for those at it
+# Contention makes the extra jobs multiply only up to this many, since its rate holds only near the
+# present number in flight.
+MAX_GROWING_JOBS = 10.0
+# Few jobs finish just at the deadline, so those within about this share of it stand in for them.
+DEADLINE_SMOOTHING = 0.04
 
 
 @inline
@@ -160,10 +163,12 @@ def change(
 ) -> bool:
     """Class i had an event that adds or removes extra jobs, at the end of the line.
 
-    Of an abandon we are told what part of them is `kept`: they are as impatient as the real ones.
-    Of an offer with an id, this `row` of `spared` is how much less it is made to the other queue,
-    which admitted it earlier. That is brought up to date for the next retry. Without an id the row
-    is -1. Returns whether any of it is left.
+    At an abandon, only the part `kept` of the extra jobs stays, since they are as impatient as the
+    real ones.
+
+    If the other queue admitted a job that we rejected, our retry of that job is not offered there.
+    For an offer with an id, `spared[row]` says by how much, and is updated for the next retry.
+    Without an id, `row` is -1. Returns whether the other queue would be spared a further retry.
     """
     mask = len(extra.changes) - 1
     slot = klass.last_change & mask
@@ -209,7 +214,9 @@ def _answer_offer(
     """
     content = klass.jobs - (kind == ARRIVAL)
     chance = admission(klass, content)
-    if kind == DROP:  # It has room where its threshold is further above ours than its content.
+    # At our drop, the other queue has room if its threshold exceeds ours by more than its content
+    # does.
+    if kind == DROP:
         room = (parameter == THRESHOLD) - extra
         return room * chance, -room
 
@@ -296,7 +303,7 @@ def time_out(
 
 @inline
 def _work_ahead(classes: Records, extra: Perturbation, j: int) -> float:
-    """What a job at the head of the line has more before it, in mean jobs."""
+    """The extra work, in mean jobs, that the first job in the other queue's line must wait for."""
     work: float = extra.columns[j].backlog
     for k in range(len(classes)):
         work += extra.jobs[k, j].serving * classes[k].weight

@@ -52,14 +52,18 @@ EXHAUSTED, WINDOW_OVER, BLOCK_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(6
 
 # No event for this long means a clock that was set forward, or a feed that was silent.
 MAX_IDLE_SECONDS = 365 * 86_400.0  # seconds
-MAX_STALL_SECONDS, STALL_SERVICE_TIMES = 10.0, 1000.0  # both at once, while jobs are in service
-# A job with more departures to spare before its timeout is safe in any case.
+# So does a gap beyond both MAX_STALL_SECONDS and STALL_SERVICE_TIMES while jobs are in service.
+MAX_STALL_SECONDS, STALL_SERVICE_TIMES = 10.0, 1000.0
+# A job that could have waited for this many more departures before its timeout would not have timed
+# out under a higher limit either.
 MAX_NEAR_MISS_DEPARTURES = 12.0
 
-# The scan's own mean service time is exact, but slow. It is set to the model's if their logarithms
-# differ by the first, or by the second when it was read under another number of servers.
+# The scan's own mean service time is exact, but slow to follow a change. So it is set to the
+# model's if their logarithms differ by over MAX_SERVICE_GAP. If the number of servers has just
+# changed, the mean was measured under a wrong number, and a difference of MAX_MISREAD_GAP is
+# enough.
 MAX_SERVICE_GAP, MAX_MISREAD_GAP = 0.5, 0.1
-REVISED_JOBS = 100.0  # that the scan's mean counts for, once it was set to the model's
+REVISED_JOBS = 100.0  # Once set to the model's, the mean weighs as much as this many jobs.
 
 
 class EventColumns(NamedTuple):
@@ -334,7 +338,7 @@ def _leave(
 
 @inline
 def _close_gap(queue: Record) -> None:
-    """A job was served. The time since the last one counts for the capacity, but for a stall."""
+    """Count the time since the last departure toward the capacity, unless it was a stall."""
     if queue.stalled:
         queue.capacity.open_gap, queue.stalled = 0.0, False
         queue.was_stalled, queue.urgent = True, queue.urgent | CHANGE_OF_PACE

@@ -17,7 +17,7 @@ from .job_ring import find_id, job_at, move_up
 SERVICE_MEMORY = 4000.0  # jobs of a class over which its service time is averaged
 PRIOR_JOBS = 4.0  # a class starts with the mean service time, as if seen this often
 TIMEOUT_JITTER = 0.02  # relative; waits this close count as the same
-TIMEOUT_SHARE = 0.7  # of the recent abandons, that must come after the same wait
+TIMEOUT_SHARE = 0.7  # A class has a timeout if over this share of its abandons had the same wait.
 NEAR_THRESHOLD = 0.9  # of the limit; a job that finds so many in flight is at the top of the line
 MAX_SEARCHED_JOBS = 4096  # places in the line at which an id is looked for
 
@@ -36,7 +36,7 @@ def record_offer(
 def join(
     queue: Record, klass: Record, jobs: Records, i: int, kind: int, size: float, name: int
 ) -> Record:
-    """The job that was offered last. Returns its record."""
+    """Put the job that was offered last at the end of the line. Returns its record."""
     job = job_at(jobs, queue.line_end)
     job.class_index, job.number, job.id = i, queue.history_end - 1, name
     job.size, job.arrived, job.kind = size, queue.elapsed, kind
@@ -119,7 +119,8 @@ def guess(
 def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> float:
     """Returns the job's service time, or NaN if it was not seen served."""
     job, in_service, seconds = job_at(rings.jobs, place), place < queue.line_start, math.nan
-    if event == DEPARTURE and queue.servers == 1:  # Right in any order of service.
+    # With one server, the working time since the last departure is the service time in any order.
+    if event == DEPARTURE and queue.servers == 1:
         seconds = queue.capacity.open_gap
     elif event == DEPARTURE and queue.shared:
         seconds = queue.share_worked - job.share_began
@@ -138,7 +139,7 @@ def record_leaving(queue: Record, rings: Rings, place: int, event: int) -> float
 
 @inline
 def remove(queue: Record, klass: Record, jobs: Records, place: int) -> None:
-    """The older jobs move up, and the job's record is gone."""
+    """Take a job out of the ring. The older jobs move up, which overwrites its record."""
     size, first = job_at(jobs, place).size, queue.line_start - queue.busy
     move_up(jobs, first, place)
     klass.jobs -= 1

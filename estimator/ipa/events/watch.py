@@ -14,9 +14,11 @@ from ...learning import blocks, hint_weights, leaks, ranks, retries, users
 from . import waiting_line
 from .job_ring import job_at
 
-# No departure in so many usual gaps is a stall, if gaps spread no more than exponential ones do.
+# The queue has stalled if no job leaves for this many usual gaps between departures. If the gaps
+# vary more than exponential ones do, it takes longer in proportion.
 STALL_GAPS = 100.0
-# More busy servers do not shorten that wait, since their jobs may all have begun a moment ago.
+# More servers mean shorter gaps, and so a stall is found sooner. Beyond this many it is not, since
+# all their jobs may have begun a moment ago, and then none is due to leave.
 MAX_STALL_SERVERS = 25
 
 

@@ -29,7 +29,7 @@ class CapacityValue:
             _add(self._sums, self._kept, window.tally, prices.table, window.duration)
 
     def saving(self) -> float | None:
-        """Cost per second, at the same thresholds.
+        """The cost per second that the added capacity would save, at the same thresholds.
 
         A straight line could promise more than the whole cost. So waiting follows the hyperbola
         that is exact for M/M/1, and loss an exponential, each with the measured slope.

@@ -1,8 +1,9 @@
 """One window from those of a queue's replicas, which all close at the same moment.
 
 The replicas share their thresholds, so the derivative of the whole cost is the sum of theirs. A
-replica in trouble adds its cost but no evidence, and the window is in trouble only if most are.
-Nor does one that goes by a toll add evidence on the thresholds, while others go by those.
+replica that has stalled or lost events adds its cost but not its derivatives, and the whole window
+counts as stalled or damaged only if most replicas are. While some replicas go by the thresholds,
+the derivatives of those that go by a toll are left out too.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from ...core.window import Window
 _HIGHEST = (
     "peak",
     "longest_drain",
-)  # of the tally; they are compared with one line's threshold
+)  # These take the highest and not the sum, since they are compared with one line's threshold.
 
 
 def pooled(windows: Sequence[Window], duration: float) -> Window:
