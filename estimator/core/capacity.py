@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
-MAX_LIKE_FACTOR = 1.3  # Estimates of the same queue differ by less.
+MAX_LIKE_FACTOR = 1.3  # Two estimates within this factor of each other count as the same.
 MAX_USUAL_FACTOR = 2.0  # A service time that is further from the usual one is an incident.
-MIN_OVERRULED_DEPARTURES = 500  # before a given number counts as wrong, and not as unlucky
-MAX_COUNTED_SERVERS = 15  # The throughput tells more of them only to within a fifth.
-MAX_RANKED_SERVERS = 32  # Of more, ids show too few: the highest ranks are rare.
-CLAIMED = "stated", "configured", "ids"  # the origins that a claim can have, the first first
+# A given number of servers counts as wrong only after this many departures in a row against it.
+MIN_OVERRULED_DEPARTURES = 500
+# Beyond this many servers, the throughput tells their number only to within a fifth.
+MAX_COUNTED_SERVERS = 15
+# Beyond this many servers, ids show too low a number, since the highest ranks are rare.
+MAX_RANKED_SERVERS = 32
+CLAIMED = "stated", "configured", "ids"  # the origins of a claim, in order of precedence
 
 
 class Claims(NamedTuple):
@@ -17,7 +20,7 @@ class Claims(NamedTuple):
     configured: int = 0
     ids: int = 0
     is_exact: bool = False  # whether the line cannot serve more than it states
-    has_no_line: bool = False  # whether the ids show that jobs share them, or wait in no order
+    has_no_line: bool = False  # whether ids show that jobs share the servers, or wait in no order
 
     @property
     def given(self) -> int:
@@ -27,7 +30,7 @@ class Claims(NamedTuple):
 class Capacity(NamedTuple):
     """The figures are those of one replica: behind a shared bottleneck, its equal part."""
 
-    servers: float = 1.0  # errs high, since too many cost little and too few cost much
+    servers: float = 1.0  # errs high, since too low a number rejects jobs for nothing
     median_servers: float = 1.0
     has_knee: bool = False  # whether throughput has stopped rising; if not, `servers` is a guess
     is_sure: bool = False  # whether `servers` is known to within a small factor
@@ -35,7 +38,8 @@ class Capacity(NamedTuple):
     service_time: float = 0.0  # seconds, now; zero while unknown
     usual_service_time: float = 0.0  # the same, outside incidents
     wander: float = 0.0  # the standard deviation of its logarithm, as when job sizes come in runs
-    contention: float = 0.0  # beyond the servers, throughput goes as in flight to minus this power
+    # With n jobs in flight and c servers, the throughput beyond c falls as (n / c) ** -contention.
+    contention: float = 0.0
     surge: float = 0.0  # from 0 to 1: whether far more jobs are offered than usually are
     replicas: int = 1
     shared_by: int = 1  # replicas that have the bottleneck in common: one, or all
@@ -49,7 +53,7 @@ class Capacity(NamedTuple):
 
     @property
     def quickest_service_time(self) -> float:
-        """The present or the usual one. In a pile-up, the present one may still hold a wait."""
+        """The lower of the present and the usual one. In a pile-up the present may hold a wait."""
         return min(self.service_time, self.usual_service_time)
 
     def line_for(self, wait: float) -> float:

@@ -9,10 +9,12 @@ from .settings import Settings, of_classes
 from .state import ABANDONMENT, GAIN, LEVEL, LOSS, OVERDUE, THRESHOLD, THROTTLING, WORKLOAD, Records
 from .window import Window
 
-# In usual service times. The first keeps a web app's waits well below its clients' timeouts. The
-# second is for queues that are meant to hold a backlog: job queues, and a router's packets.
+# The default prices, in usual service times. DEFAULT_DROP_COST keeps a web app's waits well below
+# its clients' timeouts. PATIENT_DROP_COST is for queues that are meant to hold a backlog: job
+# queues, and a router's packets.
 DEFAULT_DROP_COST, PATIENT_DROP_COST = 20.0, 100.0
-# The longest wait is cut to half the price. The rest is for service, and for a first spike.
+# The bounds keep a wait within about half the price. The rest of the timeout is left for the job's
+# service, and for the longer waits of a first spike.
 PRICE_RULE = "If clients time out, price a rejection at a third of their timeout or less."
 PRICE_FACTORS = 0.1, 0.3, 1.0, 3.0, 10.0  # on the price, for a table of what other prices would do
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-# With these, reality contradicts the model or the config, and the alarm sounds.
-# With the first two, the saving so far was wrong as well.
+# With these causes, reality contradicts the model or the config, and the alarm sounds. With
+# "servers" and "reacting", the saving so far was wrong as well.
 ALARMS = "servers", "reacting", "order", "leak", "stall", "miscount"
 # With these there is no alarm, but no saving is claimed either.
 CAVEATS = (

@@ -26,7 +26,7 @@ def label_of(value: object) -> str | None:
 
 
 def hint_of(value: object) -> HintKey:
-    """Hints are a help and never a need, so whatever cannot be one counts as none."""
+    """Hints are optional, so a value that cannot be a hint counts as none and raises no error."""
     if isinstance(value, str):
         return label_of(value)
     value = value.item() if isinstance(value, np.generic) else value

@@ -12,7 +12,7 @@ from .events import NO_ID, Ids
 
 
 def read_ids(column: Any, count: int) -> Ids | None:
-    """Ids are a help and never a need, so whatever cannot be one counts as none."""
+    """Ids are optional, so a value that cannot be an id counts as none and raises no error."""
     if not isinstance(column, list) or len(column) != count:
         return None
     types = set(map(type, column))

@@ -11,7 +11,7 @@ from .hints import HintKey, Hints
 Kind: TypeAlias = tuple[str, HintKey]
 
 MAX_KINDS = 512  # Beyond them, a job counts as one of its class without a hint.
-# Offered jobs, after which a kind that had none of them may lose its place.
+# A kind that was not among this many latest offers may lose its number to a new kind.
 MAX_ABSENT_OFFERS = 20_000
 NO_KIND = -1
 

@@ -14,9 +14,12 @@ from .jit import Record, inline
 
 MEMORY_GAPS = 1000.0  # gaps; changes too small to be a jump are followed at this pace
 WARM_UP_GAPS = 20.0  # gaps before the mean is worth testing against
-# Log-likelihood ratio; a steady Poisson stream gets here about once in 10^6 gaps.
+# The log-likelihood ratio that shows a jump. By chance, a steady Poisson stream reaches it about
+# once in a million gaps.
 MIN_JUMP_EVIDENCE = 12.0
-MAX_COUNTED_GAP = 30.0  # mean gaps; one silence must not blunt the test for long
+# A gap counts as at most this many mean gaps in the variance. Otherwise one long silence would
+# raise the variance so far that no jump would be seen for a long time.
+MAX_COUNTED_GAP = 30.0
 
 _SUSPICION = np.dtype([("evidence", "f8"), ("ticks", "f8"), ("span", "f8")])
 RATE = np.dtype(
@@ -55,7 +58,8 @@ def tick(rate: Record) -> bool:
 
 @inline
 def _weigh(suspicion: Record, evidence: float, gap: float) -> bool:
-    going_on = suspicion.evidence > 0  # A factor, since no processor could predict it as a branch.
+    # We multiply by this instead of branching on it, since a processor cannot predict the branch.
+    going_on = suspicion.evidence > 0
     suspicion.evidence = max(suspicion.evidence + evidence, 0.0)
     suspicion.ticks = suspicion.ticks * going_on + 1
     suspicion.span = suspicion.span * going_on + gap

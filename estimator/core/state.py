@@ -40,8 +40,9 @@ WORKLOAD, LOSS, ABANDONMENT, THROTTLING, OVERDUE = MEASURES = range(5)
 # What they are differentiated by. Class j's parameters are the columns from j * queue.parameters.
 THRESHOLD, GAIN, LEVEL = range(3)
 
-# What is urgent, and should not wait for the end of a window: more jobs in flight than lately;
-# and a jump of the throughput, a stall, or a limit that stuck jobs fill.
+# Bits for news that should not wait for the end of a window. NEW_PEAK means more jobs in flight
+# than lately. CHANGE_OF_PACE means a jump of the throughput, a stall, or a limit that stuck jobs
+# fill.
 NEW_PEAK, CHANGE_OF_PACE = 1, 2
 
 QUEUE = np.dtype(
@@ -184,7 +185,7 @@ OFFER = np.dtype(
 )
 FIRST_RING = 16  # entries
 HISTORY_JOBS = 2**13  # offered jobs
-MAX_JOBS = 2**21  # that a queue which is not simulated is believed to hold
+MAX_JOBS = 2**21  # the most jobs in flight that we believe of a real queue
 MAX_CHANGE_BYTES = 2**26  # of one queue's ring of changes, so that many classes cannot fill memory
 EXTRA_JOBS = np.dtype([("waiting", "f8"), ("serving", "f8")])
 COLUMN = np.dtype([("backlog", "f8"), ("mean_backlog", "f8")])
@@ -285,7 +286,7 @@ class State:
     def make_room(self, jobs: int = 1) -> None:
         """Grow the rings for `jobs` more jobs and one more change.
 
-        In a ring copied twice, no entry moves.
+        A ring grows by repeating itself, so each entry is still at its number modulo the new size.
         """
         queue, extra = self.queue, self.extra
         while self.jobs_inside + jobs > len(self.rings.jobs):

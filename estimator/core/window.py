@@ -13,13 +13,17 @@ from .kinds import KindTally
 from .settings import Settings, seconds
 from .state import ABANDONMENT, LOSS, OVERDUE, THRESHOLD, WORKLOAD, Records
 
-# The automatic window is a fixed part of all arrivals so far, within bounds: a
-# short trace gets many early decisions, and a long or fast stream is not interrupted for nothing.
+# An automatic window is a fixed share of all arrivals so far. So a short trace gets many early
+# decisions, and a long or fast stream is not interrupted for nothing.
 MIN_WINDOW_ARRIVALS = 12
-GROWTH = (1 / 100, 2000), (1 / 200, 8000)  # parts, each up to a length
-REGROWTH = 1 / 20  # of the arrivals since windows last started short, which bounds a window
-# After a window that has changed nothing, the next has the whole REGROWTH part, whatever GROWTH
-# says. It also has at least so many arrivals; or this part of all so far, if that is less.
+# Each pair is such a share and the most arrivals that it may give. The longer window holds.
+GROWTH = (1 / 100, 2000), (1 / 200, 8000)
+# After something unusual, windows start short again, and have at most this share of the arrivals
+# since then.
+REGROWTH = 1 / 20
+# After a window that has changed nothing, the next may have the whole REGROWTH share, even if
+# GROWTH gives less. It also has at least MIN_SETTLED_ARRIVALS, or SETTLED_PART of all arrivals so
+# far if that is less.
 MIN_SETTLED_ARRIVALS, SETTLED_PART = 60, 1 / 10
 
 MAX_STRETCH = 1.3  # Jobs count as waiting from this factor on their usual latency.

@@ -17,8 +17,7 @@ MIN_SLOW_SHARE = 0.5
 # A slow route has grown if its latency is over this many times that of its first job.
 MIN_GROWTH = 1.5
 # The grown routes must be at least MIN_SHARE_OF_SLOW of the slow ones. Their number must also
-# exceed MIN_SHARE_OF_ALL of all routes by MIN_EXCESS, since a few routes always look grown by
-# chance.
+# exceed MIN_SHARE_OF_ALL of all routes by MIN_EXCESS, since a few routes are always slow by chance.
 MIN_SHARE_OF_SLOW, MIN_SHARE_OF_ALL, MIN_EXCESS = 0.8, 0.3, 2.5
 
 

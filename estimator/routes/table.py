@@ -23,8 +23,8 @@ MIN_LOOK_GAP = 0.05  # seconds
 # A replica whose latest event is over this many seconds behind the others' is taken to have another
 # clock, and its times are shifted.
 MAX_CLOCK_GAP = 1.0
-# If a route has been late for this many seconds while neither it nor a route that yields has
-# rejected a job, it has simply become slower. We then accept its new latency.
+# A route that has been late for this many seconds without rejecting a job has simply become slower,
+# and we accept its new latency. That waits while any route rejects under a cap that can still fall.
 ACCEPT_AFTER = 10.0
 
 

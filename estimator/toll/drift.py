@@ -1,8 +1,9 @@
 """Follows a change of service times far sooner than old ones fade.
 
 Each served job is compared with its kind's mean. When a kind's recent jobs differ clearly, and more
-than the other kinds' do, its past is scaled to fit them and made light. When all differ alike, as
-in a slowdown, all are scaled, even those that the toll has not let in lately.
+than the other kinds' do, its past times are scaled to fit them and then count for less. When all
+kinds differ alike, as in a slowdown, all are scaled, even those that the toll has not let in
+lately.
 """
 
 import numpy as np
@@ -14,10 +15,11 @@ from .fit import variance_within
 
 DRIFT = [("recent", "f8"), ("excess", "f8")]  # jobs, and their logarithms less the kind's mean
 
-KIND_MEMORY_JOBS, COMMON_MEMORY_JOBS = 30.0, 500.0  # served jobs: of the kind, and of any
+# A kind's recent jobs fade over KIND_MEMORY_JOBS of its own, or COMMON_MEMORY_JOBS of any kind.
+KIND_MEMORY_JOBS, COMMON_MEMORY_JOBS = 30.0, 500.0
 MIN_KNOWN_JOBS = 5.0  # jobs, that give a kind a mean to compare with
-MIN_STANDARD_ERRORS = 4.5  # standard errors
-# The least change of a logarithm that is worth following.
+MIN_STANDARD_ERRORS = 4.5  # by which a change must be clear
+# The least change in the logarithm of the service time that is followed, for one kind and for all.
 MIN_OWN_CHANGE, MIN_COMMON_CHANGE = 0.4, 0.15
 MAX_WEIGHT_JOBS = 20.0  # jobs; a kind with more has no more say in what is common
 

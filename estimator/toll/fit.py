@@ -1,8 +1,9 @@
 """The expected service time of each kind of one class, from the few jobs that it has had served.
 
-A kind starts from what its class suggests: the class's mean, or for a number a power of it. It
-moves to its own mean as far as the kinds are seen to differ beyond chance. So hints that say
-nothing leave all kinds alike. Differences are judged on logarithms, since times have long tails.
+A kind starts from what its class suggests. That is the class's mean time or, if the hint is a
+number, a power of that number fitted to the class's jobs. The kind then moves toward its own mean
+as far as the kinds are seen to differ beyond chance. So hints that say nothing leave all kinds
+alike. Differences are judged on logarithms, since times have long tails.
 """
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from ..core.events import Floats
 from ..core.state import Records
 
-MIN_COMMON_ERRORS = 3.0  # standard errors, of the power and of the differences among all kinds
-MIN_SINGLE_ERRORS = 4.0  # the same for one kind, of which there are many to choose from
-PRIOR_JOBS = 2.0  # for which a variance of 1 counts
+# The fitted power, and the differences among all kinds, must exceed this many standard errors.
+MIN_COMMON_ERRORS = 3.0
+# A single kind needs more, since among many kinds some stand out by chance.
+MIN_SINGLE_ERRORS = 4.0
+PRIOR_JOBS = 2.0  # The variance within a kind starts at 1, as if this many jobs had shown that.
 MIN_VARIANCE = 0.01  # so that a few equal jobs do not make a kind's time seem certain
 
 
@@ -47,7 +50,8 @@ def expected_times(rows: Records, steps: Floats) -> Floats:
     )
     expected: Floats = prior ** (1 - trust) * (rows["seconds"] / jobs).clip(1e-4 * prior) ** trust
 
-    # The served jobs may be the quick ones, so a stranger is taken for an offered one.
+    # A label with no served job gets the mean time of the offered jobs. The mean of the served jobs
+    # could be too low, since the toll favours quick ones.
     offered = rows["offered"] * (served > 0) + served * 1e-9
     return np.where((served > 0) | is_number, expected, offered @ expected / offered.sum())
 

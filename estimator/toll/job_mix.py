@@ -19,8 +19,8 @@ from .fit import expected_times
 MEMORY_OFFERS = 20_000.0  # offered jobs, over which service times and the mix of kinds count
 LINE_MEMORY = 3000.0  # admitted jobs, over which the line does
 # A job's service time is read from its place in the line, which depends on the number of servers.
-# So when a guess of that number changes by more than the factor, the times that were read under it
-# were wrong, and keep only this weight.
+# So when a guess of that number changes by over MAX_SERVERS_FACTOR, the times that were read under
+# it were wrong, and keep only STALE_WEIGHT of their weight.
 MAX_SERVERS_FACTOR, STALE_WEIGHT = 1.3, 0.01
 MIN_SHOWN_JOBS = 3  # jobs, from which on a kind is worth a row in a table
 
@@ -128,7 +128,8 @@ class JobMix:
         """The expected time of each of the class's kinds, and then of these steps."""
         own = self.of_class(name)
         rows = grown(self.rows[own], len(more_steps))
-        if rows["served"].sum() < 1:  # It is taken for the other classes, or zero for unknown.
+        # A class with no served job gets the mean time of all classes, or zero if that is unknown.
+        if rows["served"].sum() < 1:
             served = self.rows["served"].sum()
             return np.full(len(rows), self.rows["seconds"].sum() / served if served else 0.0)
         hints: list[HintKey] = [*(self.kinds[number][1] for number in own), *more_steps]

@@ -30,7 +30,7 @@ from ..core.toll import ClassRules, JobRule, Toll
 from ..core.window import Window
 from .job_mix import JobMix
 
-PROPORTIONAL_SHARE = 0.7  # of the followers
+PROPORTIONAL_SHARE = 0.7  # of the followers, that is taken to grow with the work found
 MAX_DEADLINE_SHARE = 0.75  # of a deadline, that a job may be expected to take
 EXTRA_STEPS = 4  # steps beyond the numbers seen, which get a rule too
 MIN_LABEL_DIFFERENCE = 0.05  # A label whose time is so near the usual one needs no rule.
@@ -97,7 +97,10 @@ class TollRules:
         return places + self._leaked
 
     def thresholds(self) -> Floats:
-        """The like for each class's own content: it leaves their part to those that go further."""
+        """`totals` as limits on each class's own jobs.
+
+        A class's limit leaves out the share of the work of those classes whose totals are higher.
+        """
         rows, totals = self._job_mix.rows, self.totals() - self._leaked
         own = [rows[self._job_mix.of_class(name)] for name in self._window.classes]
         work = np.array([each["offered"] @ each["expected"] for each in own]) + 1e-300
@@ -121,7 +124,8 @@ class TollRules:
         rules = dict(zip([*hints, *unseen], map(_rounded, *both), strict=True))
         usual = rules[None]
         return {
-            "min": of_class(self._settings.min, name, 0),  # An idle server keeps it alive.
+            # The default is 0 and not 1, since every job is admitted anyway while a server is idle.
+            "min": of_class(self._settings.min, name, 0),
             "max": self._settings.bounds(name)[1],
             "total": total,
             "usual": usual,
@@ -137,7 +141,7 @@ class TollRules:
 
 
 def _mean(values: Floats, weights: Floats) -> float:
-    """Without any weight, the plain one."""
+    """The weighted mean, or the plain mean if all weights are zero."""
     weights = weights if weights.sum() > 0 else np.ones(len(values))
     return float(values @ weights / weights.sum())
 

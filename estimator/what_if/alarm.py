@@ -15,13 +15,16 @@ from ..core.state import LOSS, WORKLOAD, grown
 from ..core.window import Window
 from ..simulation.queue import simulate
 
-# Jobs in one comparison; longer windows are not compared.
+# A comparison takes a block of at least COMPARED_JOBS jobs. One of over MAX_COMPARED_JOBS is
+# skipped.
 COMPARED_JOBS, MAX_COMPARED_JOBS = 1500, 50_000
-EAGER_BLOCKS, LATER_SAMPLING = 24, 32  # after so many blocks, only one in so many is compared
+# The first EAGER_BLOCKS blocks are all compared, and after that one in LATER_SAMPLING.
+EAGER_BLOCKS, LATER_SAMPLING = 24, 32
 CLASSES_AT_ONCE = 3  # in one comparison, since each costs a simulation
 KEPT_COMPARISONS, MIN_COMPARISONS = 16, 6  # comparisons for each class
-# To sound, workload and loss must both differ by this part, and on average by so many standard
-# errors.
+# The alarm sounds if the two gradients of both workload and loss differ by over the share
+# MIN_ALARM_GAP, and on average by MIN_STANDARD_ERRORS. It then lasts until they differ by less than
+# MAX_CLEARING_GAP, or by proportionally fewer standard errors.
 MIN_ALARM_GAP, MAX_CLEARING_GAP, MIN_STANDARD_ERRORS = 0.6, 0.4, 4.0
 
 

@@ -26,7 +26,7 @@ class PriceRow(NamedTuple):
 
 
 def at_other_prices(real: Estimator) -> list[PriceRow]:
-    """Empty where no line was ever seen, and where no price decides."""
+    """A row for each other price. There are none if no job has waited, or no price decides."""
     settings, findings, offers = real.settings, real.findings, real.history.latest(MAX_JOBS)
     is_priced = settings.plain and not (settings.has_goal or settings.total)
     has_enough = len(offers) >= MIN_JOBS and len(real.classes) <= MAX_CLASSES

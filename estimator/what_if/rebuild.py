@@ -24,13 +24,16 @@ from ..core.state import Records, grown
 from ..ipa.events.waiting_line import has_timeout, is_timeout
 from ..simulation.queue import OUTCOME
 
-# Draws are from so many of the latest served jobs: sizes come in runs, and few keep that.
+# Service times are drawn from the last SAMPLED_JOBS served jobs of the class, or the last
+# SAMPLED_JOBS_OF_KIND of the kind. Job sizes come in runs, which a larger sample would blur.
 SAMPLED_JOBS, SAMPLED_JOBS_OF_KIND = 128, 24
 
-# Servers beyond the jobs so far would stay idle, and a number that a queue states may be huge.
+# We simulate no more servers than this, or than there have been jobs if those are more. Further
+# ones would stay idle, and a number that a queue states may be huge.
 MAX_IDLE_SERVERS = 1024
 PATIENCE_MEMORY = 200.0  # abandons
-MIN_OUTLASTING_FACTOR = 1.5  # times the timeout; a job that was served after that speaks against it
+# A job that was served after waiting this many times the timeout speaks against that timeout.
+MIN_OUTLASTING_FACTOR = 1.5
 PATIENCE_FADING = 1e-5  # with each job, so that a patience that has grown is noticed
 
 _POOL = np.dtype(

@@ -4,9 +4,10 @@ Such a return looks like any other job, and may come at any time, so we never kn
 none. The simulation offers the same jobs to both queues. But tuned limits that reject more also
 bring more returns, which the untuned queue would never have had to serve.
 
-Near full load this decides everything: the returns alone can make a queue look overloaded. In a
-heavy overload both queues reject nearly the same, and the few more returns only add their price.
-But the shorter line saves latency only if the first tries alone would have kept the long one full.
+Near full load that can undo the whole saving, since the returns alone can make a queue look
+overloaded. In a heavy overload, both queues reject nearly the same jobs, so the few added returns
+cost only the price of rejecting them again. Even then, the shorter line saves latency only if the
+first tries alone would have kept the long line full.
 """
 
 from dataclasses import dataclass
@@ -16,11 +17,12 @@ RETURNS_PER_REJECTION = 3.0
 # An overload is heavy if the untuned limits would serve no more than this share of the work that
 # the tuned ones reject. Where returns alone overload a queue at load 0.97, the share is higher.
 MAX_EXCESS_SHARE = 1 / 15
-# A line of 100 stays about 1 / (load - 1) jobs short of full. With a margin for shorter lines, the
-# share of the saved latency that is in doubt is this number over (load - 1).
+# The nearer the load of first tries is to 1, the less surely they would have kept a long line full:
+# a line with a limit of 100 stays about 1 / (load - 1) jobs short of it. So the share of the saved
+# latency that is in doubt is this number over (load - 1), which has a margin for shorter lines.
 MIN_FIRST_TRIES_EXCESS = 0.025
-# Enough to measure these shares well. Each such stretch is judged by itself, so that one overload
-# cannot vouch for the days that follow it.
+# The risk is judged anew for each stretch of this many rejections, which is enough to measure the
+# shares well. So one heavy overload cannot vouch for the days that follow it.
 REJECTIONS_PER_STRETCH = 20_000
 
 
@@ -71,7 +73,7 @@ class ReturnRisk:
         return self._settled + risk
 
     def _load_of_first_tries(self) -> float:
-        """The least that it can be: if every caller comes back until it is served or gives up."""
+        """A lower bound on the load of first tries, which assumes that all callers return."""
         offered, tuned, untuned = self._tuned.offered_work, self._tuned.work, self._untuned.work
         if offered <= max(tuned, untuned):
             return 0.0

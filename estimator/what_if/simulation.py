@@ -1,4 +1,4 @@
-"""The simulation: runs the traffic that the real queue was offered once more, in the simulation.
+"""Runs the jobs that the real queue was offered once more, in a simulated queue.
 
 - Under the starting thresholds, which gives the saving so far.
 - Or, in shadow mode, under a tuner of its own that it obeys. Advice that nobody follows would have
@@ -26,7 +26,9 @@ from .returns import RejectedJobs, ReturnRisk
 from .simulated_line import SimulatedLine
 from .verdict import Verdict
 
-LONG_OVERLOAD_JOBS = 50_000  # offered jobs; or half of all, if that is less
+# In shadow mode we warn once the queue has been fuller than we advise for this many offered jobs,
+# or for half of all jobs so far if that is less.
+LONG_OVERLOAD_JOBS = 50_000
 
 
 class Simulation:
@@ -40,7 +42,7 @@ class Simulation:
         self._rebuilder, self._alarm = Rebuilder(), Alarm(settings)
         self._default_drop_cost = 0.0
         self._unseen_until = (
-            0  # the jobs before this one met an incident that the simulation did not
+            0  # Jobs before this number met a stall that is not simulated, so they do not count.
         )
         self._low_at = 0  # offered jobs, when the queue last held no more than we advise
         self._start_saving()
@@ -67,9 +69,12 @@ class Simulation:
     def reconfigure(
         self, settings: Settings, advice: Mapping[str, int], untuned: Mapping[str, int]
     ) -> None:
-        """A prediction is no saving, so the count starts again where either is in shadow mode.
+        """Go on under new settings.
 
-        The `advice` goes on in shadow mode. After it, savings count from the `untuned` thresholds.
+        Shadow mode only predicts a saving, which must not be added to a real one. So the count
+        starts again if either the old or the new settings are in shadow mode. In shadow mode, the
+        simulated queue goes on from `advice`. After it, savings count from the `untuned`
+        thresholds.
         """
         if len(self._real.history):  # These jobs met the earlier settings.
             self.catch_up(everything=True)
@@ -99,7 +104,7 @@ class Simulation:
         self._selfish_cost, self._cooperative_cost = verdict.selfish, verdict.cooperative
 
     def withdraw_saving(self) -> None:
-        """The model that it was counted with has proved wrong. A loss stays."""
+        """Drop the saving so far, since its model has proved wrong. A loss is kept."""
         self._saving, self._risk = min(self._saving, 0.0), ReturnRisk()
 
     @property
@@ -125,7 +130,7 @@ class Simulation:
         )
 
     def take_over(self, other: "Simulation") -> None:
-        """What was counted for a replica that has gone."""
+        """Add what was counted for a replica that has gone."""
         self.comparison += other.comparison
         self._saving += other._saving
         self._unsure_saving += other._unsure_saving
@@ -163,7 +168,8 @@ class Simulation:
                 "unchecked", f"{text} Only a probe could check it, and shadow mode makes none."
             )
         elif self._settings.shadow and self._always_full:
-            # Users who wait for their answers would ask more often there. Nothing here shows it.
+            # Users who wait for their answers would ask more often under the advised limits, and
+            # the events of a queue that is always fuller cannot show that.
             text = "The queue stays far fuller than we advise, so we cannot tell how senders react."
             yield Doubt("unchecked", f"{text} Only a trial could, and shadow mode makes none.")
 
@@ -207,11 +213,12 @@ class Simulation:
             self._alarm.check()
 
     def _start_lines(self, in_force: dict[str, int]) -> None:
-        # Until its first command, a class shows us the threshold that it would have kept.
+        # Until a class has had a command, its threshold in force is the untuned one.
         if len(self._tuned) < len(in_force) and not self._line.tuner:
             self._line.start_from({n: k for n, k in in_force.items() if n not in self._tuned})
         if self._started < len(in_force):
-            # A gate in shadow mode has no limit, and advice would never get down from there.
+            # A gate in shadow mode has no limit, and the advice would never get down from so high a
+            # number. So the advice begins at the class's starting limit instead.
             new = {
                 name: limit if limit < HIGHEST_THRESHOLD else self._settings.start(name)
                 for name, limit in list(in_force.items())[self._started :]
@@ -225,7 +232,8 @@ class Simulation:
         """Run the jobs in the history; `everything` includes those that have not left yet."""
         in_force, shadow = self._real.in_force, self._settings.shadow
         is_exact = not self._guess()
-        if is_exact and self._was_guessed and not shadow:  # Its line may be one that never was.
+        # A line that was simulated on a guess may be far too long or short, so we start a new one.
+        if is_exact and self._was_guessed and not shadow:
             guessed, self._line = self._line, SimulatedLine(self._settings, tuned=False)
             self._line.start_from(guessed.queue.thresholds)
         self._was_guessed = not is_exact
@@ -296,5 +304,5 @@ class Simulation:
 
 
 def _catch_up_after(offered: int) -> float:
-    """So many jobs, where no advice waits for the simulation."""
+    """The jobs to gather before the simulation runs again, where no advice depends on it."""
     return max(offered / 20, min(offered / 2, 500))

@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 
 from ..core.doubt import Doubt
 
-# Of the cost without tuning. Near full load, the drawn sizes of rejected jobs can fake that much.
+# A saving under this share of the cost without tuning is reported as none. Near full load, the
+# service times that we draw for rejected jobs can be wrong by enough to fake that much.
 MIN_CLAIMED_SAVING = 0.1
 # If returning callers could undo more of a saving than this, the rest is not claimed either.
 MAX_SHARE_AT_RISK = 0.5
@@ -20,7 +21,7 @@ class Verdict(NamedTuple):
 
     @property
     def saving(self) -> float:
-        """What is left if rejected callers return. One within the simulation's error is none."""
+        """The saving that is left if rejected callers return. It is zero if it may be an error."""
         if self.saved <= 0:
             return self.saved
         left = self.saved - self.at_risk
@@ -36,7 +37,7 @@ class Verdict(NamedTuple):
             )
 
     def without_saving(self) -> Self:
-        """A loss stays."""
+        """A copy in which any saving is dropped, but a loss is kept."""
         return self._replace(saved=min(self.saved, 0.0), at_risk=0.0)
 
     @property

@@ -52,7 +52,8 @@ EXHAUSTED, WINDOW_OVER, BLOCK_OVER, NEW_CLASS, RING_FULL, HISTORY_FULL = range(6
 
 # No event for this long means a clock that was set forward, or a feed that was silent.
 MAX_IDLE_SECONDS = 365 * 86_400.0  # seconds
-# So does a gap beyond both MAX_STALL_SECONDS and STALL_SERVICE_TIMES while jobs are in service.
+# While jobs are in service, a gap is taken for such a fault as soon as it is longer than both
+# MAX_STALL_SECONDS and STALL_SERVICE_TIMES service times.
 MAX_STALL_SECONDS, STALL_SERVICE_TIMES = 10.0, 1000.0
 # A job that could have waited for this many more departures before its timeout would not have timed
 # out under a higher limit either.

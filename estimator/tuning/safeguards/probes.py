@@ -139,7 +139,8 @@ class Probes:
         if not (self.trial > limits).any():
             self._confirm()  # Nothing higher is allowed, so nothing higher can be better.
             return False
-        # Under a goal a wait has no price, and without a knee the added places may cause no wait.
+        # No budget applies under a goal, where a rejection has no price. Nor does one without a
+        # knee, where servers may be idle and the added places may cause no wait.
         is_free = self.settings.has_goal or not model.has_knee
         if not (is_free or self._is_affordable(window, prices, limits)):
             return False
