@@ -57,7 +57,7 @@ class Capacity(NamedTuple):
         return min(self.service_time, self.usual_service_time)
 
     def line_for(self, wait: float) -> float:
-        """The jobs beyond the servers that add so many seconds to the mean latency.
+        """How many jobs beyond the servers add `wait` seconds to the mean latency.
 
         Under contention they are fewer, since each also lowers the throughput.
         """

@@ -33,7 +33,7 @@ _COUNTED = np.array([Event.ARRIVAL, Event.DROP, Event.ABANDON, Event.THROTTLE, E
 
 
 def usual_length(offered: int) -> float:
-    """The arrivals in an automatic window after so many, if nothing cuts it short."""
+    """The arrivals in an automatic window after `offered` jobs, if nothing cuts it short."""
     return max(MIN_WINDOW_ARRIVALS, *(min(offered * part, most) for part, most in GROWTH))
 
 

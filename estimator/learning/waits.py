@@ -189,7 +189,7 @@ class Waits:
         self._replicas.pop(name, None)
 
     def resume(self, name: str, now: float, came: Mapping[int, float], jobs: int) -> None:
-        """Go on after events that we were not shown, with so many jobs in flight.
+        """Go on after events that we were not shown. `jobs` are now in flight.
 
         `came` has the arrival times of those whose ids are known.
         """

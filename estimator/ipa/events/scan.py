@@ -383,7 +383,7 @@ def assume_capacity(
     usual_service_time: float,
     contention: float,
 ) -> None:
-    """Go on with so many servers, and with this mean service time if ours is far from it."""
+    """Take up the model's `servers`, and also its `service_time` if ours is far from it."""
     queue = queues[0]
     queue.usual_service_time, queue.contention = usual_service_time, contention
     queue.shared = facts[0].ranks.out_of_order > ranks.MAX_OUT_OF_ORDER

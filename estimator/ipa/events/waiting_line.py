@@ -195,7 +195,7 @@ def service_time(classes: Records) -> float:
 
 @inline
 def revise_service(queue: Record, classes: Records, factor: float, jobs: float) -> None:
-    """Service times are this many times what we thought, and we know so from only so many jobs."""
+    """Multiply the mean service times by `factor`, and let them weigh as at most `jobs` jobs."""
     seen = 0.0
     for k in range(len(classes)):
         seen += classes[k].served_jobs

@@ -85,7 +85,7 @@ class TollMethod(Method):
         return max(_deviation(logs, rows["offered"] * each) for each in (1, times))
 
     def _toll_rules(self, turn: Turn, factor: Floats | float = 1.0) -> TollRules:
-        """The toll, with each price so many times as high."""
+        """The toll, with each class's price multiplied by `factor`."""
         line, prices = self._job_mix.line, turn.stated
         tries = line["drops"] / max(line["drops"] - line["retries"], 1e-9)
         drop = prices.drop * min(max(tries, 1.0), MAX_REJECTIONS_PER_JOB)
