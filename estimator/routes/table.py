@@ -69,7 +69,7 @@ class RouteTable:
     def add_totals(self, totals: Mapping[str, tuple[int, int, int]]) -> None:
         """Go on counting from those before an upgrade."""
         for name, counts in totals.items():
-            route = self._route_for(name, self._now)
+            route = self.routes.setdefault(name, Route(name, self._now))
             route.offered, route.rejected, route.failed = counts
             route.load.counted = route.offered
             self.offered, self.failed = self.offered + route.offered, self.failed + route.failed

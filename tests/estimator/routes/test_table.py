@@ -13,7 +13,7 @@ from queuetune.estimator.control_loop import ControlLoop
 from queuetune.estimator.core.events import concatenate
 from queuetune.estimator.core.routes import TRIAL, UNMATCHED
 from queuetune.estimator.figures import figures
-from queuetune.estimator.routes.table import MAX_ROUTES
+from queuetune.estimator.routes.table import MAX_ROUTES, RouteTable
 from tests.faults import Live
 from tests.shops import BAD_DAYS, PAGES, Day, play, rejected
 
@@ -208,3 +208,9 @@ def test_a_process_that_stands_still_for_a_moment_gives_no_route_a_limit(seed):
     stopped = [(at + 0.6 * (at > 10), *rest) for at, *rest in sorted(rows)]
     loop.feed(batch_of(stopped, thresholds={"default": 1000}))
     assert not loop.routes.has_limited
+
+
+def test_a_full_tables_totals_go_on_whole_wherever_the_other_routes_stand():
+    totals = {"*": (5000, 40, 3)} | {f"/{n}": (7, 0, 0) for n in range(MAX_ROUTES)}
+    (table := RouteTable(Settings())).add_totals(totals)
+    assert table.totals == totals
