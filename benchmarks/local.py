@@ -10,7 +10,7 @@ from starlette.routing import Route, Router
 
 from queuetune.adapters.client import AdmissionMiddleware, Gate, WsgiAdmissionMiddleware
 
-SECONDS, GROUPS_PER_SECOND = 10, 100
+SECONDS, GROUPS_PER_SECOND = 5, 100
 HEADERS = [(b"host", b"shop"), (b"accept", b"*/*"), (b"user-agent", b"benchmark")]
 
 
